@@ -1,0 +1,1 @@
+"""The likelihood and the hidden species, given the rates."""

@@ -1,0 +1,1 @@
+"""Everything that knows PyMC: the distribution, its samplers and their results."""

@@ -1,0 +1,57 @@
+"""How every kernel is compiled: serial, free of the GIL, and cached between runs.
+
+Kernels stay serial because numba's own threads do not survive forked chains.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered and fused, which vectorises them; infinities and NaN keep their meaning.
+OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+}
+
+
+@cache
+def source_digest(module: str) -> str:
+    """Hash the source of a kernel module and of every kernel module that it imports."""
+    source = Path(__file__).with_name(f"{module.rpartition('.')[2]}.py").read_text("utf-8")
+    imported = re.findall(r"^from (pymc_srn\.kernels\.\w+) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(source_digest, imported)]).encode()).hexdigest()
+
+
+def stamped(function: Function) -> Function:
+    """Put the source digest in the name under which numba caches a function.
+
+    Numba watches only the file that defines a function, so it would serve stale code after a
+    change to a kernel that the function calls.
+    """
+    function.__qualname__ += f"_{source_digest(function.__module__)[:12]}"
+    return function
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls."""
+    return numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(stamped(function))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a function that only kernels call, which spares the time to wrap it for Python."""
+    return numba.extending.register_jitable(**{**OPTIONS, "cache": False})(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small function into the body of each kernel that calls it."""
+    return numba.extending.register_jitable(forceinline=True, **{**OPTIONS, "cache": False})(
+        function
+    )

@@ -1,0 +1,1 @@
+"""Reactions, rate laws, and their text and SBML forms."""

@@ -1,0 +1,1 @@
+"""Trajectories and snapshots, and reading and writing them."""
