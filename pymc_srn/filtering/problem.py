@@ -1,0 +1,65 @@
+"""A network and its records, checked against each other once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.filtering.solver import Solver
+from pymc_srn.filtering.timeline import Timeline, build_timeline
+from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable
+from pymc_srn.network.start import Start, start_law
+from pymc_srn.observations.records import Records
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What every block of a likelihood shares."""
+
+    network: Network
+    records: Records
+    solver: Solver
+    timeline: Timeline
+    starts: tuple[Start, ...]  # the law of the start, for each distinct first row of counts
+    first_counts: np.ndarray  # (start, observed) those rows
+    start_of: np.ndarray  # (cell) the index of each cell's start
+
+    @classmethod
+    def build(cls, network: Network, records: Records, solver: Solver, table: RateTable) -> Problem:
+        """Check the records and the solver's names against the network."""
+        for keyword, names in (("keep", solver.keep or ()), ("max_counts", solver.max_counts)):
+            check_hidden(network, records, keyword, tuple(names))
+        first = records.offsets[:-1]
+        for row in first[records.times[first] < table.since][:1]:
+            raise InputError(
+                f"A Schedule begins at time {table.since:g}, after {records.where(int(row))}. "
+                "Give it a value from the start of the record on."
+            )
+        timeline = build_timeline(network, records, table.changes)
+        rows, cell, start_of = np.unique(
+            np.column_stack([records.counts[first], np.zeros_like(first)]),
+            axis=0,
+            return_index=True,
+            return_inverse=True,
+        )
+        starts = []
+        for counts, row in zip(rows[:, :-1].tolist(), first[cell], strict=True):
+            try:
+                starts.append(start_law(network, dict(zip(records.observed, counts, strict=True))))
+            except InputError as error:
+                raise InputError(f"In {records.where(int(row))}: {error}") from None
+        return cls(network, records, solver, timeline, tuple(starts), rows[:, :-1], start_of)
+
+
+def check_hidden(network: Network, records: Records, keyword: str, names: tuple[str, ...]) -> None:
+    """Refuse a keyword that names anything but hidden species."""
+    hidden = [name for name in network.species if name not in records.observed]
+    for name in names:
+        if name not in hidden:
+            cause = "is observed" if name in records.observed else "is not a species"
+            raise InputError(
+                f"{keyword} takes hidden species, and {name!r} {cause}.{suggest(name, hidden)}"
+            )

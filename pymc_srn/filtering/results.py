@@ -1,0 +1,79 @@
+"""What is asked of a block's solver, and what it answers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+
+
+class Outcome(IntEnum):
+    """Why a cell's likelihood is 0, if it is. A larger value is the more telling cause."""
+
+    FINE = 0
+    PARTICLES_DIED = 1
+    IMPOSSIBLE = 2
+    TOO_COSTLY = 3  # the rates are so large that the work was cut off
+    BAD_PROPENSITY = 4  # negative or not finite, in a state that the process reaches
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One point at which to evaluate a likelihood."""
+
+    rates: np.ndarray  # (set, epoch, parameter), with one set or one for each cell
+    log_weights: np.ndarray  # (reading, count), with no rows unless some readings are noisy
+    cotangent: np.ndarray | None = None  # (cell) ask for the gradient of this sum of the cells
+    seed: int = 0  # each cell and block derives its own stream from this
+    particles: int | None = None
+    terms: bool = False
+
+
+@dataclass(eq=False)
+class Evaluation:
+    """The log-likelihood of some cells, with what else was requested."""
+
+    loglik: np.ndarray  # (cell)
+    error: np.ndarray  # (cell) the estimated truncation error where it exceeds its target, else 0
+    outcome: np.ndarray  # (cell) an `Outcome`
+    row: np.ndarray  # (cell) the row of the records at which the likelihood became 0, or -1
+    rates_bar: np.ndarray | None = None  # shaped as the rates of these cells
+    weights_bar: np.ndarray | None = None  # shaped as the log weights
+    # With `terms`, for each row of the records of these cells: the log probability of seeing no
+    # jump since the row before, and the log density of the row's jump or readings.
+    survival: np.ndarray | None = None
+    update: np.ndarray | None = None
+
+    @classmethod
+    def zeros(cls, cells: int) -> Evaluation:
+        return cls(np.zeros(cells), np.zeros(cells), np.zeros(cells, int), np.full(cells, -1))
+
+
+@dataclass(eq=False)
+class States:
+    """The hidden species of one cell, at the output times that lie within its record."""
+
+    evaluation: Evaluation  # of this one cell
+    pmf: dict[str, np.ndarray] = field(default_factory=dict)  # by species, (time, count)
+    paths: dict[str, np.ndarray] = field(default_factory=dict)  # by species, (draw, time)
+    truncation_error: float = 0.0
+
+
+class BlockSolver(Protocol):
+    """One factor of the likelihood. Its methods are pure and may run in several threads."""
+
+    def chunks(self, shared: bool) -> list[range]:
+        """Split the cells into units of work, whatever the number of threads."""
+
+    def evaluate(self, request: Request, cells: range) -> Evaluation:
+        """Evaluate one of the chunks."""
+
+    def states(
+        self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
+    ) -> States:
+        """Return marginals and draws of the block's species, at sorted times within the record.
+
+        Smoothed draws are whole paths. Filtered draws are independent from time to time.
+        """

@@ -1,0 +1,36 @@
+"""Run independent jobs on threads, in a way that survives forked processes."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_local = threading.local()
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_map(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None
+) -> list[Result]:
+    """Apply a function to each item, in order of the items. A nested call runs serially."""
+    threads = threads or available_cores()
+    if threads == 1 or len(items) < 2 or getattr(_local, "is_worker", False):
+        return [function(item) for item in items]
+    return list(_pool(os.getpid(), threads).map(function, items))
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    # Keyed by process, since a forked child inherits a pool without its threads.
+    return ThreadPoolExecutor(threads, "pymc-srn", lambda: setattr(_local, "is_worker", True))
