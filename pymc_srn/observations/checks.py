@@ -1,0 +1,190 @@
+"""The checks that times, counts and readings pass once, where they enter."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_srn.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Place = Callable[[int], str]
+"""Names a row, for an error message."""
+
+MAX_ROWS = 10_000_000
+LARGEST_EXACT = 2**53
+"""Floats hold every whole number up to this one."""
+
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where rows came from: a number for each, such as its line; -1 for a row that we added."""
+
+    name: str
+    numbers: Ints
+    unit: str = "line"
+
+    def place(self, row: int) -> str:
+        if row >= len(self.numbers) or self.numbers[row] < 0:
+            return self.name
+        return f"{self.unit} {self.numbers[row]} of {self.name}"
+
+    def take(self, rows: Any) -> "Source":
+        return Source(self.name, self.numbers[rows], self.unit)
+
+
+def by_index(row: int) -> str:
+    """Name a row of an array."""
+    return f"row {row}"
+
+
+def first(wrong: NDArray[np.bool_]) -> int | None:
+    """Return the index of the first True, if there is one."""
+    return int(wrong.argmax()) if wrong.any() else None
+
+
+def shown(value: object) -> str:
+    """Return a value as an error message shows it: plain and short."""
+    if isinstance(value, np.number | np.str_ | np.bool_):
+        value = value.item()
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def as_vector(values: Any, what: str) -> NDArray[Any]:
+    """Return a sequence as a one-dimensional array of any type."""
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
+        values = values.astype(float).filled(np.nan) if values.mask.any() else values.data
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError):
+        array = np.empty((0, 0))
+    if array.ndim != 1:
+        raise InputError(f"{what} must be a flat list or array, not {shown(values)}.")
+    return array
+
+
+def as_floats(values: Any, what: str, place: Place = by_index) -> Floats:
+    """Return a new array of floats, with NaN for None."""
+    array = as_vector(values, what)
+    if array.dtype.kind in "biuf":
+        return array.astype(np.float64)
+    floats = np.empty(len(array))
+    for row, value in enumerate(array):
+        try:
+            if array.dtype.kind in "cmM":
+                raise TypeError
+            floats[row] = np.nan if value is None or str(value) == "<NA>" else float(value)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"{what} at {place(row)} is {shown(value)}, not a number.") from None
+    return floats
+
+
+def as_time(value: Any, what: str) -> float:
+    """Return one finite time."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if not isinstance(value, Real) or isinstance(value, np.timedelta64) or not abs(value) < 1e308:
+        raise InputError(f"{what} must be a finite number, not {shown(value)}.")
+    return float(value)
+
+
+def check_finite(times: Floats, place: Place) -> None:
+    """Refuse times that are missing or infinite."""
+    if (row := first(~np.isfinite(times))) is not None:
+        state = "missing" if np.isnan(times[row]) else "infinite"
+        raise InputError(f"The time at {place(row)} is {state}. Give it, or remove the row.")
+
+
+def check_order(times: Floats, place: Place, starts: Ints | None = None) -> None:
+    """Refuse times that go back, except at rows that start another cell. Ties are in order."""
+    back = times[1:] < times[:-1]
+    if starts is not None:
+        back[starts - 1] = False
+    if (row := first(back)) is not None:
+        raise InputError(
+            f"Times are out of order at {place(row + 1)}: {shown(times[row + 1])} comes after "
+            f"{shown(times[row])}. Sort the rows by time or, if they hold several cells, tell "
+            "the cells apart by a 'cell' column."
+        )
+
+
+def whole(values: Floats, species: str, place: Place, remedy: str) -> Floats:
+    """Return counts without their rounding error, refusing any others. NaN passes."""
+    rounded = np.rint(values) + 0.0  # Adding 0 turns -0 into 0.
+    with np.errstate(invalid="ignore"):
+        wrong = (rounded < 0) | (rounded >= LARGEST_EXACT) | (abs(values - rounded) > _ROUNDING)
+    if (row := first(wrong)) is not None:
+        value = values[row]
+        fault = "negative" if value < 0 else "too large" if value >= LARGEST_EXACT else "fractional"
+        raise InputError(
+            f"The count of {species!r} at {place(row)} is {fault}: {shown(value)}. Counts are "
+            f"whole numbers, from 0 up. {remedy}"
+        )
+    return rounded
+
+
+def as_counts(values: Any, species: str, place: Place = by_index) -> Ints:
+    """Return the counts of a species that is watched exactly."""
+    floats = as_floats(values, f"The count of {species!r}", place)
+    if (row := first(np.isnan(floats))) is not None:
+        raise InputError(
+            f"The count of {species!r} at {place(row)} is missing. A trajectory needs every "
+            "count; for counts read now and then, use Snapshots."
+        )
+    remedy = "For noisy measurements, use Snapshots with noise=."
+    return whole(floats, species, place, remedy).astype(np.int64)
+
+
+def as_readings(values: Any, species: str, noisy: bool, place: Place = by_index) -> Floats:
+    """Return the readings of a species: any finite numbers if noisy, else counts; or NaN."""
+    floats = as_floats(values, f"The reading of {species!r}", place)
+    if (row := first(np.isinf(floats))) is not None:
+        raise InputError(
+            f"The reading of {species!r} at {place(row)} is infinite. Use NaN for a missing one."
+        )
+    if noisy:
+        return floats
+    return whole(floats, species, place, f"If they are noisy, give noise={{{species!r}: ...}}.")
+
+
+def as_columns(counts: Any, rows: int | None = None) -> dict[str, NDArray[Any]]:
+    """Return a mapping from species to arrays, each with one entry per row."""
+    if not (isinstance(counts, Mapping) or hasattr(counts, "columns")) or not list(counts):
+        raise InputError(
+            "counts must map at least one species to its counts, as in counts={'M': [0, 1, 2]}, "
+            f"not {shown(counts)}."
+        )
+    columns = {}
+    for name, values in counts.items():
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"A species is named by text, such as 'M', not by {shown(name)}.")
+        if name in columns:
+            raise InputError(f"The species {name!r} is given twice. Keep one column for it.")
+        column = columns[str(name)] = as_vector(values, f"counts[{name!r}]")
+        rows = len(column) if rows is None else rows
+        if len(column) != rows:
+            raise InputError(
+                f"There are {rows} times but {len(column)} counts of {name!r}. Give one for each."
+            )
+    return columns
+
+
+def frozen(array: NDArray[Any]) -> NDArray[Any]:
+    """Return a view that cannot be written to."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def plural(number: int, noun: str) -> str:
+    """Return a number with its noun."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

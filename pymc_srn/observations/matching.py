@@ -1,0 +1,58 @@
+"""What can be said of records only once the network is known."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations.records import Records
+
+
+def match_species(records: Records, known: Sequence[str]) -> Records:
+    """Return the records under the network's names, which may differ from theirs in case."""
+    columns = (*records.observed, *records.measured)
+    if set(columns) <= set(known):
+        return records
+    names, faults = {}, []
+    for column in columns:
+        alike = [name for name in known if name.casefold() == column.casefold()]
+        if column in known or len(alike) == 1:
+            names[column] = column if column in known else alike[0]
+        elif alike:
+            faults.append(f"The column {column!r} could be {' or '.join(map(repr, alike))}.")
+        else:
+            hint = suggest(column, known)
+            faults.append(f"The column {column!r} is not a species of the network.{hint}")
+    taken: dict[str, str] = {}
+    for column, name in names.items():
+        if taken.setdefault(name, column) != column:
+            faults.append(f"The columns {taken[name]!r} and {column!r} both stand for {name!r}.")
+    if faults:
+        more = f" So it is with {len(faults) - 8} more columns." if len(faults) > 8 else ""
+        raise InputError(
+            f"{' '.join(faults[:8])}{more} When you read the data, select columns with "
+            f"species={list(taken.values()) or [*known[:1]]}, or rename them with "
+            "species={'column': 'species'}."
+        )
+    observed = [names[column] for column in records.observed]
+    measured = [names[column] for column in records.measured]
+    return replace(
+        records,
+        observed=tuple(sorted(observed)),
+        measured=tuple(sorted(measured)),
+        noise={names[column]: law for column, law in records.noise.items()},
+        counts=records.counts.take(np.argsort(observed), axis=1),
+        readings=records.readings.take(np.argsort(measured), axis=1),
+    )
+
+
+def looks_like_frames(records: Records, cell: int) -> bool:
+    """Tell whether a cell's rows are evenly spaced, as a camera's frames are and jumps are not."""
+    rows = slice(*records.offsets[cell : cell + 2])
+    gaps = np.diff(records.times[rows][np.isnan(records.readings[rows]).all(axis=1)])
+    if len(gaps) < 2 or (step := np.median(gaps)) <= 0:
+        return False
+    # Time stamps jitter or are rounded, frames get dropped, and t_end may cut the last gap.
+    regular = np.abs(gaps - step) <= 0.05 * step
+    return bool(regular.mean() >= 0.75 or (len(gaps) > 2 and regular[:-1].all()))

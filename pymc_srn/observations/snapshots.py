@@ -1,0 +1,267 @@
+"""A record of counts read at discrete times, perhaps with measurement noise."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations import checks
+from pymc_srn.observations.checks import Floats, Place, Source, frozen, plural, shown
+from pymc_srn.observations.trajectory import Trajectory
+
+Noise = Mapping[str, Callable[[Any], Any]]
+
+
+class Snapshots:
+    """Counts of one cell, read at discrete times.
+
+    Parameters
+    ----------
+    times : array_like
+        When the readings were taken, in order.
+    counts : mapping of str to array_like
+        For each measured species, one reading per time. NaN or None is a missing reading.
+    noise : mapping of str to callable, optional
+        For a species, a function from its true count to the PyMC distribution of a reading,
+        such as ``lambda count: pm.Binomial.dist(count, p)``. Other species are read exactly.
+    t_start : float, optional
+        When the network was in its initial state: 0, or the start of `watched`.
+    watched : Trajectory, optional
+        Other species of the same cell, whose every jump was seen. It must span the readings.
+        A reading at the time of a jump is taken after it.
+
+    Examples
+    --------
+    >>> Snapshots([1, 2, 4], counts={"M": [4, None, 9]})
+    <Snapshots of M: 2 readings from time 0 to 4>
+    """
+
+    __slots__ = ("_noise", "_readings", "_source", "_species", "_t_start", "_times", "_watched")
+    _noise: Noise
+    _readings: Floats
+    _source: Source | None
+    _species: tuple[str, ...]
+    _t_start: float
+    _times: Floats
+    _watched: Trajectory | None
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        counts: Mapping[str, ArrayLike],
+        *,
+        noise: Noise | None = None,
+        t_start: float | None = None,
+        watched: Trajectory | None = None,
+    ) -> None:
+        self._times = checks.as_floats(times, "times")
+        self._species, self._readings, self._noise = checked_readings(
+            counts, len(self._times), noise, checks.by_index
+        )
+        self._t_start = _start(t_start, watched)
+        self._watched, self._source = watched, None
+        check_started(self._times, self._t_start, checks.by_index)
+        checks.check_order(self._times, checks.by_index)
+        if watched is None:
+            return
+        if both := sorted(set(watched.species) & set(self._species)):
+            raise InputError(f"{both[0]!r} is both watched and read at times. Give it only once.")
+        if self._times[-1] > watched.t_end:
+            raise InputError(
+                f"The reading at time {shown(self._times[-1])} comes after the watched trajectory "
+                f"ends, at {shown(watched.t_end)}. If it was watched that long, give it t_end=."
+            )
+
+    @classmethod
+    def population(
+        cls,
+        times: ArrayLike,
+        counts: Mapping[str, ArrayLike],
+        *,
+        noise: Noise | None = None,
+        t_start: float = 0.0,
+    ) -> list["Snapshots"]:
+        """Make a record for each of many cells that were each read once, as in smFISH.
+
+        Parameters
+        ----------
+        times : float or array_like
+            When the cells were read: one time for all, or one for each, in any order.
+        counts : mapping of str to array_like
+            For each measured species, one reading per cell.
+        noise, t_start
+            As for `Snapshots`.
+
+        Examples
+        --------
+        >>> cells = Snapshots.population(10.0, counts={"M": [3, 0, 12]})
+        >>> len(cells), cells[2]
+        (3, <Snapshots of M: 1 reading from time 0 to 10>)
+        """
+        if np.isscalar(times) or getattr(times, "ndim", 1) == 0:
+            cells = len(next(iter(checks.as_columns(counts).values())))
+            times = np.full(cells, checks.as_time(times, "times"))
+        clock, start = checks.as_floats(times, "times"), checks.as_time(t_start, "t_start")
+        species, readings, laws = checked_readings(counts, len(clock), noise, checks.by_index)
+        check_started(clock, start, checks.by_index)
+        return [
+            cls._unchecked(time, species, reading, laws, start)
+            for time, reading in zip(clock[:, None], readings[:, None], strict=True)
+        ]
+
+    @classmethod
+    def _unchecked(
+        cls,
+        times: Floats,
+        species: tuple[str, ...],
+        readings: Floats,
+        noise: Noise,
+        t_start: float,
+        watched: Trajectory | None = None,
+        source: Source | None = None,
+    ) -> "Snapshots":
+        self = object.__new__(cls)
+        self._times, self._species, self._readings, self._noise = times, species, readings, noise
+        self._t_start, self._watched, self._source = t_start, watched, source
+        return self
+
+    @property
+    def times(self) -> Floats:
+        """When the readings were taken."""
+        return frozen(self._times)
+
+    @property
+    def counts(self) -> Mapping[str, Floats]:
+        """For each measured species, its reading at each time; NaN where there is none."""
+        return MappingProxyType(dict(zip(self._species, frozen(self._readings).T, strict=True)))
+
+    @property
+    def species(self) -> tuple[str, ...]:
+        """The names of the measured species."""
+        return self._species
+
+    @property
+    def noise(self) -> Noise:
+        """The measurement law of each species that has one."""
+        return MappingProxyType(self._noise)
+
+    @property
+    def watched(self) -> Trajectory | None:
+        """The species whose every jump was seen, if any."""
+        return self._watched
+
+    @property
+    def t_start(self) -> float:
+        """When the network was in its initial state."""
+        return self._t_start
+
+    @property
+    def t_end(self) -> float:
+        """When the observation ended."""
+        return float(self._times[-1]) if self._watched is None else self._watched.t_end
+
+    def _columns(self, species: tuple[str, ...]) -> Floats:
+        """Return the readings of these species, NaN for one that this cell lacks."""
+        if species == self._species:
+            return self._readings
+        readings = np.full((len(self._times), len(species)), np.nan)
+        readings[:, [species.index(name) for name in self._species]] = self._readings
+        return readings
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Snapshots):
+            return NotImplemented
+        if (
+            set(self._species) != set(other._species)
+            or (self.t_start, self.t_end) != (other.t_start, other.t_end)
+            or self._watched != other._watched
+            or not all(same_law(self._noise.get(s), other._noise.get(s)) for s in self._species)
+        ):
+            return False
+        mine = np.column_stack([self._times, self._readings])
+        theirs = np.column_stack([other._times, other._columns(self._species)])
+        mine, theirs = (rows[~np.isnan(rows[:, 1:]).all(axis=1)] for rows in (mine, theirs))
+        return np.array_equal(mine, theirs, equal_nan=True)
+
+    def __hash__(self) -> int:
+        return hash((frozenset(self._species), self.t_start, self.t_end))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        from pymc_srn.observations.records import as_records
+
+        return np.asarray(as_records(self).to_array(), dtype=dtype)
+
+    def __repr__(self) -> str:
+        names = ", ".join(f"{s} (noisy)" if s in self._noise else s for s in self._species)
+        readings = plural(int(np.isfinite(self._readings).sum()), "reading")
+        watched = f", with {', '.join(self._watched.species)} watched" if self._watched else ""
+        return (
+            f"<Snapshots of {names}: {readings} from time {self.t_start:.10g} "
+            f"to {self.t_end:.10g}{watched}>"
+        )
+
+
+def checked_readings(
+    counts: Any, rows: int, noise: Noise | None, place: Place
+) -> tuple[tuple[str, ...], Floats, Noise]:
+    """Return the measured species, their readings [row, species] and their measurement laws."""
+    if not rows:
+        raise InputError("Snapshots need at least one time.")
+    columns = checks.as_columns(counts, rows)
+    noise = {} if noise is None else noise
+    example = f"noise={{{next(iter(columns))!r}: lambda count: pm.Binomial.dist(count, 0.6)}}"
+    if not isinstance(noise, Mapping):
+        raise InputError(f"noise must map species to functions, as in {example}.")
+    for name, law in noise.items():
+        if name not in columns:
+            raise InputError(f"noise names {name!r}, which has no counts.{suggest(name, columns)}")
+        if not callable(law):
+            raise InputError(f"noise[{name!r}] must be a function of the count, as in {example}.")
+    readings = [checks.as_readings(v, name, name in noise, place) for name, v in columns.items()]
+    return tuple(columns), np.column_stack(readings), dict(noise)
+
+
+def check_started(times: Floats, t_start: float, place: Place) -> None:
+    """Refuse readings that have no time, or were taken before the start."""
+    checks.check_finite(times, place)
+    if (row := checks.first(times < t_start)) is not None:
+        raise InputError(
+            f"The reading at {place(row)} (time {shown(times[row])}) comes before the start, at "
+            f"{shown(t_start)}. Set t_start= to when the network was in its initial state."
+        )
+
+
+def same_law(one: Any, other: Any) -> bool:
+    """Tell whether two measurement laws must agree: a lambda written in a loop is one law."""
+    if one == other:
+        return True
+    if not (hasattr(one, "__code__") and hasattr(other, "__code__")):
+        return False
+
+    def captured(law: Any) -> list[int]:
+        cells = [cell.cell_contents for cell in law.__closure__ or ()]
+        defaults = [*(law.__defaults__ or ()), *(law.__kwdefaults__ or {}).values()]
+        owner = getattr(law, "__self__", None)
+        return [id(value) for value in (law.__globals__, owner, *cells, *defaults)]
+
+    def recipe(law: Any) -> tuple[object, ...]:
+        return law.__code__.co_code, law.__code__.co_consts, law.__code__.co_names
+
+    return recipe(one) == recipe(other) and captured(one) == captured(other)
+
+
+def _start(t_start: float | None, watched: Trajectory | None) -> float:
+    start = None if t_start is None else checks.as_time(t_start, "t_start")
+    if watched is None:
+        return start or 0.0
+    if not isinstance(watched, Trajectory):
+        raise InputError(f"watched must be a Trajectory, not {shown(watched)}.")
+    if start not in (None, watched.t_start):
+        raise InputError(
+            f"t_start={shown(start)}, but the watched trajectory starts at "
+            f"{shown(watched.t_start)}. Leave t_start out."
+        )
+    return watched.t_start
