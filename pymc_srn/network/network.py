@@ -1,0 +1,225 @@
+"""A reaction network: its reactions, default rates and start."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.errors import InputError
+from pymc_srn.network import display
+from pymc_srn.network.conservation import conserved_totals
+from pymc_srn.network.expression import Expression
+from pymc_srn.network.formula import format_law
+from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.limits import MAX_CHARACTERS
+from pymc_srn.network.parser import parse
+from pymc_srn.network.rates import Schedule, default_rates
+from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.start import (
+    Initial,
+    Start,
+    State,
+    complete_start,
+    format_count,
+    read_initial,
+)
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Network:
+    """A stochastic reaction network. It cannot be changed, and compares by value.
+
+    Parameters
+    ----------
+    text : str
+        One reaction to a line. ``A + 2 B -> C @ k`` is mass action, with propensity
+        ``k * A * B * (B - 1)``. ``-> M ; v / (1 + P^2)`` gives the whole propensity.
+        ``<->`` takes two rates, ``label:`` may open a line and ``#`` starts a comment.
+        ``N := S + I + R`` names an expression.
+    initial : mapping, or list of (probability, mapping), optional
+        Each species' count at the start, as a number or a frozen discrete law from
+        `scipy.stats`. Species left out start at 0.
+    rates : mapping, optional
+        Default values, for any of the rates: numbers, or a `Schedule` of numbers.
+    stationary : bool, default False
+        Start from the stationary law. `initial` then only sets the conserved totals.
+
+    Attributes
+    ----------
+    species, parameters : tuple of str
+        The names of the counts and of the rates, in order of first appearance.
+    reactions : tuple
+        One entry for each direction of each reaction.
+    derived : mapping
+        The expressions named by ``:=``, in terms of species and rates.
+    text : str
+        The reactions and definitions in a standard form, which `Network` reads.
+    initial, rates, stationary
+        As given, with every species named in `initial`.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> srn.Network(
+    ...     '''
+    ...     Off <-> On    @ k_on, k_off
+    ...     On -> On + M  @ k_tx
+    ...     2 M ->        @ k_deg
+    ...     ''',
+    ...     initial={"Off": 1},
+    ...     rates={"k_on": 0.5, "k_off": 1, "k_deg": 0.1},
+    ... )
+    Network of 3 species and 4 reactions
+      reaction       propensity
+      Off -> On      k_on * Off
+      On -> Off      k_off * On
+      On -> On + M   k_tx * On
+      2 M ->         k_deg * M * (M - 1)
+    rates: k_on = 0.5, k_off = 1, k_tx (no default), k_deg = 0.1
+    start: Off = 1
+    """
+
+    species: tuple[str, ...]
+    parameters: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    derived: Mapping[str, Expression]
+    text: str
+    rates: Mapping[str, float | Schedule]
+    stationary: bool
+    _start: Start
+
+    def __init__(
+        self,
+        text: str,
+        *,
+        initial: Initial | None = None,
+        rates: Mapping[str, Any] | None = None,
+        stationary: bool = False,
+    ) -> None:
+        if not isinstance(text, str):
+            raise InputError(
+                f"A network's text must be one string, not {type(text).__name__}. Join lines with"
+                " newlines, or read a file with Network.from_sbml or Network.from_antimony."
+            )
+        if not isinstance(stationary, bool | np.bool_):
+            raise InputError(f"stationary must be True or False, not {stationary!r}.")
+        start = read_initial(initial)
+        parsed = parse(text, {name for _, state in start for name in state})
+        lines = [str(reaction) for reaction in parsed.reactions]
+        lines += [f"{name} := {format_law(law)}" for name, law in parsed.derived.items()]
+        # Copies are made from the standard text, so it must be within the limit too.
+        if sum(map(len, lines)) + len(lines) > MAX_CHARACTERS:
+            raise InputError(f"Written out, the network is over {MAX_CHARACTERS:,} characters.")
+        vars(self).update(
+            species=parsed.species,
+            parameters=parsed.parameters,
+            reactions=tuple(parsed.reactions),
+            derived=FrozenDict(parsed.derived),
+            text="\n".join(lines),
+            stationary=bool(stationary),
+            _start=complete_start(start, parsed.species),
+        )
+        vars(self).update(rates=FrozenDict(default_rates(self, rates)))
+
+    def replace(
+        self,
+        *,
+        initial: Initial | None = None,
+        rates: Mapping[str, Any] | None = None,
+        stationary: bool | None = None,
+    ) -> Network:
+        """Return a network with the same reactions, and another start or other defaults.
+
+        Parameters
+        ----------
+        initial : mapping, or list of (probability, mapping), optional
+            The whole new start: species left out start at 0.
+        rates : mapping, optional
+            Defaults to change or add. The others stay.
+        stationary : bool, optional
+            Whether to start from the stationary law.
+
+        Examples
+        --------
+        >>> import pymc_srn as srn
+        >>> decay = srn.Network("A -> B @ k", initial={"A": 5})
+        >>> decay.replace(initial={"A": 50}).initial
+        {'A': 50, 'B': 0}
+        """
+        start = (
+            self._start if initial is None else complete_start(read_initial(initial), self.species)
+        )
+        return Network(
+            self.text,
+            initial=start,
+            rates={**self.rates, **default_rates(self, rates)},
+            stationary=self.stationary if stationary is None else stationary,
+        )
+
+    @property
+    def initial(self) -> State | Start:
+        """The declared start: a mapping, or (probability, mapping) pairs if there are several."""
+        return self._start if len(self._start) > 1 else self._start[0][1]
+
+    @cached_property
+    def reactants(self) -> np.ndarray:
+        """The counts that each reaction needs, as ``int64[reaction, species]``."""
+        return self._matrix(reactants=1, products=0)
+
+    @cached_property
+    def stoichiometry(self) -> np.ndarray:
+        """The change that each reaction makes, as ``int64[reaction, species]``."""
+        return self._matrix(reactants=-1, products=1)
+
+    def _matrix(self, *, reactants: int, products: int) -> np.ndarray:
+        columns = {name: index for index, name in enumerate(self.species)}
+        matrix = np.zeros((len(self.reactions), len(columns)), dtype=np.int64)
+        for row, reaction in zip(matrix, self.reactions, strict=True):
+            for weight, side in ((reactants, reaction.reactants), (products, reaction.products)):
+                for name, count in side.items():
+                    row[columns[name]] += weight * count
+        matrix.flags.writeable = False
+        return matrix
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        return conserved_totals(self.stoichiometry)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the content, in hexadecimal, that is the same in every process."""
+        start = [
+            (weight, [(format_count(count), _fingerprint(count)) for count in state.values()])
+            for weight, state in self._start
+        ]
+        content = (self.text, self.species, dict(self.rates), start, self.stationary)
+        return sha256(ascii(content).encode()).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return self.digest == other.digest if isinstance(other, Network) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Text is flat, where pickling a deep law would recurse several frames for each level.
+        build = partial(Network, initial=self._start, rates=self.rates, stationary=self.stationary)
+        return build, (self.text,)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def _fingerprint(count: Any) -> list[str]:
+    """Tell apart home-made laws, which may share a name and their parameters."""
+    if isinstance(count, int):
+        return []
+    return [f"{p:.9g}" for p in count.pmf(count.support()[0] + np.arange(256))]

@@ -1,0 +1,206 @@
+"""The law of the counts at the start: a mixture of states whose counts are fixed or random."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.network.formula import format_number
+from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.limits import MAX_COUNT
+
+if TYPE_CHECKING:
+    from pymc_srn.network.network import Network
+
+# A count is an int or a frozen discrete law of scipy.stats; laws in one state are independent.
+State = Mapping[str, Any]
+Start = tuple[tuple[float, State], ...]
+Initial = State | Iterable[tuple[float, State]]
+
+_FORMS = (
+    "initial must map species to counts, as in {'A': 5}, or be a list of (probability, such a"
+    " mapping)."
+)
+
+
+def read_initial(initial: Initial | None) -> Start:
+    """Check the form, probabilities and counts of ``initial``, whatever species it names."""
+    if initial is None or hasattr(initial, "items"):
+        return ((1.0, _read_state({} if initial is None else initial)),)
+    try:
+        pairs = [(weight, state) for weight, state in initial]  # type: ignore[str-unpack]
+    except (TypeError, ValueError):
+        raise InputError(_FORMS) from None
+    if not pairs or not all(isinstance(w, Real) and hasattr(s, "items") for w, s in pairs):
+        raise InputError(_FORMS)
+    weights = [float(weight) for weight, _ in pairs]
+    if not all(0 <= weight <= 1 for weight in weights) or abs(math.fsum(weights) - 1) > 1e-6:
+        raise InputError(
+            "The probabilities in initial must not be negative and must add up to 1, but they run"
+            f" from {min(weights):g} to {max(weights):g} and add up to {sum(weights):.8g}."
+        )
+    total = math.fsum(weights)
+    # Leaving a sum that is 1 up to rounding alone keeps a copy of a network equal to it.
+    scale = 1.0 if abs(total - 1) < 1e-14 else total
+    states = [_read_state(state) for _, state in pairs]
+    return tuple((w / scale, state) for w, state in zip(weights, states, strict=True) if w > 0)
+
+
+def complete_start(start: Start, species: Sequence[str]) -> Start:
+    """Name every species in every state; those left out start at 0."""
+    known = set(species)
+    for name in (name for _, state in start for name in state if name not in known):
+        raise InputError(
+            f"initial names {name!r}, which is in no reaction or law.{suggest(name, species)}"
+        )
+    return tuple(
+        (weight, FrozenDict({name: state.get(name, 0) for name in species}))
+        for weight, state in start
+    )
+
+
+def _read_state(state: Any) -> State:
+    return {name: _read_count(name, value) for name, value in state.items()}
+
+
+def whole_count(value: float) -> int | None:
+    """Return the count that a number is, up to rounding, or None if it is not one."""
+    if not -0.5 < value <= MAX_COUNT:
+        return None
+    count = round(value)
+    return int(count) if abs(value - count) <= 1e-8 + 1e-14 * count else None
+
+
+def _read_count(name: str, value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, Real):
+        if (count := whole_count(value)) is None:  # type: ignore[arg-type]
+            raise InputError(
+                f"The initial count of {name!r} is {value}. Give a whole number from 0 to 2^53."
+            )
+        return count
+    from scipy.stats import rv_discrete  # slow to import, and seldom needed
+
+    if isinstance(value, rv_discrete) and not value.shapes:
+        value = value.freeze()
+    if not isinstance(getattr(value, "dist", None), rv_discrete):
+        raise InputError(
+            f"The initial count of {name!r} must be a whole number or a frozen discrete law such"
+            f" as scipy.stats.poisson(3), not {type(value).__name__}."
+        )
+    lowest = value.support()[0]
+    atoms = getattr(value.dist, "xk", np.zeros(1))
+    if np.ndim(lowest) or whole_count(lowest) is None or ((atoms - atoms[0]) % 1).any():
+        raise InputError(
+            f"The initial law of {name!r} must be on the counts 0, 1, 2, ..., with one valid"
+            f" value for each parameter, but it is {format_count(value)}."
+        )
+    return value
+
+
+def format_count(count: Any) -> str:
+    """Write a count, or a law with all its parameters."""
+    if isinstance(count, int):
+        return str(count)
+    names = [*(count.dist.shapes or "").replace(",", " ").split(), "loc"]
+    given = dict(zip(names, count.args, strict=False)) | count.kwds
+    if hasattr(count.dist, "xk"):
+        given |= {"xk": count.dist.xk, "pk": count.dist.pk}
+    parts = [
+        f"{name}={np.asarray(value).tolist() if np.ndim(value) else format_number(value)}"
+        for name, value in sorted(given.items())
+    ]
+    return f"{count.dist.name}({', '.join(parts)})"
+
+
+def start_law(network: Network, observed: Mapping[str, int] = FrozenDict()) -> Start:
+    """Return the law of all species at the start, given the first observed counts.
+
+    An observed species whose start is random, by its own law or by differing between the
+    states of a mixture, is conditioned on. One whose start is fixed is overridden. A stationary
+    network's start only fixes its conserved totals, so it is returned as declared.
+    """
+    declared = network._start
+    for name in observed:
+        if name in network.derived:
+            raise InputError(
+                f"{name!r} is a constant or is computed from other counts, so it cannot be"
+                " observed. Observe species that the reactions change."
+            )
+        if name not in declared[0][1]:
+            raise InputError(
+                f"The network has no species {name!r}.{suggest(name, network.species)}"
+            )
+    if network.stationary or not observed:
+        return declared
+
+    seen = {name: int(count) for name, count in observed.items()}
+    first = declared[0][1]
+    random = [
+        name
+        for name in seen
+        if not all(isinstance(s[name], int) and s[name] == first[name] for _, s in declared)
+    ]
+    log_weights = np.array(
+        [math.log(w) + sum(_log_pmf(s[name], seen[name]) for name in random) for w, s in declared]
+    )
+    if log_weights.max() == -np.inf:
+        counts = ", ".join(f"{name} = {seen[name]}" for name in random)
+        raise InputError(
+            f"The record starts with {counts}, to which initial gives no probability. Give a"
+            " start that allows it."
+        )
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    kept = [(float(w), state) for w, (_, state) in zip(weights, declared, strict=True) if w > 0]
+    if moved := [name for name in seen if name not in random and seen[name] != first[name]]:
+        for _, state in kept:
+            _check_totals(network, {**state, **{name: seen[name] for name in random}}, seen, moved)
+    return tuple((weight, FrozenDict({**state, **seen})) for weight, state in kept)
+
+
+def _log_pmf(count: Any, value: int) -> float:
+    if isinstance(count, int):
+        return 0.0 if count == value else -math.inf
+    return float(count.logpmf(value))
+
+
+def _check_totals(network: Network, state: State, seen: State, moved: list[str]) -> None:
+    """Refuse to override counts if that adds to, or takes from, a pool with hidden members."""
+    for law in network._totals:
+        weights = {network.species[index]: int(law[index]) for index in np.flatnonzero(law)}
+        changed = [name for name in moved if name in weights]
+        change = sum(weights[name] * (seen[name] - state[name]) for name in changed)
+        if change and weights.keys() - seen.keys() and any(state[name] != 0 for name in weights):
+            total = " + ".join(name if w == 1 else f"{w} {name}" for name, w in weights.items())
+            record, declared = (
+                ", ".join(f"{name} = {counts[name]}" for name in changed)
+                for counts in (seen, state)
+            )
+            raise InputError(
+                f"The record starts with {record} but the network with {declared}, which would"
+                f" change the conserved total {total} by {change:+d}. Give an initial that agrees"
+                " with the record, a list of possible starts, or stationary=True."
+            )
+
+
+def draw_start(network: Network, start: Start, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw states from a start, as ``int64[size, species]``."""
+    counts = np.empty((size, len(network.species)), dtype=np.int64)
+    chosen = np.zeros(size, dtype=np.int64)
+    if len(start) > 1:
+        chosen = rng.choice(len(start), size=size, p=[weight for weight, _ in start])
+    for index in np.unique(chosen):
+        rows = np.flatnonzero(chosen == index)
+        values = [start[index][1][name] for name in network.species]
+        counts[rows] = [value if isinstance(value, int) else 0 for value in values]
+        for column, value in enumerate(values):
+            if not isinstance(value, int):
+                counts[rows, column] = value.rvs(size=len(rows), random_state=rng)
+    return counts
