@@ -1,0 +1,171 @@
+"""Compile reactions into the arrays from which the kernels simulate them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_srn.kernels.mechanism import Mechanism
+from pymc_srn.network.expression import (
+    Call,
+    Expression,
+    Number,
+    Symbol,
+    evaluate,
+    factors,
+    product,
+    symbols,
+)
+from pymc_srn.network.network import Network
+from pymc_srn.simulation.programs import compile_programs
+
+# Short lists of tasks are padded to one length, so that the processor can predict their loops.
+_PADDED = 6
+
+
+@dataclass(frozen=True)
+class Move:
+    """A law, which is 0 where a reactant is missing, and the change of counts that goes with it."""
+
+    law: Expression
+    reactants: Mapping[str, int] = field(default_factory=dict)
+    change: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, network: Network, reaction: int) -> Move:
+        steps = network.stoichiometry[reaction]
+        change = {network.species[i]: int(steps[i]) for i in np.flatnonzero(steps)}
+        return cls(network.reactions[reaction].law, network.reactions[reaction].reactants, change)
+
+
+def padded(count: int) -> int:
+    """Return the number of slots that a level of a tree takes."""
+    return max(4, -(-count // 4) * 4)
+
+
+def compile_mechanism(
+    species: Sequence[str],
+    parameters: Sequence[str],
+    firing: Sequence[Move],
+    observed: Sequence[Move] = (),
+    others: Sequence[Move] = (),
+) -> Mechanism:
+    """Compile moves on these species, ignoring changes to any other.
+
+    The laws are numbered in the order given, and each of the first two groups is `padded`. The
+    ``others`` belong to no tree and are evaluated only on demand.
+    """
+    moves: list[Move] = []
+    for group in (firing, observed):
+        moves += [*group, *[Move(Number(0.0))] * (padded(len(group)) - len(group))]
+    in_trees = len(moves)
+    moves += others
+    slots = {name: len(moves) + i for i, name in enumerate(species)}
+    one = len(moves) + len(species)
+
+    parents: dict[int, tuple[int, int]] = {}
+    levels, total = _grow_tree(0, padded(len(firing)), one + 1, parents)
+    _, hazard = _grow_tree(padded(len(firing)), padded(len(observed)), total + 1, parents)
+
+    forms = [_form(move, slots, one) for move in moves]
+    readers: dict[str, set[int]] = {name: set() for name in species}
+    for j, move in enumerate(moves[:in_trees]):
+        for name in slots.keys() & {*symbols(move.law), *move.reactants}:
+            readers[name].add(j)
+
+    def recipe(change: Mapping[str, int], laws: set[int]) -> list[list[tuple[int, int]]]:
+        nodes: set[tuple[int, int]] = set()
+        for slot in laws:
+            while slot in parents:
+                nodes.add(parents[slot])
+                slot = parents[slot][0]
+        return [
+            [(slots[name], step % 2**32) for name, step in change.items()],
+            [(j, 0) for j in sorted(laws) if not forms[j][1][3]],
+            [(j, 0) for j in sorted(laws) if forms[j][1][3]],
+            sorted(nodes),  # a node's slot is above those of its children
+        ]
+
+    recipes = []
+    for move in moves:
+        change = {name: step for name, step in move.change.items() if name in slots}
+        recipes.append(recipe(change, set().union(*(readers[name] for name in change))))
+    recipes.append(recipe({}, set(range(in_trees))))
+    for kind in (0, 1, 3):
+        lists = [tasks[kind] for tasks in recipes[: len(firing)] if tasks[kind]]
+        length = min(max(map(len, lists), default=0), _PADDED)
+        for tasks in lists:
+            tasks += [(one, 0) if kind == 0 else tasks[-1]] * (length - len(tasks))
+    ends = np.cumsum([0, *(len(tasks) for kinds in recipes for tasks in kinds)])
+    return Mechanism(
+        programs=compile_programs(
+            [expression for expression, _ in forms], parameters, [""] * len(moves) + [*species]
+        ),
+        monomials=np.array([terms for _, terms in forms], dtype=np.uint32),
+        tasks=np.array([task for kinds in recipes for tasks in kinds for task in tasks], np.uint32),
+        recipes=np.column_stack([ends[:-1].reshape(-1, 4), ends[4::4]]).astype(np.uint32),
+        levels=np.array(levels, dtype=np.uint32),
+        total=total,
+        hazard=hazard,
+        first_count=len(moves),
+        width=hazard + 1,
+    )
+
+
+def describe_bad_propensity(network: Network, rates: np.ndarray, state: Mapping[str, int]) -> str:
+    """Say which propensity is negative or not finite in a state, and what to do."""
+    values = {**dict(zip(network.parameters, rates, strict=True)), **state}
+    for reaction in network.reactions:
+        enabled = all(state[name] >= need for name, need in reaction.reactants.items())
+        value = float(evaluate(reaction.law, values))
+        if enabled and not 0 <= value < np.inf:
+            read = ", ".join(f"{name} = {values[name]:.12g}" for name in symbols(reaction.law))
+            return (
+                f"the propensity of '{reaction}' is {value:g}, with {read}. It must be finite and "
+                "not negative in every state reached: correct the law, or bound it with max(0, ...)."
+            )
+    return "a rate is negative, undefined or too large to compute with. Check the rates."
+
+
+def _grow_tree(
+    first: int, count: int, free: int, parents: dict[int, tuple[int, int]]
+) -> tuple[list[int], int]:
+    """Stack nodes on ``count`` slots, from slot ``free`` on; return the levels and the root.
+
+    ``parents`` receives, for each slot, its parent and that parent's first child.
+    """
+    levels = [first]
+    while True:
+        parents |= {first + i: (free + i // 4, first + i // 4 * 4) for i in range(count)}
+        if count == 4:
+            return levels, free
+        first, count = free, padded(count // 4)
+        free += count
+        levels.insert(0, first)
+
+
+def _form(
+    move: Move, slots: Mapping[str, int], one: int
+) -> tuple[Expression, tuple[int, int, int, bool]]:
+    """Return a move's program and its row of `Mechanism.monomials`."""
+    terms = factors(move.law)
+    constant = [term for term in terms if slots.keys().isdisjoint(symbols(term))]
+    varying = [term for term in terms if term not in constant]
+    monomial: tuple[int, int, int, bool] | None = None
+    match varying:
+        case []:
+            monomial, implied = (one, one, 0, False), {}
+        case [Symbol(a)]:
+            monomial, implied = (slots[a], one, 0, False), {a: 1}
+        case [Symbol(a), Symbol(b)]:
+            monomial, implied = (slots[a], slots[b], 0, False), {a: 1, b: 1}
+        case [Symbol(a), Call("sub", (Symbol(b), Number(1.0)))] if a == b:
+            monomial, implied = (slots[a], slots[a], 1, False), {a: 2}
+    if monomial and all(implied.get(name, 0) >= need for name, need in move.reactants.items()):
+        return product(constant), monomial
+    law = move.law
+    for name, need in move.reactants.items():
+        law = Call("where", (Call("lt", (Symbol(name), Number(need))), Number(0.0), law))
+    return law, (one, one, 0, True)

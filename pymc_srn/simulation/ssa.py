@@ -1,0 +1,326 @@
+"""Exact simulation of a network, by Gillespie's stochastic simulation algorithm."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.kernels import ssa
+from pymc_srn.kernels.mechanism import Mechanism
+from pymc_srn.network.expression import evaluate
+from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable, rate_table
+from pymc_srn.network.start import start_law
+from pymc_srn.observations.records import Records
+from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity
+from pymc_srn.simulation.starts import draw_starts
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Unless told otherwise, stop before one cell's times and counts pass this many numbers.
+_MAX_VALUES = 3 * 10**7
+
+
+class TooManyEvents(InputError):
+    """A simulated cell has more observed events than ``max_events``."""
+
+
+def simulate(
+    network: Network,
+    t_end: float,
+    *,
+    rates: Mapping[str, Any] | None = None,
+    observe: str | Iterable[str] | None = None,
+    cells: int | None = None,
+    max_events: int | None = None,
+    rng: Any = None,
+) -> Trajectory | list[Trajectory]:
+    """Simulate every jump of some species, exactly, from time 0.
+
+    Parameters
+    ----------
+    network : Network
+        The reactions and their start.
+    t_end : float
+        When to stop.
+    rates : mapping, optional
+        Values that add to or replace the network's own. Each is a number, one number per cell,
+        or a `Schedule`.
+    observe : str or list of str, optional
+        The species to record; by default all.
+    cells : int, optional
+        How many independent trajectories to return, in a list.
+    max_events : int, optional
+        Raise an error if a trajectory has more jumps. By default, as many as fit in 240 MB.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    Trajectory, or a list of them if ``cells`` is given
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.Network("A -> B @ 1.0", initial={"A": 3})
+    >>> srn.simulate(net, 100.0, observe="B", rng=1).counts["B"]
+    array([0, 1, 2, 3, 3])
+    """
+    _check_network(network)
+    if isinstance(t_end, bool) or not isinstance(t_end, Real) or not 0 <= t_end < np.inf:
+        raise InputError(f"t_end must be a finite number, 0 or more; got {t_end!r}.")
+    size = 1 if cells is None else _positive("cells", cells)
+    limit = None if max_events is None else _positive("max_events", max_events)
+    names = _observed(network, observe)
+    table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
+    stops = np.array([0.0, t_end] if t_end else [0.0])
+    offsets, stops = np.arange(size + 1) * len(stops), np.tile(stops, size)
+    starts = _draw(network, table, stops[offsets[:-1]], {}, generator)
+    paths = _run(network, table, starts, offsets, stops, names, limit, generator)
+    times, counts, rows = _merge(network, paths, offsets, stops, names)
+    cuts = rows[offsets[1:-1]]
+    found = [
+        Trajectory._unchecked(own_times, names, own_counts)
+        for own_times, own_counts in zip(np.split(times, cuts), np.split(counts, cuts), strict=True)
+    ]
+    return found[0] if cells is None else found
+
+
+def simulate_counts(
+    network: Network,
+    times: ArrayLike,
+    *,
+    rates: Mapping[str, Any] | None = None,
+    draws: int = 1,
+    rng: Any = None,
+) -> xr.Dataset:
+    """Simulate a network exactly from time 0, and read every species at set times.
+
+    Parameters
+    ----------
+    network : Network
+        The reactions and their start.
+    times : array_like
+        When to read the counts, in increasing order.
+    rates : mapping, optional
+        Values that add to or replace the network's own. Each is a number, one number per draw,
+        or a `Schedule`.
+    draws : int, default 1
+        The number of independent runs.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    xarray.Dataset
+        One variable for each species and derived quantity, with dimensions ``(draw, time)``.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.Network("A -> @ 1.0", initial={"A": 3})
+    >>> srn.simulate_counts(net, [0, 100], draws=2, rng=1)["A"].values
+    array([[3, 0],
+           [3, 0]])
+    """
+    import xarray as xr
+
+    _check_network(network)
+    moments, size = _reading_times(times), _positive("draws", draws)
+    for name in {"draw", "time"}.intersection([*network.species, *network.derived]):
+        raise InputError(f"The species {name!r} has the name of a dimension. Rename it.")
+    table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
+    starts = _draw(network, table, np.zeros(size), {}, generator)
+    offsets, stops = np.arange(size + 1) * (len(moments) + 1), np.tile(np.append(0, moments), size)
+    paths = _run(network, table, starts, offsets, stops, (), None, generator)
+    counts = paths.counts.reshape(size, len(moments) + 1, -1)[:, 1:]
+    found = {name: counts[..., i] for i, name in enumerate(network.species)}
+    in_force = table.values[:, np.searchsorted(table.changes, moments, side="right")]
+    values = found | {name: in_force[..., i] for i, name in enumerate(network.parameters)}
+    for name, law in network.derived.items():
+        found[name] = np.broadcast_to(evaluate(law, values), counts.shape[:2]).copy()
+    return xr.Dataset(
+        {name: (("draw", "time"), array) for name, array in found.items()},
+        coords={"draw": np.arange(size), "time": moments},
+    )
+
+
+def simulate_records(
+    network: Network,
+    table: RateTable,
+    template: Records,
+    rng: np.random.Generator,
+    *,
+    max_events: int | None = None,
+    starts: np.ndarray | None = None,
+) -> Records:
+    """Simulate fresh cells with the template's first counts and its start, reading and end times.
+
+    Readings hold true counts. With ``starts[cell, species]``, the cells start from those states.
+    """
+    first = template.offsets[:-1]
+    if starts is None:
+        seen = dict(zip(template.observed, template.counts[first].T, strict=True))
+        starts = _draw(network, table, template.times[first], seen, rng)
+    read = ~np.isnan(template.readings)
+    is_stop = read.any(axis=1)
+    is_stop[first] = is_stop[template.offsets[1:] - 1] = True
+    offsets, stops = np.append(0, np.cumsum(is_stop))[template.offsets], template.times[is_stop]
+    paths = _run(network, table, starts, offsets, stops, template.observed, max_events, rng)
+    times, counts, rows = _merge(network, paths, offsets, stops, template.observed)
+    readings = np.full((len(times), len(template.measured)), np.nan)
+    true_counts = paths.counts[:, _columns(network, template.measured)]
+    readings[rows] = np.where(read[is_stop], true_counts, np.nan)
+    offsets = np.append(rows[offsets[:-1]], len(times))
+    return replace(
+        template, times=times, counts=counts, readings=readings, offsets=offsets, sources=()
+    )
+
+
+@lru_cache(maxsize=16)
+def _mechanism(network: Network) -> Mechanism:
+    moves = [Move.of(network, j) for j in range(len(network.reactions))]
+    return compile_mechanism(network.species, network.parameters, moves)
+
+
+def _columns(network: Network, names: Sequence[str]) -> list[int]:
+    return [network.species.index(name) for name in names]
+
+
+def _draw(
+    network: Network,
+    table: RateTable,
+    t_start: np.ndarray,
+    seen: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw each cell's start given its first counts, in one call for all cells that are alike."""
+    epoch = np.searchsorted(table.changes, t_start, side="right")
+    sets = np.arange(len(epoch)) % len(table.values)
+    keys = np.column_stack([sets * network.stationary, epoch, *seen.values()])
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    starts = np.empty((len(epoch), len(network.species)), dtype=np.int64)
+    for cells in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
+        observed = {name: int(counts[cells[0]]) for name, counts in seen.items()}
+        rates = table.values[sets[cells[0]], epoch[cells[0]]]
+        start = start_law(network, observed)
+        starts[cells] = draw_starts(network, start, observed, rates, len(cells), rng)
+    return starts
+
+
+def _run(
+    network: Network,
+    table: RateTable,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    stops: np.ndarray,
+    observed: Sequence[str],
+    max_events: int | None,
+    rng: np.random.Generator,
+) -> ssa.Paths:
+    """Run the kernel, and explain a failure."""
+    if (t_start := stops[offsets[:-1]].min()) < table.since:
+        raise InputError(
+            f"A Schedule begins at time {table.since:g}, but the simulation starts at "
+            f"{t_start:g}. Give it a value from the start on."
+        )
+    limit = _MAX_VALUES // (1 + len(observed)) if max_events is None else int(max_events)
+    cells = ssa.Cells(
+        starts=np.array(starts, dtype=np.int64, order="C"),
+        offsets=offsets,
+        stops=stops,
+        rates=np.array(table.values, dtype=float, order="C"),
+        changes=np.array(table.changes, dtype=float),
+        seeds=rng.integers(2**64, size=len(starts), dtype=np.uint64),
+        logged=network.stoichiometry[:, _columns(network, observed)].any(axis=1),
+        max_events=limit,
+    )
+    paths = ssa.simulate_cells(_mechanism(network), cells)
+    if paths.status == ssa.DONE:
+        return paths
+    state = dict(zip(network.species, paths.counts[-1].tolist(), strict=True))
+    place = f"time {paths.time:.6g}" + f" of cell {paths.cell}" * (len(starts) > 1)
+    if paths.status == ssa.BAD_PROPENSITY:
+        epoch = np.searchsorted(table.changes, paths.time, side="right")
+        rates = table.values[paths.cell % len(table.values), epoch]
+        raise InputError(f"At {place}, {describe_bad_propensity(network, rates, state)}")
+    name = max(state, key=state.__getitem__)
+    place += f", when the largest count is {name} = {state[name]:,}"
+    if paths.status == ssa.TOO_MANY_EVENTS:
+        raise TooManyEvents(
+            f"The simulation passed max_events={limit:,} at {place}. Unless the network is "
+            "explosive, raise max_events, observe fewer species or end sooner."
+        )
+    raise InputError(
+        f"The network is explosive, or too fast to simulate: at {place}, it is on course for over "
+        f"{ssa.MAX_REACTIONS:,} reactions. Check the rates, limit the growth or end sooner."
+    )
+
+
+def _merge(
+    network: Network,
+    paths: ssa.Paths,
+    offsets: np.ndarray,
+    stops: np.ndarray,
+    observed: Sequence[str],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Interleave events and stops; return times, observed counts, and the rows of the stops."""
+    columns = _columns(network, observed)
+    rows = np.arange(len(stops)) + paths.events_before
+    times = np.insert(paths.event_times, paths.events_before, stops)
+    effects = np.pad(network.stoichiometry[:, columns], ((0, 1), (0, 0)))
+    counts = effects.take(np.insert(paths.event_reactions, paths.events_before, -1), axis=0)
+    # Each cell's first row steps from the last counts of the cell before, so one sum serves all.
+    first, at_stops = offsets[:-1], paths.counts[:, columns]
+    counts[rows[first]] = at_stops[first]
+    counts[rows[first[1:]]] -= at_stops[first[1:] - 1]
+    return times, np.cumsum(counts, axis=0, out=counts), rows
+
+
+def _check_network(network: object) -> None:
+    if not isinstance(network, Network):
+        raise InputError(
+            f"Expected a Network, not a {type(network).__name__}. Build one with Network(text)."
+        )
+
+
+def _positive(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or not value >= 1:
+        raise InputError(f"{name} must be a whole number, 1 or more; got {value!r}.")
+    return int(float(value))
+
+
+def _observed(network: Network, observe: Any) -> tuple[str, ...]:
+    if observe is None:
+        return network.species
+    names = list(observe) if np.iterable(observe) and not isinstance(observe, str) else [observe]
+    for name in names:
+        if name not in network.species:
+            raise InputError(f"observe: {name!r} is not a species.{suggest(name, network.species)}")
+    if not names:
+        raise InputError("observe names no species. Name some, or leave it out to record all.")
+    return tuple(dict.fromkeys(map(str, sorted(names) if isinstance(observe, set) else names)))
+
+
+def _reading_times(times: ArrayLike) -> np.ndarray:
+    try:
+        moments = np.atleast_1d(np.asarray(times))
+    except ValueError:
+        moments = np.empty(0)
+    if moments.ndim != 1 or not moments.size or moments.dtype.kind not in "iuf":
+        raise InputError("times must be a list of numbers, as in [0, 1, 2].")
+    moments = moments.astype(float)
+    for i in np.flatnonzero(~np.isfinite(moments) | (moments < 0)):
+        raise InputError(f"times[{i}] is {moments[i]:g}. Give finite times from 0 on.")
+    for i in np.flatnonzero(np.diff(moments) < 0) + 1:
+        raise InputError(f"times[{i}] = {moments[i]:g} follows {moments[i - 1]:g}. Sort the times.")
+    return moments
