@@ -1,6 +1,7 @@
 """The checks that times, counts and readings pass once, where they enter."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -12,10 +13,13 @@ from pymc_srn.errors import InputError
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Selection = str | Iterable[str] | Mapping[Any, str] | None
 Place = Callable[[int], str]
 """Names a row, for an error message."""
 
 MAX_ROWS = 10_000_000
+MAX_COLUMNS = 2_000
+MAX_VALUES = 30_000_000
 LARGEST_EXACT = 2**53
 """Floats hold every whole number up to this one."""
 
@@ -62,7 +66,7 @@ def shown(value: object) -> str:
 def as_vector(values: Any, what: str) -> NDArray[Any]:
     """Return a sequence as a one-dimensional array of any type."""
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-        values = values.astype(float).filled(np.nan) if values.mask.any() else values.data
+        values = np.ma.filled(values.astype(float), np.nan) if values.mask.any() else values.data
     try:
         array = np.asarray(values)
     except (TypeError, ValueError):
@@ -92,7 +96,8 @@ def as_time(value: Any, what: str) -> float:
     """Return one finite time."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
-    if not isinstance(value, Real) or isinstance(value, np.timedelta64) or not abs(value) < 1e308:
+    real = isinstance(value, Real) and not isinstance(value, np.timedelta64)
+    if not (real and -math.inf < value < math.inf):
         raise InputError(f"{what} must be a finite number, not {shown(value)}.")
     return float(value)
 
@@ -176,6 +181,22 @@ def as_columns(counts: Any, rows: int | None = None) -> dict[str, NDArray[Any]]:
                 f"There are {rows} times but {len(column)} counts of {name!r}. Give one for each."
             )
     return columns
+
+
+def as_selection(species: Selection) -> dict[Any, str] | None:
+    """Return the option `species` as a mapping from the data's names to the network's."""
+    if species is None:
+        return None
+    names: Any = [species] if isinstance(species, str) else species
+    pairs = list(names.items()) if isinstance(names, Mapping) else []
+    if isinstance(names, Iterable) and not pairs:
+        pairs = [(name, name) for name in names]
+    if not pairs or not all(isinstance(name, str) and name.strip() for _, name in pairs):
+        raise InputError(
+            "species must be a list of names, or a mapping from the data's names to the "
+            f"network's, not {shown(species)}."
+        )
+    return dict(pairs)
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:

@@ -1,8 +1,8 @@
 """A record of counts read at discrete times, perhaps with measurement noise."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +10,11 @@ from numpy.typing import ArrayLike
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Place, Source, frozen, plural, shown
+from pymc_srn.observations.clock import read_stamps
 from pymc_srn.observations.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Noise = Mapping[str, Callable[[Any], Any]]
 
@@ -57,7 +61,7 @@ class Snapshots:
         t_start: float | None = None,
         watched: Trajectory | None = None,
     ) -> None:
-        self._times = checks.as_floats(times, "times")
+        self._times = _plain_times(times)
         self._species, self._readings, self._noise = checked_readings(
             counts, len(self._times), noise, checks.by_index
         )
@@ -104,13 +108,48 @@ class Snapshots:
         if np.isscalar(times) or getattr(times, "ndim", 1) == 0:
             cells = len(next(iter(checks.as_columns(counts).values())))
             times = np.full(cells, checks.as_time(times, "times"))
-        clock, start = checks.as_floats(times, "times"), checks.as_time(t_start, "t_start")
+        clock, start = _plain_times(times), checks.as_time(t_start, "t_start")
         species, readings, laws = checked_readings(counts, len(clock), noise, checks.by_index)
         check_started(clock, start, checks.by_index)
         return [
             cls._unchecked(time, species, reading, laws, start)
             for time, reading in zip(clock[:, None], readings[:, None], strict=True)
         ]
+
+    @staticmethod
+    def from_frame(
+        frame: "pd.DataFrame",
+        *,
+        noise: Noise | None = None,
+        t_start: Any = None,
+        population: bool = False,
+        **options: Any,
+    ) -> "Snapshots | list[Snapshots] | dict[Hashable, Snapshots]":
+        """Read a data frame, wide or long, as `read_snapshots` reads a file.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> Snapshots.from_frame(pd.DataFrame({"time": [1, 2], "M": [5, 9]}))
+        <Snapshots of M: 2 readings from time 0 to 2>
+        """
+        from pymc_srn.observations import reading
+
+        return reading.snapshots(reading.frame_rows(frame, options), noise, t_start, population)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the readings as a data frame, without `t_start`, `noise` and `watched`.
+
+        Examples
+        --------
+        >>> Snapshots([1, 2], counts={"M": [5, None]}).to_frame()
+           time    M
+        0   1.0  5.0
+        1   2.0  NaN
+        """
+        from pymc_srn.observations import writing
+
+        return writing.frame(self._times, self.counts)
 
     @classmethod
     def _unchecked(
@@ -225,8 +264,7 @@ def checked_readings(
 
 
 def check_started(times: Floats, t_start: float, place: Place) -> None:
-    """Refuse readings that have no time, or were taken before the start."""
-    checks.check_finite(times, place)
+    """Refuse readings that were taken before the start."""
     if (row := checks.first(times < t_start)) is not None:
         raise InputError(
             f"The reading at {place(row)} (time {shown(times[row])}) comes before the start, at "
@@ -251,6 +289,16 @@ def same_law(one: Any, other: Any) -> bool:
         return law.__code__.co_code, law.__code__.co_consts, law.__code__.co_names
 
     return recipe(one) == recipe(other) and captured(one) == captured(other)
+
+
+def _plain_times(times: Any) -> Floats:
+    stamps = read_stamps(times, time_unit="s")
+    if stamps.kind != "number":
+        raise InputError(
+            "The times are dates, durations or clock ticks beyond 2^53. Give numbers, or use "
+            "Snapshots.from_frame with t_start= and time_unit=."
+        )
+    return stamps.values
 
 
 def _start(t_start: float | None, watched: Trajectory | None) -> float:

@@ -1,51 +1,230 @@
 """A record in which every jump of some species was seen."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError
-from pymc_srn.observations import checks
-from pymc_srn.observations.checks import Floats, Ints, Source, frozen, plural, shown
+from pymc_srn.observations import checks, events
+from pymc_srn.observations.checks import Floats, Ints, Selection, Source, frozen, plural, shown
+from pymc_srn.observations.clock import Origin, Stamps, read_stamps
+from pymc_srn.observations.files import File
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Trajectory:
-    """The counts of some species, watched without a break."""
+    """The counts of some species in one cell, watched without a break.
 
-    __slots__ = ("_counts", "_source", "_species", "_times")
+    A trajectory cannot be changed. Two are equal if they have the same start, events and end.
+
+    Parameters
+    ----------
+    times : array_like
+        The time of each row, in order. The first row is the start, and a row with unchanged
+        counts is no event. Tied times are consecutive events. Dates, and integers beyond 2^53,
+        are counted from the first; see `origin`.
+    counts : mapping of str to array_like
+        For each species, its count from each time on.
+    t_end : float or date, optional
+        When the observation ended, if after the last row.
+    time_unit : str, optional
+        The unit of time of your rates, such as ``"day"`` or ``"s"``, if the times are dates.
+    split_jumps : bool, default False
+        Take a count that changes by 3 in one row for three events at that time. If several
+        counts change, the row is split into as many equal jumps as it can be.
+
+    Examples
+    --------
+    >>> Trajectory([0.0, 0.4, 1.3], counts={"M": [0, 1, 2]}, t_end=5)
+    <Trajectory of M: 2 events from time 0 to 5>
+    """
+
+    __slots__ = ("_counts", "_origin", "_source", "_species", "_times")
     _counts: Ints
+    _origin: Origin
     _source: Source | None
     _species: tuple[str, ...]
     _times: Floats
 
     def __init__(
-        self, times: ArrayLike, counts: Mapping[str, ArrayLike], *, t_end: float | None = None
+        self,
+        times: ArrayLike,
+        counts: Mapping[str, ArrayLike],
+        *,
+        t_end: Any = None,
+        time_unit: str | None = None,
+        split_jumps: bool = False,
     ) -> None:
-        clock = checks.as_floats(times, "times")
-        if not len(clock):
+        self._fill(read_stamps(times, time_unit=time_unit), counts, t_end, split_jumps, None)
+
+    def _fill(
+        self, stamps: Stamps, counts: Any, t_end: Any, split: bool, source: Source | None
+    ) -> "Trajectory":
+        if not len(stamps.values):
             raise InputError("A trajectory needs at least one row, its start.")
-        checks.check_finite(clock, checks.by_index)
-        checks.check_order(clock, checks.by_index)
-        columns = checks.as_columns(counts, len(clock))
-        table = np.column_stack([checks.as_counts(v, name) for name, v in columns.items()])
-        if t_end is not None:
-            end = checks.as_time(t_end, "t_end")
-            if end < clock[-1]:
-                raise InputError(f"t_end={shown(end)} is before the last row.")
-            if end > clock[-1]:
-                clock, table = np.append(clock, end), np.vstack([table, table[-1]])
-        self._times, self._species, self._counts, self._source = clock, tuple(columns), table, None
+        place = source.place if source else checks.by_index
+        stamps = stamps.started()
+        times = stamps.floats(place)
+        checks.check_order(times, place)
+        columns = checks.as_columns(counts, len(times))
+        table = np.column_stack([checks.as_counts(v, name, place) for name, v in columns.items()])
+        end = times[-1] if t_end is None else stamps.time(t_end, "t_end")
+        if end < times[-1]:
+            raise InputError(
+                f"t_end={shown(t_end)} comes before {place(len(times) - 1)}, at time "
+                f"{shown(times[-1])}. Give a later end, or remove the rows after it."
+            )
+        if split:
+            rows, table = events.split_rows(table, place)
+            source = source or Source("the counts", np.arange(len(times)), "row")
+            times, source = times[rows], source.take(rows)
+        if end > times[-1]:
+            times, table = np.append(times, end), np.vstack([table, table[-1]])
+        self._times, self._species, self._counts = times, tuple(columns), table
+        self._source, self._origin = source, stamps.origin
+        return self
 
     @classmethod
-    def _unchecked(
-        cls, times: Floats, species: tuple[str, ...], counts: Ints, source: Source | None = None
-    ) -> "Trajectory":
+    def _unchecked(cls, times: Floats, species: tuple[str, ...], counts: Ints) -> "Trajectory":
         self = object.__new__(cls)
-        self._times, self._species, self._counts, self._source = times, species, counts, source
+        self._times, self._species, self._counts = times, species, counts
+        self._source = self._origin = None
         return self
+
+    @classmethod
+    def from_events(
+        cls,
+        times: ArrayLike,
+        kinds: ArrayLike | None = None,
+        *,
+        species: Selection = None,
+        initial: Mapping[str, int] | None = None,
+        t_start: Any = None,
+        t_end: Any = None,
+        time_unit: str | None = None,
+    ) -> "Trajectory":
+        """Count events, such as photons or cases. Each adds one to the species of its kind.
+
+        Parameters
+        ----------
+        times : array_like
+            The time of each event, in order.
+        kinds : str or array_like, optional
+            The kind of all events, or of each. By default they count a species ``"events"``.
+        species : str, list or mapping, optional
+            The species that each kind counts, if the kinds are not their names. A species that
+            is named here is part of the record even if it has no event.
+        initial : mapping of str to int, optional
+            Counts at the start, if not 0.
+        t_start : float or date, optional
+            When the observation began. By default at 0 or, for dates and integers beyond 2^53,
+            just before the first event.
+        t_end, time_unit
+            As for `Trajectory`.
+
+        Examples
+        --------
+        >>> photons = Trajectory.from_events([3, 7, 8], [0, 1, 0], species={0: "D", 1: "A"})
+        >>> photons.counts["D"]
+        array([0, 1, 1, 2])
+        """
+        clock, end, origin = events.event_times(times, t_start, t_end, time_unit)
+        self = cls(clock, events.event_counts(len(clock) - 1, kinds, species, initial), t_end=end)
+        self._origin = origin
+        return self
+
+    @classmethod
+    def from_dwell_times(
+        cls,
+        durations: ArrayLike,
+        levels: ArrayLike | Mapping[str, ArrayLike],
+        *,
+        species: str = "Open",
+        t_start: float = 0.0,
+        time_unit: str | None = None,
+    ) -> "Trajectory":
+        """Join intervals, as in a channel record. Runs of one level are merged.
+
+        The record ends with the last interval, and no jump is assumed there.
+
+        Parameters
+        ----------
+        durations : array_like
+            The length of each interval, in order.
+        levels : array_like, or mapping of str to array_like
+            The count during each interval: of `species`, or of each species in the mapping.
+        species : str, default "Open"
+        t_start : float, default 0
+        time_unit : str, optional
+            The unit of time of your rates, if the durations are time deltas.
+
+        Examples
+        --------
+        >>> Trajectory.from_dwell_times([2.0, 0.5, 0.25, 1.0], [0, 1, 1, 0]).times
+        array([0.  , 2.  , 2.75, 3.75])
+        """
+        named = levels if isinstance(levels, Mapping) else {species: levels}
+        times, counts, end = events.dwell_rows(durations, named, t_start, time_unit)
+        return cls(times, counts, t_end=end)
+
+    @staticmethod
+    def from_frame(
+        frame: "pd.DataFrame", *, t_end: Any = None, split_jumps: bool = False, **options: Any
+    ) -> "Trajectory | dict[Hashable, Trajectory]":
+        """Read a data frame, wide or long; with a ``cell`` column, return a dict by cell.
+
+        Parameters
+        ----------
+        frame : pandas.DataFrame
+            Times in a ``time`` column or in the index, and either a column per species or the
+            columns ``species`` and ``count``.
+        t_end, split_jumps, **options
+            As for `read_trajectories`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> Trajectory.from_frame(pd.DataFrame({"time": [0, 2], "M": [5, 4]}))
+        <Trajectory of M: 1 event from time 0 to 2, ends at its last event>
+        """
+        from pymc_srn.observations import reading
+
+        return reading.trajectories(reading.frame_rows(frame, options), t_end, split_jumps)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the rows as a data frame, which `from_frame` reads back.
+
+        Examples
+        --------
+        >>> Trajectory([0, 2], counts={"M": [5, 4]}, t_end=3).to_frame()
+           time  M
+        0   0.0  5
+        1   2.0  4
+        2   3.0  4
+        """
+        from pymc_srn.observations import writing
+
+        return writing.frame(writing.written_times(self), self.counts)
+
+    def to_csv(self, file: File) -> None:
+        """Write a file that `read_trajectory` reads back; compressed if it ends in ``.gz``.
+
+        Examples
+        --------
+        >>> import sys
+        >>> Trajectory([0, 2], counts={"M": [5, 4]}).to_csv(sys.stdout)
+        time,M
+        0.0,5
+        2.0,4
+        """
+        from pymc_srn.observations import writing
+
+        writing.write(self.to_frame(), file)
 
     @property
     def times(self) -> Floats:
@@ -71,6 +250,11 @@ class Trajectory:
     def t_end(self) -> float:
         """When the observation ended."""
         return float(self._times[-1])
+
+    @property
+    def origin(self) -> Origin:
+        """The date or clock tick that time 0 stands for, if the times were given as such."""
+        return self._origin
 
     def _columns(self, species: tuple[str, ...]) -> Ints:
         if species == self._species:
@@ -99,9 +283,12 @@ class Trajectory:
         return np.asarray(as_records(self).to_array(), dtype=dtype)
 
     def __repr__(self) -> str:
-        events = self._event_rows()
-        cut = len(events) and events[-1] == len(self._times) - 1
+        jumps, notes = self._event_rows(), ""
+        if self._origin:
+            notes += f", counted from {self._origin}"
+        if len(jumps) and self._times[jumps[-1]] == self.t_end:
+            notes += ", ends at its last event"
         return (
-            f"<Trajectory of {', '.join(self._species)}: {plural(len(events), 'event')} from time "
-            f"{self.t_start:.10g} to {self.t_end:.10g}{', ends at its last event' if cut else ''}>"
+            f"<Trajectory of {', '.join(self._species)}: {plural(len(jumps), 'event')} from time "
+            f"{self.t_start:.10g} to {self.t_end:.10g}{notes}>"
         )

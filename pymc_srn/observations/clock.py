@@ -1,0 +1,221 @@
+"""Times of any kind (numbers, clock ticks, dates, durations) as the floats that the engine uses.
+
+A float cannot hold a date or a large tick exactly, so these are counted from an origin, which is
+subtracted in whole numbers first.
+"""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
+from decimal import Decimal
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations import checks, dates
+from pymc_srn.observations.checks import LARGEST_EXACT, Floats, Place, first, shown
+from pymc_srn.observations.dates import DAY, SECOND
+from pymc_srn.observations.numerals import MISSING, TEXT, Numerals, as_texts, is_number
+
+Origin = int | datetime | None
+
+_NAMES = {
+    1: "ns nanosecond",
+    10**3: "us μs microsecond",
+    10**6: "ms msec millisecond",
+    SECOND: "s sec second",
+    60 * SECOND: "min minute",
+    3600 * SECOND: "h hr hour",
+    DAY: "d day",
+    7 * DAY: "w wk week",
+    1461 * DAY // 4: "y yr year",
+}
+UNITS = {
+    spelling: length
+    for length, names in _NAMES.items()
+    for name in names.split()
+    for spelling in ([name, name + "s"] if name[-1] != "s" and len(name) > 1 else [name])
+}
+"""Nanoseconds in each unit of time, by its name in lower case."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """A column of times, still exact: floats for numbers, Python integers for the rest."""
+
+    values: NDArray[Any]
+    kind: Literal["number", "tick", "duration", "date", "utc"] = "number"
+    step: int = 1
+    """The user's unit of time, in the units of `values`."""
+    tick: int = 1
+    """One of the ticks as they were written, in the units of `values`."""
+    form: str | None = None
+    zero: int | None = None
+    """The value at time 0, once it is chosen."""
+
+    @property
+    def dated(self) -> bool:
+        return self.kind in ("date", "utc")
+
+    @property
+    def origin(self) -> Origin:
+        """What time 0 stands for, if not for 0."""
+        if self.zero is None or not self.dated:
+            return self.zero if self.tick == self.step else None
+        try:
+            return dates.EPOCH + timedelta(microseconds=self.zero // 1000)
+        except OverflowError:
+            raise InputError("The dates must lie between the years 1 and 9999.") from None
+
+    def take(self, rows: Any) -> "Stamps":
+        return replace(self, values=self.values[rows])
+
+    def started(self, start: Any = None) -> "Stamps":
+        """Put time 0 of dates or ticks at `start`, by default at the earliest of them."""
+        if self.kind in ("number", "duration") or self.zero is not None:
+            return self
+        if start is None:
+            return replace(self, zero=self.values.min())
+        if (zero := self._exact(start, "t_start")) is None:
+            raise InputError(f"The times are dates, so t_start must be one, not {shown(start)}.")
+        return replace(self, zero=zero)
+
+    def floats(self, place: Place) -> Floats:
+        """Return the times, counted from time 0."""
+        if self.kind == "number":
+            return self.values
+        shifted = self.values - (self.zero or 0)
+        times = (shifted / self.step).astype(np.float64)
+        gaps = (np.diff(shifted) / self.step).astype(np.float64)
+        if (
+            self.kind == "tick"
+            and (row := first(abs(np.diff(times) - gaps) > 1e-6 * abs(gaps))) is not None
+        ):
+            raise InputError(
+                f"The gap before {place(row + 1)} is lost in rounding, as the record spans more "
+                "than 2^53 ticks. Start it later, or split it into several."
+            )
+        return times
+
+    def time(self, value: Any, what: str) -> float:
+        """Return one more time, such as the end, on the same clock."""
+        exact = None if self.kind == "number" else self._exact(value, what)
+        if exact is None:
+            return checks.as_time(value, what)
+        return (exact - (self.zero or 0)) / self.step
+
+    def _exact(self, value: Any, what: str) -> int | None:
+        """Return a time in the units of `values`; None if it is a number in the user's unit."""
+        if self.kind == "tick":
+            checks.as_time(value, what)
+            return int(value) * self.tick
+        if not isinstance(value, str | date | timedelta | np.datetime64 | np.timedelta64):
+            return None
+        iso = not isinstance(value, str) or re.match(r"\d{4}-\d\d-\d\d", value)
+        own_form = iso and "%d-%m" not in (self.form or "")
+        one = read_stamps([value], lambda _: what, "ns", None if own_form else self.form)
+        if one.kind != self.kind:
+            raise InputError(
+                f"{what}={shown(value)} is not written as the times are. Give a date for dates, "
+                "with a time zone only if they have one, and a duration for durations."
+            )
+        return one.values[0]
+
+
+def read_stamps(
+    times: Any,
+    place: Place = checks.by_index,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    *,
+    written_in: str | None = None,
+    numerals: Numerals | None = None,
+) -> Stamps:
+    """Return times of any kind, none of them missing.
+
+    Dates and durations are measured in `time_unit`. Numbers are converted to it if their header
+    says that they are `written_in` another unit.
+    """
+    values, step = checks.as_vector(times, "times"), _unit(time_unit)
+    if isinstance(times, list | tuple) and values.dtype.kind == "f" and _beyond_floats(values):
+        values = np.array(times, dtype=object)  # NumPy rounds integers of mixed sizes.
+    if not len(values):
+        return Stamps(np.empty(0))
+    if values.dtype.kind in "mM":
+        stamps = _from_numpy(values, place)
+    elif values.dtype.kind in "iuf" and date_format is None:
+        stamps = _from_numbers(values, place)
+    else:
+        texts = values if values.dtype == TEXT else as_texts(values)
+        stamps = _from_text(texts, place, date_format, numerals or Numerals())
+    if stamps.kind not in ("number", "tick"):
+        if step is None:
+            raise InputError(
+                f"The times are {'dates' if stamps.dated else 'durations'}, such as "
+                f"{shown(str(values[0]))} at {place(0)}. Give the unit of time that your rates "
+                "are in, as time_unit='day', 'h', 'min' or 's'."
+            )
+        return replace(stamps, step=step)
+    if step is None or not written_in:
+        return stamps
+    if (written := UNITS.get(written_in.casefold())) is None:
+        raise InputError(
+            f"The times are in {written_in!r}, which cannot be converted to {time_unit!r}. Leave "
+            "time_unit out to take them as they are."
+        )
+    if written == step:
+        return stamps
+    if stamps.kind == "tick":
+        return replace(stamps, values=stamps.values * written, step=step, tick=written)
+    values = stamps.values
+    return Stamps(values * (written / step) if written > step else values / (step / written))
+
+
+def _unit(name: str | None) -> int | None:
+    if name is not None and str(name).casefold() not in UNITS:
+        known = [names.split()[-1] for names in _NAMES.values()]
+        raise InputError(f"time_unit={shown(name)} is not a unit of time.{suggest(name, known)}")
+    return None if name is None else UNITS[name.casefold()]
+
+
+def _beyond_floats(values: Floats) -> bool:
+    return bool((np.abs(values) >= LARGEST_EXACT).any())
+
+
+def _from_numbers(values: NDArray[Any], place: Place) -> Stamps:
+    floats = values.astype(np.float64)
+    checks.check_finite(floats, place)
+    if values.dtype.kind != "f" and _beyond_floats(floats):
+        return Stamps(values.astype(object), "tick")
+    return Stamps(floats)
+
+
+def _from_numpy(values: NDArray[Any], place: Place) -> Stamps:
+    checks.check_finite(np.where(np.isnat(values), np.nan, 0.0), place)
+    unit = "ns" if np.datetime_data(values.dtype)[0] in ("ns", "ps", "fs", "as") else "us"
+    whole = values.astype(f"{values.dtype.kind}8[{unit}]").astype(np.int64).astype(object)
+    return Stamps(whole * UNITS[unit], "date" if values.dtype.kind == "M" else "duration")
+
+
+def _from_text(texts: NDArray[Any], place: Place, form: str | None, numerals: Numerals) -> Stamps:
+    head = texts[0]
+    if form is None and (is_number(head) or not (dates.is_duration(head) or dates.is_date(head))):
+        remedy = "Correct or remove the row. If it is a date, describe it with date_format=."
+        floats = numerals.floats(texts, "The time", place, remedy)
+        stamps = _from_numbers(floats, place)
+        if _beyond_floats(floats) and (floats == np.rint(floats)).all():
+            plain = numerals.plain(texts, place)
+            # With an exponent, these were floats when they were written.
+            if not any("e" in text.lower() for text in plain):
+                ticks = [Decimal(text) for text in plain]
+                if all(tick == int(tick) for tick in ticks):
+                    return Stamps(np.array([int(tick) for tick in ticks], dtype=object), "tick")
+        return stamps
+    words = texts.tolist()
+    checks.check_finite(np.array([np.nan if w.casefold() in MISSING else 0 for w in words]), place)
+    if form is None and dates.is_duration(head):
+        return Stamps(np.array(dates.read_durations(words, place), dtype=object), "duration")
+    moments, zoned = dates.read_dates(words, place, form)
+    return Stamps(np.array(moments, dtype=object), "utc" if zoned else "date", form=form)

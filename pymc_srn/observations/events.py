@@ -1,0 +1,110 @@
+"""Other ways to write down a trajectory: event times, dwell times, several events to a row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations import checks
+from pymc_srn.observations.checks import (
+    MAX_COLUMNS,
+    MAX_ROWS,
+    Floats,
+    Ints,
+    Place,
+    Selection,
+    first,
+    shown,
+)
+from pymc_srn.observations.clock import Origin, read_stamps
+
+
+def event_times(
+    times: Any, t_start: Any, t_end: Any, time_unit: str | None
+) -> tuple[Floats, float | None, Origin]:
+    """Return the start followed by the events' times, then the end, and the clock's origin."""
+    if not len(checks.as_vector(times, "times")) and time_unit and t_start is not None:
+        stamps = read_stamps([t_start], time_unit=time_unit).started().take(slice(0))
+    else:
+        stamps = read_stamps(times, time_unit=time_unit).started(t_start)
+    events = stamps.floats(checks.by_index)
+    checks.check_order(events, checks.by_index)
+    start = 0.0 if t_start is None else stamps.time(t_start, "t_start")
+    if len(events) and events[0] < start:
+        raise InputError(
+            f"The first event, at time {shown(events[0])}, comes before the start, at "
+            f"{shown(start)}. Set t_start= to when the observation began."
+        )
+    if t_start is None and len(events) >= 10 and events[0] > 2 * (events[-1] - events[0]):
+        # Calendar years or a clock that ran before the record: the wait would swamp the data.
+        raise InputError(
+            f"The events run from {shown(events[0])} to {shown(events[-1])}, far from time 0. Say "
+            "when the observation began: t_start=0 if it did then, or the time of the first event."
+        )
+    end = None if t_end is None else stamps.time(t_end, "t_end")
+    return np.append(start, events), end, stamps.origin
+
+
+def event_counts(
+    events: int, kinds: Any, species: Selection, initial: Mapping[str, int] | None
+) -> dict[str, Any]:
+    """Return each species' count at the start and after each event."""
+    names = checks.as_selection(species)
+    if kinds is None or isinstance(kinds, str):
+        names = names or dict.fromkeys([kinds or "events"], kinds or "events")
+        if kinds is None and len(names) > 1:
+            raise InputError("There are several species, so give kinds=, one for each event.")
+        kinds = [kinds or next(iter(names))] * events
+    kinds = checks.as_vector(kinds, "kinds").tolist()
+    if len(kinds) != events:
+        raise InputError(f"There are {events} times but {len(kinds)} kinds. Give one for each.")
+    names = names or {kind: kind for kind in kinds if isinstance(kind, str)}
+    columns = {name: k for k, name in enumerate(dict.fromkeys(names.values()))}
+    if len(columns) > MAX_COLUMNS:
+        raise InputError(f"There are {len(columns):,} kinds; the limit is {MAX_COLUMNS:,}.")
+    index = {kind: columns[name] for kind, name in names.items()}
+    codes = np.array([index.get(kind, -1) if kind.__hash__ else -1 for kind in kinds])
+    if (row := first(codes < 0)) is not None:
+        raise InputError(
+            f"The kind at row {row} is {shown(kinds[row])}, which stands for no species. Map "
+            f"every kind to one, as in species={{{shown(kinds[row])}: 'A', ...}}."
+        )
+    if not isinstance(initial, Mapping | None):
+        raise InputError(f"initial must map species to counts, not {shown(initial)}.")
+    starts = dict.fromkeys(columns, 0)
+    for name, count in (initial or {}).items():
+        if name not in columns:
+            raise InputError(f"initial names {name!r}, which is no kind.{suggest(name, columns)}")
+        starts[name] = checks.as_counts([count], name, lambda _: "the start")[0]
+    return {name: np.cumsum(np.append(starts[name], codes == k)) for name, k in columns.items()}
+
+
+def dwell_rows(
+    durations: Any, levels: Mapping[str, Any], t_start: float, time_unit: str | None
+) -> tuple[Floats, dict[str, Ints], float]:
+    """Return the times at which the level changes, the levels from then on, and the end."""
+    stamps = read_stamps(durations, time_unit=time_unit)
+    if stamps.dated or not len(stamps.values):
+        raise InputError("durations must hold at least one length of time, and no dates.")
+    lengths = stamps.floats(checks.by_index)
+    if (row := first(lengths < 0)) is not None:
+        raise InputError(f"The duration at row {row} is negative: {shown(lengths[row])}.")
+    columns = checks.as_columns(levels, len(lengths))
+    counts = {name: checks.as_counts(values, name) for name, values in columns.items()}
+    changed = np.append(True, np.any([np.diff(c) != 0 for c in counts.values()], axis=0))
+    edges = checks.as_time(t_start, "t_start") + np.append(0.0, np.cumsum(lengths))
+    return edges[:-1][changed], {name: c[changed] for name, c in counts.items()}, edges[-1]
+
+
+def split_rows(counts: Ints, place: Place) -> tuple[Ints, Ints]:
+    """Split each jump into as many equal ones as it can be; return their old rows and counts."""
+    jumps = np.diff(counts, axis=0, prepend=counts[:1])
+    parts = np.maximum(np.abs(np.gcd.reduce(jumps, axis=1)), 1)
+    if (parts - 1).sum(dtype=float) * counts.shape[1] > MAX_ROWS:
+        raise InputError(
+            f"Splitting the jumps would add more than {MAX_ROWS:,} counts, which is the limit. "
+            f"The largest jump is at {place(int(parts.argmax()))}; check it, or use Snapshots."
+        )
+    rows = np.repeat(np.arange(len(counts)), parts)
+    return rows, counts[0] + np.cumsum((jumps // parts[:, None])[rows], axis=0)
