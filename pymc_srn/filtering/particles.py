@@ -1,0 +1,99 @@
+"""The particle filter as the solver of a block: an unbiased likelihood, and weighted paths."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_srn.filtering.blocks import Block
+from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.results import Evaluation, Outcome, Request, States
+from pymc_srn.filtering.swarm import Swarm, cell_timeline
+from pymc_srn.filtering.timeline import Timeline, cut
+from pymc_srn.kernels.particles import Run
+
+
+class ParticleBlock:
+    """A block solved by particles alone."""
+
+    def __init__(self, problem: Problem, block: Block) -> None:
+        self.problem, self.block = problem, block
+        self._swarm = Swarm(problem, block)
+
+    def chunks(self, shared: bool) -> list[range]:
+        return particle_chunks(self.problem)
+
+    def evaluate(self, request: Request, cells: range) -> Evaluation:
+        found = []
+        for cell in cells:
+            timeline = cell_timeline(self.problem.timeline, cell)
+            run = self._swarm.run(request, cell, timeline, self._swarm.generator(request, cell))
+            found.append(run_evaluation(run, timeline, request.terms))
+        return join(found)
+
+    def states(
+        self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
+    ) -> States:
+        timeline = cut(cell_timeline(self.problem.timeline, cell), times, output=True)
+        rng = self._swarm.generator(request, cell)
+        run = self._swarm.run(request, cell, timeline, rng)
+        states = run_states(run, self.block.species, rng, smoothed=smoothed, draws=draws)
+        return States(run_evaluation(run, timeline, request.terms), *states, run.beyond)
+
+
+def particle_chunks(problem: Problem) -> list[range]:
+    """Split the cells finely, since each is much work, but into no more than 64 parts."""
+    cells = len(problem.records)
+    size = -(-cells // 64)
+    return [range(first, min(first + size, cells)) for first in range(0, cells, size)]
+
+
+def run_evaluation(run: Run, timeline: Timeline, terms: bool) -> Evaluation:
+    """Return the particles' estimate of one cell's likelihood."""
+    found = Evaluation.zeros(1)
+    if run.outcome != Outcome.FINE:
+        run.update[run.segment] = -np.inf
+        found.outcome[0], found.row[0] = run.outcome, timeline.row[run.segment]
+    found.loglik[0], found.error[0] = run.survival.sum() + run.update.sum(), run.beyond
+    if terms:
+        rows = timeline.row - timeline.row[0]
+        found.survival, found.update = (np.bincount(rows, x) for x in (run.survival, run.update))
+    return found
+
+
+def join(parts: Sequence[Evaluation]) -> Evaluation:
+    """Put the evaluations of consecutive cells together."""
+    if len(parts) == 1:
+        return parts[0]
+    names = [name for name, value in vars(parts[0]).items() if value is not None]
+    return Evaluation(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
+
+
+def run_states(
+    run: Run, species: Sequence[str], rng: np.random.Generator, *, smoothed: bool, draws: int
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return the marginals and the draws of a run's first species, or nothing if it failed."""
+    if run.outcome != Outcome.FINE:
+        return {}, {}
+    outputs, size = run.weights.shape
+    weights, chosen = run.weights.copy(), np.empty((outputs, draws), dtype=np.int64)
+    if smoothed:
+        # Each final particle hands its weight down its line of ancestors.
+        line, picks = run.particles.origins, rng.choice(size, draws, p=run.particles.weights)
+        for output in reversed(range(outputs)):
+            weights[output] = np.bincount(line, run.particles.weights, size)
+            chosen[output], line = line[picks], run.origins[output, line]
+    elif draws:
+        for output in range(outputs):
+            chosen[output] = rng.choice(size, draws, p=weights[output])
+    time = np.arange(outputs)[:, None]
+    pmf, paths = {}, {}
+    for column, name in enumerate(species):
+        counts = run.counts[:, :, column]
+        width = counts.max(initial=0) + 1
+        bins = np.bincount((counts + width * time).ravel(), weights.ravel(), outputs * width)
+        pmf[name] = bins.reshape(outputs, width)
+        if draws:
+            paths[name] = counts[time, chosen].T
+    return pmf, paths

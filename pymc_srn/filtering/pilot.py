@@ -1,0 +1,67 @@
+"""A small run of particles, which shows the plan where a block's species go."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from pymc_srn.filtering.blocks import Block, split_blocks
+from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.results import Outcome, Request
+from pymc_srn.filtering.swarm import Swarm, cell_timeline
+from pymc_srn.filtering.timeline import cut
+
+_PARTICLES, _TIMES, _SEGMENTS, _REACTIONS = 128, 24, 4000, 2e4
+
+
+def whole_network(problem: Problem, block: Block) -> Block:
+    """Return all that must be simulated, without the data, for a block and the observed species."""
+    network = problem.network
+    blocks = split_blocks(network, problem.records.observed, block.species)
+    others = [name for part in blocks for name in part.species if name not in block.species]
+    reactions = sorted(j for part in blocks for j in part.reactions)
+    return Block((*block.species, *others), tuple(reactions))
+
+
+@lru_cache(maxsize=4)
+def pilot_states(problem: Problem, block: Block, request: Request) -> dict[str, np.ndarray]:
+    """Return counts ``[time, particle]`` of the block's and the observed species.
+
+    The seed is fixed and the work is bounded. Where the particles die, plain simulation fills in.
+    """
+    request = replace(request, seed=0, particles=_PARTICLES)
+    swarm, plain = Swarm(problem, block), None
+    found = []
+    for cell in _telling_cells(problem):
+        timeline = cell_timeline(problem.timeline, cell, _SEGMENTS)
+        timeline = cut(timeline, np.linspace(*timeline.end[[0, -1]], _TIMES), output=True)
+        run = swarm.run(request, cell, timeline, swarm.generator(request, cell), _REACTIONS)
+        found += [*run.counts, swarm.final_counts(run)]
+        if run.outcome == Outcome.PARTICLES_DIED:
+            plain = plain or Swarm(problem, whole_network(problem, block), conditional=False)
+            rest = plain.run(request, cell, timeline, plain.generator(request, cell), _REACTIONS)
+            same = [plain.species.index(name) for name in swarm.species]
+            found += [*rest.counts[len(run.counts) :, :, same]]
+    return dict(zip(swarm.species, np.moveaxis(np.array(found), 2, 0), strict=True))
+
+
+def pilot_ranges(problem: Problem, block: Block, request: Request) -> dict[str, tuple[int, int]]:
+    """Return the least and the greatest count of each of a block's species in a pilot run."""
+    states = pilot_states(problem, block, request)
+    return {name: (int(states[name].min()), int(states[name].max())) for name in block.species}
+
+
+def _telling_cells(problem: Problem) -> list[int]:
+    """Choose the longest record, the busiest, the one with the largest count, and the first."""
+    records = problem.records
+    first, last = records.offsets[:-1], records.offsets[1:] - 1
+    largest = np.column_stack([records.counts, np.nan_to_num(records.readings)]).max(axis=1)
+    cells = [
+        np.argmax(records.times[last] - records.times[first]),
+        np.argmax(last - first),
+        np.argmax(np.maximum.reduceat(largest, first)),
+        0,
+    ]
+    return sorted(set(map(int, cells)))
