@@ -20,6 +20,8 @@ from pymc_srn.network.limits import MAX_CHARACTERS
 from pymc_srn.network.parser import parse
 from pymc_srn.network.rates import Schedule, default_rates
 from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.sbml.files import Source, require
+from pymc_srn.network.sbml.writer import write_sbml
 from pymc_srn.network.start import (
     Initial,
     Start,
@@ -125,6 +127,73 @@ class Network:
             _start=complete_start(start, parsed.species),
         )
         vars(self).update(rates=FrozenDict(default_rates(self, rates)))
+
+    @staticmethod
+    def from_sbml(file: Source) -> Network:
+        """Read an SBML model as a network of counts. Needs the extra ``sbml``.
+
+        Each kinetic law is the whole propensity, and the parameters' values become default
+        rates. Events, rate rules, delays, time in a law and fractional counts are refused.
+
+        Parameters
+        ----------
+        file : path, open file or str
+            The model, of any level, plain or gzipped. A string may hold the XML itself.
+
+        Examples
+        --------
+        >>> import io, pymc_srn as srn
+        >>> file = io.StringIO()
+        >>> srn.models.sir().to_sbml(file)
+        >>> srn.Network.from_sbml(file.getvalue()).rates
+        {'beta': 0.001, 'gamma': 0.1}
+        """
+        require("libsbml")
+        from pymc_srn.network.sbml.reader import read_sbml
+
+        return read_sbml(file)
+
+    @staticmethod
+    def from_antimony(file_or_text: Source) -> Network:
+        """Read an Antimony model, by the conventions of `from_sbml`. Needs the extra ``sbml``.
+
+        Parameters
+        ----------
+        file_or_text : path, open file or str
+            The model's file, or its text.
+
+        Examples
+        --------
+        >>> import pymc_srn as srn
+        >>> network = srn.Network.from_antimony("bind: A -> B; kf*A - kr*B; A = 10; kf = 2")
+        >>> print(network.text)
+        bind_forward: A -> B @ kf
+        bind_reverse: B -> A @ kr
+        """
+        require("libsbml")
+        from pymc_srn.network.sbml.antimony import read_antimony
+
+        return read_antimony(file_or_text)
+
+    def to_sbml(self, file: Source) -> None:
+        """Write the network as SBML Level 3 Version 2, in counts.
+
+        SBML cannot carry a random or stationary start, or a `Schedule`; these are refused.
+
+        Parameters
+        ----------
+        file : path or open file
+            Where to write.
+
+        Examples
+        --------
+        >>> import io, pymc_srn as srn
+        >>> file = io.StringIO()
+        >>> srn.models.telegraph().to_sbml(file)
+        >>> srn.Network.from_sbml(file.getvalue()) == srn.models.telegraph()
+        True
+        """
+        write_sbml(self, file)
 
     def replace(
         self,

@@ -178,9 +178,9 @@ class _Resolver:
         scanner, column = statement.scanner, statement.column
         law = formula = substitute(statement.formula, self.parsed.derived)
         if statement.is_mass_action:
-            if sum(statement.reactants.values()) > limits.MAX_DEPTH:
+            if sum(statement.reactants.values()) >= limits.MAX_DEPTH:
                 problem = (
-                    f"mass action takes up to {limits.MAX_DEPTH} molecules. Use ';' and a law."
+                    f"mass action takes under {limits.MAX_DEPTH} molecules. Use ';' and a law."
                 )
                 raise scanner.error(problem, column)
             law = mass_action(formula, statement.reactants)

@@ -262,18 +262,9 @@ def _never_positive(
     reaction: Reaction, species: set[str], columns: Mapping[str, np.ndarray]
 ) -> np.ndarray:
     """Find where a law is negative or 0 at counts of every size, and not 0 at all of them."""
-    sizes = np.array([0.0, 1.0, 10.0, 1e3, 1e6])[:, None, None]
     names = [name for name in symbols(reaction.law) if name in species]
-    # Each species in turn is made large or small against the others, for laws such as A - B.
-    grids = [
-        {
-            name: (sizes if name == chosen else other) + reaction.reactants.get(name, 0)
-            for name in names
-        }
-        for chosen in names or [""]
-        for other in (1.0 + 0 * sizes, sizes)
-    ]
-    probes = np.concatenate(
-        [evaluate(reaction.law, {**columns, **grid}) + 0 * sizes for grid in grids]
-    )
+    # Species take their sizes independently, for laws such as A - B.
+    sizes = np.random.default_rng(0).choice([0.0, 1.0, 10.0, 1e3, 1e6], (len(names), 64, 1, 1))
+    counts = {n: size + reaction.reactants.get(n, 0) for n, size in zip(names, sizes, strict=True)}
+    probes = np.array(evaluate(reaction.law, {**columns, **counts}), ndmin=3)
     return (probes < 0).any(axis=0) & ~(probes > 0).any(axis=0)

@@ -73,7 +73,9 @@ def whole_count(value: float) -> int | None:
     if not -0.5 < value <= MAX_COUNT:
         return None
     count = round(value)
-    return int(count) if abs(value - count) <= 1e-8 + 1e-14 * count else None
+    # A tiny number is not rounded to 0: it is more likely an amount in moles.
+    slack = 1e-8 + 1e-14 * count if count else 0
+    return int(count) if abs(value - count) <= slack else None
 
 
 def _read_count(name: str, value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Read SBML and Antimony, and write SBML. The libraries load on first use."""

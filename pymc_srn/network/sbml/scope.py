@@ -1,0 +1,248 @@
+"""What each identifier in an SBML model means: at the start, and as the counts change."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.network.expression import Expression, Number, Symbol, evaluate, symbols
+from pymc_srn.network.formula import call
+from pymc_srn.network.sbml.files import located
+from pymc_srn.network.sbml.mathml import TIME, Translator
+from pymc_srn.network.sbml.names import original_name, unused
+
+# Marks a symbol as an amount or a rate, to tell it from the identifier that it came from.
+_FINAL = "final "
+
+
+def references(reaction: Any) -> list[Any]:
+    """List the entries on both sides of a libSBML reaction."""
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+
+
+def local_parameters(reaction: Any) -> list[Any]:
+    """List a libSBML reaction's own parameters, at any level of SBML."""
+    law = reaction.getKineticLaw()
+    return [] if law is None else [law.getParameter(i) for i in range(law.getNumParameters())]
+
+
+class Scope:
+    """Resolves identifiers, following only the rules and assignments that something needs.
+
+    In a resolved law the name of a species stands for its amount, and every other name is a rate.
+
+    Attributes
+    ----------
+    elements : dict
+        The libSBML element of each identifier. A local parameter is under a new one of its own.
+    names : dict
+        The network's name for each identifier.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self._math = Translator(model)
+        reactions = list(model.getListOfReactions())
+        self.species = {item.getId(): item for item in model.getListOfSpecies()}
+        self.compartments = {item.getId(): item for item in model.getListOfCompartments()}
+        elements = [*model.getListOfSpecies(), *model.getListOfCompartments(), *reactions]
+        elements += model.getListOfParameters()
+        elements += [entry for item in reactions for entry in references(item) if entry.isSetId()]
+        self.elements = _by_key(elements, lambda item: item.getId(), "is declared")
+        self.names = {key: original_name(item) for key, item in self.elements.items()}
+        self.rules = _by_key(model.getListOfRules(), lambda item: item.getVariable(), "has a rule")
+        self._assignments = _by_key(
+            model.getListOfInitialAssignments(), lambda item: item.getSymbol(), "is assigned"
+        )
+        for key in (*self.rules, *self._assignments):
+            self._element(key)
+        self._locals = self._rename_locals(reactions)
+        self._laws: dict[str, Expression] = {}
+        self._starts: dict[str, Expression] = {TIME: Number(0.0)}
+
+    def _rename_locals(self, reactions: list[Any]) -> dict[str, dict[str, Expression]]:
+        """Keep a local parameter's name if nothing else has it, else prefix its reaction's."""
+        uses = Counter(
+            item.getId() for reaction in reactions for item in local_parameters(reaction)
+        )
+        uses.update(self.elements.keys())
+        taken = set(uses)
+        renamed: dict[str, dict[str, Expression]] = {}
+        for reaction in reactions:
+            renamed[reaction.getId()] = own = {}
+            found = _by_key(local_parameters(reaction), lambda item: item.getId(), "is declared")
+            for name, item in found.items():
+                key = name if uses[name] == 1 else unused(f"{reaction.getId()}_{name}", taken)
+                own[name] = Symbol(f"local {key}")  # out of reach of other reactions' laws
+                self.elements[f"local {key}"], self.names[f"local {key}"] = item, key
+        return renamed
+
+    def law(self, key: str) -> Expression:
+        """Return what an identifier means in a formula, in the network's names."""
+        law = self._resolve(key, self._laws, self._running, lambda law: law)
+        names = {used: Symbol(self.names[used.removeprefix(_FINAL)]) for used in symbols(law)}
+        return self._math.expand(law, names)
+
+    def amount(self, key: str) -> Expression:
+        """Return the amount of a species that a rule sets."""
+        volume = self._volume(key)
+        return call("mul", self.law(key), self.law(volume)) if volume else self.law(key)
+
+    def has_value(self, key: str) -> bool:
+        """Tell whether the model says what a species, compartment or parameter starts at."""
+        return key in self.rules or key in self._assignments or self._stated(key) is not None
+
+    def start(self, key: str) -> float:
+        """Return the value that an identifier has in a formula at time 0."""
+        value = self._resolve(key, self._starts, self._starting, _folded)
+        return float(evaluate(value, {}))
+
+    def start_amount(self, key: str) -> float:
+        """Return the amount of a species at time 0."""
+        species = self.species[key]
+        if key in self._assignments:
+            volume = self._volume(key)
+            return self.start(key) * (self.start(volume) if volume else 1)
+        if species.isSetInitialConcentration() and species.getInitialConcentration():
+            return species.getInitialConcentration() * self.start(species.getCompartment())
+        return self._stated(key) or 0.0
+
+    def constant(self, node: Any) -> float | None:
+        """Return the value of a formula if it has no names in it."""
+        law = self._math.translate(node)
+        return None if symbols(law) else float(evaluate(law, {}))
+
+    def _resolve(
+        self,
+        key: str,
+        done: dict[str, Expression],
+        meaning: Callable[[str], Expression],
+        finish: Callable[[Expression], Expression],
+    ) -> Expression:
+        """Write out an identifier without recursion, since rules may chain to any length."""
+        formulas: dict[str, Expression] = {}
+        needs: dict[str, list[str]] = {}
+        pending = [key]
+        while pending:
+            if (name := pending.pop()) not in done and name not in formulas:
+                formulas[name] = meaning(name)
+                needs[name] = [
+                    used for used in symbols(formulas[name]) if not used.startswith(_FINAL)
+                ]
+                pending += needs[name]
+        try:
+            order = list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            circle = " -> ".join(error.args[1][:10])
+            raise InputError(f"the definitions go round in a circle ({circle}).") from None
+        for name in order:
+            if name not in done:
+                done[name] = finish(self._math.expand(formulas[name], done))
+        return done[key]
+
+    def _running(self, key: str) -> Expression:
+        if key == TIME:
+            raise InputError(
+                "time in a rate law or a rule is not supported. For a rate that changes at set"
+                " times, use a Schedule."
+            )
+        if (formula := self._formula(key)) is not None:
+            return formula
+        if key in self.species:
+            return self._per_volume(key, Symbol(_FINAL + key))
+        if self._element(key).getElementName() in ("parameter", "localParameter"):
+            return Symbol(_FINAL + key)
+        if not 0 < (value := self.start(key)) < math.inf and key in self.compartments:
+            raise InputError(f"the compartment {key!r} has size {value:g}. Make it positive.")
+        return Number(value)
+
+    def _starting(self, key: str) -> Expression:
+        if key in self._assignments and key not in self.rules:
+            with located(f"the initial assignment to {key!r}"):
+                return self._math.translate(self._assignments[key].getMath())
+        if (formula := self._formula(key)) is not None:
+            return formula
+        value = self._stated(key)
+        if key in self.species:
+            species = self.species[key]
+            if not value:
+                return Number(0.0)
+            if not species.isSetInitialConcentration():
+                return self._per_volume(key, Number(value))
+            amount = call("mul", Number(value), Symbol(species.getCompartment()))
+            return Number(value) if self._volume(key) else amount
+        if value is None and key in self.compartments:
+            raise InputError(
+                f"the compartment {key!r} has no size, which is needed to relate concentrations to"
+                " counts. Give it one, or mark its species hasOnlySubstanceUnits."
+            )
+        if value is None:
+            raise InputError(f"{self.names[key]!r} has no value, and the start depends on it.")
+        return Number(value)
+
+    def _formula(self, key: str) -> Expression | None:
+        """Return the formula that holds for an identifier at all times, if it has one."""
+        element = self._element(key)
+        if key in self.rules:
+            with located(f"the assignment rule for {key!r}"):
+                return self._math.translate(self.rules[key].getMath())
+        if element.getElementName() != "reaction":
+            return None
+        if not element.isSetKineticLaw() or not element.getKineticLaw().isSetMath():
+            raise InputError("it has no kinetic law. Give it one.")
+        law = self._math.translate(element.getKineticLaw().getMath())
+        return self._math.expand(law, self._locals[key])
+
+    def _stated(self, key: str) -> float | None:
+        """Return the number in an element's own attributes."""
+        element = self._element(key)
+        if key in self.species:
+            concentration = element.isSetInitialConcentration()
+            if not (concentration or element.isSetInitialAmount()):
+                return None
+            value = (
+                element.getInitialConcentration() if concentration else element.getInitialAmount()
+            )
+        elif key in self.compartments:
+            value = (
+                element.getSize() if element.isSetSize() or element.getLevel() == 1 else math.nan
+            )
+        elif element.getElementName() == "speciesReference":
+            value = 1.0 if math.isnan(element.getStoichiometry()) else element.getStoichiometry()
+        else:
+            value = element.getValue() if element.isSetValue() else math.nan
+        return None if math.isnan(value) else value
+
+    def _volume(self, key: str) -> str | None:
+        """Return the compartment of a species whose identifier stands for a concentration."""
+        species = self.species[key]
+        if species.getHasOnlySubstanceUnits():
+            return None
+        compartment = self._element(species.getCompartment())
+        return None if compartment.getSpatialDimensionsAsDouble() == 0 else compartment.getId()
+
+    def _per_volume(self, key: str, amount: Expression) -> Expression:
+        volume = self._volume(key)
+        return call("div", amount, Symbol(volume)) if volume else amount
+
+    def _element(self, key: str) -> Any:
+        if key not in self.elements:
+            hint = suggest(key, self.names.values())
+            if key in ("t", "time"):
+                hint = " If it means time: time in a rate law is not supported; use a Schedule."
+            raise InputError(f"{key!r} is not declared in the model.{hint}")
+        return self.elements[key]
+
+
+def _folded(law: Expression) -> Expression:
+    return Number(float(evaluate(law, {})))
+
+
+def _by_key(items: Iterable[Any], key: Callable[[Any], str], what: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for item in items:
+        if key(item) in found:
+            raise InputError(f"{key(item)!r} {what} twice (line {item.getLine()}). Remove one.")
+        found[key(item)] = item
+    return found

@@ -1,0 +1,104 @@
+"""Other people's models, and the stochastic test suite of Evans, Gillespie and Wilkinson (2008)."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_srn as srn
+from pymc_srn import InputError, Network
+from tests.network.laws import propensities
+
+WITH_EVENTS = [28, 29, 32, 33]
+WITHOUT_EVENTS = [1, 2, 4, 5, 6, 7, 8, 10, 11, 12, 14, 15, 16, 17, 19, 20, 21, 23, 24, 26, 27]
+WITHOUT_EVENTS += [30, 34, 36, 37, 39]
+REFUSED = {
+    "acetylcholine_receptor.ant": r"events \('RemovalACh'\)",
+    "smfsb_lac_operon.xml": r"events \('Intervention'\)",
+    "smfsb_dimer_deterministic.xml": "5e-22 .* fractional",
+}
+LOADED = ["gene_modules.ant", "repressilator.ant", "repressilator.xml", "toggle_switch.xml"]
+LOADED += ["vilar_oscillator.ant", "vilar_oscillator.xml", "smfsb_autoregulation.xml"]
+LOADED += [
+    f"smfsb_{n}.xml" for n in ("dimer_stochastic", "lotka_volterra", "michaelis_menten", "sir")
+]
+
+
+def load(shared_data, name):
+    read = Network.from_sbml if name.endswith(".xml") else Network.from_antimony
+    return read(shared_data / "sbml_models" / name)
+
+
+def suite_file(shared_data, case, ending):
+    return shared_data / "dsmts" / f"{case:05d}" / f"{case:05d}-{ending}"
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_a_public_model_is_refused_for_its_true_reason(shared_data, name):
+    with pytest.raises(InputError, match=REFUSED[name]):
+        load(shared_data, name)
+
+
+@pytest.mark.filterwarnings("ignore:The model measures amounts in mole")
+@pytest.mark.parametrize("name", LOADED)
+def test_a_public_model_simulates_and_survives_export(shared_data, name):
+    network = load(shared_data, name)
+    file = io.StringIO()
+    network.to_sbml(file)
+    assert Network.from_sbml(file.getvalue()) == network
+    unset = {rate: 1.0 for rate in network.parameters if rate not in network.rates}
+    counts = srn.simulate_counts(network, [0, 2], rates=unset, draws=3, rng=0)
+    assert all((counts[name][:, 0] == count).all() for name, count in network.initial.items())
+    moved = any((counts[name][:, 1] != count).any() for name, count in network.initial.items())
+    assert moved == (name != "toggle_switch.xml")  # which starts with no molecules at all
+
+
+@pytest.mark.parametrize("name", ["repressilator", "vilar_oscillator"])
+def test_a_model_is_the_same_in_sbml_and_in_antimony(shared_data, name):
+    one, other = (load(shared_data, f"{name}.{ending}") for ending in ("xml", "ant"))
+    counts = {name: 3 + index for index, name in enumerate(one.species)}
+    assert one.initial == other.initial
+    assert propensities(one, **counts) == pytest.approx(propensities(other, **counts))
+
+
+def test_a_tiny_volume_does_not_scale_a_model_of_counts(shared_data):
+    network = load(shared_data, "smfsb_dimer_stochastic.xml")
+    assert propensities(network, P=301, P2=2) == pytest.approx([1.66e-3 * 301 * 300 / 2, 0.4])
+
+
+@pytest.mark.parametrize("case", WITH_EVENTS)
+def test_suite_cases_with_events_are_refused(shared_data, case):
+    with pytest.raises(InputError, match="events"):
+        Network.from_sbml(suite_file(shared_data, case, "sbml-l3v1.xml"))
+
+
+@pytest.mark.parametrize("case", [1, 2, 11, 30])
+def test_suite_cases_are_the_same_at_both_levels(shared_data, case):
+    old, new = (suite_file(shared_data, case, f"sbml-{level}.xml") for level in ("l2v4", "l3v1"))
+    assert Network.from_sbml(old) == Network.from_sbml(new)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", WITHOUT_EVENTS)
+def test_suite_cases_meet_the_z_and_y_criteria(shared_data, case):
+    runs = 10_000
+    network = Network.from_sbml(suite_file(shared_data, case, "sbml-l3v1.xml"))
+    expected = pd.read_csv(suite_file(shared_data, case, "results.csv"))
+    names = [column.removesuffix("-mean") for column in expected if column.endswith("-mean")]
+
+    def failures(seed):
+        counts = srn.simulate_counts(network, expected["time"].to_numpy(), draws=runs, rng=seed)
+        worst = 0
+        for name in names:
+            draws = counts[name].to_numpy()
+            mean, sd = (expected[f"{name}-{part}"].to_numpy() for part in ("mean", "sd"))
+            varies = sd > 0
+            assert (draws[:, ~varies] == mean[~varies]).all()
+            z = np.sqrt(runs) * (draws.mean(axis=0) - mean)[varies] / sd[varies]
+            y = np.sqrt(runs / 2) * (draws.var(axis=0, ddof=1)[varies] / sd[varies] ** 2 - 1)
+            worst = max(worst, (abs(z) >= 3).sum() + (abs(y) >= 5).sum())
+        return worst
+
+    # The suite allows one failed time point, and asks whether more recur in a fresh sample.
+    assert failures(case) <= 1 or failures(1000 + case) <= 1

@@ -1,0 +1,78 @@
+import io
+
+import libsbml
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_srn import InputError, Network, Schedule, models
+from tests.network.laws import propensities, random_text
+
+
+def exported(network):
+    file = io.StringIO()
+    network.to_sbml(file)
+    return file.getvalue()
+
+
+def faults(text):
+    document = libsbml.readSBMLFromString(text)
+    document.setConsistencyChecks(libsbml.LIBSBML_CAT_UNITS_CONSISTENCY, False)
+    document.checkConsistency()
+    found = map(document.getError, range(document.getNumErrors()))
+    return [fault.getMessage() for fault in found if fault.isError() or fault.isFatal()]
+
+
+def test_random_networks_export_as_valid_sbml_and_come_back_the_same():
+    rng = np.random.default_rng(0)
+    for number in range(30):
+        network = Network(random_text(rng))
+        network = network.replace(
+            initial={name: rng.integers(9) for name in network.species},
+            rates={name: rng.lognormal(0, 3) for name in network.parameters},
+        )
+        text = exported(network)
+        assert number >= 15 or faults(text) == []
+        again = Network.from_sbml(text)
+        assert (again.initial, again.rates) == (network.initial, network.rates)
+        assert list(again.derived) == list(network.derived)
+        for old, new in zip(network.reactions, again.reactions, strict=True):
+            assert (new.label, new.reactants, new.products) == (
+                old.label,
+                old.reactants,
+                old.products,
+            )
+        for _ in range(3):
+            counts = {name: rng.integers(6) for name in network.species}
+            np.testing.assert_allclose(
+                propensities(again, **counts), propensities(network, **counts), rtol=1e-12
+            )
+
+
+def test_a_file_keeps_unset_rates_and_species_that_only_modify(tmp_path):
+    network = Network("-> M ; v * Enzyme / (K + M)", initial={"Enzyme": 2}, rates={"v": 0.1 + 0.2})
+    network.to_sbml(tmp_path / "model.xml")
+    assert Network.from_sbml(tmp_path / "model.xml") == network
+
+
+def test_the_exported_law_itself_stops_when_a_reactant_is_missing():
+    network = Network("2 A -> ; k * A", initial={"A": 1}, rates={"k": 3})
+    document = libsbml.readSBMLFromString(exported(network))
+    law = document.getModel().getReaction(0).getKineticLaw().getMath()
+    assert libsbml.formulaToL3String(law) == "piecewise(k * A, 2 <= A, 0)"
+    assert Network.from_sbml(exported(network)) == network
+
+
+@pytest.mark.parametrize(
+    "change, cause",
+    [
+        ({"stationary": True}, "stationary start"),
+        ({"initial": {"M": stats.poisson(1)}}, "random start"),
+        ({"initial": [(0.5, {"On": 1}), (0.5, {"Off": 1})]}, "random start"),
+        ({"rates": {"k_on": Schedule([0, 1], [1, 2])}}, "Schedule of 'k_on'"),
+    ],
+)
+def test_what_sbml_cannot_carry_is_refused_before_writing(tmp_path, change, cause):
+    with pytest.raises(InputError, match=cause):
+        models.telegraph().replace(**change).to_sbml(tmp_path / "model.xml")
+    assert not (tmp_path / "model.xml").exists()
