@@ -1,6 +1,5 @@
 """The checks that times, counts and readings pass once, where they enter."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -97,7 +96,7 @@ def as_time(value: Any, what: str) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     real = isinstance(value, Real) and not isinstance(value, np.timedelta64)
-    if not (real and -math.inf < value < math.inf):
+    if not (real and abs(value) < 1e308):
         raise InputError(f"{what} must be a finite number, not {shown(value)}.")
     return float(value)
 

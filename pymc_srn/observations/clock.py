@@ -181,7 +181,8 @@ def _unit(name: str | None) -> int | None:
 
 
 def _beyond_floats(values: Floats) -> bool:
-    return bool((np.abs(values) >= LARGEST_EXACT).any())
+    """Tell whether these may be ticks, of up to 128 bits, that floats have rounded."""
+    return bool(LARGEST_EXACT <= np.abs(values).max(initial=0) < 2.0**128)
 
 
 def _from_numbers(values: NDArray[Any], place: Place) -> Stamps:

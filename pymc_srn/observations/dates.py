@@ -30,6 +30,12 @@ _FORMATS = (
     *(f"%d{s}{month}{s}{y}" for month in ("%b", "%B") for s in (" ", "-", "") for y in _YEARS),
     *(f"{month} %d{comma} %Y" for month in ("%b", "%B") for comma in (",", "")),
 )
+_FIELDS = {"Y": r"\d{4}", "b": r"[^\W\d]+", "B": r"[^\W\d]+"} | dict.fromkeys("dmy", r"\d\d?")
+# strptime compiles a format anew for most calls, so it gets only text of the right shape.
+_SHAPES = {
+    form: re.compile(re.sub("%(.)", lambda field: _FIELDS[field[1]], re.escape(form)))
+    for form in _FORMATS
+}
 
 
 def is_duration(text: str) -> bool:
@@ -105,6 +111,8 @@ def _calendar(days: list[str], place: Place, forms: tuple[str, ...]) -> dict[str
 
 
 def _day(text: str, form: str) -> int | None:
+    if form in _SHAPES and not _SHAPES[form].fullmatch(text):
+        return None
     with suppress(ValueError, re.error):
         return _nanoseconds(datetime.strptime(text, form).replace(tzinfo=None) - EPOCH)
     return None

@@ -106,8 +106,9 @@ def find_header(rows: Sequence[Sequence[str]], time: str | None) -> tuple[float,
     """Return a doubt and an index for the row, among a file's first, that best heads a table."""
     best = None
     for index, row in enumerate(rows):
-        values = [text for text in row if _is_value(text.strip())]
-        if best is not None and len(values) > 1:
+        if len(row) < 2:
+            continue
+        if best is not None and sum(_is_value(text.strip()) for text in row) > 1:
             break  # The data have begun, and no later header may hide them.
         headings = headings_of(row)
         if time is None:
@@ -120,7 +121,7 @@ def find_header(rows: Sequence[Sequence[str]], time: str | None) -> tuple[float,
         below = [r[column].strip() if len(r) > max(column, 1) else "" for r in rows[index + 1 :]]
         distance = next((n for n, text in enumerate(below) if _is_value(text)), len(rows))
         # A line such as "Time, 12:30" above the table is a note, not its header.
-        doubt = 100 * bool(values) + 10 * min(distance, 3) + ranks[column]
+        doubt = 100 * any(map(_is_value, headings)) + 10 * min(distance, 3) + ranks[column]
         if best is None or doubt < best[0]:
             best = doubt, index
     return best

@@ -119,7 +119,7 @@ def interpret(table: Table, options: Options) -> Rows:
     if time is None:
         raise InputError(f"There is no 'time' column in {where}, only {names}. Name it with time=.")
     table, unit = _without_units_row(table, time)
-    long = kind is not None and count is not None and table.columns[kind].dtype == TEXT
+    long = kind is not None and count is not None and not _holds_numbers(table.columns[kind][:1])
     free = [
         c for c in range(len(names)) if c not in ((time, cell, kind, count)[: 4 if long else 2])
     ]

@@ -1,8 +1,11 @@
 """Records from files and data frames."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
@@ -153,7 +156,14 @@ def trajectories(rows: Rows, t_end: Any, split: bool) -> Trajectory | dict[Hasha
     ends = t_end if isinstance(t_end, Mapping) else dict.fromkeys(cells, t_end)
     if odd := [label for label in (*cells, *ends) if label not in cells or label not in ends]:
         raise InputError(f"t_end must have the labels of the cells, but {shown(odd[0])} differs.")
-    return {label: _trajectory(own, ends[label], split) for label, own in cells.items()}
+    paths = {label: _trajectory(own, ends[label], split) for label, own in cells.items()}
+    if lone := [label for label, path in paths.items() if len(path.times) == 1]:
+        warnings.warn(
+            f"Cell {shown(lone[0])} has one row only, {cells[lone[0]].source.place(0)}, so it "
+            "spans no time. Check the spelling of its label, or give t_end=.",
+            stacklevel=3,
+        )
+    return paths
 
 
 def snapshots(
@@ -164,6 +174,11 @@ def snapshots(
         raise InputError(
             f"The times in {rows.source.name} are dates or clock ticks. Give t_start=, the one at "
             "which the network was in its initial state."
+        )
+    if (unread := first(np.isnan(rows.values).all(axis=0))) is not None:
+        raise InputError(
+            f"There is no reading of {rows.species[unread]!r} in {rows.source.name}. Select the "
+            "other species with species=[...]."
         )
     rows = replace(rows, stamps=rows.stamps.started(t_start))
     start = 0.0 if t_start is None else rows.stamps.time(t_start, "t_start")

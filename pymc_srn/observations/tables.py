@@ -86,7 +86,10 @@ def frame_table(frame: Any) -> Table:
             name = "time"
         if name is not None and str(name) not in (heading for heading, _ in named):
             named.append((str(name), index))
-    arrays = [np.asarray(c.astype(object) if c.hasnans else c) for _, c in named]
+    # With a missing value, pandas would round nullable integers to floats.
+    arrays = [
+        np.asarray(c, object if c.dtype.kind in "iu" and c.hasnans else None) for _, c in named
+    ]
     columns = [array if array.dtype.kind in "iufmM" else as_texts(array) for array in arrays]
     source = Source("the data frame", np.arange(len(frame)), "row")
     return Table([heading for heading, _ in named], columns, source)
@@ -230,7 +233,7 @@ def _sheet_table(book: Any, name: str, time: str | None, sheet: Any) -> Table:
     for title in titles if sheet is None else [sheet]:
         rows = _sheet_rows(book[title], name)
         head = list(islice(rows, _HEAD))
-        texts = [fields[: MAX_COLUMNS + 1] for _, fields in head]
+        texts = [fields for _, fields in head]
         seen += texts[:10]
         if header := headers.find_header(texts, time):
             tables[title] = chain(head, rows), header[1]
