@@ -9,9 +9,8 @@ import numpy as np
 from pymc_srn.filtering.blocks import Block
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Evaluation, Outcome, Request, States
-from pymc_srn.filtering.swarm import Swarm, cell_timeline
+from pymc_srn.filtering.swarm import Run, Swarm, cell_timeline
 from pymc_srn.filtering.timeline import Timeline, cut
-from pymc_srn.kernels.particles import Run
 
 
 class ParticleBlock:
@@ -53,12 +52,12 @@ def run_evaluation(run: Run, timeline: Timeline, terms: bool) -> Evaluation:
     """Return the particles' estimate of one cell's likelihood."""
     found = Evaluation.zeros(1)
     if run.outcome != Outcome.FINE:
-        run.update[run.segment] = -np.inf
+        run.terms[run.segment, 1] = -np.inf
         found.outcome[0], found.row[0] = run.outcome, timeline.row[run.segment]
-    found.loglik[0], found.error[0] = run.survival.sum() + run.update.sum(), run.beyond
+    found.loglik[0], found.error[0] = run.terms.sum(), run.beyond
     if terms:
         rows = timeline.row - timeline.row[0]
-        found.survival, found.update = (np.bincount(rows, x) for x in (run.survival, run.update))
+        found.survival, found.update = (np.bincount(rows, x) for x in run.terms.T)
     return found
 
 
@@ -80,9 +79,9 @@ def run_states(
     weights, chosen = run.weights.copy(), np.empty((outputs, draws), dtype=np.int64)
     if smoothed:
         # Each final particle hands its weight down its line of ancestors.
-        line, picks = run.particles.origins, rng.choice(size, draws, p=run.particles.weights)
+        line, picks = run.final_origins, rng.choice(size, draws, p=run.final_weights)
         for output in reversed(range(outputs)):
-            weights[output] = np.bincount(line, run.particles.weights, size)
+            weights[output] = np.bincount(line, run.final_weights, size)
             chosen[output], line = line[picks], run.origins[output, line]
     elif draws:
         for output in range(outputs):
@@ -90,7 +89,7 @@ def run_states(
     time = np.arange(outputs)[:, None]
     pmf, paths = {}, {}
     for column, name in enumerate(species):
-        counts = run.counts[:, :, column]
+        counts = run.counts[:, :, column].astype(np.int64)
         width = counts.max(initial=0) + 1
         bins = np.bincount((counts + width * time).ravel(), weights.ravel(), outputs * width)
         pmf[name] = bins.reshape(outputs, width)

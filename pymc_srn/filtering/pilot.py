@@ -38,7 +38,7 @@ def pilot_states(problem: Problem, block: Block, request: Request) -> dict[str, 
         timeline = cell_timeline(problem.timeline, cell, _SEGMENTS)
         timeline = cut(timeline, np.linspace(*timeline.end[[0, -1]], _TIMES), output=True)
         run = swarm.run(request, cell, timeline, swarm.generator(request, cell), _REACTIONS)
-        found += [*run.counts, swarm.final_counts(run)]
+        found += [*run.counts, run.final_counts]
         if run.outcome == Outcome.PARTICLES_DIED:
             plain = plain or Swarm(problem, whole_network(problem, block), conditional=False)
             rest = plain.run(request, cell, timeline, plain.generator(request, cell), _REACTIONS)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_srn.filtering.blocks import Block, columns
 from pymc_srn.filtering.problem import Problem
-from pymc_srn.filtering.results import Request
+from pymc_srn.filtering.results import Outcome, Request
 from pymc_srn.filtering.timeline import Timeline, jump_kinds
-from pymc_srn.kernels.particles import Observer, Run, Task, run_filter
+from pymc_srn.kernels.mechanism import new_setting
+from pymc_srn.kernels.memory import Parcel
+from pymc_srn.kernels.particles import FULL, Filter, Observer, Results, Task, run_filter
+from pymc_srn.kernels.summaries import COUNTS, Summaries, new_index
+from pymc_srn.kernels.swarm import new_particles
 from pymc_srn.network.expression import Number
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, padded
 from pymc_srn.simulation.starts import draw_starts
@@ -18,6 +23,24 @@ from pymc_srn.simulation.starts import draw_starts
 DEFAULT_PARTICLES = 1000
 # The reactions allowed to each particle, beyond a hundred for each segment.
 _BUDGET = 1e6
+_CELLS = 1024  # the kept states for which a snapshot has room at first
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What the particles found, up to the segment at which they stopped."""
+
+    outcome: Outcome
+    segment: int
+    terms: np.ndarray  # (segment, 2) the log probability of no jump, the log density of the update
+    beyond: float  # the weight of the particles whose true counts were past the log weights
+    counts: np.ndarray  # (output, particle, species)
+    weights: np.ndarray  # (output, particle)
+    origins: np.ndarray  # (output, particle) the ancestor at the output before
+    final_counts: np.ndarray  # the same three where the run ended
+    final_weights: np.ndarray
+    final_origins: np.ndarray
+    summaries: Summaries
 
 
 def cell_timeline(timeline: Timeline, cell: int, most: int | None = None) -> Timeline:
@@ -67,23 +90,19 @@ class Swarm:
             [Move.of(network, j) for j in observed],
             [*(Move(Number(1.0), change=jump) for jump in jumps), *factors],
         )
-        explaining = [
-            [padded(len(firing)) + i for i, j in enumerate(observed) if kind[j] == k]
-            or [foreign + k]
-            for k in range(len(jumps))
-        ]
+        explaining = np.column_stack([foreign + np.arange(len(jumps)), np.zeros(len(jumps), int)])
+        for i, j in reversed(list(enumerate(observed))):
+            explaining[kind[j]] = padded(len(firing)) + i, explaining[kind[j], 1] + 1
         read = [name for name in records.measured if name in block.species and conditional]
         self._read = [records.measured.index(name) for name in read]
-        slots = {name: self.mechanism.first_count + i for i, name in enumerate(self.species)}
+        slots = {name: self.mechanism.laws + i for i, name in enumerate(self.species)}
         self._observer = Observer(
-            explaining=np.array([j for laws in explaining for j in laws], dtype=np.uint32),
-            kinds=np.cumsum([0, *map(len, explaining)]),
-            foreign=foreign,
-            measured=np.array([slots[name] for name in read], dtype=np.int64),
-            noisy=np.array([name in records.noise for name in read], dtype=bool),
-            kept=np.array([slots[name] for name in kept], dtype=np.uint32),
-            factors=np.arange(len(factors), dtype=np.uint32) + np.uint32(foreign + len(jumps)),
+            explaining=explaining,
+            slots=np.array([slots[name] for name in read], dtype=np.int64),
+            noisy=np.array([name in records.noise for name in read], dtype=np.int64),
+            measured=len(read),
         )
+        self._kept, self._factors = np.array([slots[name] for name in kept], int), len(factors)
 
     def generator(self, request: Request, cell: int) -> np.random.Generator:
         """Return the random stream of this block in a cell, which no thread shares."""
@@ -99,29 +118,65 @@ class Swarm:
     ) -> Run:
         """Filter a cell's own ``timeline``. A ``budget`` of reactions is spent to the last."""
         problem, index = self.problem, self.problem.start_of[cell]
-        rates = np.array(request.rates[cell % len(request.rates)], dtype=float, order="C")
+        rates = np.ascontiguousarray(request.rates[cell % len(request.rates)], dtype=float)
         seen = dict(
             zip(problem.records.observed, problem.first_counts[index].tolist(), strict=True)
         )
         size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]
         starts = draw_starts(problem.network, problem.starts[index], seen, first_rates, size, rng)
-        allowed = budget or _BUDGET + 100.0 * len(timeline.jump)
+        segments, outputs = len(timeline.jump), np.count_nonzero(timeline.output >= 0)
+        allowed = budget or _BUDGET + 100.0 * segments
         task = Task(
-            duration=np.array(timeline.duration),
-            epoch=np.array(timeline.epoch),
-            jump=np.array(timeline.jump) if self.conditional else np.full(len(timeline.jump), -1),
+            duration=timeline.duration,
+            epoch=timeline.epoch,
+            jump=timeline.jump if self.conditional else np.full(segments, -1),
             reading=timeline.reading.take(self._read, axis=1),
-            output=timeline.output >= 0,
+            output=timeline.output,
             rates=rates,
-            log_weights=np.require(request.log_weights, float, ["C", "W"]),
+            log_weights=np.ascontiguousarray(request.log_weights, dtype=float),
+            counts=request.log_weights.shape[1],
             starts=starts.take(self._columns, axis=1),
-            seed=rng.integers(2**64, dtype=np.uint64),
+            length=timeline.end[-1] - timeline.end[0],
             budget=allowed,
             patience=budget or allowed / 50,
         )
-        return run_filter(self.mechanism, self._observer, task)
+        mechanism, seed = self.mechanism, int(rng.integers(2**63))
+        setting, outcome, cells = new_setting(mechanism, rates.shape[1]), FULL, _CELLS
+        while outcome == FULL:
+            particles = new_particles(size, mechanism.width, seed)
+            results = Results(
+                terms=np.zeros((segments, 2)),
+                counts=np.empty((outputs, size, mechanism.species)),
+                weights=np.empty((outputs, size)),
+                origins=np.empty((outputs, size), dtype=np.int64),
+            )
+            summaries = self._summaries(segments, size, cells)
+            job = Filter(mechanism, setting, self._observer, task, particles, results, summaries)
+            parcel = Parcel(job)
+            outcome, segment, beyond = run_filter(parcel.address)
+            cells *= 8
+        reached = np.count_nonzero(timeline.output[:segment] >= 0)
+        return Run(
+            outcome=Outcome(outcome),
+            segment=segment,
+            terms=results.terms,
+            beyond=beyond,
+            counts=results.counts[:reached],
+            weights=results.weights[:reached],
+            origins=results.origins[:reached],
+            final_counts=particles.rows[:, mechanism.laws :][:, : mechanism.species],
+            final_weights=particles.weights,
+            final_origins=particles.origins,
+            summaries=summaries,
+        )
 
-    def final_counts(self, run: Run) -> np.ndarray:
-        """Return the counts ``[particle, species]`` at which a run ended."""
-        first = self.mechanism.first_count
-        return run.particles.rows[:, first : first + len(self.species)].astype(np.int64)
+    def _summaries(self, segments: int, size: int, cells: int) -> Summaries:
+        """Allocate summaries for snapshots that on average have up to ``cells`` entries."""
+        kept, factors = len(self._kept), self._factors
+        segments, size = (segments, size) if factors else (0, 0)
+        index = new_index(size)
+        entries = np.empty((2 * segments * min(size, cells) + size, COUNTS + kept + factors))
+        offsets, snapshots = np.zeros(2 * segments + 1, int), np.zeros((segments, 2), int)
+        return Summaries(
+            entries, offsets, snapshots, index, self._kept, kept, factors, len(index) - 1
+        )

@@ -5,158 +5,130 @@ nodes of two trees that add up the laws four at a time. One tree holds the react
 themselves and the other those that are observed. Choosing and updating take logarithmic time, and
 since a node is always summed afresh from its children, no total drifts.
 
-A propensity that is negative or not finite makes its tree's total NaN or infinite.
+A propensity that is negative or not finite makes its tree's total NaN or infinite. The functions
+here take their tuples `bare`.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from pymc_srn.kernels.jit import OPTIONS, inlined, subroutine
+from pymc_srn.kernels.bare import outlined
+from pymc_srn.kernels.jit import inlined, subroutine
 from pymc_srn.kernels.laws import Programs, evaluate
+from pymc_srn.kernels.memory import Floats, Ints, Ints2, Pointer, at
 from pymc_srn.kernels.random import uniform
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-CHANGES, MONOMIALS, INTERPRETED, NODES, END = range(5)
-
-
-def hot(function: Function) -> Function:
-    """Compile a subroutine without reference counts, which would cost more than its own work.
-
-    It cannot allocate arrays.
-    """
-    return numba.extending.register_jitable(_nrt=False, **{**OPTIONS, "cache": False})(function)
+# Whether child i lies before child j. A comparison in its place would compile to a branch, which
+# no processor could predict.
+_PASSED = np.triu(np.ones((3, 4)), 1)
 
 
 class Mechanism(NamedTuple):
-    """Reactions compiled for simulation. Indices are unsigned, which spares a test on each use.
+    """Reactions compiled for simulation.
 
     Law ``j`` is ``coefficient[j] * row[a] * (row[b] - lag)``, as mass action is up to second order,
     and then program ``j`` gives the coefficient. Otherwise the program gives the whole law.
     """
 
     programs: Programs
-    monomials: np.ndarray  # (law, 4) a, b, lag, and whether the law is interpreted instead
-    tasks: np.ndarray  # (task, 2) a slot of the row, and its change or its first child
-    # (law + 1, 5) where the tasks of each kind begin when a reaction fires; the last updates all.
-    recipes: np.ndarray
-    levels: np.ndarray  # the first slot of each level under the root of the firing reactions
-    total: int  # the slot of that root
+    monomials: Ints2  # (law, 4) a, b, lag, and whether the law is interpreted instead
+    tasks: Ints2  # (task, 2) a slot of the row, and its change or its first child
+    # (law + 1, 4) and an end: where a reaction's changes, monomials, interpreted laws and nodes
+    # begin among the tasks. The last recipe changes nothing and updates everything.
+    recipes: Ints
+    levels: Ints  # (depth) the first slot of each level under the root of the firing reactions
+    depth: int
+    laws: int  # their number, which is also the slot of the first count
+    species: int
+    total: int  # the slot of the root of the firing reactions
     hazard: int  # the slot of the root of the observed reactions
-    first_count: int
     width: int
 
 
 class Setting(NamedTuple):
     """The rates in force, and what follows from them."""
 
-    rates: np.ndarray  # (parameter)
-    coefficients: np.ndarray  # (law)
-    values: np.ndarray  # the interpreter's scratch
+    rates: Floats  # (parameter)
+    coefficients: Floats  # (law)
+    values: Floats  # the interpreter's scratch
+    parameters: int
+
+
+def new_setting(mechanism: Mechanism, parameters: int) -> Setting:
+    """Allocate a setting, for `set_rates` to fill."""
+    sizes = parameters, mechanism.laws, len(mechanism.programs.code)
+    return Setting(np.empty(sizes[0]), np.empty(sizes[1]), np.empty(sizes[2]), parameters)
 
 
 @subroutine
-def new_setting(mechanism: Mechanism, parameters: int) -> Setting:
-    """Allocate a setting, for `set_rates` to fill."""
-    laws, instructions = len(mechanism.monomials), len(mechanism.programs.code)
-    return Setting(np.empty(parameters), np.empty(laws), np.empty(instructions))
-
-
-@hot
-def set_rates(mechanism: Mechanism, setting: Setting, rates: np.ndarray) -> None:
-    """Put new rates in force. Each row then needs a `refresh`."""
-    for i in range(len(rates)):
+def set_rates(mechanism: Mechanism, setting: Setting, rates: Pointer) -> None:
+    """Put new rates in force. Each row's laws then need updating."""
+    for i in range(setting.parameters):
         setting.rates[i] = rates[i]
-    for j in range(len(mechanism.monomials)):
-        if not mechanism.monomials[j, 3]:
-            # A coefficient reads no count, so any array will do for the row.
-            setting.coefficients[j] = _interpret(mechanism, setting, setting.values, np.uint32(j))
+    for j in range(mechanism.laws):
+        if not mechanism.monomials[4 * j + 3]:
+            # A coefficient reads no count, so anything will do for the row.
+            setting.coefficients[j] = interpret(mechanism, setting, setting.values, j)
 
 
-@inlined
-def _interpret(mechanism: Mechanism, setting: Setting, row: np.ndarray, j: np.uint32) -> float:
-    value = evaluate(mechanism.programs, int(j), setting.rates, row, setting.values)
+@outlined
+def interpret(mechanism: Mechanism, setting: Setting, row: Pointer, j: int) -> float:
+    """Run a law's program."""
+    value = evaluate(mechanism.programs, j, setting.rates, row, setting.values)
     return value if value >= 0.0 else np.nan
 
 
 @inlined
-def _monomial(mechanism: Mechanism, setting: Setting, row: np.ndarray, j: np.uint32) -> float:
-    terms = mechanism.monomials
-    return setting.coefficients[j] * row[terms[j, 0]] * (row[terms[j, 1]] - terms[j, 2])
+def monomial(mechanism: Mechanism, setting: Setting, row: Pointer, j: int) -> float:
+    """Evaluate a law that is not interpreted."""
+    terms = at(mechanism.monomials, 4 * j)
+    return setting.coefficients[j] * row[terms[0]] * (row[terms[1]] - terms[2])
 
 
 @inlined
-def law(mechanism: Mechanism, setting: Setting, row: np.ndarray, j: np.uint32) -> float:
-    """Evaluate one law afresh."""
-    if mechanism.monomials[j, 3]:
-        return _interpret(mechanism, setting, row, j)
-    return _monomial(mechanism, setting, row, j)
-
-
-@inlined
-def fire(mechanism: Mechanism, setting: Setting, row: np.ndarray, j: np.uint64) -> None:
+def fire(mechanism: Mechanism, setting: Setting, row: Pointer, j: int) -> None:
     """Apply reaction ``j`` to the counts, and update the laws and totals that read them."""
-    tasks, recipes = mechanism.tasks, mechanism.recipes
-    # One running index and `while` keep the compiler from unrolling loops that are this short.
-    i, one = np.uint64(recipes[j, CHANGES]), np.uint64(1)
-    monomials, interpreted = recipes[j, MONOMIALS], recipes[j, INTERPRETED]
-    nodes, end = recipes[j, NODES], recipes[j, END]
-    while i < monomials:
-        row[tasks[i, 0]] += np.int32(tasks[i, 1])
-        i += one
-    while i < interpreted:
-        row[tasks[i, 0]] = _monomial(mechanism, setting, row, tasks[i, 0])
-        i += one
-    while i < nodes:
-        row[tasks[i, 0]] = _interpret(mechanism, setting, row, tasks[i, 0])
-        i += one
-    while i < end:
-        child = tasks[i, 1]
-        row[tasks[i, 0]] = (row[child] + row[child + 1]) + (row[child + 2] + row[child + 3])
-        i += one
+    tasks, recipe = mechanism.tasks, at(mechanism.recipes, 4 * j)
+    # Reading each bound from memory keeps the compiler from unrolling loops that are this short.
+    i = recipe[0]
+    while i < recipe[1]:
+        row[tasks[2 * i]] += tasks[2 * i + 1]
+        i += 1
+    while i < recipe[2]:
+        row[tasks[2 * i]] = monomial(mechanism, setting, row, tasks[2 * i])
+        i += 1
+    while i < recipe[3]:
+        row[tasks[2 * i]] = interpret(mechanism, setting, row, tasks[2 * i])
+        i += 1
+    while i < recipe[4]:
+        child = at(row, tasks[2 * i + 1])
+        row[tasks[2 * i]] = (child[0] + child[1]) + (child[2] + child[3])
+        i += 1
 
 
-@hot
-def fire_rarely(mechanism: Mechanism, setting: Setting, row: np.ndarray, j: int) -> None:
-    """Call `fire` from outside the inner loops, where another copy is not worth compiling."""
-    fire(mechanism, setting, row, np.uint64(j))
-
-
-@inlined
-def refresh(mechanism: Mechanism, setting: Setting, row: np.ndarray) -> None:
-    """Compute every law and total from the counts."""
-    fire_rarely(mechanism, setting, row, len(mechanism.monomials))
-
-
-@hot
-def place(mechanism: Mechanism, row: np.ndarray, counts: np.ndarray) -> None:
-    """Start a row at these counts. It then needs a `refresh`."""
-    for slot in range(len(row)):
-        row[slot] = 0.0
-    for i in range(len(counts)):
-        row[mechanism.first_count + i] = counts[i]
-    row[mechanism.first_count + len(counts)] = 1.0
+@subroutine
+def place(mechanism: Mechanism, row: Pointer, counts: Pointer) -> None:
+    """Start a row of zeros, or a used one, at these counts. Its laws then need updating."""
+    for i in range(mechanism.species):
+        row[mechanism.laws + i] = counts[i]
+    row[mechanism.laws + mechanism.species] = 1.0
 
 
 @inlined
-def choose(
-    mechanism: Mechanism, row: np.ndarray, counter: np.uint64
-) -> tuple[np.uint64, np.uint64]:
+def choose(mechanism: Mechanism, row: Pointer, counter: np.uint64) -> tuple[int, np.uint64]:
     """Draw a reaction in proportion to its propensity. The total must be positive and finite."""
     while True:
         u, counter = uniform(counter)
-        u *= row[np.uint64(mechanism.total)]
-        j = np.uint64(0)
-        for level in mechanism.levels:
-            # No branch, since none could be predicted.
-            child = np.uint32(level + np.uint64(4) * j)
-            a, b, c = row[child], row[child + 1], row[child + 2]
-            past_a, past_b, past_c = u >= a, u >= a + b, u >= a + b + c
-            j = np.uint64(4) * j + np.uint64(past_a) + np.uint64(past_b) + np.uint64(past_c)
-            u -= a * past_a + b * past_b + c * past_c
-        # Rounding can step past the last reaction that is possible.
-        if j < np.uint64(mechanism.first_count) and row[j] > 0.0:
+        u *= row[mechanism.total]
+        j = 0
+        for level in range(mechanism.depth):
+            child = at(row, mechanism.levels[level] + 4 * j)
+            a, b, c = child[0], child[1], child[2]
+            past = np.uint64((u >= a) + (u >= a + b) + (u >= a + b + c))
+            if child[past] <= 0.0:
+                break  # only rounding leads here
+            u -= a * _PASSED[0, past] + b * _PASSED[1, past] + c * _PASSED[2, past]
+            j = 4 * j + np.int64(past)
+        else:
             return j, counter

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_srn.kernels.jit import inlined
-from pymc_srn.kernels.mechanism import Mechanism, Setting, hot, law
+from pymc_srn.kernels.jit import inlined, subroutine
+from pymc_srn.kernels.mechanism import Mechanism, Setting, interpret, monomial
+from pymc_srn.kernels.memory import Floats2, Ints, Ints2, Pointer, at
 from pymc_srn.kernels.swarm import Particles
 
 WEIGHT, SQUARES, COUNTS = range(3)
@@ -18,78 +19,62 @@ class Summaries(NamedTuple):
     weighted sum of each factor.
     """
 
-    entries: np.ndarray  # (entry, 2 + kept + factor)
-    offsets: np.ndarray  # (snapshot + 1) the first entry of each snapshot
-    first: np.ndarray  # (segment) the snapshot at its start
-    last: np.ndarray  # (segment) the snapshot at its end, before the update
+    entries: Floats2  # (room for entries, 2 + kept + factors)
+    offsets: Ints  # (room for snapshots + 1) the first entry of each snapshot
+    snapshots: Ints2  # (segment, 2) the snapshots at its start, and at its end before the update
+    index: Ints2  # scratch: a hash table, as `new_index` makes it
+    slots: Ints  # (kept) where the kept counts are in a row
+    kept: int
+    factors: int  # they are the mechanism's last laws
+    mask: int  # the length of the index, less 1
 
 
-class Index(NamedTuple):
-    """A hash table from states to integers, whose length is a power of 2."""
-
-    keys: np.ndarray  # uint64
-    values: np.ndarray  # int64; a place is free if its value is below some floor
+def new_index(size: int) -> np.ndarray:
+    """Allocate a hash table of (key, value) that stays sparse with this many keys."""
+    return np.full((1 << (4 * size).bit_length(), 2), -1)
 
 
 @inlined
-def extend_key(key: np.uint64, count: float) -> np.uint64:
+def extend_key(key: int, count: float) -> int:
     """Hash one more count of a state. Two states share a key with a chance of about 1e-19."""
-    key = (key + np.uint64(np.int64(count))) * np.uint64(0x9E3779B97F4A7C15)
-    return key ^ (key >> np.uint64(32))
+    mixed = (np.uint64(key) + np.uint64(int(count))) * np.uint64(0x9E3779B97F4A7C15)
+    return np.int64(mixed ^ (mixed >> np.uint64(32)))
 
 
 @inlined
-def find(index: Index, key: np.uint64, floor: int) -> np.uint64:
-    """Return the place that holds a key, or the free one where it belongs."""
-    mask = np.uint64(len(index.keys) - 1)
+def find(index: Pointer, mask: int, key: int, floor: int) -> Pointer:
+    """Return the pair with this key, or a free one for it: a pair whose value is below `floor`."""
     place = key & mask
-    while index.values[place] >= floor and index.keys[place] != key:
-        place = (place + np.uint64(1)) & mask
-    return place
+    while index[2 * place + 1] >= floor and index[2 * place] != key:
+        place = (place + 1) & mask
+    return at(index, 2 * place)
 
 
-@inlined
-def new_index(size: int) -> Index:
-    """Allocate a table that stays sparse with this many keys."""
-    length = 16
-    while length < 4 * size:
-        length *= 2
-    values = np.empty(length, np.int64)
-    for place in range(length):
-        values[place] = -1
-    return Index(np.empty(length, np.uint64), values)
-
-
-@hot
+@subroutine
 def summarise(
-    mechanism: Mechanism,
-    setting: Setting,
-    particles: Particles,
-    kept: np.ndarray,
-    factors: np.ndarray,
-    index: Index,
-    entries: np.ndarray,
-    used: int,
-) -> int:
-    """Append a snapshot after the ``used`` entries, and return how many are then in use."""
-    floor, sums = used, np.uint64(COUNTS + len(kept))
-    for p in range(len(particles.rows)):
-        row, weight, key = particles.rows[p], particles.weights[p], np.uint64(0)
-        for slot in kept:
-            key = extend_key(key, row[slot])
-        place = find(index, key, floor)
-        if index.values[place] < floor:
-            index.keys[place], index.values[place] = key, used
-            for column in range(entries.shape[1]):
-                entries[used, column] = 0.0
-            for i in range(len(kept)):
-                entries[used, COUNTS + i] = row[kept[i]]
+    mechanism: Mechanism, setting: Setting, particles: Particles, into: Summaries, snapshot: int
+) -> None:
+    """Write one more snapshot, for which there must be room."""
+    floor = used = into.offsets[snapshot]
+    columns = COUNTS + into.kept + into.factors
+    for p in range(particles.size):
+        row, weight = at(particles.rows, p * particles.width), particles.weights[p]
+        key = 0
+        for i in range(into.kept):
+            key = extend_key(key, row[into.slots[i]])
+        pair = find(into.index, into.mask, key, floor)
+        if pair[1] < floor:
+            entry, pair[0], pair[1] = at(into.entries, used * columns), key, used
+            for i in range(columns):
+                entry[i] = row[into.slots[i - COUNTS]] if 0 <= i - COUNTS < into.kept else 0.0
             used += 1
-        entry = entries[np.uint64(index.values[place])]
+        entry = at(into.entries, pair[1] * columns)
         entry[WEIGHT] += weight
         entry[SQUARES] += weight * weight
-        column = sums
-        for j in factors:
-            entry[column] += weight * law(mechanism, setting, row, j)
-            column += np.uint64(1)
-    return used
+        for j in range(mechanism.laws - into.factors, mechanism.laws):
+            if mechanism.monomials[4 * j + 3]:
+                value = interpret(mechanism, setting, row, j)
+            else:
+                value = monomial(mechanism, setting, row, j)
+            entry[columns - mechanism.laws + j] += weight * value
+    into.offsets[snapshot + 1] = used

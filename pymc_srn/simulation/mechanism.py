@@ -82,7 +82,7 @@ def compile_mechanism(
                 nodes.add(parents[slot])
                 slot = parents[slot][0]
         return [
-            [(slots[name], step % 2**32) for name, step in change.items()],
+            [(slots[name], step) for name, step in change.items()],
             [(j, 0) for j in sorted(laws) if not forms[j][1][3]],
             [(j, 0) for j in sorted(laws) if forms[j][1][3]],
             sorted(nodes),  # a node's slot is above those of its children
@@ -103,13 +103,15 @@ def compile_mechanism(
         programs=compile_programs(
             [expression for expression, _ in forms], parameters, [""] * len(moves) + [*species]
         ),
-        monomials=np.array([terms for _, terms in forms], dtype=np.uint32),
-        tasks=np.array([task for kinds in recipes for tasks in kinds for task in tasks], np.uint32),
-        recipes=np.column_stack([ends[:-1].reshape(-1, 4), ends[4::4]]).astype(np.uint32),
-        levels=np.array(levels, dtype=np.uint32),
+        monomials=np.array([terms for _, terms in forms], dtype=np.int64),
+        tasks=np.array([task for kinds in recipes for tasks in kinds for task in tasks]),
+        recipes=ends,
+        levels=np.array(levels),
+        depth=len(levels),
+        laws=len(moves),
+        species=len(species),
         total=total,
         hazard=hazard,
-        first_count=len(moves),
         width=hazard + 1,
     )
 

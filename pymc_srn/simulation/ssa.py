@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.kernels import ssa
-from pymc_srn.kernels.mechanism import Mechanism
+from pymc_srn.kernels.mechanism import Mechanism, new_setting
+from pymc_srn.kernels.memory import Parcel
 from pymc_srn.network.expression import evaluate
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable, rate_table
@@ -233,29 +234,41 @@ def _run(
             f"A Schedule begins at time {table.since:g}, but the simulation starts at "
             f"{t_start:g}. Give it a value from the start on."
         )
-    limit = _MAX_VALUES // (1 + len(observed)) if max_events is None else int(max_events)
+    limit = (
+        _MAX_VALUES // (1 + len(observed)) if max_events is None else min(int(max_events), 2**62)
+    )
+    mechanism = _mechanism(network)
+    setting, row = new_setting(mechanism, len(network.parameters)), np.zeros(mechanism.width)
     cells = ssa.Cells(
-        starts=np.array(starts, dtype=np.int64, order="C"),
+        starts=np.ascontiguousarray(starts, dtype=np.int64),
         offsets=offsets,
         stops=stops,
-        rates=np.array(table.values, dtype=float, order="C"),
-        changes=np.array(table.changes, dtype=float),
-        seeds=rng.integers(2**64, size=len(starts), dtype=np.uint64),
-        logged=network.stoichiometry[:, _columns(network, observed)].any(axis=1),
+        rates=np.ascontiguousarray(table.values, dtype=float),
+        ends=np.append(table.changes, np.inf),
+        seeds=rng.integers(2**63, size=len(starts)),
+        logged=network.stoichiometry[:, _columns(network, observed)].any(axis=1).astype(np.int64),
         max_events=limit,
     )
-    paths = ssa.simulate_cells(_mechanism(network), cells)
-    if paths.status == ssa.DONE:
-        return paths
-    state = dict(zip(network.species, paths.counts[-1].tolist(), strict=True))
-    place = f"time {paths.time:.6g}" + f" of cell {paths.cell}" * (len(starts) > 1)
-    if paths.status == ssa.BAD_PROPENSITY:
-        epoch = np.searchsorted(table.changes, paths.time, side="right")
-        rates = table.values[paths.cell % len(table.values), epoch]
+    counts, before = np.zeros((len(stops), mechanism.species), int), np.zeros(len(stops), int)
+    times, reactions, status, cell = np.empty(0), np.empty(0, int), ssa.FULL, 0
+    while status == ssa.FULL:
+        room = max(4 * len(times), 2**18)
+        paths = ssa.Paths(counts, before, np.empty(room), np.empty(room, int))
+        paths.event_times[: len(times)], paths.event_reactions[: len(times)] = times, reactions
+        times, reactions = paths.event_times, paths.event_reactions
+        parcel = Parcel(ssa.Simulation(mechanism, setting, row, cells, paths))
+        status, cell, time = ssa.simulate_cells(parcel.address, cell)
+    if status == ssa.DONE:
+        return ssa.Paths(counts, before, times[: before[-1]], reactions[: before[-1]])
+    state = {name: int(row[mechanism.laws + i]) for i, name in enumerate(network.species)}
+    place = f"time {time:.6g}" + f" of cell {cell}" * (len(starts) > 1)
+    if status == ssa.BAD_PROPENSITY:
+        epoch = np.searchsorted(table.changes, time, side="right")
+        rates = table.values[cell % len(table.values), epoch]
         raise InputError(f"At {place}, {describe_bad_propensity(network, rates, state)}")
     name = max(state, key=state.__getitem__)
     place += f", when the largest count is {name} = {state[name]:,}"
-    if paths.status == ssa.TOO_MANY_EVENTS:
+    if status == ssa.TOO_MANY_EVENTS:
         raise TooManyEvents(
             f"The simulation passed max_events={limit:,} at {place}. Unless the network is "
             "explosive, raise max_events, observe fewer species or end sooner."
