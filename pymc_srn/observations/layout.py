@@ -235,6 +235,13 @@ def _stamps(table: Table, time: int, unit: str, options: Options, numerals: Nume
             f"{place(0)}, so time_unit cannot apply. Save them as dates, or leave time_unit out "
             "to take them as they are (a spreadsheet's serial numbers count days)."
         )
+    for other, days in zip(table.headings, table.columns, strict=True):
+        calendar = stamps.kind == "duration" and other.casefold() in ("date", "datum")
+        if calendar and not options.time and (days != days[0]).any():
+            raise InputError(
+                f"In {table.source.name}, {heading!r} may be the time of day on each {other!r}. "
+                f"Join the two in one column or, if it is time elapsed, give time={heading!r}."
+            )
     return stamps
 
 

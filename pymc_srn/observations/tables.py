@@ -21,8 +21,9 @@ from pymc_srn.observations.numerals import TEXT, as_text, as_texts, is_number
 
 _HEAD = 200  # The header is among this many rows.
 _SEPARATORS = "\t;,| "
-# openpyxl streams worksheets, but holds a workbook's other parts in memory many times over.
+# openpyxl streams worksheets, but holds each row, and all other parts, in memory many times over.
 _MAX_PART_BYTES = 32 * 2**20
+_MAX_ROW_BYTES = 4 * 2**20
 
 Row = tuple[int, list[str]]
 """A line's number and its fields."""
@@ -212,10 +213,20 @@ def _workbook_table(data: bytes, name: str, time: str | None, sheet: Any) -> Tab
 
 def _open_workbook(data: bytes, name: str) -> Any:
     # zipfile never unpacks more than a part's declared size, so the sizes can be trusted.
-    parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    parts = archive.infolist()
     files.check_size(sum(part.file_size for part in parts), name)
     held = [p.file_size for p in parts if not re.match("xl/(worksheets|media)/", p.filename)]
     files.check_size(sum(held), f"The text and styles part of {name}", _MAX_PART_BYTES)
+    for part in parts:
+        if re.fullmatch(r"xl/worksheets/.*\.xml", part.filename):
+            with archive.open(part) as stream:
+                while len(chunk := stream.read(_MAX_ROW_BYTES)) == _MAX_ROW_BYTES:
+                    if b"row>" not in chunk:
+                        raise InputError(
+                            f"{name} has a row far past the limit of {MAX_COLUMNS:,} columns, or "
+                            "a vast amount of formatting. Save the data as CSV."
+                        )
     try:
         import openpyxl
     except ImportError:

@@ -10,12 +10,13 @@ from pymc_srn.observations.records import as_records
 
 def test_photon_bursts_keep_every_photon(shared_data):
     photons = pd.read_csv(shared_data / "photons_h2mm" / "photons.csv.gz")
-    bursts = {
-        label: Trajectory.from_events(
-            burst.time, burst.colour, species={0: "D", 1: "A"}, t_start=burst.time.iloc[0]
+    times, colours = photons.time.to_numpy(), photons.colour.to_numpy()
+    bursts = [
+        Trajectory.from_events(
+            times[rows], colours[rows], species={0: "D", 1: "A"}, t_start=times[rows[0]]
         )
-        for label, burst in photons.groupby("burst")
-    }
+        for rows in photons.groupby("burst").indices.values()
+    ]
     records = as_records(bursts)
     assert len(records) == 4468
     assert records.counts[records.offsets[1:] - 1].sum(axis=0).tolist() == [61_745, 177_956]

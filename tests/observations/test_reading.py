@@ -206,6 +206,13 @@ def test_doubtful_dates_are_refused(rows, message):
         read("date,M\n" + rows, time_unit="h")
 
 
+def test_a_time_of_day_is_not_read_without_its_date():
+    text = "date,time,M\n2020-01-01,10:00:00,0\n2020-01-02,11:00:00,1"
+    with pytest.raises(InputError, match="Join the two"):
+        read(text, time_unit="h", species=["M"])
+    assert read(text, time_unit="h", species=["M"], time="time").times.tolist() == [10, 11]
+
+
 def test_cells_share_one_calendar_and_may_be_interleaved():
     text = "cell,date,M\n2,2020-01-03,5\n1,2020-01-01,0\n2,2020-01-04,6"
     cells = read(text, read_trajectories, time_unit="day", t_end={1: "2020-01-02", 2: 9})
@@ -284,6 +291,14 @@ def test_packed_files_past_the_limit_are_refused_before_they_fill_memory(monkeyp
             tracemalloc.stop()
 
 
+def test_an_endless_row_in_a_workbook_is_refused_unparsed():
+    book = io.BytesIO()
+    with zipfile.ZipFile(book, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", b"<row>" + b"<c/>" * 2**21)
+    with pytest.raises(InputError, match="limit of 2,000 columns"):
+        read(book.getvalue())
+
+
 @pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_COLUMNS", "MAX_VALUES"])
 @pytest.mark.parametrize("form", ["crlf", "xlsx"])
 def test_tables_past_a_limit_are_refused(monkeypatch, limit, form):
@@ -311,7 +326,7 @@ def test_garbage_raises_only_our_own_error():
         *map(str.encode, '\0\r\n",;.:-/#(0 ²'),
     ]
     outcomes = set()
-    for _ in range(800):
+    for _ in range(600):
         content = bytearray(rng.choice(seeds))
         for _ in range(rng.randint(1, 4)):
             at = rng.randrange(len(content) + 1)

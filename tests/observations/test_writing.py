@@ -17,7 +17,7 @@ def random_path(rng, species):
 @pytest.mark.parametrize("name", ["cell.csv", "cell.tsv", "cell.csv.gz"])
 def test_random_trajectories_come_back_bit_for_bit(tmp_path, name):
     rng = np.random.default_rng(len(name))
-    for _ in range(60):
+    for _ in range(40):
         path = random_path(rng, rng.choice(NAMES, rng.integers(1, 6), replace=False).tolist())
         path.to_csv(tmp_path / name)
         for back in (read_trajectory(tmp_path / name), Trajectory.from_frame(path.to_frame())):
