@@ -9,8 +9,9 @@ import numpy as np
 from pymc_srn.filtering.blocks import Block
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Evaluation, Outcome, Request, States
-from pymc_srn.filtering.swarm import Run, Swarm, cell_timeline
+from pymc_srn.filtering.swarm import Run, Swarm
 from pymc_srn.filtering.timeline import Timeline, cut
+from pymc_srn.filtering.tracks import select
 
 
 class ParticleBlock:
@@ -26,7 +27,7 @@ class ParticleBlock:
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         found = []
         for cell in cells:
-            timeline = cell_timeline(self.problem.timeline, cell)
+            timeline = select(self.problem.timeline, range(cell, cell + 1))
             run = self._swarm.run(request, cell, timeline, self._swarm.generator(request, cell))
             found.append(run_evaluation(run, timeline, request.terms))
         return join(found)
@@ -34,7 +35,7 @@ class ParticleBlock:
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> States:
-        timeline = cut(cell_timeline(self.problem.timeline, cell), times, output=True)
+        timeline = cut(select(self.problem.timeline, range(cell, cell + 1)), times, output=True)
         rng = self._swarm.generator(request, cell)
         run = self._swarm.run(request, cell, timeline, rng)
         states = run_states(run, self.block.species, rng, smoothed=smoothed, draws=draws)

@@ -10,8 +10,10 @@ import numpy as np
 from pymc_srn.filtering.blocks import Block, split_blocks
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Outcome, Request
-from pymc_srn.filtering.swarm import Swarm, cell_timeline
-from pymc_srn.filtering.timeline import cut
+from pymc_srn.filtering.swarm import Swarm
+from pymc_srn.filtering.timeline import Timeline, cut
+from pymc_srn.filtering.tracks import select
+from pymc_srn.network.expression import evaluate, factors, product, symbols
 
 _PARTICLES, _TIMES, _SEGMENTS, _REACTIONS = 128, 24, 4000, 2e4
 
@@ -34,8 +36,10 @@ def pilot_states(problem: Problem, block: Block, request: Request) -> dict[str, 
     request = replace(request, seed=0, particles=_PARTICLES)
     swarm, plain = Swarm(problem, block), None
     found = []
-    for cell in _telling_cells(problem):
-        timeline = cell_timeline(problem.timeline, cell, _SEGMENTS)
+    for cell in telling_cells(problem):
+        timeline = select(problem.timeline, range(cell, cell + 1))
+        length = min(len(timeline.end), _SEGMENTS)
+        timeline = Timeline(np.array([0, length]), *(field[:length] for field in timeline[1:]))
         timeline = cut(timeline, np.linspace(*timeline.end[[0, -1]], _TIMES), output=True)
         run = swarm.run(request, cell, timeline, swarm.generator(request, cell), _REACTIONS)
         found += [*run.counts, run.final_counts]
@@ -47,13 +51,34 @@ def pilot_states(problem: Problem, block: Block, request: Request) -> dict[str, 
     return dict(zip(swarm.species, np.moveaxis(np.array(found), 2, 0), strict=True))
 
 
+@lru_cache(maxsize=4)
+def pilot_propensities(
+    problem: Problem, block: Block, request: Request, *, constants: bool = True
+) -> dict[int, float]:
+    """Return the mean propensity of each of a block's reactions in a pilot run.
+
+    Without ``constants``, leave out the factors that read no count.
+    """
+    network, states = problem.network, pilot_states(problem, block, request)
+    values = dict(zip(network.parameters, request.rates.mean(axis=(0, 1)), strict=True)) | states
+    means = {}
+    for j in block.reactions:
+        reaction = network.reactions[j]
+        terms = [t for t in factors(reaction.law) if constants or states.keys() & set(symbols(t))]
+        value = evaluate(product(terms), values)
+        for name, need in reaction.reactants.items():
+            value = np.where(states[name] >= need, value, 0.0)
+        means[j] = float(np.mean(np.where(np.isfinite(value), np.abs(value), 0.0)))
+    return means
+
+
 def pilot_ranges(problem: Problem, block: Block, request: Request) -> dict[str, tuple[int, int]]:
     """Return the least and the greatest count of each of a block's species in a pilot run."""
     states = pilot_states(problem, block, request)
     return {name: (int(states[name].min()), int(states[name].max())) for name in block.species}
 
 
-def _telling_cells(problem: Problem) -> list[int]:
+def telling_cells(problem: Problem) -> list[int]:
     """Choose the longest record, the busiest, the one with the largest count, and the first."""
     records = problem.records
     first, last = records.offsets[:-1], records.offsets[1:] - 1

@@ -43,13 +43,6 @@ class Run:
     summaries: Summaries
 
 
-def cell_timeline(timeline: Timeline, cell: int, most: int | None = None) -> Timeline:
-    """Return the segments of one cell, or the first ``most`` of them."""
-    first, last = timeline.offsets[cell : cell + 2]
-    last = last if most is None else min(last, first + most)
-    return Timeline(np.array([0, last - first]), *(field[first:last] for field in timeline[1:]))
-
-
 def particle_count(problem: Problem, request: Request) -> int:
     """Return the number of particles that the request or the solver asks for."""
     return request.particles or problem.solver.particles or DEFAULT_PARTICLES

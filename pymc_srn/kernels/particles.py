@@ -19,7 +19,7 @@ from pymc_srn.kernels.summaries import Summaries, summarise
 from pymc_srn.kernels.swarm import Particles, advance, fire_queue, resample, reweigh
 
 FULL, FINE, DIED, TOO_COSTLY, BAD_PROPENSITY = -1, 0, 1, 3, 4  # from 0 on, as in `Outcome`
-_RESAMPLE_BELOW = 0.7  # of the particles, as an effective number
+_RESAMPLE_BELOW = 0.5  # of the particles, as an effective number
 
 
 class Observer(NamedTuple):
@@ -102,7 +102,7 @@ def run_filter(address: int) -> tuple[int, int, float]:
         # The quiet stretch, in steps short enough that none ruins the weights.
         left, end = task.duration[s], 0
         while True:
-            if effective < _RESAMPLE_BELOW * size:
+            if effective < (_RESAMPLE_BELOW * size if left > 0.0 else 0.5):
                 effective = resample(particles)
             activity = _activity(mechanism, particles)
             if not activity < np.inf:
@@ -143,6 +143,7 @@ def run_filter(address: int) -> tuple[int, int, float]:
                 effective = resample(particles)
             _explain(at(observer.explaining, 2 * kind), particles)
             fire_queue(mechanism, setting, particles, size)
+            changed = True
         if task.output[s] >= 0:
             _record(mechanism, particles, results, outputs)
             outputs += 1
