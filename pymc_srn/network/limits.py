@@ -8,6 +8,7 @@ MAX_REACTIONS = 10_000
 MAX_CHARACTERS = 2_000_000
 MAX_FILE_BYTES = 50_000_000
 MAX_ANTIMONY_SECONDS = 30
+MAX_ANTIMONY_BYTES = 2_000_000_000
 MAX_COEFFICIENT = 1_000_000
 # Laws are evaluated in doubles, which hold every whole number up to here.
 MAX_COUNT = 2**53

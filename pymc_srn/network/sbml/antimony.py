@@ -17,7 +17,10 @@ from pymc_srn.network.sbml.reader import convert
 # runs in a process of its own. The model goes in as data, on standard input.
 _REFUSED = 3
 _TRANSLATE = f"""
-import sys
+import contextlib, sys
+with contextlib.suppress(ImportError, ValueError, OSError):  # not every system can cap memory
+    import resource
+    resource.setrlimit(resource.RLIMIT_DATA, ({limits.MAX_ANTIMONY_BYTES},) * 2)
 sys.path.append(sys.argv[1])
 import antimony
 antimony.addDirectory(sys.argv[2])
@@ -44,7 +47,7 @@ def _to_sbml(text: str, folder: Path) -> str:
         raise InputError("this is XML. Use Network.from_sbml.")
     # Word processors and web pages leave non-breaking spaces, which Antimony does not know.
     text = re.sub(r"[^\S\n]", " ", text) + "\n"
-    _check_size(text)
+    _check_code(text)
     command = [sys.executable, "-P", "-c", _TRANSLATE, require("antimony"), str(folder.absolute())]
     try:
         result = subprocess.run(
@@ -64,14 +67,19 @@ def _to_sbml(text: str, folder: Path) -> str:
     return output
 
 
-def _check_size(text: str) -> None:
-    """Refuse at once what would otherwise run into the time limit."""
+def _check_code(text: str) -> None:
+    """Refuse at once what would otherwise break the library or run into the time limit."""
     code = _COMMENTARY.sub(lambda found: "\n" * found.group().count("\n"), text)
     if len(code) > limits.MAX_CHARACTERS:
         raise InputError(f"the model is over {limits.MAX_CHARACTERS:,} characters long.")
     if len(re.findall("[-=]>", code)) > limits.MAX_REACTIONS:
         raise InputError(f"the limit is {limits.MAX_REACTIONS:,} reactions.")
     for number, line in enumerate(code.split("\n"), start=1):
+        if foreign := re.search(r"[^\0-\x7f]", line):
+            raise InputError(
+                f"line {number} has {foreign.group()!r}, but Antimony's names and operators are"
+                " ASCII. Respell it, or write the model in Network's own syntax."
+            )
         for statement in line.split(";"):
             if len(re.findall(r"[-+*/^]", statement)) > limits.MAX_LAW_SIZE // 2:
                 raise InputError(f"line {number}: {limits.TOO_LONG}")

@@ -98,10 +98,12 @@ class Kinetics:
             )
         # Antimony's '->' and SBML's default mark a reaction reversible even if it runs one way.
         if reversible and (self._probe(law, left) < 0).any():
+            negative = [name for name in symbols(law) if self.values.get(name, 0) < 0]
+            note = f" Note that {negative[0]!r} is negative." if negative else ""
             raise InputError(
                 f"it is reversible, and its net rate {format_law(law)} does not split clearly"
                 " into a forward and a reverse propensity. Write two irreversible reactions or,"
-                " if it only runs forward, mark it irreversible ('=>' in Antimony)."
+                f" if it only runs forward, mark it irreversible ('=>' in Antimony).{note}"
             )
         return [law]
 

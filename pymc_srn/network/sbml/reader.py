@@ -7,7 +7,7 @@ from typing import Any
 from pymc_srn.errors import InputError
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, symbols
 from pymc_srn.network.formula import format_law
-from pymc_srn.network.limits import MAX_COEFFICIENT
+from pymc_srn.network.limits import MAX_COEFFICIENT, MAX_TOTAL_SIZE, TOO_MUCH, checked_size
 from pymc_srn.network.network import Network
 from pymc_srn.network.reaction import Reaction
 from pymc_srn.network.sbml.document import parse_document
@@ -44,9 +44,13 @@ class _Reader:
         self.keys = {name: key for key, name in scope.names.items() if not self._is_reaction(key)}
         self.laws: dict[str, Expression] = {}
         self.derived: dict[str, Expression] = {}
-        for reaction in model.getListOfReactions():
-            with located(f"reaction {reaction.getId()!r}"):
-                self.laws[reaction.getId()] = without_ones(scope.law(reaction.getId()))
+        size = 0
+        for key in (reaction.getId() for reaction in model.getListOfReactions()):
+            with located(f"reaction {key!r}"):
+                self.laws[key] = without_ones(scope.law(key))
+                size += checked_size(self.laws[key])
+                if size > MAX_TOTAL_SIZE:
+                    raise InputError(TOO_MUCH)
         for key in (key for key in scope.species if key in scope.rules):
             with located(f"species {key!r}"):
                 self.derived[key] = without_ones(scope.amount(key))

@@ -23,6 +23,7 @@ REFUSED = {
     "time in a rate law": "A -> B; time * A",
     "nested": "A -> B; " + "exp(" * 10**4 + "A" + ")" * 10**4,
     "more than 10,000": "A -> B; " + "A + " * 10**5 + "A",
+    "line 1 has 'β'": "A -> B; β * A",
     "from_sbml": "<sbml>\n</sbml>",
     "absent.ant: the file cannot be read": "absent.ant",
 }

@@ -222,6 +222,7 @@ REFUSED = {
     "both reactions and a rule": with_extra(rules(B="A")),
     "in a circle": with_extra(rules(k="q", q="k")),
     "calls itself": model(reaction("f(A)"), extra=functions(f="lambda(x, f(x))")),
+    "'k' is negative": model(reaction("k * A", reversible=True), k=-1),
     "k = -1": model(reaction("k * A"), k=-1),
     "not valid SBML.*stoichiometery": PLAIN.replace("stoichiometry", "stoichiometery"),
     "not valid SBML.*value": PLAIN.replace('value="2"', 'value="2,5"'),
