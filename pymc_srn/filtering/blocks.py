@@ -42,7 +42,10 @@ def split_blocks(network: Network, observed: Sequence[str], wanted: Iterable[str
     reads = [species_read(network, reaction) for reaction in network.reactions]
     changes = [{network.species[i] for i in np.flatnonzero(row)} for row in network.stoichiometry]
     needed = {*observed, *wanted}
-    while more := set().union(*(r for r, c in zip(reads, changes, strict=True) if c & needed)) - needed:
+    while (
+        more := set().union(*(r for r, c in zip(reads, changes, strict=True) if c & needed))
+        - needed
+    ):
         needed |= more
     hidden = [name for name in network.species if name in needed and name not in observed]
     active = [j for j, changed in enumerate(changes) if changed & needed]
@@ -62,7 +65,9 @@ def split_blocks(network: Network, observed: Sequence[str], wanted: Iterable[str
 
     unhidden = set().union(*(group for group in groups if group.isdisjoint(hidden)))
     blocks = [
-        Block(tuple(name for name in hidden if name in group), tuple(j for j in active if j in group))
+        Block(
+            tuple(name for name in hidden if name in group), tuple(j for j in active if j in group)
+        )
         for group in [*(group for group in groups if not group.isdisjoint(hidden)), unhidden]
         if group
     ]

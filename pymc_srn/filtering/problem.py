@@ -26,6 +26,7 @@ class Problem:
     starts: tuple[Start, ...]  # the law of the start, for each distinct first row of counts
     first_counts: np.ndarray  # (start, observed) those rows
     start_of: np.ndarray  # (cell) the index of each cell's start
+    rates_shape: tuple[int, ...]  # (epoch, parameter)
 
     @classmethod
     def build(cls, network: Network, records: Records, solver: Solver, table: RateTable) -> Problem:
@@ -51,7 +52,19 @@ class Problem:
                 starts.append(start_law(network, dict(zip(records.observed, counts, strict=True))))
             except InputError as error:
                 raise InputError(f"In {records.where(int(row))}: {error}") from None
-        return cls(network, records, solver, timeline, tuple(starts), rows[:, :-1], start_of)
+        shape = table.values.shape[1:]
+        return cls(network, records, solver, timeline, tuple(starts), rows[:, :-1], start_of, shape)
+
+    def check_shapes(self, rates: np.ndarray, log_weights: np.ndarray) -> None:
+        """Refuse arrays that the kernels, which check no index, would read past the end of."""
+        if len(rates) not in (1, len(self.records)):
+            raise InputError(
+                f"The rates have {len(rates)} entries, for {len(self.records)} cell(s). Give a "
+                "scalar, or one entry for each cell."
+            )
+        readings = sum(map(len, self.records.distinct_readings.values()))
+        if rates.shape[1:] != self.rates_shape or len(log_weights) != readings:
+            raise ValueError(f"Rates {rates.shape} or weights {log_weights.shape} do not fit.")
 
 
 def check_hidden(network: Network, records: Records, keyword: str, names: tuple[str, ...]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Protocol
@@ -49,6 +50,38 @@ class Evaluation:
     @classmethod
     def zeros(cls, cells: int) -> Evaluation:
         return cls(np.zeros(cells), np.zeros(cells), np.zeros(cells, int), np.full(cells, -1))
+
+    @classmethod
+    def blank(cls, request: Request, offsets: np.ndarray) -> Evaluation:
+        """Return the evaluation of no blocks, for cells whose rows begin at the offsets."""
+        blank = cls.zeros(len(offsets) - 1)
+        if request.cotangent is not None:
+            blank.rates_bar = np.zeros(request.rates.shape)
+            blank.weights_bar = np.zeros(request.log_weights.shape)
+        if request.terms:
+            blank.survival, blank.update = np.zeros((2, offsets[-1]))
+        return blank
+
+    @classmethod
+    def join(cls, parts: Sequence[Evaluation]) -> Evaluation:
+        """Put the evaluations of consecutive cells together, without their gradients."""
+        names = [n for n, value in vars(parts[0]).items() if value is not None and "bar" not in n]
+        return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
+
+    def add(self, part: Evaluation, cells: range, offsets: np.ndarray) -> None:
+        """Multiply in one block's likelihood of some cells."""
+        own, rows = slice(cells.start, cells.stop), slice(offsets[cells.start], offsets[cells.stop])
+        self.loglik[own] += part.loglik
+        self.error[own] += part.error
+        if part.outcome.any():
+            earlier = (part.outcome == self.outcome[own]) & (part.row < self.row[own])
+            worse = (part.outcome > self.outcome[own]) | earlier
+            self.outcome[own][worse], self.row[own][worse] = part.outcome[worse], part.row[worse]
+        sets = own if self.rates_bar is not None and len(self.rates_bar) > 1 else slice(None)
+        places = {"rates_bar": sets, "weights_bar": slice(None), "survival": rows, "update": rows}
+        for name, place in places.items():
+            if getattr(self, name) is not None and getattr(part, name) is not None:
+                getattr(self, name)[place] += getattr(part, name)
 
 
 @dataclass(eq=False)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.filtering.cluster import Connection
 
 METHODS = ("auto", "ffsp", "cmp", "ump", "pf")
 ESTIMATORS = ("cells", "regression")
@@ -25,10 +26,10 @@ class Solver:
     estimator: str = "cells"
     time_step: float | None = None
     max_counts: Mapping[str, int] = field(default_factory=dict)
-    max_states: int = 500_000
+    max_states: int = 200_000
     tol: float = 1e-8
     threads: int | None = None
-    client: Any = None
+    client: Connection | None = None
     seed: int = 0
 
     @classmethod
@@ -45,15 +46,17 @@ class Solver:
                 raise InputError(f"Unknown {name} {given[name]!r}.{suggest(given[name], choices)}")
         for name, least in (("particles", 2), ("max_states", 1), ("threads", 1)):
             if name in given:
-                given[name] = _whole(name, given[name], least)
+                given[name] = whole_number(name, given[name], least)
         for name in ("tol", "time_step"):
             if name in given and not (isinstance(given[name], Real) and 0 < given[name] < np.inf):
                 raise InputError(f"{name} must be a positive number, not {given[name]!r}.")
         if not isinstance(caps := given.get("max_counts", {}), Mapping):
             raise InputError(f"max_counts maps species to counts, as in {{'M': 50}}; got {caps!r}.")
         given["max_counts"] = {
-            name: _whole(f"max_counts[{name!r}]", count, 0) for name, count in caps.items()
+            name: whole_number(f"max_counts[{name!r}]", count, 0) for name, count in caps.items()
         }
+        if "client" in given:
+            given["client"] = Connection(given["client"])
         if "keep" in given:
             given["keep"] = species_names("keep", given["keep"])
             method = given.get("method", "auto")
@@ -74,7 +77,8 @@ def species_names(keyword: str, value: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, sorted(names) if isinstance(value, set) else names)))
 
 
-def _whole(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Read a keyword that counts something."""
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or not value >= least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
     return int(float(value))

@@ -12,11 +12,12 @@ import numpy as np
 from pymc_srn.errors import InputError
 from pymc_srn.filtering.blocks import columns
 from pymc_srn.network.network import Network
+from pymc_srn.observations.matching import looks_like_frames
 from pymc_srn.observations.records import Records
 
 
 class Timeline(NamedTuple):
-    """The segments of every cell, one cell after another. Each cell has at least one."""
+    """The segments of every cell in turn. A cell's first and last are empty and take no time."""
 
     offsets: np.ndarray  # (cell + 1) the first segment of each cell
     end: np.ndarray  # (segment) the time of the update
@@ -55,6 +56,12 @@ def build_timeline(network: Network, records: Records, changes: np.ndarray) -> T
         reading=_index_readings(records),
         output=np.full(len(before), -1),
         row=np.arange(len(before)),
+    )
+    last = records.offsets[1:] - 1
+    closing = (records.times[last], 0.0, 0, records.counts[last], -1, -1, -1, last)
+    timeline = Timeline(
+        records.offsets + np.arange(len(records.offsets)),
+        *(np.insert(a, last + 1, b, axis=0) for a, b in zip(timeline[1:], closing, strict=True)),
     )
     if len(changes):
         timeline = cut(timeline, changes)
@@ -110,8 +117,6 @@ def _classify(network: Network, records: Records, change: np.ndarray) -> np.ndar
 
 
 def _unexplained(records: Records, row: int, change: np.ndarray, kinds: np.ndarray) -> InputError:
-    from pymc_srn.observations.records import looks_like_frames
-
     def describe(pattern: np.ndarray) -> str:
         pairs = zip(records.observed, pattern, strict=True)
         return " and ".join(f"{name} by {step:+d}" for name, step in pairs if step)

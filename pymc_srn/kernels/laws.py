@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_srn.kernels.jit import subroutine
+from pymc_srn.kernels.memory import Floats, Ints, Ints2
 
 OPERATIONS = (
     *("number", "rate", "count", "mul", "add", "sub", "div", "pow", "min", "max", "lt", "le", "eq"),
@@ -24,9 +25,9 @@ WHERE, NEG, EXP, LOG, SQRT, ABS, FLOOR, CEIL, SIN, COS, TANH, FACTORIAL = range(
 class Programs(NamedTuple):
     """Compiled expressions; program ``p`` is ``code[start[p]:start[p + 1]]``."""
 
-    code: np.ndarray  # int64 (instruction, 4)
-    numbers: np.ndarray  # float64, the literals
-    start: np.ndarray  # int64 (program + 1)
+    code: Ints2  # (instruction, 4)
+    numbers: Floats  # the literals
+    start: Ints  # (program + 1)
 
 
 @subroutine

@@ -1,0 +1,90 @@
+"""Run a likelihood's tasks on Dask workers.
+
+A worker is sent the records the first time that it is asked about them, and keeps them. Tasks are
+the same chunks that threads get, with the same seeds, so the numbers are the same. Nothing lives
+only on a worker, so Dask can simply rerun the tasks of one that dies.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import threading
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from pymc_srn.errors import InputError
+
+_KEPT = 8  # likelihoods on each worker
+_placed: dict[str, Any] = {}
+_placing = threading.Lock()
+
+
+class Connection:
+    """A Dask client that can follow a model into another process, where it connects again."""
+
+    def __init__(self, client: Any) -> None:
+        if not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
+            raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+        self._address = client.scheduler.address
+        self._clients = {os.getpid(): client}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_address": self._address, "_clients": {}}
+
+    @property
+    def client(self) -> Any:
+        """This process's client."""
+        if os.getpid() not in self._clients:
+            from distributed import Client
+
+            self._clients[os.getpid()] = Client(self._address, set_as_default=False)
+        return self._clients[os.getpid()]
+
+
+class Remote:
+    """Calls the methods of an object on the workers' copies of it."""
+
+    def __init__(self, connection: Connection, owner: Any) -> None:
+        self._connection, self._owner, self._key = connection, owner, uuid4().hex
+
+    @cached_property
+    def _contents(self) -> bytes:
+        return pickle.dumps(self._owner)
+
+    def map(self, method: str, tasks: Sequence[tuple]) -> list:
+        """Return the result of ``method(*task)`` for each task."""
+        client = self._connection.client
+        count = min(len(tasks), 2 * max(1, sum(client.nthreads().values())))
+        bounds = np.linspace(0, len(tasks), count + 1).astype(int)
+        # Pickled, so that Dask does not search the tasks for its own objects.
+        batches = [pickle.dumps(tasks[bounds[i] : bounds[i + 1]]) for i in range(count)]
+        results: list = [None] * count
+        for contents in (None, self._contents):
+            missing = [index for index, result in enumerate(results) if result is None]
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                futures = [
+                    client.submit(_run, self._key, contents, method, batches[index], pure=False)
+                    for index in missing
+                ]
+            for index, result in zip(missing, client.gather(futures), strict=True):
+                results[index] = result
+        return [result for batch in results for result in batch]
+
+
+def _run(key: str, contents: bytes | None, method: str, batch: bytes) -> list | None:
+    """Run some tasks on a worker, or return None if it has yet to be sent their object."""
+    with _placing:
+        owner = _placed.pop(key, None) or (contents and pickle.loads(contents))
+        if not owner:
+            return None
+        _placed[key] = owner
+        if len(_placed) > _KEPT:
+            del _placed[next(iter(_placed))]
+    return [getattr(owner, method)(*task) for task in pickle.loads(batch)]

@@ -1,0 +1,78 @@
+"""Label hidden states for users."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_srn.errors import InputError
+from pymc_srn.filtering.results import Evaluation, Outcome, States
+from pymc_srn.observations.records import Records
+
+
+def output_times(
+    records: Records, times: ArrayLike | None, most: int = 101
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the output times, and ``(cell, time)`` whether each lies within a record."""
+    starts, ends = records.times[records.offsets[:-1]], records.times[records.offsets[1:] - 1]
+    if times is None:
+        times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
+    moments = np.atleast_1d(times)
+    if moments.ndim != 1 or not moments.size or moments.dtype.kind not in "iuf":
+        raise InputError("times must be a list of numbers, as in [0, 1, 2].")
+    moments = moments.astype(float)
+    for time in moments[~((moments >= starts.min()) & (moments <= ends.max()))][:1]:
+        raise InputError(
+            f"Time {time:g} is outside the records, which run from {starts.min():g} to "
+            f"{ends.max():g}. For later times, use forecast."
+        )
+    for i in np.flatnonzero(np.diff(moments) < 0)[:1]:
+        raise InputError(f"times must increase, but {moments[i + 1]:g} follows {moments[i]:g}.")
+    return moments, (moments >= starts[:, None]) & (moments <= ends[:, None])
+
+
+def states_dataset(
+    records: Records,
+    species: Sequence[str],
+    times: np.ndarray,
+    inside: np.ndarray,
+    found: Sequence[States],
+    evaluation: Evaluation,
+    draws: int,
+) -> xr.Dataset:
+    """Gather the cells' states, with NaN where a cell has none."""
+    failed = np.isin(evaluation.outcome, [Outcome.IMPOSSIBLE, Outcome.PARTICLES_DIED])
+    variables: dict[str, Any] = {
+        "loglik": ("cell", evaluation.loglik),
+        "truncation_error": ("cell", [cell.truncation_error for cell in found]),
+        "impossible_at": ("cell", np.where(failed, records.times[evaluation.row], np.nan)),
+    }
+    coords: dict[str, Any] = {"cell": pd.Index(records.labels, tupleize_cols=False), "time": times}
+    for name in {*variables, *coords, "draw"}.intersection(species if draws else ()):
+        raise InputError(f"The species {name!r} has the name of another result. Rename it.")
+    for name in species:
+        known = [(index, cell) for index, cell in enumerate(found) if name in cell.pmf]
+        width = max((_width(cell.pmf[name]) for _, cell in known), default=1)
+        pmf, paths = (
+            np.full((*inside.shape, width), np.nan),
+            np.full((draws, *inside.shape), np.nan),
+        )
+        for index, cell in known:
+            own = cell.pmf[name][:, :width]
+            pmf[index, inside[index]] = np.pad(own, ((0, 0), (0, width - own.shape[1])))
+            if name in cell.paths:
+                paths[:, index, inside[index]] = cell.paths[name]
+        variables[f"{name}_pmf"] = ("cell", "time", f"{name}_count"), pmf
+        coords[f"{name}_count"] = np.arange(width)
+        if draws:
+            whole = not np.isnan(paths).any()
+            variables[name] = ("draw", "cell", "time"), paths.astype(np.int64) if whole else paths
+    dataset = xr.Dataset(variables, coords)
+    return dataset.isel(cell=0, drop=True) if records.single else dataset
+
+
+def _width(pmf: np.ndarray) -> int:
+    return int(np.flatnonzero(pmf.any(axis=0)).max(initial=0)) + 1

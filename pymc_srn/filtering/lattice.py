@@ -1,0 +1,181 @@
+"""Lay out the states of a block that a box holds, as `pymc_srn.kernels.structures` describes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_srn.filtering.blocks import columns
+from pymc_srn.filtering.kinetics import Scheme
+from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.starts import FixedStarts, StationaryStarts
+from pymc_srn.filtering.timeline import Timeline
+from pymc_srn.kernels.structures import Lattice
+from pymc_srn.kernels.truncation import FACE_BITS
+from pymc_srn.network.expression import evaluate
+from pymc_srn.simulation.states import Box, StateIndex, reachable, row_keys
+
+
+class Sheets:
+    """The values that the records give to the totals which the hidden reactions conserve."""
+
+    def __init__(
+        self, problem: Problem, scheme: Scheme, starts: FixedStarts | StationaryStarts
+    ) -> None:
+        self._own_kind = scheme.own_kind
+        causes = scheme.kinetics.first[:-1]
+        self._shift = np.append(row_keys(scheme.steps[causes] @ starts.totals.T), 0)
+        self._first = row_keys(starts.first_totals)
+        keys = self._keys(problem.timeline, problem.start_of)
+        self._distinct, sheet = np.unique(keys, return_inverse=True)
+        self.of_start = np.searchsorted(self._distinct, self._first)
+
+        # Where each reaction leads from each sheet; a jump that no record makes leads nowhere.
+        kind = scheme.own_kind[problem.timeline.jump]
+        jumps = np.flatnonzero(kind >= 0)
+        after = np.full((len(self._distinct), len(causes) + 1), -1)
+        after[sheet[jumps], kind[jumps]] = sheet[jumps + 1]
+        after[:, -1] = np.arange(len(after))
+        self.after = after[:, scheme.kind]
+
+    def __len__(self) -> int:
+        return len(self._distinct)
+
+    def along(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
+        """Return the sheet of each segment."""
+        return np.searchsorted(self._distinct, self._keys(timeline, start_of))
+
+    def _keys(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
+        shift = self._shift[self._own_kind[timeline.jump]]
+        before = np.cumsum(shift) - shift
+        base = self._first[start_of] - before[timeline.offsets[:-1]]
+        return before + np.repeat(base, np.diff(timeline.offsets))
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Everything that a block's lattices share."""
+
+    scheme: Scheme
+    starts: FixedStarts | StationaryStarts
+    sheets: Sheets
+    ceilings: np.ndarray  # (law, 1 + species) what kept species can hold of a conserved total
+
+    @classmethod
+    def build(cls, problem: Problem, scheme: Scheme) -> Layout:
+        stationary = problem.network.stationary and scheme.species
+        starts = (StationaryStarts if stationary else FixedStarts)(problem, scheme)
+        return cls(scheme, starts, Sheets(problem, scheme, starts), _ceilings(problem, scheme))
+
+    def lattice(self, box: Box, most: int, most_in_all: int) -> tuple[Lattice, StateIndex] | None:
+        """Enumerate a box, unless a sheet, or all of them together, would have too many states."""
+        scheme, sheets = self.scheme, self.sheets
+        if (start := self.starts.within(box, most)) is None:
+            return None
+        laws, passed = start
+        seeds = [
+            np.column_stack([np.full(len(counts), sheet), counts])
+            for (counts, _), sheet in zip(laws, sheets.of_start, strict=True)
+        ]
+        if not sum(map(len, seeds)):
+            return None
+        rows = reachable(
+            np.concatenate(seeds),
+            scheme.needs,
+            scheme.steps,
+            box,
+            min(most * len(sheets), most_in_all),
+            next_sheet=sheets.after,
+            totals=self.ceilings,
+        )
+        if rows is None:
+            return None
+        sheet, counts, index = rows[:, 0], rows[:, 1:], StateIndex(rows)
+        first = np.searchsorted(sheet, np.arange(len(sheets) + 1))
+        if (stride := np.diff(first).max()) > most:
+            return None
+
+        factor = np.zeros((len(scheme.reactions), len(rows)))
+        target, face = np.full(factor.shape, -1), np.full(factor.shape, -1)
+        values = dict(zip(scheme.species, counts.T, strict=True))
+        for j, step in enumerate(scheme.steps):
+            ahead = np.column_stack([sheets.after[sheet, j], counts + step])
+            fires = (counts >= scheme.needs[j]).all(axis=1)
+            fires &= (ahead[:, 1:] @ self.ceilings[:, 1:].T <= self.ceilings[:, 0]).all(axis=1)
+            factor[j] = np.where(fires, evaluate(scheme.fixed[j], values), 0.0)
+            moves = np.flatnonzero((factor[j] != 0) & (ahead[:, 0] >= 0))
+            ahead = ahead[moves]
+            face[j, moves], found = box.exits(ahead[:, 1:]), index.find(ahead)
+            if scheme.kind[j] >= 0 and (found < 0).any():
+                found[found < 0] = _nearest(rows, ahead[found < 0])
+            target[j, moves] = np.where(found >= 0, found - first[ahead[:, 0]], -1)
+
+        start_pmf, rim = np.zeros((len(laws), stride)), np.full(len(rows), -1)
+        for pmf, (_, mass), states in zip(start_pmf, laws, seeds, strict=True):
+            np.add.at(pmf, index.find(states) - first[states[:, 0]], mass)
+            for side in passed if len(states) else ():
+                edge = states[:, 1 + side // 2]
+                rim[index.find(states[edge == (edge.max() if side % 2 else edge.min())])] = side
+        faces = {int(side) % FACE_BITS for side in (*np.unique(face), *passed) if side >= 0}
+        bands, first_band = _bands(target[scheme.kind < 0], sheet, first)
+        lattice = Lattice(
+            first=first,
+            counts=np.ascontiguousarray(counts, dtype=float),
+            factor=factor,
+            target=target,
+            face=face,
+            bands=bands,
+            first_band=first_band,
+            start=start_pmf,
+            rim=rim,
+            faces=sum(1 << side for side in faces),
+        )
+        return lattice, index
+
+
+def _ceilings(problem: Problem, scheme: Scheme) -> np.ndarray:
+    """Bound kept counts by conservation laws, which estimated tables alone would not respect."""
+    network, rows = problem.network, []
+    for law in network._totals if scheme.dropped else ():
+        members = [(network.species[index], law[index]) for index in np.flatnonzero(law)]
+        totals = [
+            sum(
+                w * (s[name] if isinstance(s[name], int) else s[name].support()[1])
+                for name, w in members
+            )
+            for start in problem.starts
+            for _, s in start
+        ]
+        if np.isfinite(max(totals)):
+            rows.append([max(totals), *law[columns(network, scheme.species)]])
+    return np.array(rows, dtype=np.int64).reshape(len(rows), 1 + len(scheme.species))
+
+
+def _nearest(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Find the closest state on the same sheet, or -1 if that sheet is empty."""
+    from scipy.spatial import KDTree
+
+    scale = np.append(
+        4.0 * (np.ptp(rows[:, 1:]) + np.abs(wanted).max() + 1), [1.0] * (rows.shape[1] - 1)
+    )
+    found = KDTree(rows * scale).query(wanted * scale, p=1)[1]
+    return np.where(rows[found, 0] == wanted[:, 0], found, -1)
+
+
+def _bands(
+    target: np.ndarray, sheet: np.ndarray, first: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Group the moves of each hidden reaction into stretches that shift by one distance.
+
+    A stretch may span states where the reaction cannot fire, since its rate there is 0.
+    """
+    reaction, state = np.nonzero(target >= 0)
+    source = state - first[sheet[state]]
+    moves = np.column_stack([sheet[state], reaction, target[reaction, state] - source])
+    new = np.ones(len(moves), dtype=bool)
+    new[1:] = (moves[1:] != moves[:-1]).any(axis=1) | (np.diff(source) > 64)
+    starts, stops = np.flatnonzero(new), np.flatnonzero(np.roll(new, -1))
+    bands = np.column_stack([reaction[starts], source[starts], source[stops] + 1, moves[starts, 2]])
+    order = np.argsort(moves[starts, 0], kind="stable")
+    return bands[order], np.searchsorted(moves[starts[order], 0], np.arange(len(first)))

@@ -1,0 +1,289 @@
+"""The likelihood of a network's rates given some records: a product over blocks and cells."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.errors import AccuracyWarning
+from pymc_srn.filtering.blocks import Block, split_blocks
+from pymc_srn.filtering.cluster import Remote
+from pymc_srn.filtering.exact import CHUNK_WORK, ExactBlock
+from pymc_srn.filtering.outcomes import check_evaluation
+from pymc_srn.filtering.plan import Plan, choose, follow
+from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.results import BlockSolver, Evaluation, Request, States
+from pymc_srn.filtering.solver import Solver
+from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable
+from pymc_srn.observations.records import Records
+from pymc_srn.parallel import thread_map
+
+NO_WEIGHTS = np.zeros((0, 1))
+_FEWEST_PARTICLES, _MOST_PARTICLES = 200, 50_000
+
+
+class Likelihood:
+    """Plans at the rates of ``table``, or follows a plan made earlier, and then takes any rates."""
+
+    def __init__(
+        self,
+        network: Network,
+        records: Records,
+        solver: Solver,
+        table: RateTable,
+        log_weights: np.ndarray | None = None,
+        plan: Plan | None = None,
+    ) -> None:
+        if solver.method == "ump" and plan is None:
+            warnings.warn(
+                "method='ump' is inconsistent: its error does not shrink as particles grow, so its "
+                "likelihood gives a wrong posterior. For inference use method='cmp'.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        self.problem = Problem.build(network, records, solver, table)
+        self._table = table
+        self._planning = Request(table.values, NO_WEIGHTS if log_weights is None else log_weights)
+        self._wanted = (*records.measured, *(solver.keep or ()))
+        blocks = split_blocks(network, records.observed, self._wanted)
+        if plan is None:
+            pairs = [choose(self.problem, block, self._planning) for block in blocks]
+        else:
+            pairs = [
+                follow(self.problem, block, self._planning, settled.method, settled.kept)
+                for block, settled in zip(blocks, plan.blocks, strict=True)
+            ]
+        self.blocks, self.solvers = blocks, [built for _, built in pairs]
+        used = {*records.observed, *(name for block in blocks for name in block.species)}
+        unused = tuple(name for name in network.species if name not in used)
+        self.plan = plan or Plan(tuple(settled for settled, _ in pairs), unused)
+        if plan is None and not self.plan.exact:
+            self.plan = replace(self.plan, particles=solver.particles)
+        self.solvers_for = lru_cache(maxsize=8)(self._solvers_for)
+        self._recent: dict[bytes, Evaluation] = {}
+        self._remote = Remote(solver.client, self) if solver.client else None
+
+    def __reduce__(self) -> tuple:
+        # Solvers hold addresses, and building them again gives the very same ones.
+        problem = self.problem
+        records = replace(problem.records, noise=dict.fromkeys(problem.records.noise, abs))
+        solver = replace(problem.solver, client=None)
+        weights = self._planning.log_weights
+        return Likelihood, (problem.network, records, solver, self._table, weights, self.plan)
+
+    def measure_noise(self, target: float) -> None:
+        """Put the noise at the planning rates in the plan, and particles for the target if unset."""
+        if self.plan.exact:
+            return
+        given = self.problem.solver.particles
+        runs, particles = (12 if len(self.problem.records) < 8 else 4), given or 500
+        while True:
+            found = self.evaluate_many(
+                [self._planning.rates] * runs,
+                [self._planning.log_weights] * runs,
+                part="projected",
+                seeds=range(runs),
+                particles=particles,
+            )
+            values = np.array([evaluation.loglik for evaluation in found])
+            alive = np.isfinite(values).all()
+            if alive or given or particles >= 8000:
+                break
+            particles *= 4
+        if not alive:
+            self.plan = replace(self.plan, particles=particles)
+            return
+        variance = float(values.var(axis=0, ddof=1).sum()) * particles
+        wanted = np.clip(round(variance / target**2, -2), _FEWEST_PARTICLES, _MOST_PARTICLES)
+        # Fewer than were needed to survive would die again.
+        chosen = given or max(int(wanted), particles if particles > 500 else 0)
+        self.plan = replace(self.plan, particles=chosen, noise=(variance / chosen) ** 0.5)
+
+    def evaluate(
+        self,
+        rates: np.ndarray,
+        log_weights: np.ndarray | None = None,
+        *,
+        cotangent: np.ndarray | None = None,
+        part: str = "all",
+        seed: int | None = None,
+        particles: int | None = None,
+        terms: bool = False,
+    ) -> Evaluation:
+        """Evaluate ``"all"`` the blocks, or the ``"exact"`` or the ``"projected"`` ones.
+
+        Without a seed, particles are seeded by the rates. The result is then a pure function whose
+        noise is independent from point to point, which makes any Metropolis step pseudo-marginal.
+        """
+        request = self.request(rates, log_weights, seed, particles)
+        request = replace(request, cotangent=cotangent, terms=terms)
+        if self.plan.exact or part != "all" or seed is not None or particles or terms:
+            return self._evaluate([request], part)[0]
+        key = request.rates.tobytes() + request.log_weights.tobytes()
+        if (found := self._recent.get(key)) is None:
+            found = self._evaluate([request], part)[0]
+            self._recent = dict([*self._recent.items(), (key, found)][-4:])
+        return replace(found, loglik=found.loglik.copy())
+
+    def evaluate_many(
+        self,
+        rates: Sequence[np.ndarray],
+        log_weights: Sequence[np.ndarray] | None = None,
+        *,
+        part: str = "all",
+        seeds: Sequence[int] | None = None,
+        particles: int | None = None,
+        terms: bool = False,
+    ) -> list[Evaluation]:
+        """Evaluate at several points, in parallel."""
+        requests = self._requests(rates, log_weights, seeds, particles)
+        return self._evaluate([replace(request, terms=terms) for request in requests], part)
+
+    def states(
+        self,
+        rates: np.ndarray,
+        log_weights: np.ndarray | None,
+        times: np.ndarray,
+        *,
+        seed: int | None = None,
+        **options: Any,
+    ) -> list[States]:
+        """Return each cell's hidden states; the options are those of `states_many`."""
+        weights = None if log_weights is None else [log_weights]
+        seeds = None if seed is None else [seed]
+        return self.states_many([rates], weights, times, seeds=seeds, **options)[0]
+
+    def states_many(
+        self,
+        rates: Sequence[np.ndarray],
+        log_weights: Sequence[np.ndarray] | None,
+        times: np.ndarray,
+        *,
+        smoothed: bool,
+        draws: int = 0,
+        species: Sequence[str] | None = None,
+        seeds: Sequence[int] | None = None,
+        particles: int | None = None,
+    ) -> list[list[States]]:
+        """Return, for each point and cell, the hidden states at the times within its record."""
+        records, network = self.problem.records, self.problem.network
+        if species is None:
+            species = [name for name in network.species if name not in records.observed]
+        names, cells = tuple(species), len(records)
+        solvers = [built for _, built in self.solvers_for(names)]
+        tasks = [
+            (request, cell, times, names, smoothed, draws)
+            for request in self._requests(rates, log_weights, seeds, particles)
+            for cell in range(cells)
+        ]
+        found = self._map("_cell_states", tasks, _work(solvers) / cells > CHUNK_WORK / 4)
+        return [found[first : first + cells] for first in range(0, len(found), cells)]
+
+    def check(self, evaluation: Evaluation) -> None:
+        """Raise or warn, with the place and the remedy, unless an evaluation can be trusted."""
+        check_evaluation(self.problem, evaluation, self.plan.exact)
+
+    def request(
+        self,
+        rates: np.ndarray,
+        log_weights: np.ndarray | None,
+        seed: int | None = None,
+        particles: int | None = None,
+    ) -> Request:
+        """Fill in the seed and the number of particles for a point."""
+        weights = self._planning.log_weights if log_weights is None else log_weights
+        if seed is None:
+            point = rates.tobytes() + weights.tobytes()
+            key = self.problem.solver.seed.to_bytes(8)
+            seed = int.from_bytes(blake2b(point, digest_size=8, key=key).digest()) >> 1
+        return Request(rates, weights, seed=seed, particles=particles or self.plan.particles)
+
+    def part(self, part: str) -> list[int]:
+        """Return the indices of some blocks."""
+        kinds = ["exact" if block.exact else "projected" for block in self.plan.blocks]
+        return [index for index, kind in enumerate(kinds) if part in (kind, "all")]
+
+    def is_heavy(self, part: str) -> bool:
+        """Say whether one evaluation is worth sharing among threads."""
+        return _work([self.solvers[index] for index in self.part(part)]) > CHUNK_WORK
+
+    def _requests(
+        self,
+        rates: Sequence[np.ndarray],
+        log_weights: Sequence[np.ndarray] | None,
+        seeds: Sequence[int] | None,
+        particles: int | None,
+    ) -> list[Request]:
+        none = [None] * len(rates)
+        points = zip(rates, log_weights or none, seeds or none, strict=True)
+        return [self.request(*point, particles) for point in points]
+
+    def _evaluate(self, requests: Sequence[Request], part: str) -> list[Evaluation]:
+        records, blocks = self.problem.records, self.part(part)
+        for request in requests:
+            self.problem.check_shapes(request.rates, request.log_weights)
+        units = [
+            (index, block, cells)
+            for index, request in enumerate(requests)
+            for block in blocks
+            for cells in self.solvers[block].chunks(len(request.rates) == 1)
+        ]
+        tasks = [(block, requests[index], cells) for index, block, cells in units]
+        totals = [Evaluation.blank(request, records.offsets) for request in requests]
+        found = self._map("_chunk", tasks, self.is_heavy(part))
+        for (index, _, cells), evaluation in zip(units, found, strict=True):
+            totals[index].add(evaluation, cells, records.offsets)
+        return totals
+
+    def _chunk(self, block: int, request: Request, cells: range) -> Evaluation:
+        return self.solvers[block].evaluate(request, cells)
+
+    def _cell_states(
+        self,
+        request: Request,
+        cell: int,
+        times: np.ndarray,
+        species: tuple[str, ...],
+        smoothed: bool,
+        draws: int,
+    ) -> States:
+        records = self.problem.records
+        rows = records.offsets[cell : cell + 2]
+        inside = times[(times >= records.times[rows[0]]) & (times <= records.times[rows[1] - 1])]
+        total = States(Evaluation.zeros(1))
+        for block, built in self.solvers_for(species):
+            if len(inside) and set(block.species).intersection(species):
+                found = built.states(request, cell, inside, smoothed=smoothed, draws=draws)
+            else:
+                found = States(built.evaluate(request, range(cell, cell + 1)))
+            total.evaluation.add(found.evaluation, range(1), rows)
+            total.pmf |= {name: pmf for name, pmf in found.pmf.items() if name in species}
+            total.paths |= {name: path for name, path in found.paths.items() if name in species}
+            total.truncation_error += found.truncation_error
+        return total
+
+    def _solvers_for(self, species: tuple[str, ...]) -> list[tuple[Block, BlockSolver]]:
+        """Return blocks that hold these species too, although they may influence nothing seen."""
+        problem, known = self.problem, dict(zip(self.blocks, self.solvers, strict=True))
+        blocks = split_blocks(problem.network, problem.records.observed, (*self._wanted, *species))
+        return [
+            (block, known.get(block) or choose(problem, block, self._planning)[1])
+            for block in blocks
+        ]
+
+    def _map(self, method: str, tasks: Sequence[tuple], heavy: bool) -> list:
+        if self._remote is not None:
+            return self._remote.map(method, tasks)
+        threads = self.problem.solver.threads if heavy else 1
+        return thread_map(lambda task: getattr(self, method)(*task), tasks, threads)
+
+
+def _work(solvers: Sequence[BlockSolver]) -> float:
+    return sum(built.work if isinstance(built, ExactBlock) else np.inf for built in solvers)

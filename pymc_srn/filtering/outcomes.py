@@ -1,0 +1,62 @@
+"""Tell the user when an evaluation failed or is inaccurate, where, and what to do."""
+
+import warnings
+
+import numpy as np
+
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.results import Evaluation, Outcome
+
+
+def is_inaccurate(problem: Problem, evaluation: Evaluation, exact: bool) -> bool:
+    """Say whether truncation matters; beside Monte Carlo noise, only a larger error does."""
+    return bool(evaluation.error.sum() > max(problem.solver.tol, 1e-6 if exact else 1e-2))
+
+
+def check_evaluation(problem: Problem, evaluation: Evaluation, exact: bool) -> None:
+    """Raise if there is no likelihood to give, and warn if it is 0 or inaccurate."""
+    cell = int(np.argmax(evaluation.outcome))
+    outcome = evaluation.outcome[cell]
+    place = problem.records.where(int(evaluation.row[cell])) if outcome else ""
+    others = int(np.sum(evaluation.outcome == outcome)) - 1
+    place += f" (and in {others:,} more cells)" if others else ""
+    if outcome == Outcome.BAD_PROPENSITY:
+        reactions = problem.network.reactions
+        laws = [f"'{reaction}'" for reaction in reactions if reaction.constant is None]
+        raise InputError(
+            f"A propensity is negative or not finite in a state that is reached by {place}. Check "
+            + (f"{', '.join(laws[:5])}: bound a law with max(0, ...), or " if laws else "")
+            + "the rates."
+        )
+    if outcome == Outcome.TOO_COSTLY:
+        raise InputError(
+            f"The likelihood was cut off at {place}: the hidden species react too often, or grow "
+            "without bound, at these rates. Check their units, and that the network is not "
+            "explosive. If the rates are right, raise max_states, which also raises the work allowed."
+        )
+    if outcome == Outcome.IMPOSSIBLE:
+        warnings.warn(
+            f"The data are impossible at these rates: nothing can cause {place}, so the "
+            "log-likelihood is -inf. Check that row, the initial counts, and any rate of 0"
+            + (", or raise max_counts." if problem.solver.max_counts else "."),
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    elif outcome == Outcome.PARTICLES_DIED:
+        warnings.warn(
+            f"Every particle died at {place}, so the estimate is -inf although the data may be "
+            "possible. Raise particles, or keep the species that drive the observed reactions.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    elif is_inaccurate(problem, evaluation, exact):
+        remedy = "Raise max_counts or max_states"
+        if problem.records.noise:
+            remedy += "; max_counts also sets how high the true count of a noisy reading can be"
+        warnings.warn(
+            f"The state space could not be widened enough: the log-likelihood is too low by about "
+            f"{evaluation.error.sum():.1g}. {remedy}.",
+            AccuracyWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,122 @@
+"""The log-likelihood as a PyTensor Op, with its gradient."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
+from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, ancestors, node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from pymc_srn.inference import native
+from pymc_srn.inference.spec import Spec
+from pymc_srn.kernels.dispatch import Call
+from pymc_srn.kernels.jit import source_digest
+
+_NO_COTANGENT = np.empty(0)
+
+
+class LogLikelihood(Op):
+    """Maps ``(rates, value, log_weights)`` to the log-likelihood of each cell.
+
+    With ``gradient`` it also takes a cotangent for the cells, and also returns the cotangents of
+    the rates and the log weights. Its first input, which it adds itself, is a token that names the
+    likelihood. Being a shared variable, it lets one compiled graph serve any data.
+    """
+
+    __props__ = ("spec", "part", "gradient")
+
+    def __init__(self, spec: Spec, part: str = "all", gradient: bool = False) -> None:
+        self.spec, self.part, self.gradient = spec, part, gradient
+
+    def __str__(self) -> str:
+        return "ReactionLogLikelihood" + "Gradient" * self.gradient
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__props__}
+
+    @cached_property
+    def evaluator(self) -> native.Evaluator:
+        return native.Evaluator.of(self.spec, self.part)
+
+    def __call__(self, *inputs: Any, **keywords: Any) -> Any:
+        if len(inputs) == 3:
+            token = self.evaluator.token
+            inputs = (pytensor.shared(np.array(token), name=f"srn_{token:x}"), *inputs)
+        return super().__call__(*inputs, **keywords)
+
+    def make_node(self, token: Variable, *inputs: Any) -> Apply:
+        rates, value, log_weights, *_ = tensors = [pt.cast(x, "float64") for x in inputs]
+        outputs = [pt.tensor(dtype="float64", shape=value.type.shape[:1])]
+        outputs += [rates.type(), log_weights.type()] if self.gradient else []
+        return Apply(self, [token, *tensors], outputs)
+
+    def perform(self, node: Apply, inputs: list, outputs: list) -> None:
+        rates, value, log_weights, *cotangent = map(np.ascontiguousarray, inputs[1:])
+        results = np.zeros(len(value)), np.zeros(rates.shape), np.zeros(log_weights.shape)
+        given = rates, value, log_weights, *(cotangent or [_NO_COTANGENT])
+        self.evaluator(Call(self.evaluator.token, *given, *results))
+        for output, result in zip(outputs, results, strict=False):
+            output[0] = result
+
+    def infer_shape(self, *arguments: Any) -> list:
+        _, rates, value, log_weights, *_ = arguments[-1]
+        return [value[:1], rates, log_weights][: 3 if self.gradient else 1]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[index > 0] * len(node.outputs) for index in range(len(node.inputs))]
+
+    def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Variable]:
+        token = DisconnectedType()()
+        if self.gradient or not (self.spec.exact or self.part == "exact"):
+            reason = "A projected likelihood has none: use pymc_srn.sample or pymc_srn.calibrate."
+            reason = "There are no second derivatives." if self.gradient else reason
+            missing = [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+            return [token, *missing[1:]]
+        op = LogLikelihood(self.spec, self.part, gradient=True)
+        _, rates_bar, weights_bar = op(*inputs, *cotangents)
+        return [token, rates_bar, grad_undefined(self, 2, inputs[2]), weights_bar]
+
+    L_op = pullback
+
+
+@register_specialize
+@node_rewriter([LogLikelihood])
+def _reuse_the_gradients_value(graph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    """Make one pass serve both the value and the gradient."""
+    for other, _ in [] if node.op.gradient else graph.clients[node.inputs[1]]:
+        if (
+            other.op == LogLikelihood(node.op.spec, node.op.part, gradient=True)
+            and other.inputs[1:4] == node.inputs[1:]
+            and node.outputs[0] not in set(ancestors(other.inputs[4:]))
+        ):
+            return other.outputs[:1]
+    return None
+
+
+@register_specialize
+@node_rewriter([LogLikelihood])
+def _leave_out_the_planned_value(graph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    """Keep constant data out of the compiled graph, and spare comparing them on every call."""
+    token, rates, value, *others = node.inputs
+    if not (isinstance(value, Constant) and np.array_equal(value.data, node.op.spec.settled.value)):
+        return None
+    empty = pt.constant(np.empty((len(value.data), 0, 1)))
+    return node.op.make_node(token, rates, empty, *others).outputs
+
+
+@register_funcify_and_cache_key(LogLikelihood)
+def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
+    function = native.stub(numba_njit, op.gradient)
+    function.evaluator = op.evaluator  # type: ignore[attr-defined]
+    # Numba would serve a stale stub after a change to anything that it is made of.
+    source = Path(native.__file__).read_text("utf-8") + source_digest("dispatch") + str(op)
+    return function, sha256(source.encode()).hexdigest()

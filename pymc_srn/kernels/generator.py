@@ -1,0 +1,160 @@
+"""Evaluate a block's propensities on a sheet, and carry their adjoints back to the rates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_srn.kernels.jit import subroutine
+from pymc_srn.kernels.laws import evaluate, pullback
+from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Floats4, Ints, at
+from pymc_srn.kernels.structures import Kinetics, Lattice
+
+
+class Generators(NamedTuple):
+    """A cache of generators. Each context has its own slot if they all fit, else they share one."""
+
+    key: Ints  # (slot) what it holds: a context, or a row of the tables
+    size: Ints  # (slot) the number of states
+    sheet: Ints  # (slot)
+    epoch: Ints  # (slot)
+    observed: Floats2  # (slot, observed)
+    rate: Floats3  # (slot, reaction, index), 0 for a hidden reaction that leaves the box
+    total: Floats2  # (slot, index) the rate of leaving each state
+    invalid: Floats2  # (slot, index + 1) marks states with an unusable propensity, then any
+    fastest: Floats  # (slot) the largest total
+    least_loss: Floats  # (slot) the smallest rate at which a state loses mass from the sheet
+    flow: Floats3  # the adjoint of `rate` as inflow
+    occupancy: Floats2  # minus the adjoint of `total`: the time spent in a state, given all data
+    counts: Floats  # scratch for the rate laws, as are the next two
+    values: Floats
+    adjoints: Floats
+
+
+@subroutine
+def fill(
+    kinetics: Kinetics,
+    lattice: Lattice,
+    cache: Generators,
+    slot: int,
+    rates: Floats2,
+    tables: Floats4,
+    reflect: bool,
+) -> None:
+    """Evaluate a slot's generator. With ``reflect``, no hidden reaction leaves the box."""
+    n, first, stride = cache.size[slot], lattice.first[cache.sheet[slot]], cache.rate.shape[2]
+    reactions, species = len(kinetics.table), lattice.counts.shape[1]
+    theta = rates[cache.epoch[slot]]
+    total, invalid = at(cache.total, slot * stride), at(cache.invalid, slot * (stride + 1))
+    for i in range(cache.observed.shape[1]):
+        cache.counts[species + i] = cache.observed[slot, i]
+    for x in range(n):
+        total[x] = invalid[x] = 0.0
+    invalid[stride] = 0.0
+
+    for j in range(reactions):
+        scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)
+        rate = at(cache.rate, (slot * reactions + j) * stride)
+        _known_factors(kinetics, lattice, tables, cache.key[slot], j, first, n, rate)
+        if kinetics.coupled[j] and scalar != 0.0:
+            for x in range(n):
+                if rate[x] != 0.0:
+                    for i in range(species):
+                        cache.counts[i] = lattice.counts[first + x, i]
+                    rate[x] *= evaluate(
+                        kinetics.programs, reactions + j, theta, cache.counts, cache.values
+                    )
+        face = at(lattice.face, j * lattice.face.shape[1] + first)
+        hidden = j < kinetics.first[0]
+        for x in range(n):
+            propensity = scalar * rate[x] if rate[x] != 0.0 and scalar != 0.0 else 0.0
+            if not 0.0 <= propensity < np.inf:
+                propensity, invalid[x], invalid[stride] = 0.0, 1.0, 1.0
+            leaves = hidden and face[x] >= 0
+            total[x] += 0.0 if leaves and reflect else propensity
+            rate[x] = 0.0 if leaves else propensity
+
+    fastest, least_loss = 0.0, np.inf
+    for x in range(n):
+        loss = total[x]
+        for j in range(kinetics.first[0]):
+            loss -= at(cache.rate, (slot * reactions + j) * stride)[x]
+        fastest, least_loss = max(fastest, total[x]), min(least_loss, loss)
+    cache.fastest[slot], cache.least_loss[slot] = fastest, max(0.0, min(fastest, least_loss))
+
+
+@subroutine
+def _known_factors(
+    kinetics: Kinetics,
+    lattice: Lattice,
+    tables: Floats4,
+    key: int,
+    j: int,
+    first: int,
+    n: int,
+    out: Floats,
+) -> None:
+    factor = at(lattice.factor, j * lattice.factor.shape[1] + first)
+    if kinetics.table[j] < 0:
+        for x in range(n):
+            out[x] = factor[x]
+    else:
+        table = at(tables, (key * tables.shape[2] + kinetics.table[j]) * tables.shape[3])
+        for x in range(n):
+            out[x] = factor[x] * table[x]
+
+
+@subroutine
+def flush(
+    kinetics: Kinetics,
+    lattice: Lattice,
+    cache: Generators,
+    slot: int,
+    rates: Floats2,
+    tables: Floats4,
+    rates_bar: Floats2,
+    errors: Floats,
+) -> None:
+    """Move a slot's adjoints into the gradient, and into the truncation error of each face.
+
+    That error is the expected number of attempts to cross the face, given all the data. It spoils
+    the slot, which must be filled again.
+    """
+    n, first, stride = cache.size[slot], lattice.first[cache.sheet[slot]], cache.rate.shape[2]
+    reactions, species = len(kinetics.table), lattice.counts.shape[1]
+    theta, theta_bar = rates[cache.epoch[slot]], rates_bar[cache.epoch[slot]]
+    occupancy, known = at(cache.occupancy, slot * stride), at(cache.total, slot * stride)
+    for i in range(cache.observed.shape[1]):
+        cache.counts[species + i] = cache.observed[slot, i]
+
+    for j in range(reactions):
+        scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)
+        _known_factors(kinetics, lattice, tables, cache.key[slot], j, first, n, known)
+        flow = at(cache.flow, (slot * reactions + j) * stride)
+        face = at(lattice.face, j * lattice.face.shape[1] + first)
+        scalar_bar = 0.0
+        for x in range(n):
+            bar = (flow[x] if face[x] < 0 else 0.0) - occupancy[x]
+            flow[x] = 0.0
+            if known[x] == 0.0 or bar == 0.0:
+                continue
+            coupled = 1.0
+            if kinetics.coupled[j]:
+                for i in range(species):
+                    cache.counts[i] = lattice.counts[first + x, i]
+                coupled = evaluate(
+                    kinetics.programs, reactions + j, theta, cache.counts, cache.values
+                )
+            propensity = scalar * known[x] * coupled
+            if not 0.0 <= propensity < np.inf:
+                continue
+            if kinetics.coupled[j]:
+                seed = bar * scalar * known[x]
+                pullback(
+                    kinetics.programs, reactions + j, seed, cache.values, cache.adjoints, theta_bar
+                )
+            scalar_bar += bar * known[x] * coupled
+            if face[x] >= 0 and j < kinetics.first[0]:
+                errors[face[x]] += propensity * occupancy[x]
+        pullback(kinetics.programs, j, scalar_bar, cache.values, cache.adjoints, theta_bar)
+    for x in range(n):
+        occupancy[x] = 0.0

@@ -1,0 +1,286 @@
+"""Ask about a network and its records at given rates, with no PyMC model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.filtering.datasets import output_times, states_dataset
+from pymc_srn.filtering.likelihood import NO_WEIGHTS, Likelihood
+from pymc_srn.filtering.outcomes import is_inaccurate
+from pymc_srn.filtering.plan import Plan
+from pymc_srn.filtering.problem import check_hidden
+from pymc_srn.filtering.results import Evaluation, Outcome
+from pymc_srn.filtering.solver import Solver, species_names, whole_number
+from pymc_srn.network.network import Network
+from pymc_srn.network.rates import rate_table
+from pymc_srn.observations.matching import match_species
+from pymc_srn.observations.records import as_records
+
+# The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
+_NOISE, _TOO_NOISY = 0.3, 1.5
+_WIDEST = 2**16
+
+
+def plan(
+    network: Network, observed: Any, rates: Mapping[str, Any] | None = None, **solver: Any
+) -> Plan:
+    """Show how a likelihood will be computed.
+
+    Parameters
+    ----------
+    network, observed, rates, **solver
+        As for `loglik`.
+
+    Returns
+    -------
+    Plan
+        The independent blocks of hidden species, and for each its method, kept species and
+        number of states. A projected plan also has its particles and their measured noise.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.models.telegraph()
+    >>> srn.plan(net, srn.simulate(net, 10.0, observe="M", rng=1))
+    Exact plan
+      hidden species  method      kept  states
+      Off, On         exact FFSP  all   2
+    """
+    likelihood = _prepare(network, observed, rates, solver).likelihood
+    if likelihood.plan.noise is None:
+        likelihood.measure_noise(_NOISE)
+    return likelihood.plan
+
+
+def loglik(
+    network: Network, observed: Any, rates: Mapping[str, Any] | None = None, **solver: Any
+) -> Any:
+    """Compute the log density of records, given their first row.
+
+    Parameters
+    ----------
+    network : Network
+    observed : Trajectory or Snapshots, or a list or dict of them
+    rates : mapping, optional
+        A number, an array with one for each cell, or a `Schedule`, for each rate that has no
+        default in the network or is to differ from it.
+    method : {"auto", "ffsp", "cmp", "ump", "pf"}, default "auto"
+        ``"auto"`` is exact where that is cheap and CMP elsewhere. ``"ffsp"`` insists on the exact
+        solution, and ``"cmp"`` on a projection. ``"pf"`` is the particle filter alone. ``"ump"``
+        is inconsistent, and is there for comparison.
+    keep : str or list of str, optional
+        The hidden species that a projection keeps in its FFSP. It implies ``method="cmp"``.
+    particles : int, optional
+        For each cell. By default chosen from the measured noise.
+    estimator : {"cells", "regression"}, default "cells"
+        How a projection estimates propensities from the particles.
+    time_step : float, optional
+        The step of those estimates. By default it follows the rates and shrinks as particles grow.
+    max_counts : mapping, optional
+        Bounds on hidden species. None is needed: the state space widens by itself.
+    max_states : int, default 200000
+        The most states that an FFSP may hold at once. The work allowed grows with it.
+    tol : float, default 1e-8
+        The truncation error allowed in an exact log-likelihood.
+    threads : int, optional
+        By default all cores, where the work is worth sharing. Results do not depend on it.
+    client : dask.distributed.Client, optional
+        Do the work on a cluster.
+    rng : int or numpy.random.Generator, optional
+        The seed of the particles.
+
+    Returns
+    -------
+    float, or numpy.ndarray with an entry for each cell
+        Data that are impossible at these rates give ``-inf``, and a warning that names the row.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.Network("-> P @ k", rates={"k": 2.0})
+    >>> path = srn.Trajectory([0, 0.5], counts={"P": [0, 1]}, t_end=1)
+    >>> round(srn.loglik(net, path), 6)  # log(2) - 2
+    -1.306853
+    """
+    prepared = _prepare(network, observed, rates, solver)
+    evaluation = prepared.evaluation or prepared.likelihood.evaluate(prepared.rates)
+    prepared.likelihood.check(evaluation)
+    return (
+        float(evaluation.loglik[0])
+        if prepared.likelihood.problem.records.single
+        else evaluation.loglik
+    )
+
+
+def filter(
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None = None,
+    *,
+    times: ArrayLike | None = None,
+    species: str | Sequence[str] | None = None,
+    **solver: Any,
+) -> xr.Dataset:
+    """Compute the law of each hidden species at some times, given the data up to each.
+
+    Parameters
+    ----------
+    network, observed, rates, **solver
+        As for `loglik`.
+    times : array_like, optional
+        In increasing order; by default 101 that span the records. An event at one of them counts.
+    species : str or list of str, optional
+        By default all that are not watched.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``<species>_pmf (time, <species>_count)``, ``loglik``, its ``truncation_error``, and
+        ``impossible_at``: the time of the first row that cannot happen, or NaN. With many cells,
+        each has a ``cell`` dimension first, and times outside a cell's record hold NaN.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.Network("A -> B @ k", initial={"A": 2}, rates={"k": 1.0})
+    >>> path = srn.Trajectory([0, 1], counts={"B": [0, 1]}, t_end=2)
+    >>> srn.filter(net, path, times=[0.5, 1.5])["A_pmf"].values
+    array([[0., 0., 1.],
+           [0., 1., 0.]])
+    """
+    return _states(_prepare(network, observed, rates, solver), times, species, False, 0)
+
+
+def smooth(
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None = None,
+    *,
+    times: ArrayLike | None = None,
+    species: str | Sequence[str] | None = None,
+    draws: int = 0,
+    **solver: Any,
+) -> xr.Dataset:
+    """Compute the law of each hidden species at some times, given all the data.
+
+    An exact plan uses the backward pass, and a projected one the particles' ancestry.
+
+    Parameters
+    ----------
+    network, observed, rates, times, species, **solver
+        As for `filter`.
+    draws : int, default 0
+        The number of hidden paths to draw.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `filter`, and with ``draws``, ``<species> (draw, time)``.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.models.telegraph()
+    >>> path = srn.simulate(net, 10.0, observe="M", rng=1)
+    >>> found = srn.smooth(net, path, draws=5, rng=2)
+    >>> bool((found["On"] + found["Off"] == 1).all())
+    True
+    """
+    draws = whole_number("draws", draws, 0)
+    return _states(_prepare(network, observed, rates, solver), times, species, True, draws)
+
+
+class _Prepared(NamedTuple):
+    likelihood: Likelihood
+    rates: np.ndarray
+    evaluation: Evaluation | None = None
+
+
+def _prepare(
+    network: Network, observed: Any, rates: Mapping[str, Any] | None, keywords: Mapping[str, Any]
+) -> _Prepared:
+    if not isinstance(network, Network):
+        raise InputError(f"The first argument must be a Network, not a {type(network).__name__}.")
+    records = match_species(as_records(observed), network.species)
+    solver, table = Solver.from_keywords(keywords), rate_table(network, rates, len(records))
+    if not records.noise:
+        return _Prepared(
+            _measured(Likelihood(network, records, solver, table, NO_WEIGHTS)), table.values
+        )
+
+    from pymc_srn.inference.noise import log_weight_table  # only noise needs PyMC
+
+    largest = max(readings.max(initial=0) for readings in records.distinct_readings.values())
+    width = int(min(max(2 * largest + 64, *solver.max_counts.values(), 0) + 1, _WIDEST))
+    for _ in range(5):
+        likelihood = _measured(
+            Likelihood(network, records, solver, table, log_weight_table(records, width))
+        )
+        found = likelihood.evaluate(table.values)
+        # Impossible data may only need more molecules than the table of weights covers.
+        doubtful = (found.outcome == Outcome.IMPOSSIBLE).any() and width < 1000
+        if width >= _WIDEST or not (
+            doubtful or is_inaccurate(likelihood.problem, found, likelihood.plan.exact)
+        ):
+            break
+        width = min(4 * width, _WIDEST)
+    return _Prepared(likelihood, table.values, found)
+
+
+def _measured(likelihood: Likelihood) -> Likelihood:
+    if likelihood.problem.solver.particles is None:
+        likelihood.measure_noise(_NOISE)
+    if (likelihood.plan.noise or 0) > _TOO_NOISY:
+        warnings.warn(
+            f"The log-likelihood has a noise of about {likelihood.plan.noise:.1f}, even with "
+            f"{likelihood.plan.particles:,} particles. Give more particles, or keep more of the "
+            "species that drive the observed reactions.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return likelihood
+
+
+def _states(
+    prepared: _Prepared,
+    times: ArrayLike | None,
+    species: str | Sequence[str] | None,
+    smoothed: bool,
+    draws: int,
+) -> xr.Dataset:
+    likelihood, rates, _ = prepared
+    network, records = likelihood.problem.network, likelihood.problem.records
+    names = tuple(name for name in network.species if name not in records.observed)
+    if species is not None:
+        check_hidden(network, records, "species", names := species_names("species", species))
+    moments, inside = output_times(records, times)
+    # Species that influence nothing seen can make a block too large to be exact, so those that do
+    # are solved without them, and give the likelihood.
+    core = tuple(name for name in names if name not in likelihood.plan.summed_out)
+    found = likelihood.states(
+        rates, None, moments, smoothed=smoothed, species=core, draws=draws * (core == names)
+    )
+    if core != names:
+        whole = likelihood.states(
+            rates, None, moments, smoothed=smoothed, species=names, draws=draws
+        )
+        for own, wider in zip(found, whole, strict=True):
+            own.pmf, own.paths = wider.pmf | own.pmf, wider.paths
+            own.truncation_error = max(own.truncation_error, wider.truncation_error)
+            own.evaluation.error = np.maximum(own.evaluation.error, wider.evaluation.error)
+            if wider.evaluation.outcome[0] and not own.evaluation.outcome[0]:
+                own.evaluation.outcome, own.evaluation.row = (
+                    wider.evaluation.outcome,
+                    wider.evaluation.row,
+                )
+    evaluation = Evaluation.join([cell.evaluation for cell in found])
+    likelihood.check(evaluation)
+    dataset = states_dataset(records, names, moments, inside, found, evaluation, draws)
+    return dataset.assign_attrs(plan=str(likelihood.plan))
