@@ -19,6 +19,8 @@ _HOMES = {
     "write_trajectories": "observations.writing",
     "simulate": "simulation.ssa",
     "simulate_counts": "simulation.ssa",
+    "solve_cme": "filtering.forward",
+    "project": "filtering.projected_network",
     "plan": "queries",
     "loglik": "queries",
     "filter": "queries",

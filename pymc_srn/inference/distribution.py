@@ -1,0 +1,267 @@
+"""`ReactionProcess`, the PyMC distribution of a partly observed network's records."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.solver import Solver
+from pymc_srn.inference.law import Law
+from pymc_srn.inference.noise import trace_noise
+from pymc_srn.inference.packing import column_labels, holds_records, read_observe
+from pymc_srn.inference.rates import rate_tensor
+from pymc_srn.inference.spec import Spec
+from pymc_srn.inference.step import mark_upstream
+from pymc_srn.inference.tensors import current_value
+from pymc_srn.inference.variable import ReactionProcessRV
+from pymc_srn.network.network import Network
+from pymc_srn.observations.records import Records, as_records
+
+
+class ReactionProcess(pm.Distribution):
+    """The records of cells in which a reaction network runs, its hidden species summed out.
+
+    The value is an array ``(cell, row, column)``; see `pack` and `unpack`. The log density has
+    one term for each cell, and is conditional on the cell's first counts. `pm.sample` uses NUTS
+    where the plan is exact, and pseudo-marginal Metropolis where it is projected.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    network : Network
+        The reactions and their start.
+    rates : mapping, optional
+        Values that add to or replace the network's own. Each is a number or a scalar variable,
+        a vector with one entry for each cell, or a `Schedule` of those.
+    observed : Trajectory, Snapshots, a list or dict of them, or `pm.Data`, optional
+        The data. `pm.Data` holds ``pack(records)``, and needs `observe`.
+    dims : str, optional
+        The model's dimension of cells. The cells of a dict are matched to its coordinates.
+    observe : str, list of str, or records, optional
+        Without records in `observed`: the species that are watched, or records to imitate in
+        their species, noise, first counts and times.
+    t_end : float or one per cell, optional
+        Without any records: when draws end. They start at time 0.
+    max_events : int or `pm.Data`, optional
+        The room for one cell's events in a draw. A longer draw is an error, and is never cut
+        short. By default three times the longest record, and more if there are few cells.
+        The likelihood does not depend on it.
+    **solver
+        As in `loglik`. Without ``rng`` the particles' seed is fixed, so that a sampler's seed
+        decides its result.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> net = srn.Network("-> M @ k")
+    >>> path = srn.Trajectory([0, 1.0, 1.5], counts={"M": [0, 1, 2]}, t_end=3)
+    >>> with pm.Model():
+    ...     y = srn.ReactionProcess("y", net, rates={"k": pm.Gamma("k", 2, 1)}, observed=path)
+    >>> dist = srn.ReactionProcess.dist(net, rates={"k": 1.0}, observe="M", t_end=3)
+    >>> pm.logp(dist, path).eval().round(6)
+    array([-3.])
+    """
+
+    rv_type = ReactionProcessRV
+
+    def __new__(
+        cls,
+        name: str,
+        network: Network,
+        *,
+        rates: Mapping[str, Any] | None = None,
+        observed: Any = None,
+        dims: str | Sequence[str] | None = None,
+        observe: Any = None,
+        t_end: Any = None,
+        max_events: Any = None,
+        size: Any = None,
+        **solver: Any,
+    ) -> TensorVariable:
+        """Add the variable to the current model."""
+        if not isinstance(name, str):
+            raise InputError("The first argument is a name, as in ReactionProcess('y', network).")
+        model = pm.modelcontext(None)
+        dims = [dims] if isinstance(dims, str) else list(dims or ())
+        if len(dims) not in (0, 1, 3):
+            raise InputError(f"dims names the dimension of cells, as in dims='cell'; got {dims}.")
+        layout = _layout(network, observed, observe, t_end)
+        if dims and dims[0] in model.dim_lengths:
+            if isinstance(observed, Mapping) and model.coords[dims[0]] is not None:
+                layout = _layout(network, _align(observed, model.coords[dims[0]]), observe, t_end)
+            size = model.dim_lengths[dims[0]]
+        rv = _build(network, rates, layout, size, max_events, solver, has_cells=bool(dims))
+
+        own = [f"{model.name_for(name)}_{axis}" for axis in ("cell", "row", "column")]
+        cell, row, column = dims = dims + own[len(dims) :]
+        template, room = rv.owner.inputs[2:4]
+        rows = rv.owner.op.rows(template.shape[1], room)
+        if cell not in model.dim_lengths:
+            if isinstance(observed, Mapping):
+                model.add_coord(cell, list(observed))
+            else:
+                model.add_coord(cell, length=template.shape[0])
+        # Rows have no labels, since the data and the draws have different numbers of them.
+        if row not in model.dim_lengths:
+            model.add_coord(row, length=rows)
+        if column not in model.dim_lengths:
+            model.add_coord(column, column_labels(layout.records))
+        value = None if observed is None else layout.template
+        return super().__new__(cls, name, rv, dims=tuple(dims), observed=value)
+
+    @classmethod
+    def dist(
+        cls,
+        network: Network,
+        *,
+        rates: Mapping[str, Any] | None = None,
+        observe: Any = None,
+        t_end: Any = None,
+        max_events: Any = None,
+        size: Any = None,
+        **solver: Any,
+    ) -> TensorVariable:
+        """Return the distribution alone, for `pm.logp` and `pm.draw`. ``size`` counts cells."""
+        if isinstance(network, Variable) and isinstance(network.owner.op, ReactionProcessRV):
+            return network  # built by __new__, whose base class calls this
+        layout = _layout(network, None, observe, t_end)
+        return _build(network, rates, layout, size, max_events, solver, has_cells=False)
+
+
+class _Layout(NamedTuple):
+    """What is watched and read in which cells."""
+
+    records: Records
+    template: TensorVariable  # the same as a value, which may follow `pm.Data`
+    is_real: bool  # False if it was made up from the names of species and t_end
+
+
+def _layout(network: Network, observed: Any, observe: Any, t_end: Any) -> _Layout:
+    if not isinstance(network, Network):
+        raise InputError(
+            f"Expected a Network, not a {type(network).__name__}. Build one with Network(text)."
+        )
+    is_array = isinstance(observed, Variable | np.ndarray)
+    if t_end is not None and (observed is not None or holds_records(observe)):
+        raise InputError("The records say when they end. Give t_end to the Trajectory instead.")
+    if observed is not None and not is_array:
+        if observe is not None:
+            raise InputError("The observed records say what they hold. Leave out observe.")
+        observe = as_records(observed)
+    if observe is None:
+        raise InputError(
+            "Say what the array holds: observe=['M'] for watched species, or observe=records."
+            if is_array
+            else "Give observed=records. Without data, give observe=['M'] and t_end."
+        )
+    if holds_records(observe) and not is_array:
+        like = as_records(observe)
+        return _Layout(like, pt.constant(like.to_array()), True)
+    watched, measured, noise = read_observe(observe)
+    for name in (name for name in watched if name not in network.species):
+        raise InputError(f"observe: {name!r} is not a species.{suggest(name, network.species)}")
+    if not watched + measured:
+        raise InputError("observe names no species. Name those that are watched.")
+    template = pt.cast(observed, "float64") if is_array else _blank(len(watched), t_end)
+    if (data := current_value(template)) is None:
+        raise InputError("observed and t_end must be numbers or pm.Data, not random variables.")
+    return _Layout(Records.from_array(data, watched, measured, noise), template, is_array)
+
+
+def _blank(species: int, t_end: Any) -> TensorVariable:
+    """Return a value whose cells have a start at time 0, an end, and nothing between."""
+    if t_end is None:
+        raise InputError("Without data, give t_end, the time at which draws end.")
+    ends = current_value(t_end) if isinstance(t_end, Variable) else np.asarray(t_end)
+    if (
+        ends is None
+        or ends.dtype.kind not in "iuf"
+        or ends.ndim > 1
+        or not np.all((ends >= 0) & np.isfinite(ends))
+    ):
+        raise InputError(f"t_end must be a finite time, 0 or more, or one per cell; got {t_end}.")
+    unit = np.zeros((2, 1 + species))
+    unit[1, 0] = 1
+    return pt.atleast_1d(pt.cast(t_end, "float64"))[:, None, None] * unit
+
+
+def _align(cells: Mapping[Hashable, Any], coords: Sequence[Hashable]) -> Mapping[Hashable, Any]:
+    """Order cells as the coordinates are, so that each gets its own entry of a per-cell rate."""
+    if set(cells) == set(coords):
+        return {label: cells[label] for label in coords}
+    if not set(cells).isdisjoint(coords):
+        label = next(iter(set(cells) - set(coords) or set(coords) - set(cells)))
+        raise InputError(
+            f"The cell {label!r} is not both in the data and in the coordinates of dims. Use "
+            "list(cells) as the coordinates."
+        )
+    return cells
+
+
+def _build(
+    network: Network,
+    rates: Mapping[str, Any] | None,
+    layout: _Layout,
+    size: Any,
+    max_events: Any,
+    keywords: Mapping[str, Any],
+    *,
+    has_cells: bool,
+) -> TensorVariable:
+    records, template, is_real = layout
+    seed = keywords.get("rng")
+    solver = Solver.from_keywords({**keywords, "rng": 0 if seed is None else seed})
+    is_open = not is_real and len(records) == 1
+    cells = None if is_open else len(records)
+    if size is not None:
+        size = _count("size", size[0] if isinstance(size, tuple) and len(size) == 1 else size)
+        wanted = int(np.asarray(current_value(size)))
+        if cells not in (None, wanted):
+            raise InputError(f"There are {cells} records, but dims or size has {wanted} cells.")
+        cells = wanted
+    tensor, table = rate_tensor(network, rates, cells)
+    if is_open:
+        template = pt.repeat(template, len(table.values) if size is None else size, axis=0)
+    if is_real:
+        # Planning would find the same faults, but only these records know their files' lines.
+        Problem.build(network, records, solver, table)
+
+    noisy = tuple(records.distinct_readings)
+    traced = [trace_noise(name, records.noise[name]) for name in noisy]
+    parameters = [parameter for _, own in traced for parameter in own]
+    spec = Spec(
+        network, records.observed, records.measured, noisy, solver, table.changes, table.since
+    )
+    is_constant = isinstance(template, pt.TensorConstant)
+    single = not has_cells and (records.single or not is_constant)
+    law = Law(spec, tuple(noise for noise, _ in traced), table, is_real, single)
+    if is_real:
+        law.plan(np.asarray(current_value(template)))
+
+    if max_events is None:
+        longest = 3 * template.shape[1] + 100 if is_real else 1000
+        max_events = pt.maximum(longest, 5000 // template.shape[0])
+    rng = pytensor.shared(np.random.default_rng())
+    mark_upstream([tensor, *parameters])
+    room = _count("max_events", max_events)
+    return ReactionProcessRV(law)(rng, tensor, template, room, *parameters)
+
+
+def _count(name: str, value: Any) -> TensorVariable:
+    number = current_value(value) if isinstance(value, Variable) else value
+    if isinstance(number, np.ndarray):
+        number = number[()]
+    if isinstance(number, bool) or not isinstance(number, Real) or number % 1 or number < 1:
+        raise InputError(f"{name} must be a whole number, 1 or more; got {value!r}.")
+    return pt.cast(value if isinstance(value, Variable) else np.int64(value), "int64")

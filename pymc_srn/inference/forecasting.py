@@ -1,0 +1,106 @@
+"""Continue records past their ends."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.filtering.solver import species_names
+from pymc_srn.inference.process import one_process, posterior_of
+from pymc_srn.inference.revisit import revisit_states
+from pymc_srn.observations.records import Records
+from pymc_srn.simulation.ssa import simulate_records
+
+
+def forecast(
+    idata: Any,
+    t_end: ArrayLike,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    species: str | Sequence[str] | None = None,
+    rng: Any = None,
+    progressbar: bool = True,
+) -> list[Any]:
+    """Simulate what follows the records, once for each posterior draw.
+
+    Each forecast starts from hidden counts drawn jointly with its rates, given the record.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        The result of sampling, or just its posterior.
+    t_end : float, or one per cell
+        When the forecasts end.
+    model : pymc.Model, optional
+        By default the current one. Its rates may differ from those that were fitted after the
+        records end, as with a `Schedule` for an intervention.
+    var_name : str, optional
+        The `ReactionProcess`, if the model has several.
+    species : str or list of str, optional
+        The species whose true counts to return, hidden ones too. By default those in the data.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    list
+        For each draw, a `Trajectory` from the record's end on, or a dict of them by cell.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn, xarray as xr
+    >>> net = srn.Network("A -> B @ k", initial={"A": 3})
+    >>> path = srn.Trajectory([0, 1], counts={"B": [0, 1]}, t_end=2)
+    >>> with pm.Model():
+    ...     y = srn.ReactionProcess("y", net, rates={"k": pm.Gamma("k", 2, 1)}, observed=path)
+    ...     posterior = xr.Dataset({"k": (("chain", "draw"), [[0.5, 0.7]])})
+    ...     futures = srn.forecast(posterior, 100, rng=1, progressbar=False)
+    >>> futures[0].t_start, futures[0].counts["B"]
+    (2.0, array([1, 2, 3, 3]))
+    """
+    process, posterior = one_process(model, var_name), posterior_of(idata)
+    network, records, generator = process.spec.network, process.records, np.random.default_rng(rng)
+    names = records.observed + records.measured
+    if species is not None:
+        names = species_names("species", species)
+    for name in (name for name in names or [""] if name not in network.species):
+        raise InputError(f"species: {name!r} is not a species.{suggest(name, network.species)}")
+    last = records.offsets[1:] - 1
+    template = _template(records.times[last], t_end, names)
+
+    hidden = tuple(name for name in network.species if name not in records.observed)
+    starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
+    starts[:, [network.species.index(name) for name in records.observed]] = records.counts[last]
+    labels = [label for values in process.cells.values() for label in values.tolist()]
+    ends, futures = np.unique(records.times[last]), []
+    for run, found in revisit_states(
+        process, posterior, ends, generator, "Forecasts", progressbar, smoothed=True, species=hidden
+    ):
+        table = process.law.table(run.rates, len(records))
+        for draw in range(len(run.draws)):
+            for name in hidden:
+                starts[:, network.species.index(name)] = [s.paths[name][draw, -1] for s in found]
+            cells = simulate_records(
+                network, table, template, generator, starts=starts
+            ).to_objects()
+            futures.append(dict(zip(labels, cells, strict=True)) if labels else cells[0])
+    return futures
+
+
+def _template(starts: np.ndarray, t_end: ArrayLike, names: Sequence[str]) -> Records:
+    ends = np.asarray(t_end)
+    if ends.dtype.kind not in "iuf" or ends.shape not in ((), starts.shape):
+        raise InputError(f"t_end must be a time, or one for each cell; got {t_end!r}.")
+    if not np.all((ends > starts) & np.isfinite(ends)):
+        raise InputError(
+            f"t_end must be finite and later than the records, the last of which ends at "
+            f"{starts.max():g}. For earlier times, use hidden_states."
+        )
+    value = np.zeros((len(starts), 2, 1 + len(names)))
+    value[:, 0, 0], value[:, 1, 0] = starts, ends
+    return Records.from_array(value, sorted(names))

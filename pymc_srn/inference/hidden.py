@@ -1,0 +1,149 @@
+"""The hidden species, averaged over a posterior of the rates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.filtering.datasets import output_times
+from pymc_srn.filtering.problem import check_hidden
+from pymc_srn.filtering.solver import Solver, species_names
+from pymc_srn.inference.process import Process, find_processes, one_process, posterior_of
+from pymc_srn.inference.revisit import check_size, revisit_states
+
+_KINDS = ("smoothed", "filtered")
+_USUAL_SIZE = 2 * 10**7  # numbers in the paths, past which the default times grow sparser
+
+
+def hidden_states(
+    idata: Any,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    times: ArrayLike | None = None,
+    kind: str = "smoothed",
+    species: str | Sequence[str] | None = None,
+    particles: int | None = None,
+    rng: Any = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Draw the hidden species jointly with the rates, and average their laws over the posterior.
+
+    Every draw's likelihood is checked on the way, with a warning if one was inaccurate.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        The result of sampling, or just its posterior.
+    model : pymc.Model, optional
+        By default the current one.
+    var_name : str, optional
+        The `ReactionProcess`. If the model has several and none is named, all are used, and each
+        name in the result starts with its process's, as in ``y_On`` and ``y_time``.
+    times : array_like, optional
+        In increasing order. By default up to 101 times that span the records.
+    kind : {"smoothed", "filtered"}
+        Condition on the whole record, or only on what came up to each time. The rates are given
+        the whole record either way. Filtered draws are independent from time to time.
+    species : str or list of str, optional
+        By default all that are not watched.
+    particles : int, optional
+        For projected plans; by default as many as the likelihood uses.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    xarray.Dataset
+        For each species, a path for each draw, ``<species> (chain, draw, time)``, and its law,
+        ``<species>_pmf (time, <species>_count)``. With many cells, their dimension comes before
+        ``time``, and times outside a cell's record hold NaN.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn, xarray as xr
+    >>> net = srn.Network("A -> B @ k", initial={"A": 2})
+    >>> path = srn.Trajectory([0, 1], counts={"B": [0, 1]}, t_end=2)
+    >>> with pm.Model():
+    ...     y = srn.ReactionProcess("y", net, rates={"k": pm.Gamma("k", 2, 1)}, observed=path)
+    ...     posterior = xr.Dataset({"k": (("chain", "draw"), [[0.5, 0.7]])})
+    ...     hidden = srn.hidden_states(posterior, times=[0.5, 1.5], progressbar=False)
+    >>> hidden["A"].values
+    array([[[2, 1],
+            [2, 1]]])
+    """
+    if kind not in _KINDS:
+        raise InputError(f"Unknown kind {kind!r}.{suggest(kind, _KINDS)}")
+    particles = Solver.from_keywords({"particles": particles}).particles
+    posterior, generator = posterior_of(idata), np.random.default_rng(rng)
+    processes = find_processes(model, var_name) or [one_process(model, var_name)]
+    parts = []
+    for process in processes:
+        part = _states(process, posterior, times, kind, species, particles, generator, progressbar)
+        if len(processes) > 1:
+            own = [name for name in part.variables if name not in ("chain", "draw")]
+            part = part.rename({name: f"{process.name}_{name}" for name in own})
+        parts.append(part)
+    return xr.merge(parts, join="exact", compat="equals").assign_attrs(kind=kind)
+
+
+def _states(
+    process: Process,
+    posterior: xr.Dataset,
+    times: ArrayLike | None,
+    kind: str,
+    species: str | Sequence[str] | None,
+    particles: int | None,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> xr.Dataset:
+    network, records, cells = process.spec.network, process.records, process.cells
+    names = tuple(name for name in network.species if name not in records.observed)
+    if species is not None:
+        check_hidden(network, records, "species", names := species_names("species", species))
+    if not names:
+        return xr.Dataset()
+    for name in {"chain", "draw", "time", *cells}.intersection(names):
+        raise InputError(f"The species {name!r} has the name of a dimension. Rename it.")
+    samples = posterior.sizes["chain"], posterior.sizes["draw"]
+    total = samples[0] * samples[1]
+    moments, inside = output_times(records, times, _USUAL_SIZE // (total * len(records) * len(names)))
+    check_size(total * inside.size * len(names), "The hidden paths", ", or fewer times or species")
+
+    blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)
+    paths = {name: np.tile(blank, (total, 1, 1)) for name in names}
+    sums = {name: np.zeros((*inside.shape, 1)) for name in names}
+    for run, found in revisit_states(
+        process,
+        posterior,
+        moments,
+        rng,
+        "Hidden states",
+        progressbar,
+        smoothed=kind == "smoothed",
+        species=names,
+        particles=particles,
+    ):
+        draws, repeats = slice(run.draws.start, run.draws.stop), len(run.draws)
+        for cell in np.flatnonzero(inside.any(axis=1)):
+            for name in names:
+                pmf = found[cell].pmf[name]
+                if (more := pmf.shape[1] - sums[name].shape[2]) > 0:
+                    sums[name] = np.pad(sums[name], ((0, 0), (0, 0), (0, more)))
+                sums[name][cell, inside[cell], : pmf.shape[1]] += repeats * pmf
+                paths[name][draws, cell, inside[cell]] = found[cell].paths[name][:repeats]
+
+    shape = inside.shape if cells else inside.shape[1:]
+    variables: dict[str, Any] = {}
+    coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
+    for name in names:
+        pmf = np.where(inside[..., None], sums[name] / total, np.nan).reshape(*shape, -1)
+        variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
+        variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf
+        coords[f"{name}_count"] = np.arange(pmf.shape[-1])
+    return xr.Dataset(variables, coords)

@@ -1,0 +1,153 @@
+"""Convert between records and the padded arrays that are a `ReactionProcess`'s values."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from pymc_srn.errors import InputError
+from pymc_srn.filtering.solver import species_names
+from pymc_srn.observations.records import Records, as_records
+from pymc_srn.observations.snapshots import Snapshots
+from pymc_srn.observations.trajectory import Trajectory
+
+# Columns are labelled in full, so that draws can be read from a file without their model.
+_EXACT, _NOISY = " (exact reading)", " (noisy reading)"
+_SAMPLE_DIMS = ("chain", "draw", "sample")
+
+
+def pack(records: Any) -> np.ndarray:
+    """Return records as the array that `pm.Data`, `pm.set_data` and `pm.observe` take.
+
+    Parameters
+    ----------
+    records : Trajectory, Snapshots, or a list or dict of them
+
+    Returns
+    -------
+    numpy.ndarray
+        Of shape ``(cell, row, column)``. The columns are the time, the watched species and the
+        species read at times, each sorted by name. A short cell repeats its last row, and a
+        missing reading is ``-inf``.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> short = srn.Trajectory([0, 1], counts={"M": [0, 1]})
+    >>> long = srn.Trajectory([0, 1, 2], counts={"M": [5, 4, 3]})
+    >>> srn.pack([short, long])[0]
+    array([[0., 0.],
+           [1., 1.],
+           [1., 1.]])
+    """
+    return as_records(records).to_array()
+
+
+def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
+    """Return draws of a `ReactionProcess` as trajectories or snapshots.
+
+    Parameters
+    ----------
+    values : xarray.DataArray or numpy.ndarray
+        Such as ``idata.posterior_predictive["y"]``, or the result of `pm.draw`.
+    observe : str, list of str, or records, optional
+        What a plain array holds, as for `ReactionProcess`. Snapshots take their noise from it.
+
+    Returns
+    -------
+    Trajectory, Snapshots, dict or list
+        For one draw, the record of its only cell or a dict of records by cell. For many draws,
+        a list of those, one chain after another.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> net = srn.Network("A -> B @ 1.0", initial={"A": 2})
+    >>> dist = srn.ReactionProcess.dist(net, observe="B", t_end=100)
+    >>> srn.unpack(pm.draw(dist, random_seed=1), observe="B").counts["B"]
+    array([0, 1, 2, 2])
+    """
+    columns = None if observe is None else read_observe(observe)
+    if isinstance(values, xr.DataArray):
+        array, labels, labelled = read_labelled(values)
+        if columns is not None and columns[:2] != labelled[:2]:
+            raise InputError("observe names other species than the draws hold. Leave it out.")
+        columns = columns or labelled
+    elif columns is None:
+        raise InputError(
+            "Give one variable, as in idata.posterior_predictive['y']. For a plain array, say what "
+            "it holds, as in observe=['M']."
+        )
+    else:
+        array, labels = np.asarray(values, dtype=float), None
+
+    def one(value: np.ndarray) -> Any:
+        cells = Records.from_array(value, *columns).to_objects()
+        return (
+            cells[0]
+            if len(cells) == 1
+            else dict(zip(labels or range(len(cells)), cells, strict=True))
+        )
+
+    if array.ndim <= 3:
+        return one(array)
+    return [one(value) for value in array.reshape(-1, *array.shape[-3:])]
+
+
+Columns = tuple[tuple[str, ...], tuple[str, ...], Any]  # watched, read, and their noise
+
+
+def holds_records(observe: Any) -> bool:
+    """Say whether ``observe=`` is records, rather than names of species."""
+    first = observe[0] if isinstance(observe, list | tuple) and observe else observe
+    return isinstance(first, Trajectory | Snapshots | Records | dict)
+
+
+def read_observe(observe: Any) -> Columns:
+    """Return the columns of a value that ``observe=`` describes."""
+    if holds_records(observe):
+        records = as_records(observe)
+        return records.observed, records.measured, records.noise
+    return tuple(sorted(species_names("observe", observe))), (), {}
+
+
+def column_labels(records: Records) -> list[str]:
+    """Return the coordinates of a value's last dimension."""
+    read = [name + (_NOISY if name in records.noise else _EXACT) for name in records.measured]
+    return ["time", *records.observed, *read]
+
+
+def is_labelled(values: xr.DataArray) -> bool:
+    """Say whether an array holds values of a `ReactionProcess`."""
+    return _column_axis(values) is not None
+
+
+def read_labelled(values: xr.DataArray) -> tuple[np.ndarray, list, Columns]:
+    """Return an array (..., cell, row, column), its cells' labels and its columns."""
+    if (axis := _column_axis(values)) is None:
+        raise InputError(f"{values.name!r} is not a ReactionProcess with all its rows and columns.")
+    row, column = values.dims[axis - 1 : axis + 1]
+    samples = [dim for dim in values.dims if dim in _SAMPLE_DIMS]
+    if len(samples) + 2 == values.ndim:
+        values = values.expand_dims("one cell")
+    values = values.transpose(*samples, ..., row, column)
+    names = [str(label) for label in values[column].values[1:]]
+    watched = tuple(name for name in names if not name.endswith((_EXACT, _NOISY)))
+    read = {name.removesuffix(_EXACT).removesuffix(_NOISY): name for name in names[len(watched) :]}
+    noise = {name: _lost_noise for name, label in read.items() if label.endswith(_NOISY)}
+    return values.values, values[values.dims[-3]].values.tolist(), (watched, tuple(read), noise)
+
+
+def _column_axis(values: xr.DataArray) -> int | None:
+    for axis, dim in enumerate(values.dims):
+        labels = values[dim].values
+        if axis and len(labels) > 1 and isinstance(labels[0], str) and labels[0] == "time":
+            return axis
+    return None
+
+
+def _lost_noise(count: Any) -> NoReturn:
+    raise InputError(
+        "These snapshots were drawn with noise, whose law an array cannot hold. To fit them, use "
+        "unpack(draws, observe=snapshots), with snapshots that have the law."
+    )

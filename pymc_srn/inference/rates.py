@@ -1,0 +1,87 @@
+"""Lay out rates that may be model variables as one tensor, and choose numbers to plan with."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_srn.errors import InputError
+from pymc_srn.inference.tensors import initial_values
+from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable, Schedule, rate_layout, rate_table
+
+
+def rate_tensor(
+    network: Network, rates: Mapping[str, Any] | None, cells: int | None
+) -> tuple[pt.TensorVariable, RateTable]:
+    """Return the rates as a tensor (set, epoch, parameter), and checked at the initial point.
+
+    With ``cells=None``, the rates say how many cells there are.
+    """
+    rate_layout(network, rates)
+    given = _map_entries({} if rates is None else dict(rates.items()), _as_entry)
+    entries = [entry for epoch in rate_layout(network, given)[0] for entry in epoch]
+    symbolic = [entry for entry in entries if isinstance(entry, Variable)]
+    starts = dict(zip(symbolic, initial_values(symbolic), strict=True))
+    if cells is None:
+        numbers = (starts[entry] if isinstance(entry, Variable) else entry for entry in entries)
+        cells = max(map(np.size, numbers), default=1)
+
+    def table(signed: bool) -> RateTable:
+        def number(name: str, entry: Any) -> Any:
+            if not isinstance(entry, Variable):
+                return entry
+            # A prior may start at 0 or below, where no plan would suit the posterior.
+            default = network.rates.get(name)
+            typical = default if isinstance(default, float) and default else 1.0
+            start = starts.get(entry)
+            start = np.asarray(typical if start is None else start, dtype=float)
+            start = np.where(np.isfinite(start) & (start != 0), start, typical)
+            return start if signed else np.abs(start)
+
+        return rate_table(network, _map_entries(given, number), cells)
+
+    try:
+        planning = table(signed=True)
+    except InputError:
+        planning = table(signed=False)
+    if not entries:
+        return pt.as_tensor_variable(planning.values), planning
+    tensors = [
+        pt.cast(entry, "float64")
+        if isinstance(entry, Variable)
+        else pt.constant(np.asarray(entry, dtype=float))
+        for entry in entries
+    ]
+    shape = planning.values.shape[1:]
+    if all(tensor.ndim == 0 for tensor in tensors):
+        return pt.stack(tensors).reshape((1, *shape)), planning
+    sets = next(tensor for tensor in tensors if tensor.ndim).shape[0]
+    columns = [tensor if tensor.ndim else pt.alloc(tensor, sets) for tensor in tensors]
+    return pt.stack(columns, axis=1).reshape((sets, *shape)), planning
+
+
+def _map_entries(rates: Mapping[str, Any], function: Callable[[str, Any], Any]) -> dict[str, Any]:
+    return {
+        name: Schedule(rate.times, [function(name, entry) for entry in rate.values])
+        if isinstance(rate, Schedule)
+        else function(name, rate)
+        for name, rate in rates.items()
+    }
+
+
+def _as_entry(name: str, entry: Any) -> Any:
+    """Leave numbers as they are, and make anything that holds a variable a single tensor."""
+    items = entry if isinstance(entry, list | tuple) else [entry]
+    if not any(isinstance(item, Variable) for item in items):
+        return entry
+    # A variable from pymc.dims holds its plain tensor in `values`.
+    tensor = pt.as_tensor_variable(getattr(entry, "values", entry))
+    if tensor.ndim > 1:
+        raise InputError(
+            f"The rate {name!r} has {tensor.ndim} dimensions. Give a scalar, or a vector with one "
+            "entry for each cell; for a rate that changes in time, use a Schedule."
+        )
+    return tensor

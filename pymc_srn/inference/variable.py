@@ -1,0 +1,160 @@
+"""The random variable behind `ReactionProcess`, and its log density.
+
+Its value is the padded array (cell, row, column) of `Records.to_array`. Cells are its batch
+dimension, so its log density has one term for each.
+"""
+
+import warnings
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import MeasurableOp, _logprob
+from pytensor.gradient import grad_undefined
+from pytensor.graph import Apply, Variable
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from pymc_srn.errors import InputError
+from pymc_srn.inference.law import Law
+from pymc_srn.inference.op import LogLikelihood
+from pymc_srn.inference.tensors import current_value
+from pymc_srn.observations.records import as_records
+from pymc_srn.observations.snapshots import Snapshots
+from pymc_srn.observations.trajectory import Trajectory
+
+
+class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
+    """Draws records. Its inputs are ``rng, rates, template, max_events, *noise_parameters``.
+
+    The template is a value that gives each cell's start, end and reading times. This is no
+    `RandomVariable`, which the numba back end would draw one cell at a time.
+    """
+
+    __props__ = ("law",)
+    name = "ReactionProcess"
+    _print_name = (name, r"\operatorname{ReactionProcess}")
+    default_output = 1
+    ndim_supp = 2
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+
+    def __str__(self) -> str:
+        return self.name
+
+    def make_node(self, rng: Variable, *parameters: TensorVariable) -> Apply:
+        columns = 1 + len(self.law.spec.observed) + len(self.law.spec.measured)
+        value = pt.tensor(dtype="float64", shape=(None, None, columns))
+        return Apply(self, [rng, *parameters], [rng.type(), value])
+
+    def rows(self, template_rows: Any, max_events: Any) -> Any:
+        """Return the length of a draw: room for the events, the readings, the start and the end."""
+        spec = self.law.spec
+        if not spec.observed:
+            return template_rows
+        return max_events + 2 + (template_rows if spec.measured else 0)
+
+    def perform(self, node: Apply, inputs: list, outputs: list) -> None:
+        given, rates, template, max_events, *parameters = inputs
+        rng = deepcopy(given)  # an Op must not change its input
+        drawn = self.law.draw(rates, template, int(max_events), parameters, rng)
+        outputs[0][0] = rng
+        outputs[1][0] = drawn.to_array(int(self.rows(template.shape[1], max_events)))
+
+    def infer_shape(self, *arguments: Any) -> list:
+        node, shapes = arguments[-2:]
+        cells, rows, columns = shapes[2]
+        return [None, (cells, self.rows(rows, node.inputs[3]), columns)]
+
+    def update(self, node: Apply) -> dict[Variable, Variable]:
+        return {node.inputs[0]: node.outputs[0]}
+
+    def dist_params(self, node: Apply) -> list[Variable]:
+        """Return the inputs that PyMC prints."""
+        return [node.inputs[1], *node.inputs[4:]]
+
+    def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Variable]:
+        return [grad_undefined(self, index, value) for index, value in enumerate(inputs)]
+
+    L_op = pullback
+
+
+def is_process(variable: Variable) -> bool:
+    """Say whether a variable is a `ReactionProcess`."""
+    return variable.owner is not None and isinstance(variable.owner.op, ReactionProcessRV)
+
+
+def with_density(rv: TensorVariable, density: Callable[..., TensorVariable]) -> TensorVariable:
+    """Return a variable with the same draws and another log density.
+
+    That is ``density(rates, value, log_weights, *noise_parameters)``, with a term for each cell.
+    """
+    other = ReactionProcessRV(replace(rv.owner.op.law, density=density))(*rv.owner.inputs)
+    other.name = rv.name
+    return other
+
+
+@_logprob.register(ReactionProcessRV)
+def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
+    [value], law = values, op.law
+    _, rates, template, _, *parameters = inputs
+    expected = (law.spec.observed, law.spec.measured)
+    if (given := getattr(value.tag, "species", expected)) != expected:
+        raise InputError(
+            f"The distribution is of records that {describe(*expected)}, but the value is of "
+            f"records that {describe(*given)}. Give the same species as observe=."
+        )
+    if value.ndim != 3:
+        raise InputError(
+            f"The value must be one record or an array (cell, row, column), not one of "
+            f"{value.ndim} dimensions. For several cells, give pymc_srn.pack(records)."
+        )
+    value = value.astype("float64")
+    if (data := current_value(value)) is None:
+        if (known := current_value(template)) is None:
+            raise InputError("To plan the likelihood, t_end must be a number or pm.Data.")
+        data = law.example(known)
+    planned = law.plan(data)
+    log_weights = law.log_weights(value, planned.log_weights.shape[1], parameters)
+    if law.density is not None:
+        return law.density(rates, value, log_weights, *parameters)
+    return LogLikelihood(planned.spec)(rates, value, log_weights)
+
+
+def describe(observed: tuple[str, ...], measured: tuple[str, ...]) -> str:
+    """Say what a kind of record holds."""
+    parts = (("watch", observed), ("read", measured))
+    return " and ".join(f"{verb} {', '.join(names)}" for verb, names in parts if names)
+
+
+@_support_point.register(ReactionProcessRV)
+def _padded_template(op: ReactionProcessRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
+    template, max_events = inputs[2:4]
+    steps, length = pt.arange(op.rows(inputs[2].shape[1], max_events)), template.shape[1]
+    is_reading = pt.arange(template.shape[2]) > len(op.law.spec.observed)
+    padded = template[:, pt.minimum(steps, length - 1)]
+    return pt.switch((steps >= length)[:, None] & is_reading, -np.inf, padded)
+
+
+@numba_funcify.register(ReactionProcessRV)
+def _draw_in_python(op: ReactionProcessRV, node: Apply, **kwargs: Any) -> Callable:
+    # The simulation is compiled already, so PyTensor's warning about speed does not apply.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return generate_fallback_impl(op, node)
+
+
+@pt._as_tensor_variable.register(Trajectory)
+@pt._as_tensor_variable.register(Snapshots)
+def _record_as_tensor(record: Any, name: str | None, *args: Any, **kwargs: Any) -> TensorVariable:
+    """Let `pm.logp` take a record, and keep the species' names for it to check."""
+    records = as_records(record)
+    value = pt.constant(records.to_array(), name=name)
+    value.tag.species = (records.observed, records.measured)
+    return value

@@ -1,0 +1,101 @@
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_srn as srn
+from tests.inference.helpers import ARRIVALS, DECAY, QUEUE, arrivals, fitted, posterior
+from tests.reference import case
+
+PATH = arrivals([0.7, 1.1], 2.0, "B")
+QUIET = {"progressbar": False, "rng": 1}
+
+
+def waiting(k, time, counts):
+    """Given the departures so far, those still in an infinite-server queue are Poisson."""
+    return stats.poisson.pmf(counts, k * (1 - np.exp(-time)))
+
+
+@pytest.mark.parametrize("kind", ["filtered", "smoothed"])
+def test_marginals_match_the_reference_and_draws_match_the_marginals(kind):
+    sir = case("smallpox_sir")
+    with pm.Model():
+        rates = {"beta": pm.HalfNormal("beta", 0.001)}
+        srn.ReactionProcess("y", sir.net, rates=rates, observed=sir.path)
+        draws = posterior(beta=[sir.rates["beta"]] * 1000)
+        hidden = srn.hidden_states(draws, times=[sir.marginal["time"]], kind=kind, **QUIET)
+    expected = np.array(sir.marginal[kind][:15])
+    np.testing.assert_allclose(hidden["I_pmf"][0, :15], expected, atol=1e-6)
+    shares = np.bincount(hidden["I"].values.ravel(), minlength=15)[:15] / 1000
+    np.testing.assert_allclose(shares, expected, atol=0.05)
+    removed = sir.path.counts["R"][np.searchsorted(sir.path.times, sir.marginal["time"]) - 1]
+    assert (hidden["S"] + hidden["I"] + removed == 120).all()
+
+
+@pytest.mark.parametrize(
+    ("solver", "tolerance"), [({}, 1e-6), ({"method": "pf", "particles": 5000}, 0.03)]
+)
+def test_marginals_are_averaged_over_draws_that_may_repeat(solver, tolerance):
+    model, draws = fitted(QUEUE, PATH, **solver), posterior(k=[1.0, 1.0, 1.0, 3.0])
+    hidden = srn.hidden_states(draws, model=model, times=[1.5], kind="filtered", **QUIET)
+    counts = hidden["A_count"].values
+    expected = 0.75 * waiting(1, 1.5, counts) + 0.25 * waiting(3, 1.5, counts)
+    np.testing.assert_allclose(hidden["A_pmf"][0], expected, atol=tolerance)
+
+
+def test_each_path_belongs_to_its_own_draw_and_seeds_repeat():
+    model, draws = fitted(QUEUE, PATH), posterior(k=[0.01, 100.0, 100.0, 0.01])
+    hidden = srn.hidden_states(draws, model=model, **QUIET)
+    assert hidden["A"].dims == ("chain", "draw", "time")
+    assert (hidden["A"][0, :, -1] > 40).values.tolist() == [False, True, True, False]
+    assert not hidden["A"][0, 1].equals(hidden["A"][0, 2].assign_coords(draw=1))
+    assert hidden.identical(srn.hidden_states(draws, model=model, **QUIET))
+
+
+def test_cells_are_labelled_and_have_no_states_outside_their_records():
+    model = fitted(DECAY, {"early": PATH, "late": arrivals([2.5], 4.0, "B")})
+    hidden = srn.hidden_states(posterior(k=[1.0]), model=model, times=[1, 3], **QUIET)
+    assert hidden["cell"].values.tolist() == ["early", "late"]
+    np.testing.assert_array_equal(hidden["A"][0, 0], [[9, np.nan], [10, 9]])
+    np.testing.assert_allclose(hidden["A_pmf"].sel(A_count=9), [[1, np.nan], [0, 1]])
+
+
+def test_two_processes_do_not_clash():
+    with pm.Model():
+        rates = {"k": pm.Gamma("k", 2, 1)}
+        srn.ReactionProcess("y", DECAY, rates=rates, observed=PATH)
+        srn.ReactionProcess("z", DECAY, rates=rates, observed=arrivals([2.5], 4.0, "B"))
+        both = srn.hidden_states(posterior(k=[1.0]), **QUIET)
+        alone = srn.hidden_states(posterior(k=[1.0]), var_name="z", **QUIET)
+    assert (both["y_A"].sel(y_time=2), both["z_A"].sel(z_time=2)) == (8, 10)
+    np.testing.assert_array_equal(alone["A"], both["z_A"])
+
+
+def test_nothing_hidden_gives_an_empty_result():
+    model = fitted(ARRIVALS, arrivals([1.0], 2))
+    assert not srn.hidden_states(posterior(k=[1.0]), model=model, **QUIET)
+
+
+def test_truncated_draws_give_one_warning():
+    model = fitted(QUEUE, PATH, max_counts={"A": 12})
+    with pytest.warns(srn.AccuracyWarning, match="max_counts") as caught:
+        srn.hidden_states(posterior(k=[0.1, 30.0, 40.0, 0.1]), model=model, **QUIET)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("draws", "keywords", "message"),
+    [
+        ({"k": [1.0]}, {"kind": "smooth"}, "Did you mean 'smoothed'"),
+        ({"k": [1.0]}, {"var_name": "k"}, "not an observed ReactionProcess"),
+        ({"k": [1.0]}, {"species": "B"}, "is observed"),
+        ({"k": [1.0]}, {"times": [3.0]}, "use forecast"),
+        ({"k": [1.0]}, {"times": [1.0, 0.5]}, "must increase"),
+        ({"k": [1.0] * 10**4}, {"times": np.linspace(0, 1, 10**5)}, "8.0 GB"),
+        ({"other": [1.0]}, {}, "'k', which the posterior lacks"),
+        ({"k": [0.0]}, {}, "impossible"),
+    ],
+)
+def test_bad_input_is_refused_with_its_cause(draws, keywords, message):
+    with pytest.raises(srn.InputError, match=message):
+        srn.hidden_states(posterior(**draws), model=fitted(QUEUE, PATH), **keywords, **QUIET)
