@@ -17,10 +17,12 @@ from pymc_srn.filtering.pilot import pilot_propensities, pilot_states
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Request
 from pymc_srn.filtering.starts import FixedStarts, StationaryStarts
-from pymc_srn.filtering.swarm import particle_count
 from pymc_srn.network.conservation import null_space
 
-_STATES_PER_PARTICLE, _FREE_STATES = 1.0, 200
+# Multiplications allowed for each reaction of a particle. One more species about halves the
+# variance, and at this figure the FFSP takes two or three times as long as the particles.
+_WORTH = 50.0
+_PLANNED_PARTICLES = 500  # a sampler left to choose mostly needs fewer than the default
 _TABLE_STATES = 2e6  # states times rows of the longest record, which the tables' memory follows
 
 
@@ -47,26 +49,18 @@ def choose_kept(
     problem: Problem, block: Block, request: Request, required: tuple[str, ...], proper: bool
 ) -> tuple[str, ...]:
     """Choose what to keep beside the ``required`` species; if ``proper``, not all of them."""
-    totals = _totals(problem, block)
-    kept = _closure(block, totals, set(required))
-    widths = {
-        name: _width(counts) for name, counts in pilot_states(problem, block, request).items()
-    }
-    most = _most_states(problem, request)
-    states, layer, met = 1.0, _drivers(problem, block, request, problem.records.observed), set(kept)
-    for index, name in enumerate(required):
-        states *= 1 if name in _closure(block, totals, set(required[:index])) else widths[name]
-    layer += _drivers(problem, block, request, kept)
-    while layer:
-        name = layer.pop(0)
-        if name in met:
+    totals, counts = _totals(problem, block), pilot_states(problem, block, request)
+    kept, states = _closure(block, totals, set()), 1.0
+    waiting = [*required, *_drivers(problem, block, request, problem.records.observed)]
+    for name in waiting:  # it grows as species are kept
+        if name in kept or name not in block.species:
             continue
-        met.add(name)
-        wider = _closure(block, totals, {*kept, name})
-        if states * widths[name] <= most and not (proper and wider == block.species):
-            added = [other for other in wider if other not in kept]
-            kept, states, met = wider, states * widths[name], met | {*wider}
-            layer += _drivers(problem, block, request, added)
+        wider, more = _closure(block, totals, {*kept, name}), states * _width(counts[name])
+        allowed = not (proper and wider == block.species)
+        if name in required or (allowed and _affordable(problem, block, request, wider, more)):
+            drivers = _drivers(problem, block, request, [n for n in wider if n not in kept])
+            waiting += [other for other in drivers if other not in waiting]
+            kept, states = wider, more
     return kept
 
 
@@ -76,11 +70,25 @@ def _width(counts: np.ndarray) -> float:
     return spread + 1 if spread < 2 else 1.15 * spread + 2
 
 
-def _most_states(problem: Problem, request: Request) -> float:
-    """Return the states at which the FFSP costs about as much as the particles, memory allowing."""
-    longest = np.diff(problem.timeline.offsets).max()
-    affordable = max(_STATES_PER_PARTICLE * particle_count(problem, request), _FREE_STATES)
-    return min(affordable, problem.solver.max_states / 4, _TABLE_STATES / longest)
+def _affordable(
+    problem: Problem, block: Block, request: Request, kept: tuple[str, ...], states: float
+) -> bool:
+    """Weigh the FFSP's multiplications against the particles' reactions, and check its memory."""
+    network, timeline = problem.network, problem.timeline
+    if states > min(problem.solver.max_states / 4, _TABLE_STATES / np.diff(timeline.offsets).max()):
+        return False
+    flux = pilot_propensities(problem, block, request)
+    moved = network.stoichiometry[:, columns(network, (*kept, *problem.records.observed))]
+    projected = [j for j in block.reactions if moved[j].any()]
+    fastest = sum(
+        flux[j].max() if species_read(network, network.reactions[j]) & {*kept} else flux[j].mean()
+        for j in projected
+    )
+    length, rows = timeline.duration.sum(), len(timeline.duration)
+    multiplications = states * (1 + len(projected)) * (fastest * length + 15 * rows)
+    reactions = sum(values.mean() for values in flux.values()) * length + 2 * rows
+    particles = request.particles or problem.solver.particles or _PLANNED_PARTICLES
+    return multiplications <= _WORTH * particles * reactions
 
 
 def _drivers(problem: Problem, block: Block, request: Request, species: Iterable[str]) -> list[str]:
@@ -90,5 +98,5 @@ def _drivers(problem: Problem, block: Block, request: Request, species: Iterable
     weight: dict[str, float] = {}
     for j in block.reactions:
         for name in species_read(network, network.reactions[j]) if changed[j] else ():
-            weight[name] = weight.get(name, 0.0) + flux[j]
+            weight[name] = weight.get(name, 0.0) + flux[j].mean()
     return sorted((name for name in block.species if name in weight), key=lambda n: -weight[n])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from pymc_srn.filtering.results import Evaluation, Outcome, Request, States
 from pymc_srn.filtering.swarm import Run, Swarm
 from pymc_srn.filtering.timeline import Timeline, cut
 from pymc_srn.filtering.tracks import select
+
+
+@dataclass(eq=False)
+class SampledStates(States):
+    """States of which some or all come from particles."""
+
+    # (time) the effective number of particles behind those marginals. In smoothing it falls
+    # towards 1 at early times, as the particles come to share their ancestors.
+    samples: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class ParticleBlock:
@@ -30,7 +40,7 @@ class ParticleBlock:
             timeline = select(self.problem.timeline, range(cell, cell + 1))
             run = self._swarm.run(request, cell, timeline, self._swarm.generator(request, cell))
             found.append(run_evaluation(run, timeline, request.terms))
-        return join(found)
+        return Evaluation.join(found)
 
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
@@ -38,8 +48,8 @@ class ParticleBlock:
         timeline = cut(select(self.problem.timeline, range(cell, cell + 1)), times, output=True)
         rng = self._swarm.generator(request, cell)
         run = self._swarm.run(request, cell, timeline, rng)
-        states = run_states(run, self.block.species, rng, smoothed=smoothed, draws=draws)
-        return States(run_evaluation(run, timeline, request.terms), *states, run.beyond)
+        evaluation = run_evaluation(run, timeline, request.terms)
+        return run_states(run, evaluation, self.block.species, rng, smoothed=smoothed, draws=draws)
 
 
 def particle_chunks(problem: Problem) -> list[range]:
@@ -62,20 +72,18 @@ def run_evaluation(run: Run, timeline: Timeline, terms: bool) -> Evaluation:
     return found
 
 
-def join(parts: Sequence[Evaluation]) -> Evaluation:
-    """Put the evaluations of consecutive cells together."""
-    if len(parts) == 1:
-        return parts[0]
-    names = [name for name, value in vars(parts[0]).items() if value is not None]
-    return Evaluation(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
-
-
 def run_states(
-    run: Run, species: Sequence[str], rng: np.random.Generator, *, smoothed: bool, draws: int
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    run: Run,
+    evaluation: Evaluation,
+    species: Sequence[str],
+    rng: np.random.Generator,
+    *,
+    smoothed: bool,
+    draws: int,
+) -> States:
     """Return the marginals and the draws of a run's first species, or nothing if it failed."""
     if run.outcome != Outcome.FINE:
-        return {}, {}
+        return States(evaluation)
     outputs, size = run.weights.shape
     weights, chosen = run.weights.copy(), np.empty((outputs, draws), dtype=np.int64)
     if smoothed:
@@ -94,6 +102,5 @@ def run_states(
         width = counts.max(initial=0) + 1
         bins = np.bincount((counts + width * time).ravel(), weights.ravel(), outputs * width)
         pmf[name] = bins.reshape(outputs, width)
-        if draws:
-            paths[name] = counts[time, chosen].T
-    return pmf, paths
+        paths[name] = counts[time, chosen].T
+    return SampledStates(evaluation, pmf, paths, run.beyond, 1 / np.sum(weights**2, axis=1))

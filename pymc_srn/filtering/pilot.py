@@ -40,7 +40,9 @@ def pilot_states(problem: Problem, block: Block, request: Request) -> dict[str, 
         timeline = select(problem.timeline, range(cell, cell + 1))
         length = min(len(timeline.end), _SEGMENTS)
         timeline = Timeline(np.array([0, length]), *(field[:length] for field in timeline[1:]))
-        timeline = cut(timeline, np.linspace(*timeline.end[[0, -1]], _TIMES), output=True)
+        timeline = cut(
+            timeline, np.linspace(timeline.end[0], timeline.end[-1], _TIMES), output=True
+        )
         run = swarm.run(request, cell, timeline, swarm.generator(request, cell), _REACTIONS)
         found += [*run.counts, run.final_counts]
         if run.outcome == Outcome.PARTICLES_DIED:
@@ -54,28 +56,22 @@ def pilot_states(problem: Problem, block: Block, request: Request) -> dict[str, 
 @lru_cache(maxsize=4)
 def pilot_propensities(
     problem: Problem, block: Block, request: Request, *, constants: bool = True
-) -> dict[int, float]:
-    """Return the mean propensity of each of a block's reactions in a pilot run.
+) -> dict[int, np.ndarray]:
+    """Return the propensity of each of a block's reactions in the pilot run's states.
 
     Without ``constants``, leave out the factors that read no count.
     """
     network, states = problem.network, pilot_states(problem, block, request)
     values = dict(zip(network.parameters, request.rates.mean(axis=(0, 1)), strict=True)) | states
-    means = {}
+    found = {}
     for j in block.reactions:
         reaction = network.reactions[j]
         terms = [t for t in factors(reaction.law) if constants or states.keys() & set(symbols(t))]
         value = evaluate(product(terms), values)
         for name, need in reaction.reactants.items():
             value = np.where(states[name] >= need, value, 0.0)
-        means[j] = float(np.mean(np.where(np.isfinite(value), np.abs(value), 0.0)))
-    return means
-
-
-def pilot_ranges(problem: Problem, block: Block, request: Request) -> dict[str, tuple[int, int]]:
-    """Return the least and the greatest count of each of a block's species in a pilot run."""
-    states = pilot_states(problem, block, request)
-    return {name: (int(states[name].min()), int(states[name].max())) for name in block.species}
+        found[j] = np.where(np.isfinite(value), np.abs(value), 0.0)
+    return found
 
 
 def telling_cells(problem: Problem) -> list[int]:
@@ -89,4 +85,4 @@ def telling_cells(problem: Problem) -> list[int]:
         np.argmax(np.maximum.reduceat(largest, first)),
         0,
     ]
-    return sorted(set(map(int, cells)))
+    return np.unique(np.array(cells)).tolist()

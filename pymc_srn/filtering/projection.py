@@ -19,7 +19,6 @@ from pymc_srn.filtering.exact import summarise
 from pymc_srn.filtering.ffsp import Answer, Question
 from pymc_srn.filtering.particles import (
     ParticleBlock,
-    join,
     particle_chunks,
     run_evaluation,
     run_states,
@@ -28,20 +27,22 @@ from pymc_srn.filtering.pilot import telling_cells, whole_network
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Evaluation, Outcome, Request, States
 from pymc_srn.filtering.solver import Solver
-from pymc_srn.filtering.steps import Relaxation, refinement, subdivide
+from pymc_srn.filtering.steps import Relaxation, rate_constant, refinement, subdivide
 from pymc_srn.filtering.swarm import Run, Swarm, particle_count
 from pymc_srn.filtering.tables import Fit, tabulate
 from pymc_srn.filtering.timeline import Timeline, cut
 from pymc_srn.filtering.tracks import Route, build_population, build_route, is_population, select
 from pymc_srn.filtering.truncation import StateSpace, TooLarge
 from pymc_srn.kernels.structures import Lattice
-from pymc_srn.network.expression import symbols
+from pymc_srn.network.expression import evaluate, symbols
 from pymc_srn.simulation.mechanism import Move
 from pymc_srn.simulation.states import StateIndex
+from pymc_srn.simulation.stationary import NoStationaryLaw
 
-MOST_ENTRIES = 2 * 10**8  # in one cell's tables
-_MOST_STEPS = 10**7
-_NEGLIGIBLE = 1e-10
+_MOST_ENTRIES = 2 * 10**8  # in one cell's tables
+_MOST_STEPS = 10**6
+# A table is not trusted with fewer sightings, if their noise is worth more events than this.
+_FEW_SIGHTINGS, _DOUBTFUL_EVENTS = 100, 0.02
 
 
 class _TablesTooLarge(Exception):
@@ -82,7 +83,7 @@ class ProjectedBlock:
         self._course = lru_cache(maxsize=4 * len(problem.records) + 16)(self._build_course)
         self._population_course = lru_cache(maxsize=16)(self._build_population_course)
         self._indexes: dict[int, tuple[Lattice, StateIndex]] = {}
-        self._fit_space(replace(request, seed=0, particles=500, terms=False))
+        self._fit_space(replace(request, seed=0, particles=200, terms=False))
         self.size = self.space.root.size
 
     def _fit_space(self, request: Request) -> None:
@@ -90,7 +91,15 @@ class ProjectedBlock:
         for cell in telling_cells(self.problem):
             course = self.course(request, cell)
             run = self.run(request, cell, course)
-            trials.append((course.route, self.question(request, cell, course, run)))
+            if run and run.outcome == Outcome.PARTICLES_DIED:
+                run = self.run(replace(request, particles=2000), cell, course)
+            if run and run.outcome == Outcome.BAD_PROPENSITY:
+                raise InputError(
+                    self.swarm.describe_bad_propensity(request, cell, course.timeline, run)
+                )
+            fit = Fit.of(run.summaries, self._rule) if run else None
+            snapshots = run.summaries.snapshots if run else None
+            trials.append((course.route, self._question(request, cell, course, fit, snapshots)))
         try:
             self.space.fit(trials)
         except (TooLarge, _TablesTooLarge):
@@ -108,12 +117,13 @@ class ProjectedBlock:
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         if self._population and len(request.rates) == 1 and len(cells) == len(self.problem.records):
-            return self._evaluate_population(request)
+            return self._evaluate_population(request) or self._particles.evaluate(request, cells)
         found = []
         for cell in cells:
             course = self.course(request, cell)
-            found.append(self._solve(request, cell, course, self.run(request, cell, course))[0])
-        return join(found)
+            evaluation, _ = self.solve(request, cell, course, self.run(request, cell, course))
+            found.append(evaluation or self._particles.evaluate(request, range(cell, cell + 1)))
+        return Evaluation.join(found)
 
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
@@ -122,23 +132,22 @@ class ProjectedBlock:
             return self._particles.states(request, cell, times, smoothed=True, draws=draws)
         course = self.course(request, cell, times)
         run = self.run(request, cell, course)
-        evaluation, answer = self._solve(request, cell, course, run)
-        if answer is None or evaluation.outcome[0]:
+        evaluation, answer = self.solve(request, cell, course, run)
+        if evaluation and evaluation.outcome[0]:
             return States(evaluation)
-        if run is not None and self.conditional and run.outcome == Outcome.FINE:
-            rng = self.swarm.generator(request, cell).spawn(1)[0]
-            found = States(
-                evaluation, *run_states(run, self.block.species, rng, smoothed=False, draws=draws)
-            )
-        elif draws or len(self.kept) < len(self.block.species):
-            found = self._particles.states(request, cell, times, smoothed=False, draws=draws)
-            if found.evaluation.outcome[0]:
-                return found
-        else:
+        if evaluation and not draws and self.kept == self.block.species:
             found = States(evaluation)
+        elif evaluation and run and self.conditional:
+            rng, species = self.swarm.generator(request, cell).spawn(1)[0], self.block.species
+            own = run_evaluation(run, course.timeline, request.terms)
+            found = run_states(run, own, species, rng, smoothed=False, draws=draws)
+        else:
+            found = self._particles.states(request, cell, times, smoothed=False, draws=draws)
+        if evaluation is None or answer is None or found.evaluation.outcome[0]:
+            return found
         marginals = answer.marginals(course.route, answer.job.filtered)
         pmf = found.pmf | dict(zip(self.kept, marginals, strict=True))
-        return States(evaluation, pmf, found.paths, answer.error)
+        return replace(found, evaluation=evaluation, pmf=pmf, truncation_error=answer.error)
 
     @cached_property
     def _particles(self) -> ParticleBlock:
@@ -184,37 +193,79 @@ class ProjectedBlock:
             return None
         return self.swarm.run(request, cell, course.timeline, self.swarm.generator(request, cell))
 
-    def question(
+    def solve(
         self,
         request: Request,
         cell: int,
         course: Course,
         run: Run | None,
         snapshots: np.ndarray | None = None,
+    ) -> tuple[Evaluation | None, Answer | None]:
+        """Solve the FFSP on tables from a run's own snapshots, or from the ones given.
+
+        There is no answer if the run failed. There is no evaluation either if the tables cannot
+        be trusted, and the particle filter must then stand in.
+        """
+        if run and run.outcome:
+            return run_evaluation(run, course.timeline, request.terms), None
+        fit = Fit.of(run.summaries, self._rule) if run else None
+        if fit and self._is_unresolved(request, cell, course, fit):
+            return None, None
+        if run and snapshots is None:
+            snapshots = run.summaries.snapshots
+        question = self._question(request, cell, course, fit, snapshots)
+        try:
+            answer = self.space.solve(course.route, question)
+        except (_TablesTooLarge, NoStationaryLaw):
+            return None, None
+        evaluation = summarise(answer, course.route, replace(question, cotangent=None))
+        if fit and evaluation.outcome.any() and not fit.sightings.all():
+            return None, None
+        return evaluation, answer
+
+    def _is_unresolved(self, request: Request, cell: int, course: Course, fit: Fit) -> bool:
+        """Say whether a reaction hangs on a dropped species that the snapshots hardly ever catch.
+
+        A short-lived intermediate is such: a few chance sightings would stand for all its events.
+        """
+        network, scheme = self.problem.network, self.space.layout.scheme
+        rates, length = request.rates[cell % len(request.rates)], course.timeline.duration.sum()
+        for j, table in zip(scheme.reactions, scheme.kinetics.table.tolist(), strict=True):
+            if table >= 0 and fit.sightings[table] < _FEW_SIGHTINGS:
+                values = dict(zip(network.parameters, rates.T, strict=True))
+                constant = np.abs(evaluate(rate_constant(network, j), values)).max()
+                events = constant * length / fit.samples * (fit.sightings[table] + 1) ** 0.5
+                if events > _DOUBTFUL_EVENTS:
+                    return True
+        return False
+
+    def _question(
+        self,
+        request: Request,
+        cell: int,
+        course: Course,
+        fit: Fit | None,
+        snapshots: np.ndarray | None,
     ) -> Question:
-        """Pose the FFSP, with tables from a run's own snapshots or from the ones given."""
         solver, outputs = self.problem.solver, int(np.sum(course.timeline.output >= 0))
         rates = request.rates[cell % len(request.rates)][None]
         question = Question(rates, request.log_weights, solver.tol, terms=request.terms)
         if outputs:
             question = replace(question, outputs=outputs, cotangent=course.route.track.multiplicity)
-        if run is None:
+        if fit is None or snapshots is None:
             return question
         # Truncation need only stay well below the Monte Carlo error, or resolve a marginal's tail.
         samples = particle_count(self.problem, request) * len(self.problem.records)
         tol = min((1e-4 if outputs else 0.1) / samples**0.5 * solver.tol / Solver.tol, 5e-3)
-        fit = Fit.of(run.summaries, self._rule)
-        # Past a failure, which matters only in planning, the last snapshot stands in.
-        ends = np.maximum.accumulate(run.summaries.snapshots) if snapshots is None else snapshots
+        ends = np.maximum.accumulate(snapshots)  # past a failure, the last snapshot stands in
         observed = course.timeline.counts[:, : 0 if self.conditional else None]
 
         def tables(lattice: Lattice) -> np.ndarray:
-            if ends.size * len(fit.means) * lattice.start.shape[1] > MOST_ENTRIES:
+            if ends.size * len(fit.means) * lattice.start.shape[1] > _MOST_ENTRIES:
                 raise _TablesTooLarge
             return tabulate(fit, ends, course.route.sheets, observed, lattice, self._index(lattice))
 
-        negligible = _NEGLIGIBLE * (1e-5 if outputs else 1.0)
-        return replace(question, tol=tol, negligible=negligible, tables=tables)
+        return replace(question, tol=tol, negligible=1e-4 * tol / len(ends), tables=tables)
 
     def _index(self, lattice: Lattice) -> StateIndex:
         if id(lattice) not in self._indexes:
@@ -223,32 +274,16 @@ class ProjectedBlock:
             self._indexes[id(lattice)] = lattice, index
         return self._indexes[id(lattice)][1]
 
-    def _solve(
-        self, request: Request, cell: int, course: Course, run: Run | None
-    ) -> tuple[Evaluation, Answer | None]:
-        # The tables are whole even if no particle survives the very last update.
-        last = len(course.timeline.jump) - 1
-        if run and run.outcome and (run.outcome, run.segment) != (Outcome.PARTICLES_DIED, last):
-            return run_evaluation(run, course.timeline, request.terms), None
-        question = self.question(request, cell, course, run)
-        try:
-            answer = self.space.solve(course.route, question)
-        except _TablesTooLarge:
-            assert run is not None
-            failed = replace(run, outcome=Outcome.TOO_COSTLY, segment=0)
-            return run_evaluation(failed, course.timeline, request.terms), None
-        evaluation = summarise(answer, course.route, replace(question, cotangent=None))
-        evaluation.error += run.beyond if run else 0.0
-        return evaluation, answer
-
-    def _evaluate_population(self, request: Request) -> Evaluation:
+    def _evaluate_population(self, request: Request) -> Evaluation | None:
         """Evaluate cells that are each read once, on tables from one larger run without data."""
         records, cells = self.problem.records, len(self.problem.records)
         particles = particle_count(self.problem, request) * isqrt(cells)
         longest = int(np.argmax(records.times[records.offsets[1:] - 1]))
         shared = replace(request, particles=particles, terms=False)
         course = self._population_course(longest, *self._steps(shared, longest))
-        found = self._solve(shared, 0, course, self.run(shared, 0, course))[0]
+        found = self.solve(shared, 0, course, self.run(shared, 0, course))[0]
+        if found is None:
+            return None
         loglik, error, outcome = (
             np.resize(x, cells) for x in (found.loglik, found.error, found.outcome)
         )

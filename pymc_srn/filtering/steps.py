@@ -11,7 +11,8 @@ from pymc_srn.filtering.pilot import pilot_propensities, pilot_states
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Request
 from pymc_srn.filtering.timeline import Timeline, jump_kinds
-from pymc_srn.network.expression import evaluate, factors, product, symbols
+from pymc_srn.network.expression import Expression, evaluate, factors, product, symbols
+from pymc_srn.network.network import Network
 
 # The step, in relaxation times, with 500 particles. The bias is of second order in the step, so
 # a step that shrinks as the cube root of the particles keeps it below the noise.
@@ -22,6 +23,12 @@ _GRADING = 0.5  # the log of the ratio of consecutive steps, where they must gro
 def refinement(particles: int) -> float:
     """Return how many times finer the steps are than with 500 particles."""
     return (particles / 500) ** (1 / 3)
+
+
+def rate_constant(network: Network, reaction: int) -> Expression:
+    """Return the factor of a propensity that reads no count."""
+    terms = factors(network.reactions[reaction].law)
+    return product(term for term in terms if {*symbols(term)}.isdisjoint(network.species))
 
 
 class Relaxation:
@@ -43,11 +50,10 @@ class Relaxation:
             reaction = network.reactions[j]
             shows = [seen[j] and name in species_read(network, reaction) for name in names]
             if (weight := np.maximum(used[j], shows)).any():
-                shares.append(weight * flux / [max(states[name].mean(), 1e-9) for name in names])
-                terms = factors(reaction.law)
-                self._constants.append(
-                    product(t for t in terms if states.keys().isdisjoint(symbols(t)))
+                shares.append(
+                    weight * flux.mean() / [max(states[name].mean(), 1e-9) for name in names]
                 )
+                self._constants.append(rate_constant(network, j))
         self._shares = np.reshape(shares, (len(shares), len(names))).T
 
     def rate(self, rates: np.ndarray) -> np.ndarray:

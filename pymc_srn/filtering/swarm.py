@@ -17,8 +17,9 @@ from pymc_srn.kernels.particles import FULL, Filter, Observer, Results, Task, ru
 from pymc_srn.kernels.summaries import COUNTS, Summaries, new_index
 from pymc_srn.kernels.swarm import new_particles
 from pymc_srn.network.expression import Number
-from pymc_srn.simulation.mechanism import Move, compile_mechanism, padded
+from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity, padded
 from pymc_srn.simulation.starts import draw_starts
+from pymc_srn.simulation.stationary import NoStationaryLaw
 
 DEFAULT_PARTICLES = 1000
 # The reactions allowed to each particle, beyond a hundred for each segment.
@@ -41,6 +42,7 @@ class Run:
     final_weights: np.ndarray
     final_origins: np.ndarray
     summaries: Summaries
+    culprit: int  # a particle with a bad propensity, if that is the outcome
 
 
 def particle_count(problem: Problem, request: Request) -> int:
@@ -116,7 +118,16 @@ class Swarm:
             zip(problem.records.observed, problem.first_counts[index].tolist(), strict=True)
         )
         size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]
-        starts = draw_starts(problem.network, problem.starts[index], seen, first_rates, size, rng)
+        start, failure = problem.starts[index], None
+        try:
+            starts = draw_starts(problem.network, start, seen, first_rates, size, rng)
+        except NoStationaryLaw:
+            if budget:  # planning, where the cause is worth an error
+                raise
+            starts, failure = (
+                np.zeros((size, len(problem.network.species)), int),
+                Outcome.TOO_COSTLY,
+            )
         segments, outputs = len(timeline.jump), np.count_nonzero(timeline.output >= 0)
         allowed = budget or _BUDGET + 100.0 * segments
         task = Task(
@@ -146,8 +157,9 @@ class Swarm:
             summaries = self._summaries(segments, size, cells)
             job = Filter(mechanism, setting, self._observer, task, particles, results, summaries)
             parcel = Parcel(job)
-            outcome, segment, beyond = run_filter(parcel.address)
+            outcome, segment, beyond = (failure, 0, 0.0) if failure else run_filter(parcel.address)
             cells *= 8
+        totals = particles.rows[:, mechanism.total] + particles.rows[:, mechanism.hazard]
         reached = np.count_nonzero(timeline.output[:segment] >= 0)
         return Run(
             outcome=Outcome(outcome),
@@ -161,7 +173,17 @@ class Swarm:
             final_weights=particles.weights,
             final_origins=particles.origins,
             summaries=summaries,
+            culprit=int(np.argmin(np.isfinite(totals))),
         )
+
+    def describe_bad_propensity(
+        self, request: Request, cell: int, timeline: Timeline, run: Run
+    ) -> str:
+        """Say where a run met a propensity that is negative or not finite, and which it was."""
+        problem, rates = self.problem, request.rates[cell % len(request.rates)]
+        state = dict(zip(self.species, run.final_counts[run.culprit].tolist(), strict=True))
+        cause = describe_bad_propensity(problem.network, rates[timeline.epoch[run.segment]], state)
+        return f"Before {problem.records.where(int(timeline.row[run.segment]))}, {cause}"
 
     def _summaries(self, segments: int, size: int, cells: int) -> Summaries:
         """Allocate summaries for snapshots that on average have up to ``cells`` entries."""

@@ -15,10 +15,10 @@ from pymc_srn.kernels.structures import Lattice
 from pymc_srn.kernels.summaries import COUNTS, SQUARES, WEIGHT, Summaries
 from pymc_srn.simulation.states import StateIndex
 
-_SHRINKAGE = 10.0  # the number of particles that the fit is worth in each state
+_SHRINKAGE = 30.0  # the number of particles that the fit is worth in each state
 _RELIABLE = 10  # the paper's least number of samples in a state, for the unconditional projection
-_RIDGE = 3.0  # the number of particles that a slope of 0 is worth
-_LOW = 0.05
+_RIDGE = 5.0  # the number of particles that a slope of 0 is worth
+_LOW = 0.1  # the least that a fit may give, as a share of the mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,8 @@ class Fit:
     counts: np.ndarray  # (covariate, entry)
     means: np.ndarray  # (factor, entry)
     trust: np.ndarray  # (entry) the share of the estimate that is the entry's own mean
+    samples: float  # the effective number of particles, summed over the snapshots
+    sightings: np.ndarray  # (factor) its sum over those samples
 
     @classmethod
     def of(cls, summaries: Summaries, rule: str) -> Fit:
@@ -41,7 +43,8 @@ class Fit:
         entries, first = np.ascontiguousarray(summaries.entries[: offsets[-1]].T), offsets[:-1]
         weight, counts = entries[WEIGHT], entries[COUNTS : COUNTS + summaries.kept]
         sums = entries[COUNTS + summaries.kept :]
-        means = sums / np.maximum(weight, 1e-300)
+        # A factor can be undefined only where the rest of its propensity is 0, as in A / (A + B).
+        means = np.where(np.isfinite(sums), sums, 0.0) / np.maximum(weight, 1e-300)
         samples = weight * weight / np.maximum(entries[SQUARES], 1e-300)
         effective = 1 / np.add.reduceat(entries[SQUARES], first)
         if rule == "reliable":
@@ -54,12 +57,24 @@ class Fit:
         centre = counts.mean(axis=1)
         terms = _terms(counts - centre[:, None], rule)
         coefficients, level = _regress(terms, means, weight, first, _RIDGE / effective)
-        # Whatever the particles missed stays possible, and no fit can make the network explode.
-        scale = np.where(level.any(axis=0), level.max(axis=0), 1.0)
-        low = _LOW * level + 1e-3 * scale / effective[:, None]
+        # What any snapshot shows stays possible in all, and no fit can make the network explode.
+        low = _LOW * level + 1e-3 * level.max(axis=0) / effective[:, None]
         high = 2 * np.maximum.reduceat(means, first, axis=1).T + low
+        # A factor that never passes 1 is a fraction, such as a gene's state or a Hill term.
+        high = np.where(means.max(axis=1) <= 1 + 1e-9, np.minimum(high, 1.0), high)
         bounds = low[..., None], high[..., None]
-        return cls(rule, centre, coefficients, *bounds, offsets, counts, means, trust)
+        return cls(
+            rule,
+            centre,
+            coefficients,
+            *bounds,
+            offsets,
+            counts,
+            means,
+            trust,
+            effective.sum(),
+            effective @ level,
+        )
 
     def at(self, snapshots: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Evaluate the polynomials of some snapshots on ``states[covariate, 1 or snapshot, :]``."""

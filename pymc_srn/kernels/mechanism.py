@@ -9,7 +9,7 @@ A propensity that is negative or not finite makes its tree's total NaN or infini
 here take their tuples `bare`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def choose(mechanism: Mechanism, row: Pointer, counter: np.uint64) -> tuple[int,
     while True:
         u, counter = uniform(counter)
         u *= row[mechanism.total]
-        j = 0
+        j: Any = 0
         for level in range(mechanism.depth):
             child = at(row, mechanism.levels[level] + 4 * j)
             a, b, c = child[0], child[1], child[2]

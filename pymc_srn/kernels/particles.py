@@ -152,7 +152,7 @@ def run_filter(address: int) -> tuple[int, int, float]:
 
 @subroutine
 def _activity(mechanism: Mechanism, particles: Particles) -> float:
-    """Return the mean rate of the hidden reactions, which is not finite if any propensity is bad."""
+    """Return the mean rate of the hidden reactions, or NaN or infinity after a bad propensity."""
     total = 0.0
     for p in range(particles.size):
         row = at(particles.rows, p * particles.width)

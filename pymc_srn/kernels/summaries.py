@@ -22,11 +22,11 @@ class Summaries(NamedTuple):
     entries: Floats2  # (room for entries, 2 + kept + factors)
     offsets: Ints  # (room for snapshots + 1) the first entry of each snapshot
     snapshots: Ints2  # (segment, 2) the snapshots at its start, and at its end before the update
-    index: Ints2  # scratch: a hash table, as `new_index` makes it
+    lookup: Ints2  # scratch: a hash table, as `new_index` makes it
     slots: Ints  # (kept) where the kept counts are in a row
     kept: int
     factors: int  # they are the mechanism's last laws
-    mask: int  # the length of the index, less 1
+    mask: int  # the length of that table, less 1
 
 
 def new_index(size: int) -> np.ndarray:
@@ -35,14 +35,14 @@ def new_index(size: int) -> np.ndarray:
 
 
 @inlined
-def extend_key(key: int, count: float) -> int:
+def _extend_key(key: np.int64, count: float) -> np.int64:
     """Hash one more count of a state. Two states share a key with a chance of about 1e-19."""
     mixed = (np.uint64(key) + np.uint64(int(count))) * np.uint64(0x9E3779B97F4A7C15)
     return np.int64(mixed ^ (mixed >> np.uint64(32)))
 
 
 @inlined
-def find(index: Pointer, mask: int, key: int, floor: int) -> Pointer:
+def _find(index: Pointer, mask: int, key: np.int64, floor: int) -> Pointer:
     """Return the pair with this key, or a free one for it: a pair whose value is below `floor`."""
     place = key & mask
     while index[2 * place + 1] >= floor and index[2 * place] != key:
@@ -59,10 +59,10 @@ def summarise(
     columns = COUNTS + into.kept + into.factors
     for p in range(particles.size):
         row, weight = at(particles.rows, p * particles.width), particles.weights[p]
-        key = 0
+        key = np.int64(0)
         for i in range(into.kept):
-            key = extend_key(key, row[into.slots[i]])
-        pair = find(into.index, into.mask, key, floor)
+            key = _extend_key(key, row[into.slots[i]])
+        pair = _find(into.lookup, into.mask, key, floor)
         if pair[1] < floor:
             entry, pair[0], pair[1] = at(into.entries, used * columns), key, used
             for i in range(columns):

@@ -55,7 +55,7 @@ def compile_mechanism(
     """Compile moves on these species, ignoring changes to any other.
 
     The laws are numbered in the order given, and each of the first two groups is `padded`. The
-    ``others`` belong to no tree and are evaluated only on demand.
+    ``others`` belong to no tree and are evaluated only on demand, without their sign.
     """
     moves: list[Move] = []
     for group in (firing, observed):
@@ -70,6 +70,7 @@ def compile_mechanism(
     _, hazard = _grow_tree(padded(len(firing)), padded(len(observed)), total + 1, parents)
 
     forms = [_form(move, slots, one) for move in moves]
+    forms[in_trees:] = [(Call("abs", (program,)), terms) for program, terms in forms[in_trees:]]
     readers: dict[str, set[int]] = {name: set() for name in species}
     for j, move in enumerate(moves[:in_trees]):
         for name in slots.keys() & {*symbols(move.law), *move.reactants}:
@@ -120,13 +121,15 @@ def describe_bad_propensity(network: Network, rates: np.ndarray, state: Mapping[
     """Say which propensity is negative or not finite in a state, and what to do."""
     values = {**dict(zip(network.parameters, rates, strict=True)), **state}
     for reaction in network.reactions:
+        if not values.keys() >= {*reaction.reactants, *symbols(reaction.law)}:
+            continue  # the state is one block's, and the reaction another's
         enabled = all(state[name] >= need for name, need in reaction.reactants.items())
         value = float(evaluate(reaction.law, values))
         if enabled and not 0 <= value < np.inf:
             read = ", ".join(f"{name} = {values[name]:.12g}" for name in symbols(reaction.law))
             return (
                 f"the propensity of '{reaction}' is {value:g}, with {read}. It must be finite and "
-                "not negative in every state reached: correct the law, or bound it with max(0, ...)."
+                "not negative in every state reached. Correct the law, or wrap it in max(0, ...)."
             )
     return "a rate is negative, undefined or too large to compute with. Check the rates."
 

@@ -18,11 +18,10 @@ from pymc_srn.kernels.memory import Parcel
 from pymc_srn.network.expression import evaluate
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable, rate_table
-from pymc_srn.network.start import start_law
 from pymc_srn.observations.records import Records
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity
-from pymc_srn.simulation.starts import draw_starts
+from pymc_srn.simulation.starts import draw_cell_starts
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -85,7 +84,7 @@ def simulate(
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
     stops = np.array([0.0, t_end] if t_end else [0.0])
     offsets, stops = np.arange(size + 1) * len(stops), np.tile(stops, size)
-    starts = _draw(network, table, stops[offsets[:-1]], {}, generator)
+    starts = draw_cell_starts(network, table, stops[offsets[:-1]], {}, generator)
     paths = _run(network, table, starts, offsets, stops, names, limit, generator)
     times, counts, rows = _merge(network, paths, offsets, stops, names)
     cuts = rows[offsets[1:-1]]
@@ -140,7 +139,7 @@ def simulate_counts(
     for name in {"draw", "time"}.intersection([*network.species, *network.derived]):
         raise InputError(f"The species {name!r} has the name of a dimension. Rename it.")
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
-    starts = _draw(network, table, np.zeros(size), {}, generator)
+    starts = draw_cell_starts(network, table, np.zeros(size), {}, generator)
     offsets, stops = np.arange(size + 1) * (len(moments) + 1), np.tile(np.append(0, moments), size)
     paths = _run(network, table, starts, offsets, stops, (), None, generator)
     counts = paths.counts.reshape(size, len(moments) + 1, -1)[:, 1:]
@@ -171,7 +170,7 @@ def simulate_records(
     first = template.offsets[:-1]
     if starts is None:
         seen = dict(zip(template.observed, template.counts[first].T, strict=True))
-        starts = _draw(network, table, template.times[first], seen, rng)
+        starts = draw_cell_starts(network, table, template.times[first], seen, rng)
     read = ~np.isnan(template.readings)
     is_stop = read.any(axis=1)
     is_stop[first] = is_stop[template.offsets[1:] - 1] = True
@@ -195,27 +194,6 @@ def _mechanism(network: Network) -> Mechanism:
 
 def _columns(network: Network, names: Sequence[str]) -> list[int]:
     return [network.species.index(name) for name in names]
-
-
-def _draw(
-    network: Network,
-    table: RateTable,
-    t_start: np.ndarray,
-    seen: Mapping[str, np.ndarray],
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Draw each cell's start given its first counts, in one call for all cells that are alike."""
-    epoch = np.searchsorted(table.changes, t_start, side="right")
-    sets = np.arange(len(epoch)) % len(table.values)
-    keys = np.column_stack([sets * network.stationary, epoch, *seen.values()])
-    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
-    starts = np.empty((len(epoch), len(network.species)), dtype=np.int64)
-    for cells in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
-        observed = {name: int(counts[cells[0]]) for name, counts in seen.items()}
-        rates = table.values[sets[cells[0]], epoch[cells[0]]]
-        start = start_law(network, observed)
-        starts[cells] = draw_starts(network, start, observed, rates, len(cells), rng)
-    return starts
 
 
 def _run(
@@ -307,7 +285,7 @@ def _check_network(network: object) -> None:
 
 
 def _positive(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or not value >= 1:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < 1:
         raise InputError(f"{name} must be a whole number, 1 or more; got {value!r}.")
     return int(float(value))
 

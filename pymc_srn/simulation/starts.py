@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from pymc_srn.network.network import Network
-from pymc_srn.network.start import Start, draw_start
+from pymc_srn.network.rates import RateTable
+from pymc_srn.network.start import Start, draw_start, start_law
+from pymc_srn.simulation.stationary import draw_stationary
 
 
 def draw_starts(
@@ -19,6 +21,25 @@ def draw_starts(
     """Draw ``[size, species]`` given the first observed counts, whose `start_law` is ``start``."""
     if not network.stationary:
         return draw_start(network, start, size, rng)
-    from pymc_srn.simulation.stationary import draw_stationary
-
     return draw_stationary(network, rates, observed, size, rng)
+
+
+def draw_cell_starts(
+    network: Network,
+    table: RateTable,
+    t_start: np.ndarray,
+    seen: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw each cell's start given its first counts, in one call for all cells that are alike."""
+    epoch = np.searchsorted(table.changes, t_start, side="right")
+    sets = np.arange(len(epoch)) % len(table.values)
+    keys = np.column_stack([sets * network.stationary, epoch, *seen.values()])
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    starts = np.empty((len(epoch), len(network.species)), dtype=np.int64)
+    for cells in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
+        observed = {name: int(counts[cells[0]]) for name, counts in seen.items()}
+        rates = table.values[sets[cells[0]], epoch[cells[0]]]
+        start = start_law(network, observed)
+        starts[cells] = draw_starts(network, start, observed, rates, len(cells), rng)
+    return starts

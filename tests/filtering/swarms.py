@@ -1,0 +1,77 @@
+"""A likelihood's blocks, solved by particles, by projection or exactly, without the plan."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from pymc_srn.filtering.blocks import split_blocks
+from pymc_srn.filtering.exact import ExactBlock
+from pymc_srn.filtering.keep import close_kept
+from pymc_srn.filtering.particles import ParticleBlock
+from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.projection import ProjectedBlock
+from pymc_srn.filtering.results import Request
+from pymc_srn.filtering.solver import Solver
+from pymc_srn.network.rates import rate_table
+from pymc_srn.observations.records import as_records
+
+
+class Posed:
+    """One problem. Each solver method gives a solver for every block, the hidden ones first."""
+
+    def __init__(self, net, observed, rates=None, log_weights=None, **keywords):
+        records = as_records(observed)
+        table = rate_table(net, rates, len(records))
+        self.problem = Problem.build(net, records, Solver.from_keywords(keywords), table)
+        self.blocks = split_blocks(net, records.observed, records.measured)
+        weights = np.zeros((0, 1)) if log_weights is None else log_weights
+        self.request, self.cells = Request(table.values, weights), range(len(records))
+
+    def at(self, **changes):
+        return replace(self.request, **changes)
+
+    def exact(self):
+        return [ExactBlock(self.problem, block, self.request) for block in self.blocks]
+
+    def particles(self):
+        return [ParticleBlock(self.problem, block) for block in self.blocks]
+
+    def projected(self, *keep):
+        problem, request = self.problem, self.request
+        return [
+            ProjectedBlock(problem, block, close_kept(problem, block, keep), request)
+            for block in self.blocks
+        ]
+
+    def loglik(self, solvers, **changes):
+        request = self.at(**changes)
+        return sum(solver.evaluate(request, self.cells).loglik.sum() for solver in solvers)
+
+    def errors(self, solvers, truth, runs, particles):
+        found = [self.loglik(solvers, seed=seed, particles=particles) for seed in range(runs)]
+        return np.array(found) - truth
+
+
+def is_unbiased(errors):
+    """Say whether the mean likelihood ratio is 1, to within four standard errors that are small."""
+    ratios = np.exp(errors)
+    return abs(ratios.mean() - 1) < 4 * ratios.std() / len(ratios) ** 0.5 < 0.3
+
+
+def rms(errors):
+    return np.mean(errors**2) ** 0.5
+
+
+def distance(one, other):
+    """Return the total variation distance between two laws of a count."""
+    width = max(len(one), len(other))
+    one, other = (np.pad(pmf, (0, width - len(pmf))) for pmf in (one, other))
+    return np.abs(one - other).sum() / 2
+
+
+def thinning(records, name, p, width):
+    """Return the log weights of readings that see each molecule with probability p."""
+    seen, count = as_records(records).distinct_readings[name][:, None], np.arange(width)
+    with np.errstate(divide="ignore"):
+        return np.log(special.comb(count, seen) * p**seen * (1 - p) ** (count - seen))
