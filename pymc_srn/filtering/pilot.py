@@ -78,7 +78,9 @@ def telling_cells(problem: Problem) -> list[int]:
     """Choose the longest record, the busiest, the one with the largest count, and the first."""
     records = problem.records
     first, last = records.offsets[:-1], records.offsets[1:] - 1
-    largest = np.column_stack([records.counts, np.nan_to_num(records.readings)]).max(axis=1)
+    largest = np.column_stack([records.counts, np.nan_to_num(records.readings)]).max(
+        axis=1, initial=0
+    )
     cells = [
         np.argmax(records.times[last] - records.times[first]),
         np.argmax(last - first),

@@ -40,7 +40,7 @@ from pymc_srn.simulation.states import StateIndex
 from pymc_srn.simulation.stationary import NoStationaryLaw
 
 _MOST_ENTRIES = 2 * 10**8  # in one cell's tables
-_MOST_STEPS = 10**6
+_FEWEST_STEPS, _MOST_STEPS = 16, 10**6
 # A table is not trusted with fewer sightings, if their noise is worth more events than this.
 _FEW_SIGHTINGS, _DOUBTFUL_EVENTS = 100, 0.02
 
@@ -174,7 +174,10 @@ class ProjectedBlock:
             return (given or length + 1.0,) * len(rates), 0.0
         particles = particle_count(self.problem, request)
         most = (1000 + 4 * int(last - first)) * refinement(particles)
-        return self._relaxation.steps(rates, particles), length / most
+        # Counts that only pile up never relax, yet their tables change over the record.
+        coarsest = (length or 1.0) / (_FEWEST_STEPS * refinement(particles))
+        steps = tuple(min(step, coarsest) for step in self._relaxation.steps(rates, particles))
+        return steps, length / most
 
     def _build_course(
         self, cell: int, steps: tuple[float, ...], longest: float, outputs: bytes, split: int

@@ -34,8 +34,8 @@ def rate_constant(network: Network, reaction: int) -> Expression:
 class Relaxation:
     """How fast the laws of some species change, as a function of the rates.
 
-    That is the rate for each molecule at which it is used up or gives itself away by an observed
-    reaction. It is measured on a pilot run, and scaled by each reaction's rate constant.
+    That is the rate for each molecule at which it is used up, breeds, or gives itself away by an
+    observed reaction. It is measured on a pilot run, and scaled by each reaction's rate constant.
     """
 
     def __init__(
@@ -44,12 +44,11 @@ class Relaxation:
         network, names = problem.network, list(species)
         states = pilot_states(problem, block, request)
         seen = jump_kinds(network, problem.records.observed)[1] >= 0
-        used = np.maximum(-network.stoichiometry[:, columns(network, names)], 0)
+        change = network.stoichiometry[:, columns(network, names)]
         self._parameters, self._constants, shares = network.parameters, [], []
         for j, flux in pilot_propensities(problem, block, request, constants=False).items():
-            reaction = network.reactions[j]
-            shows = [seen[j] and name in species_read(network, reaction) for name in names]
-            if (weight := np.maximum(used[j], shows)).any():
+            reads = np.isin(names, [*species_read(network, network.reactions[j])])
+            if (weight := reads * np.maximum(np.abs(change[j]), seen[j])).any():
                 shares.append(
                     weight * flux.mean() / [max(states[name].mean(), 1e-9) for name in names]
                 )

@@ -94,6 +94,12 @@ def test_laws_of_every_form_are_projected(reaction):
     assert rms(posed.errors(posed.projected("A"), posed.loglik(posed.exact()), 3, 20_000)) < 0.1
 
 
+def test_counts_that_only_pile_up_still_get_steps():
+    net = srn.Network("-> A @ 2\nA -> A + B @ 1\nB -> B + C @ 1")
+    posed = Posed(net, srn.Snapshots([2.0], counts={"C": [0]}))
+    assert rms(posed.errors(posed.projected("C"), posed.loglik(posed.exact()), 3, 20_000)) < 0.05
+
+
 def test_a_short_lived_dropped_species_is_left_to_the_particles():
     # Snapshots almost never catch I, so tables would say that B is never made.
     net = srn.Network("-> I @ 3\nI -> B @ 1e7\nB -> @ 1\nB -> B + Y @ 1", initial={"B": 1})
@@ -175,7 +181,7 @@ def test_too_many_kept_states_name_the_remedy():
 @pytest.mark.parametrize("estimator", ["cells", "regression"])
 def test_ump_is_right_where_the_past_tells_nothing_more(estimator):
     # In an open linear chain the counts are independent, of each other and of the departures.
-    net = srn.Network("-> A @ 6\nA -> B @ 2\nB -> Y @ 1", initial={"A": stats.poisson(3)})
+    net = srn.Network("-> A @ 2\nA -> B @ 2\nB -> Y @ 1", initial={"A": stats.poisson(1)})
     posed = Posed(net, FLASHES, method="ump", estimator=estimator)
     truth = posed.loglik(posed.exact())
     assert rms(posed.errors(posed.projected("B"), truth, 3, 20_000)) < 0.15
