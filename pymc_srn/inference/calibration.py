@@ -1,0 +1,226 @@
+"""Fit smooth surrogates to a model's projected likelihoods, where its posterior lies.
+
+An ensemble of points starts round the model's initial point. Each round draws it afresh from the
+model with the surrogates so far, evaluates the live likelihoods there, and fits again. The
+surrogates are tempered so that no round goes far past what is known, and they stay tempered until
+the ensemble has stopped moving, so that the tails of the posterior are covered.
+"""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
+from pymc.pytensorf import toposort_replace
+from pytensor.graph import ancestors
+
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.inference.emulator import Emulator, Values
+from pymc_srn.inference.ensemble import Explorer, constrainer, initial_point, probe_points
+from pymc_srn.inference.op import LogLikelihood
+from pymc_srn.inference.process import Process, find_processes
+from pymc_srn.inference.progress import track
+from pymc_srn.inference.variable import with_density
+
+log = logging.getLogger("pymc.srn")
+
+# Noise of variance v keeps exp(-v) of the draws at a cost of 1 / v each. That is best at v = 1,
+# but the FFSP and the sampler cost the same for any v, and the surrogate's error adds to it.
+NOISE_VARIANCE = 0.4
+OUTSIDE = 0.05  # the share of points past a wall that shows it to hold the posterior back
+_WARM = 0.6  # the heat at which the ensemble must settle
+_STRIDE = 2.0  # how many of its standard deviations one round's heating may move the ensemble
+_MISFIT = 0.25  # the variance of the surrogates' error that is good enough
+_ROUNDS, _LAST_ROUNDS = 40, 5  # in all, and at full heat
+_REPEATS = 20
+
+
+class Check(NamedTuple):
+    """How the surrogates fared at an ensemble that they had not seen."""
+
+    misfit: float  # the variance of their error, with the noise taken off
+    noise: float  # the variance of the live log-likelihood
+    outside: float  # the share of the ensemble past a wall
+
+
+def calibrate(
+    model: pm.Model | None = None, *, rng: Any = None, progressbar: bool = True
+) -> pm.Model:
+    """Return a copy of a model in which every projected likelihood is smooth in all its rates.
+
+    The copy has gradients, so NUTS, nutpie, `pymc.find_MAP` and ADVI work on it. It approximates
+    the model in the region of its posterior, for the present data and priors. The size of the
+    error is logged, with a warning if it is large; `sample` also corrects it.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default the current one. It is not changed.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    pymc.Model
+        With the same variables, and the same predictive draws.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> net = srn.Network("-> A @ k; A -> B @ 2; B -> C @ 2".replace(";", "\\n"))
+    >>> path = srn.Trajectory([0, 1, 1.5, 2.5], counts={"C": [0, 1, 2, 3]}, t_end=3)
+    >>> with pm.Model() as model:
+    ...     rates = {"k": pm.LogNormal("k")}
+    ...     y = srn.ReactionProcess("y", net, rates=rates, observed=path, keep=["B"])
+    >>> smooth = srn.calibrate(model, rng=1, progressbar=False)
+    >>> print(pm.find_MAP(model=smooth, progressbar=False)["k"].round())
+    1.0
+    """
+    calibration = Calibration(pm.modelcontext(model), np.random.default_rng(rng), progressbar)
+    if calibration.emulators:
+        check = calibration.run()
+        log.info(f"Calibrated: the log-likelihood's error has sd {np.sqrt(check.misfit):.2f}.")
+        if check.outside > OUTSIDE or check.misfit > 1 or check.noise > 4:
+            fault = f"its log-likelihood is off by about {np.sqrt(check.misfit):.1f}"
+            if check.outside > OUTSIDE:
+                fault = "its posterior was still moving when calibration stopped"
+            elif check.noise > 4:
+                fault = "the likelihood is too noisy to fit"
+            warnings.warn(
+                f"The calibrated model is unreliable: {fault}. {calibration.remedy(check.noise)}",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+    return calibration.model
+
+
+def projected_processes(model: pm.Model) -> list[Process]:
+    """Return the processes that need a surrogate, and refuse a likelihood that cannot have one."""
+    for potential in model.potentials:
+        for variable in ancestors([potential], blockers=model.basic_RVs):
+            op = variable.owner and variable.owner.op
+            if isinstance(op, LogLikelihood) and not op.spec.exact:
+                raise InputError(
+                    f"The potential {potential.name!r} holds a projected likelihood, which cannot "
+                    "be calibrated there. Make it an observed ReactionProcess, or use pm.sample."
+                )
+    return [process for process in find_processes(model) if not process.spec.exact]
+
+
+class Calibration:
+    """A copy of a model with surrogates, and the means to improve them."""
+
+    def __init__(self, model: pm.Model, rng: np.random.Generator, progressbar: bool) -> None:
+        self._progressbar, self._rounds = progressbar, 0
+        self.emulators: list[Emulator] = []
+        if processes := projected_processes(model):
+            if not model.free_RVs:
+                raise InputError("The model has no free variables. Give some rate a prior.")
+            self._constrain, start = constrainer(model), initial_point(model)
+            probes = [self._constrain(point) for point in probe_points(start, rng)]
+            self.emulators = [Emulator(process, probes, rng.spawn(1)[0]) for process in processes]
+        self.model = _copy(model, self.emulators)
+        if processes:
+            self.explorer = Explorer(self.model, start, rng)
+
+    def run(self, anchors: Sequence[Values] = ()) -> Check:
+        """Calibrate, or go on from an earlier run, with `anchors` as part of every ensemble."""
+        size = 32 + 4 * max(emulator.size for emulator in self.emulators)
+        if anchors:
+            size *= 2
+            for emulator in self.emulators:
+                emulator.fit(emulator.inputs([*self.ensemble, *anchors]))
+                emulator.heat = _WARM
+                emulator.publish()
+        last = 0
+        for _ in range(_ROUNDS):
+            heat = min(emulator.heat for emulator in self.emulators)
+            check = self._round(size, anchors, measure=heat >= _WARM)
+            if check is None:
+                continue
+            settled = check.outside <= OUTSIDE
+            if heat == 1:
+                last += 1
+                if settled and (check.misfit <= _MISFIT or last >= _LAST_ROUNDS):
+                    break
+                size += size // 2 if last < _LAST_ROUNDS else 0
+            for emulator in self.emulators:
+                ceiling = 1.0 if heat == 1 or (heat >= _WARM and settled) else _WARM
+                emulator.heat = min(ceiling, emulator.heat + self._heating(emulator))
+                emulator.publish()
+        else:
+            check = Check(*(check or (np.inf, np.inf))[:2], outside=1.0)
+        for emulator in self.emulators:
+            emulator.heat = 1.0
+            emulator.publish()
+        return check
+
+    def remedy(self, noise: float) -> str:
+        """Say what to change, given the variance of the live log-likelihood."""
+        if noise > 1:
+            factor = noise / NOISE_VARIANCE
+            wanted = float(f"{factor * max(e.particles for e in self.emulators):.0e}")
+            return (
+                f"The log-likelihood's noise has sd {np.sqrt(noise):.1f}. Give ReactionProcess a "
+                "keep with the species that drive the observed reactions (or leave keep unset), "
+                f"or about particles={wanted:.0f}."
+            )
+        return (
+            "The surrogate does not follow the likelihood over the whole posterior. Narrow the "
+            "priors of rates that the data say little about, and centre them nearer the data; or "
+            "use pm.sample on the original model, which needs no surrogate."
+        )
+
+    def _round(self, size: int, anchors: Sequence[Values], measure: bool) -> Check | None:
+        """Draw, evaluate and fit; or return None to ask for the round again."""
+        self._rounds += 1
+        self.ensemble = [self._constrain(point) for point in self.explorer.draw(max(2 * size, 160))]
+        points = self.ensemble[:: len(self.ensemble) // size][:size]
+        errors, noise, outside = [], 0.0, 0.0
+        for emulator in self.emulators:
+            title = f"Calibrating {emulator.process.name}, round {self._rounds}"
+            inputs, members = emulator.inputs(points), emulator.inputs([*self.ensemble, *anchors])
+            found = emulator.evaluations(points, "projected")
+            live = emulator.live(inputs, track(found, title, size, self._progressbar))
+            if not emulator.survives(live):
+                return None
+            errors.append(live.groups - emulator.surrogate(inputs))
+            outside = max(outside, emulator.surrogate.outside(members[: len(self.ensemble)]))
+            if measure:
+                variance = emulator.noise(points, live, np.arange(_REPEATS))
+                emulator.choose_particles(variance, NOISE_VARIANCE / len(self.emulators))
+                noise += variance
+            emulator.fit(members)
+        total = np.ma.masked_invalid(np.hstack(errors)).var(axis=0, ddof=1).sum()
+        check = Check(max(float(total) - noise, 0.0), noise, outside)
+        log.debug(f"{title}: heat {emulator.heat:.3g}, {emulator.particles} particles, {check}")
+        return check
+
+    def _heating(self, emulator: Emulator) -> float:
+        loglik = emulator.surrogate(emulator.inputs(self.ensemble))
+        # Quantiles, since a few very poor points would make the standard deviation huge.
+        spread = np.ptp(np.quantile(loglik, [0.1, 0.9], axis=0), axis=0).max() / 2.56
+        return _STRIDE / max(spread, 1e-9)
+
+
+def _copy(model: pm.Model, emulators: Sequence[Emulator]) -> pm.Model:
+    """Copy a model, with the emulators' densities in place of their processes'."""
+    # PyMC refuses to copy a model that has initial values, so a stand-in for it has none.
+    bare = object.__new__(type(model))
+    vars(bare).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
+    graph, copies = fgraph_from_model(bare)
+    pairs = [(copies[e.process.rv].owner.inputs[0], e.density) for e in emulators]
+    toposort_replace(
+        graph, [(rv, with_density(rv, density)) for rv, density in pairs], reverse=True
+    )
+    result = model_from_fgraph(graph, mutate_fgraph=True)
+    result.check_bounds = model.check_bounds
+    for rv, value in model.rvs_to_initial_values.items():
+        result.set_initval(result[rv.name], value)
+    return result

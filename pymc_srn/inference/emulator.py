@@ -1,0 +1,199 @@
+"""One projected process: its live evaluations, their noise, and the surrogate fitted to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph import graph_replace
+
+from pymc_srn.errors import InputError
+from pymc_srn.filtering.results import Evaluation, Outcome
+from pymc_srn.inference.density import Inputs, SmoothDensity, candidate_inputs
+from pymc_srn.inference.process import Process
+from pymc_srn.inference.surrogate import SPANS, fit_surrogate, starting_surrogate
+from pymc_srn.inference.tensors import interpret
+from pymc_srn.network.expression import symbols
+
+Values = Sequence[np.ndarray]  # of the model's free variables, in its order
+
+_FEWEST_PARTICLES, _MOST_PARTICLES = 200, 20_000
+_BATCH = 32  # evaluations handed to the threads or the cluster at once
+
+
+class Live(NamedTuple):
+    """Evaluations of the projected blocks at some points."""
+
+    inputs: np.ndarray  # (point, group, input)
+    cells: np.ndarray  # (point, cell) the log-likelihood
+    hazard: np.ndarray  # (point, group, span) the integrated intensity
+    doubts: np.ndarray  # (point) the Evaluation, where it failed or was inaccurate, or else None
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The log-likelihood (point, group)."""
+        return self.cells.reshape(*self.inputs.shape[:2], -1).sum(axis=2)
+
+    def share(self, outcome: Outcome) -> float:
+        """Return the share of the points at which some cell had this outcome."""
+        return float(np.mean([d is not None and outcome in d.outcome for d in self.doubts]))
+
+
+class Emulator:
+    """Learns the likelihood of a process's projected blocks, as a function of their inputs."""
+
+    def __init__(
+        self, process: Process, probes: Sequence[Values], rng: np.random.Generator
+    ) -> None:
+        self.process, self._rng = process, rng
+        self.likelihood = process.likelihood
+        self.automatic = process.spec.solver.particles is None
+        self.particles: int = process.spec.solver.particles or _FEWEST_PARTICLES
+        self.heat = 0.0  # the power to which the density raises the regressed likelihood
+
+        free, candidates = (
+            process.model.free_RVs,
+            candidate_inputs(process.rates, process.noise_parameters),
+        )
+        observed = {rv: process.model.rvs_to_values[rv] for rv in process.model.observed_RVs}
+        self._candidates = _function(free, [candidates], observed)
+        self._arguments = _function(free, [process.rates, process.log_weights], observed)
+        probed = np.array([np.array(self._candidates(*values)[0]) for values in probes])
+        self._inputs = Inputs.find(probed, self._relevant(probed.shape[2]))
+        self._span = _spans(process, probed.shape[1])
+        self._history: list[Live] = []
+        self._variances: list[float] = []  # of single particles, as each measurement implies it
+
+        start = probed[0][:, self._inputs.varying]
+        self.surrogate = starting_surrogate(start, self._inputs.signed)
+        exact = bool(self.likelihood.part("exact"))
+        self.density = SmoothDensity(
+            process.spec, process.data, self._inputs, self.surrogate, exact
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of inputs."""
+        return len(self._inputs.varying)
+
+    def inputs(self, points: Iterable[Values]) -> np.ndarray:
+        """Return the surrogate's inputs (point, group, input)."""
+        return np.array(
+            [self._candidates(*values)[0][:, self._inputs.varying] for values in points]
+        )
+
+    def evaluations(self, points: Iterable[Values], part: str) -> Iterator[Evaluation]:
+        """Yield the live likelihood at each point, from fresh particles."""
+        points = iter(points)
+        while batch := [list(map(np.array, self._arguments(*v))) for v in islice(points, _BATCH)]:
+            yield from self.likelihood.evaluate_many(
+                *map(list, zip(*batch, strict=True)),
+                part=part,
+                seeds=self._rng.integers(2**63, size=len(batch)).tolist(),
+                particles=self.particles,
+                terms=part == "projected",
+            )
+
+    def live(self, inputs: np.ndarray, evaluations: Iterable[Evaluation]) -> Live:
+        """Keep what a fit needs of the projected blocks' evaluations at these inputs."""
+        count, groups = inputs.shape[:2]
+        cells, hazard = np.empty((count, len(self.process.data))), np.empty((count, groups * SPANS))
+        doubts = np.full(count, None)
+        for i, found in enumerate(evaluations):
+            assert found.survival is not None
+            cells[i], hazard[i] = (
+                found.loglik,
+                np.bincount(self._span, -found.survival, groups * SPANS),
+            )
+            if found.outcome.any() or found.error.any():
+                doubts[i] = replace(found, survival=None, update=None)
+        self._history.append(Live(inputs, cells, hazard.reshape(count, groups, SPANS), doubts))
+        return self._history[-1]
+
+    def noise(self, points: Sequence[Values], first: Live, repeats: np.ndarray) -> float:
+        """Return the variance of the log-likelihood, by evaluating some of the points again."""
+        again = self.evaluations((points[i] for i in repeats), "projected")
+        pairs = np.array([first.cells[repeats], self.live(first.inputs[repeats], again).cells])
+        alive = np.isfinite(pairs)
+        # Particles that die in one run of two are as bad as a large difference.
+        halves = np.diff(np.where(alive, pairs, 0), axis=0)[0] ** 2 / 2
+        halves = np.where(alive.all(axis=0), halves.clip(max=25), 5.0 * alive.any(axis=0))
+        return float(np.sum(halves.sum(axis=0) / alive.any(axis=0).sum(axis=0).clip(1)))
+
+    def choose_particles(self, variance: float, target: float) -> None:
+        """Aim at a variance of the log-likelihood, unless the user set the number of particles."""
+        if self.automatic:
+            self._variances.append(variance * self.particles)
+            wanted = min(np.mean(self._variances[-3:]) / target, 4 * self.particles)
+            self.particles = int(np.clip(round(wanted, -1), _FEWEST_PARTICLES, _MOST_PARTICLES))
+
+    def survives(self, live: Live) -> bool:
+        """Say whether every group has enough points to fit, and if not, try more particles."""
+        if np.isfinite(live.groups).sum(axis=0).min() >= 4:
+            return True
+        if (
+            live.share(Outcome.PARTICLES_DIED) > 0.2
+            and self.automatic
+            and self.particles < _MOST_PARTICLES
+        ):
+            self.particles = min(4 * self.particles, _MOST_PARTICLES)
+            self._history.pop()
+            return False
+        self.likelihood.check(live.doubts[np.argmin(live.cells.sum(axis=1))])
+        raise InputError(
+            f"The likelihood of {self.process.name!r} is 0 at nearly all the rates tried. Centre "
+            "the priors (or their initval) on rates that can give these data; if particles died, "
+            "raise particles or keep more species."
+        )
+
+    def fit(self, ensemble: np.ndarray) -> None:
+        """Fit all evaluations so far, most closely near the ensemble (member, group, input)."""
+        known = Live(*map(np.concatenate, zip(*self._history, strict=True)))
+        self.surrogate = fit_surrogate(
+            ensemble, self._inputs.signed, known.inputs, known.groups, known.hazard, self._rng
+        )
+
+    def publish(self) -> None:
+        """Hand the fit to the model, at the present heat."""
+        recent = Live(*map(np.concatenate, zip(*self._history[-4:], strict=True)))
+        alive = np.isfinite(recent.cells).all(axis=1)
+        points = self.surrogate.whiten(recent.inputs[alive])[:, 0]
+        cells = recent.cells[alive]
+        design = np.column_stack([np.ones(len(points)), points])
+        shares = np.linalg.lstsq(design, cells - cells.mean(axis=1, keepdims=True), rcond=1e-8)[0]
+        self.density.update(self.surrogate.tempered(self.heat), shares)
+
+    def _relevant(self, candidates: int) -> np.ndarray:
+        """Mark the candidates that are not just rates of exact blocks or of species summed out."""
+        network = self.process.spec.network
+        used = {
+            name
+            for index in self.likelihood.part("projected")
+            for j in self.likelihood.blocks[index].reactions
+            for name in symbols(network.reactions[j].law)
+        }
+        # Any rate can bear on a stationary start, through the first observed counts.
+        rates = [network.stationary or name in used for name in network.parameters]
+        rates *= self.process.planned.rates.shape[1]
+        return np.array(rates + [True] * (candidates - len(rates)), dtype=bool)
+
+
+def _function(free: list, outputs: list, observed: dict) -> Callable[..., list[np.ndarray]]:
+    given = {rv: rv.type() for rv in free}
+    replaced = graph_replace([v.copy() for v in outputs], given | observed, strict=False)
+    return interpret(list(given.values()), replaced)
+
+
+def _spans(process: Process, groups: int) -> np.ndarray:
+    """Return for each row of the records its group and span of time, as one index."""
+    records = process.records
+    lengths = np.diff(records.offsets)
+    elapsed = records.times - np.repeat(records.times[records.offsets[:-1]], lengths)
+    spans = np.empty(len(elapsed), dtype=np.int64)
+    for group, rows in enumerate(np.split(np.arange(len(spans)), records.offsets[1:groups])):
+        rank = np.argsort(np.argsort(elapsed[rows], kind="stable"))
+        spans[rows] = SPANS * group + SPANS * rank // len(rows)
+    return spans

@@ -1,0 +1,326 @@
+"""Calibrate, run NUTS, correct against the live likelihood, and add the hidden states."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.filtering.results import Outcome
+from pymc_srn.inference import hidden
+from pymc_srn.inference.calibration import (
+    NOISE_VARIANCE,
+    OUTSIDE,
+    Calibration,
+    log,
+    projected_processes,
+)
+from pymc_srn.inference.correction import Weights, smooth_weights
+from pymc_srn.inference.emulator import Emulator, Live, Values
+from pymc_srn.inference.process import add_group, find_processes, posterior_of
+from pymc_srn.inference.progress import track
+from pymc_srn.inference.revisit import revisit
+from pymc_srn.parallel import available_cores
+
+_ATTEMPTS = 3
+_TUNE = 300
+_OWN_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
+_REPEATS = 64  # draws evaluated twice, to measure the noise
+_ANCHORS = 200
+_MOST_SOLVES = 100_000  # draws times cells, past which hidden states must be asked for
+_LATER = "For hidden states, call hidden_states(idata.sel(draw=slice(None, None, 10)))."
+
+
+class _Attempt(NamedTuple):
+    """A run of the sampler on the calibrated model, weighed against the live likelihood."""
+
+    idata: Any
+    points: list[Values]
+    weights: Weights
+    live: list[Live]  # by process
+    variances: list[float]  # by process, of the noise
+    particles: list[int]
+    faults: list[str]
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+    hidden_states: bool | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Sample the posterior of a model with reaction processes, and their hidden species.
+
+    If every plan is exact, this is `pymc.sample` and then `hidden_states`. Otherwise NUTS runs on
+    the model from `calibrate`, and its draws are resampled by Pareto-smoothed importance weights
+    against the live likelihood. Poor weights lead to a new calibration, and then to a warning.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        For each chain.
+    model : pymc.Model, optional
+        By default the current one.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of every stage.
+    hidden_states : bool, optional
+        Whether to add that group. By default it is added unless the draws times the cells exceed
+        100,000.
+    **kwargs
+        For `pymc.sample`. On a projected plan, ``tune`` is 300 by default and PyMC's own NUTS goes
+        on from the calibration, unless ``nuts_sampler``, ``init`` or a back end is given.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from `pymc.sample`. ``posterior.attrs`` has the ``plan`` and, if that is projected,
+        ``corrected`` (1, or 0 after an interrupt), ``pareto_k``, ``weights_ess``,
+        ``loglik_noise`` (a standard deviation), ``particles`` and ``calibrations``.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> net = srn.Network("-> A @ k; A -> B @ 2; B -> C @ 2".replace(";", "\\n"))
+    >>> path = srn.Trajectory([0, 1, 1.5, 2.5], counts={"C": [0, 1, 2, 3]}, t_end=3)
+    >>> with pm.Model():
+    ...     rates = {"k": pm.LogNormal("k")}
+    ...     y = srn.ReactionProcess("y", net, rates=rates, observed=path, keep=["B"])
+    ...     idata = srn.sample(200, tune=200, chains=2, cores=1, random_seed=1, quiet=True)
+    >>> bool(idata.posterior.attrs["pareto_k"] < 0.7), idata.hidden_states["A"].dims
+    (True, ('chain', 'draw', 'time'))
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    if not kwargs.get("return_inferencedata", True) or kwargs.get("trace") is not None:
+        raise InputError(
+            "sample returns an ArviZ result, so it takes neither return_inferencedata=False nor "
+            "trace. For those, use pm.sample."
+        )
+    show = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet", False)
+    # Every free variable is needed to revisit the draws, whichever the user wants to keep.
+    unwanted: list[str] = []
+    if (names := kwargs.get("var_names")) is not None:
+        unwanted = [rv.name for rv in model.free_RVs if rv.name not in names]
+        kwargs["var_names"] = [*names, *unwanted]
+
+    if projected_processes(model):
+        idata, whole = _sample_projected(model, draws, kwargs, rng, show)
+    else:
+        seed = rng.spawn(1)[0] if isinstance(random_seed, np.random.Generator) else random_seed
+        idata = pm.sample(draws, model=model, random_seed=seed, **kwargs)
+        whole = _is_whole(idata, draws, kwargs)
+    processes = find_processes(model)
+    idata.posterior.attrs["plan"] = "\n\n".join(f"{p.name}: {p.likelihood.plan}" for p in processes)
+    if whole and processes:
+        try:
+            _add_hidden(idata, model, hidden_states, rng, show)
+        except KeyboardInterrupt:
+            log.warning(f"Interrupted: the posterior is complete, but not checked. {_LATER}")
+    if unwanted:
+        add_group(idata, "posterior", posterior_of(idata).drop_vars(unwanted))
+    return idata
+
+
+def _is_whole(idata: Any, draws: int, kwargs: dict[str, Any]) -> bool:
+    """Say whether `pymc.sample` ran to its end; after an interrupt it returns what it has."""
+    if not hasattr(idata, "posterior"):
+        raise KeyboardInterrupt
+    sizes = idata.posterior.sizes
+    return sizes["draw"] == draws and sizes["chain"] >= (kwargs.get("chains") or 2)
+
+
+def _sample_projected(
+    model: pm.Model, draws: int, kwargs: dict[str, Any], rng: np.random.Generator, show: bool
+) -> tuple[Any, bool]:
+    """Return the result, and whether it is fit for hidden states."""
+    if kwargs.get("step") is not None:
+        raise InputError(
+            "A step belongs to the original model, and sample runs on a calibrated copy. Leave it "
+            "out, or use pm.sample on the model that calibrate returns."
+        )
+    calibration = Calibration(model, rng.spawn(1)[0], show)
+    attempts: list[_Attempt] = []
+    idata, interrupted = None, False
+    try:
+        while _worth_trying(attempts):
+            _calibrate(calibration, attempts, rng, kwargs.get("quiet", False))
+            options = _options(calibration, kwargs)
+            idata = pm.sample(draws, random_seed=int(rng.integers(2**30)), **options)
+            if not _is_whole(idata, draws, kwargs):
+                raise KeyboardInterrupt
+            attempts.append(_weigh(idata, calibration.emulators, rng, show))
+    except KeyboardInterrupt:
+        if idata is None:
+            raise
+        interrupted = True
+
+    best = max(attempts, key=lambda a: (not a.faults, a.weights.effective_size), default=None)
+    if best is None or not best.weights.usable:
+        assert idata is not None
+        idata.posterior.attrs["corrected"] = 0
+        cause, remedy = "sampling was interrupted", "Run sample to its end to correct them."
+        if best is not None:
+            cause, remedy = best.faults[0], calibration.remedy(np.inf)
+        _warn(f"These draws are of the calibrated model, NOT corrected: {cause}. {remedy}")
+        return idata, False
+
+    idata = _resample(best, calibration.emulators, rng)
+    idata.posterior.attrs.update(
+        corrected=1,
+        pareto_k=best.weights.pareto_k,
+        weights_ess=best.weights.effective_size,
+        loglik_noise=float(np.sqrt(sum(best.variances))),
+        particles=best.particles,
+        calibrations=len(attempts),
+    )
+    if not kwargs.get("quiet", False):
+        log.info(
+            f"Corrected: Pareto k {best.weights.pareto_k:.2f}, and the weights keep "
+            f"{best.weights.effective_size:.0f} of {best.weights.raw.size} draws."
+        )
+        if kwargs.get("compute_convergence_checks", True):
+            log_warnings(run_convergence_checks(idata, model))
+    if best.faults:
+        remedy = calibration.remedy(sum(best.variances))
+        _warn(f"The posterior is unreliable: {', and '.join(best.faults)}. {remedy}")
+    return idata, not interrupted
+
+
+def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `pymc.sample`."""
+    options = kwargs | {"model": calibration.model, "compute_convergence_checks": False}
+    if kwargs.get("nuts_sampler") not in (None, "pymc") or _OWN_SAMPLER.intersection(kwargs):
+        return options
+    # Go on with the calibration's sampler, which is compiled, tuned and in the posterior already.
+    nuts = {key: options.pop(key) for key in ("target_accept", "max_treedepth") if key in options}
+    chains = options.get("chains") or max(2, options.get("cores") or min(4, available_cores()))
+    defaults = {"tune": _TUNE, "initvals": calibration.explorer.starts(chains)}
+    steps = calibration.explorer.steps(**nuts | options.pop("nuts", {}))
+    given = {key: value for key, value in options.items() if value is not None}
+    return defaults | given | {"step": steps, "chains": chains, "nuts_sampler": "pymc"}
+
+
+def _worth_trying(attempts: Sequence[_Attempt]) -> bool:
+    if len(attempts) < 2:
+        return not attempts or bool(attempts[0].faults)
+    before, last = (attempt.weights.effective_size for attempt in attempts[-2:])
+    return bool(attempts[-1].faults) and len(attempts) < _ATTEMPTS and last > 1.3 * before
+
+
+def _calibrate(
+    calibration: Calibration, attempts: Sequence[_Attempt], rng: np.random.Generator, quiet: bool
+) -> None:
+    """Calibrate for the first time, or again with what the last attempt has shown."""
+    if not attempts:
+        calibration.run()
+        return
+    last = attempts[-1]
+    if not quiet:
+        log.info(f"Calibrating again, since {last.faults[0]}.")
+    for emulator, variance in zip(calibration.emulators, last.variances, strict=True):
+        emulator.choose_particles(variance, NOISE_VARIANCE / len(last.variances))
+    # The root of the weights also favours where the surrogate was too low, yet keeps many draws.
+    odds = np.sqrt(last.weights.smoothed.ravel()) + 1e-300
+    chosen = rng.choice(len(odds), _ANCHORS, p=odds / odds.sum())
+    calibration.run([last.points[i] for i in chosen])
+
+
+def _weigh(
+    idata: Any, emulators: Sequence[Emulator], rng: np.random.Generator, show: bool
+) -> _Attempt:
+    posterior = posterior_of(idata).transpose("chain", "draw", ...)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    columns = [
+        posterior[rv.name].values.astype(rv.dtype) for rv in emulators[0].process.model.free_RVs
+    ]
+    points: list[Values] = [[np.asarray(v[index]) for v in columns] for index in np.ndindex(shape)]
+    log_weights, lives, variances, faults = np.zeros(shape), [], [], []
+    for emulator in emulators:
+        name, inputs = emulator.process.name, emulator.inputs(points)
+        found = emulator.evaluations(points, "projected")
+        live = emulator.live(inputs, track(found, f"Correcting {name}", len(points), show))
+        log_weights += (live.groups - emulator.surrogate(inputs)).sum(axis=1).reshape(shape)
+        lives.append(live)
+        variances.append(emulator.noise(points, live, rng.permutation(len(points))[:_REPEATS]))
+        if emulator.surrogate.outside(inputs) > OUTSIDE:
+            faults.append(f"the draws leave the region in which {name!r} was calibrated")
+        if (share := live.share(Outcome.TOO_COSTLY)) > 0.005:
+            faults.append(
+                f"{share:.0%} of the draws have rates too fast to simulate, and were lost"
+            )
+    weights, particles = smooth_weights(log_weights), [e.particles for e in emulators]
+    return _Attempt(idata, points, weights, lives, variances, particles, weights.faults + faults)
+
+
+def _resample(attempt: _Attempt, emulators: Sequence[Emulator], rng: np.random.Generator) -> Any:
+    """Replace every group of draws by the corrected ones."""
+    idata, sources = attempt.idata, attempt.weights.resample(rng)
+    chains = np.arange(len(sources))[:, None]
+    kept = (chains * sources.shape[1] + sources).ravel()
+    for emulator, live in zip(emulators, attempt.live, strict=True):
+        if doubts := [doubt for doubt in live.doubts[kept] if doubt is not None]:
+            emulator.likelihood.check(max(doubts, key=lambda doubt: doubt.error.max()))
+    for name in ("posterior", "unconstrained_posterior", "sample_stats", "log_likelihood"):
+        if (group := getattr(idata, name, None)) is None:
+            continue
+        group = group.copy() if isinstance(group, xr.Dataset) else group.to_dataset().copy()
+        for key, variable in list(group.data_vars.items()):
+            if variable.dims[:2] == ("chain", "draw"):
+                group[key] = variable.copy(data=variable.values[chains, sources])
+        if name == "sample_stats":
+            log_weight = xr.DataArray(attempt.weights.raw[chains, sources], dims=("chain", "draw"))
+            group = group.assign(log_weight=log_weight, source_draw=(log_weight.dims, sources))
+            for key in {"lp", "logp"}.intersection(group.data_vars):
+                group[key] = group[key] + log_weight
+        elif name == "log_likelihood":
+            for emulator, live in zip(emulators, attempt.live, strict=True):
+                if (key := emulator.process.name) in group:
+                    exact = emulator.evaluations((attempt.points[i] for i in kept), "exact")
+                    total = live.cells[kept] + [found.loglik for found in exact]
+                    group[key] = group[key].copy(data=total.reshape(group[key].shape))
+        add_group(idata, name, group)
+    return idata
+
+
+def _add_hidden(
+    idata: Any, model: pm.Model, wanted: bool | None, rng: np.random.Generator, show: bool
+) -> None:
+    """Add the hidden states, which checks the truncation at each draw; or else only check it."""
+    posterior, processes = posterior_of(idata), find_processes(model)
+    solves = (
+        posterior.sizes["chain"] * posterior.sizes["draw"] * sum(len(p.data) for p in processes)
+    )
+    if wanted is None and not (wanted := solves <= _MOST_SOLVES):
+        log.info(f"Hidden states were left out, as there are many cells. {_LATER}")
+    if wanted:
+        particles = max(posterior.attrs.get("particles", [0])) or None
+        try:
+            states = hidden.hidden_states(
+                posterior, model=model, particles=particles, rng=rng, progressbar=show
+            )
+        except InputError as error:
+            # The draws are worth more than this group.
+            _warn(f"The hidden states were left out. {error}")
+        else:
+            if states:
+                add_group(idata, "hidden_states", states)
+            return
+    for process in processes:
+
+        def solve(runs: Sequence[Any], likelihood: Any = process.likelihood) -> list[Any]:
+            rates, log_weights = [run.rates for run in runs], [run.log_weights for run in runs]
+            return likelihood.evaluate_many(rates, log_weights, part="exact")
+
+        for _ in revisit(process, posterior, solve, lambda found: found, "Checking", show):
+            pass
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=4)

@@ -1,0 +1,84 @@
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+from scipy.optimize import minimize
+
+import pymc_srn as srn
+from pymc_srn.inference.tensors import interpret
+from tests.inference import chain
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    return srn.calibrate(chain.model(), rng=1, progressbar=False)
+
+
+def loglik_of(model):
+    return interpret(model.value_vars, [model.observedlogp])
+
+
+def test_the_calibrated_likelihood_follows_rates_that_act_only_on_dropped_species(smooth):
+    function, reference = loglik_of(smooth), chain.posterior()
+    for steps in [(0, 0), (-1.5, 1), (1, -1), (1, 0), (-1, 0)]:
+        k, c = (mean + n * sd for n, (mean, sd) in zip(steps, reference.values(), strict=True))
+        assert function(k, c)[0] == pytest.approx(chain.loglik(np.exp(k), np.exp(c)), abs=0.3)
+
+
+def test_find_map_finds_the_mode(smooth):
+    found = pm.find_MAP(model=smooth, progressbar=False)
+    mode = minimize(
+        lambda x: np.sum((x - [np.log(2), 0]) ** 2 / 0.98 + x) - chain.loglik(*np.exp(x)), [1, 0]
+    )
+    assert np.log([found["k"], found["c"]]) == pytest.approx(mode.x, abs=0.12)
+
+
+def test_a_calibrated_model_survives_pickling(smooth):
+    copy = cloudpickle.loads(cloudpickle.dumps(smooth))
+    assert loglik_of(copy)(1.0, 0.2) == loglik_of(smooth)(1.0, 0.2)
+
+
+def test_the_copy_keeps_initial_values_and_refuses_changed_data():
+    with pm.Model() as model:
+        rates = {"k": pm.LogNormal("k", initval=3.0), "c": pm.Data("c", 1.0)}
+        data = pm.Data("data", srn.pack(chain.PATH))
+        srn.ReactionProcess("y", chain.NET, rates=rates, observed=data, observe="C", keep=["B"])
+    smooth = srn.calibrate(model, rng=1, progressbar=False)
+    assert smooth.rvs_to_initial_values[smooth["k"]] == model.rvs_to_initial_values[model["k"]] == 3
+    pm.set_data({"c": 2.0}, model=smooth)
+    with pytest.raises(srn.InputError, match="A fixed rate changed"):
+        loglik_of(smooth)(1.0)
+    pm.set_data({"data": srn.pack(srn.Trajectory([0, 1], counts={"C": [0, 1]}))}, model=smooth)
+    with pytest.raises(srn.InputError, match="records changed"):
+        smooth.logp()
+
+
+def test_an_exact_model_is_only_copied():
+    model = chain.model(method="ffsp")
+    copy = srn.calibrate(model)
+    assert copy is not model
+    assert loglik_of(copy)(1.0, 0.0)[0] == pytest.approx(chain.loglik(np.e), abs=1e-5)
+
+
+def test_a_projected_likelihood_in_a_potential_is_refused():
+    with pm.Model(), pytest.raises(srn.InputError, match="potential 'p'"):
+        rates = {"k": pm.LogNormal("k")}
+        dist = srn.ReactionProcess.dist(chain.NET, rates=rates, observe="C", t_end=4, keep=["B"])
+        pm.Potential("p", pm.logp(dist, chain.PATH))
+        srn.calibrate()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_nuts_runs_on_a_calibrated_model(smooth, sampler):
+    idata = pm.sample(
+        1500, model=smooth, nuts_sampler=sampler, chains=2, random_seed=1, progressbar=False
+    )
+    chain.assert_matches(idata.posterior, chain.posterior(), mean=0.25, sd=0.2)
+
+
+@pytest.mark.slow
+def test_advi_runs_on_a_calibrated_model(smooth):
+    fitted = pm.fit(20_000, model=smooth, random_seed=1, progressbar=False)
+    means = [mean for mean, _ in chain.posterior().values()]
+    assert fitted.mean.eval() == pytest.approx(means, abs=0.15)

@@ -1,0 +1,253 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_srn as srn
+from pymc_srn.inference.calibration import Calibration
+from tests.inference import chain
+from tests.inference.chain import QUIET, assert_matches
+from tests.reference import case
+
+SHORT = {"draws": 150, "tune": 150, "nuts_sampler": "pymc", "random_seed": 1, **QUIET}
+
+
+@pytest.fixture(scope="module")
+def idata():
+    return srn.sample(
+        600, tune=300, model=chain.model(), nuts_sampler="pymc", random_seed=1, **QUIET
+    )
+
+
+def test_the_posterior_matches_quadrature(idata):
+    assert_matches(idata.posterior, chain.posterior(), mean=0.25, sd=0.2)
+
+
+def test_the_diagnostics_are_recorded(idata):
+    attrs = idata.posterior.attrs
+    assert attrs["corrected"] == attrs["calibrations"] == 1
+    assert attrs["pareto_k"] < 0.7
+    assert 600 < attrs["weights_ess"] < 1200
+    assert "B" in attrs["plan"]
+    solver = {"keep": ["B"], "particles": attrs["particles"][0]}
+    rates = {name: float(idata.posterior[name].median()) for name in "kc"}
+    repeats = [srn.loglik(chain.NET, chain.PATH, rates=rates, rng=n, **solver) for n in range(60)]
+    assert attrs["loglik_noise"] == pytest.approx(np.std(repeats), rel=0.4)
+
+
+def test_all_groups_are_resampled_together(idata):
+    posterior, stats = idata.posterior, idata.sample_stats
+    copies = np.diff(stats["source_draw"]) == 0
+    assert copies.any()
+    assert (np.diff(stats["source_draw"]) >= 0).all()
+    for values in (posterior["k"], stats["lp"], stats["energy"]):
+        assert (np.diff(values)[copies] == 0).all()
+    np.testing.assert_allclose(posterior["ratio"], posterior["k"] / posterior["c"])
+    assert idata.hidden_states["A"].shape[:2] == posterior["k"].shape
+
+
+def test_hidden_paths_are_drawn_jointly_with_the_rates(idata):
+    # Molecules still in A at the end have had no effect, so they are Poisson given the rates.
+    k, c = (idata.posterior[name].values.ravel() for name in "kc")
+    mean, last = -k / c * np.expm1(-4 * c), idata.hidden_states["A"].values[..., -1].ravel()
+    assert np.polyfit(mean, last, 1)[0] == pytest.approx(1, abs=0.15)
+
+
+def test_the_result_survives_netcdf(idata, tmp_path):
+    idata.to_netcdf(tmp_path / "fit.nc")
+    back = az.from_netcdf(tmp_path / "fit.nc")
+    for key in ("plan", "pareto_k", "corrected"):
+        assert back.posterior.attrs[key] == idata.posterior.attrs[key]
+    xr.testing.assert_equal(back.hidden_states["B"], idata.hidden_states["B"])
+
+
+def interrupt(*args, **kwargs):
+    raise KeyboardInterrupt
+
+
+def test_an_interrupted_correction_keeps_the_draws_and_says_so(monkeypatch):
+    monkeypatch.setattr("pymc_srn.inference.sampling.smooth_weights", interrupt)
+    with pytest.warns(srn.AccuracyWarning, match="NOT corrected"):
+        idata = srn.sample(model=chain.model(), var_names=["ratio"], **SHORT)
+    assert idata.posterior.attrs["corrected"] == 0
+    assert list(idata.posterior.data_vars) == ["ratio"]
+    assert idata.posterior["ratio"].shape == (2, 150)
+
+
+@pytest.mark.slow
+def test_an_interrupted_sampler_keeps_the_draws_and_says_so():
+    def stop(trace, draw):
+        if draw.draw_idx == 200:
+            interrupt()
+
+    with pytest.warns(srn.AccuracyWarning, match="NOT corrected"):
+        idata = srn.sample(model=chain.model(), callback=stop, **SHORT)
+    assert idata.posterior.attrs["corrected"] == 0
+    assert 49 <= idata.posterior.sizes["draw"] <= 51
+
+
+@pytest.mark.parametrize("keyword", ["step", "trace"])
+def test_arguments_that_cannot_work_are_refused(keyword):
+    with pytest.raises(srn.InputError, match=keyword):
+        srn.sample(model=chain.model(), **{keyword: object()})
+
+
+def test_an_exact_plan_gives_the_draws_of_pm_sample_and_hidden_states():
+    found = case("telegraph")
+    with pm.Model():
+        name = found.net.parameters[0]
+        rates = {name: pm.LogNormal(name, np.log(found.rates[name]), 0.3)}
+        srn.ReactionProcess("y", found.net, rates=rates, observed=found.path)
+        options = SHORT | {"draws": 20, "tune": 20}
+        ours, theirs = srn.sample(**options), pm.sample(**options)
+    xr.testing.assert_equal(ours.posterior[name], theirs.posterior[name])
+    assert ours.hidden_states.sizes["draw"] == 20
+    assert "pareto_k" not in ours.posterior.attrs
+
+
+@pytest.mark.slow
+def test_equal_seeds_give_equal_results_whatever_the_threads():
+    first, second = (
+        srn.sample(model=chain.model(keep=["B"], threads=threads), **SHORT) for threads in (1, 2)
+    )
+    xr.testing.assert_equal(first.posterior["k"], second.posterior["k"])
+    xr.testing.assert_equal(first.hidden_states["A"], second.hidden_states["A"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Passing `log_likelihood`")
+def test_the_log_likelihood_is_the_live_one_at_the_corrected_draws():
+    model = chain.model(keep=["B"], particles=2000)
+    idata = srn.sample(model=model, idata_kwargs={"log_likelihood": True}, **SHORT)
+    exact = chain.loglik(idata.posterior["k"].values, idata.posterior["c"].values)
+    assert np.abs(idata.log_likelihood["y"].values[..., 0] - exact).mean() < 0.15
+
+
+@pytest.mark.slow
+def test_a_poor_calibration_is_repeated(monkeypatch):
+    run = Calibration.run
+
+    def spoilt(self, anchors=()):
+        check = run(self, anchors)
+        if not anchors:
+            self.emulators[0].heat = 30.0  # far too narrow
+            self.emulators[0].publish()
+            self.emulators[0].surrogate = self.emulators[0].surrogate.tempered(30.0)
+        return check
+
+    monkeypatch.setattr(Calibration, "run", spoilt)
+    idata = srn.sample(model=chain.model(), hidden_states=False, random_seed=1, **QUIET)
+    assert idata.posterior.attrs["calibrations"] == 2
+    assert_matches(idata.posterior, chain.posterior())
+
+
+def reference(name):
+    found = case(name).posterior["log_rate"]
+    return {rate: (value["mean"], value["sd"]) for rate, value in found.items()}
+
+
+def case_model(name, free, sd=0.5, factor=1.0, **solver):
+    found = case(name)
+    with pm.Model() as model:
+        rates = {k: pm.LogNormal(k, np.log(factor * found.rates[k]), sd) for k in free}
+        srn.ReactionProcess("y", found.net, rates=rates, observed=found.path, **solver)
+    return model
+
+
+def fit(model, draws=1000):
+    return srn.sample(draws, model=model, hidden_states=False, random_seed=1, **QUIET).posterior
+
+
+def summary(posterior):
+    logs = {name: np.log(posterior[name].values) for name in posterior.data_vars}
+    return {name: (x.mean(axis=(0, 1)), x.std(axis=(0, 1))) for name, x in logs.items()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cascade8", "cascade8_all_rates", "cascade30"])
+def test_defaults_match_the_reference_posteriors(name):
+    posterior = fit(case_model(name, reference(name)))
+    assert posterior.attrs["corrected"] == 1
+    assert_matches(posterior, reference(name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "free", "keep"),
+    [
+        ("bistable", ["tx1", "tx2", "tl2", "repress2", "dp2"], ["M2"]),
+        ("smallpox_staged", ["beta", "stage", "gamma"], ["I"]),
+    ],
+)
+def test_a_forced_projection_agrees_with_the_exact_plan(name, free, keep):
+    exact, projected = (
+        fit(case_model(name, free, **s)) for s in ({"method": "ffsp"}, {"keep": keep})
+    )
+    assert projected.attrs["corrected"] == 1
+    assert_matches(projected, summary(exact))
+
+
+@pytest.mark.slow
+def test_a_projection_agrees_with_the_exact_plan_on_noisy_snapshots():
+    net = srn.Network("Off <-> On @ on, 1\nOn -> On + M @ k\nM -> @ 1", initial={"Off": 1})
+    readings = {"M": [1, 4, 3, 0, 1, 5, 6, 2, 1, 0, 3, 4]}
+
+    def model(**solver):
+        with pm.Model() as result:
+            p, rates = pm.Beta("p", 6, 4), {"on": pm.LogNormal("on"), "k": pm.Gamma("k", 8, 1)}
+            noise = {"M": lambda count: pm.Binomial.dist(count, p)}
+            cell = srn.Snapshots(np.arange(1.0, 13), counts=readings, noise=noise)
+            srn.ReactionProcess("y", net, rates=rates, observed=cell, **solver)
+        return result
+
+    assert_matches(fit(model(keep=["M"]), 1500), summary(fit(model(method="ffsp"), 1500)))
+
+
+@pytest.mark.slow
+def test_a_hierarchy_over_cells_matches_quadrature():
+    cells = [srn.simulate(chain.NET, 4, rates={"k": k}, observe="C", rng=k) for k in (1, 3, 5, 9)]
+    with pm.Model(coords={"cell": range(4)}) as model:
+        k = pm.LogNormal("k", pm.math.log(pm.LogNormal("median", 1, 1)), 0.5, dims="cell")
+        srn.ReactionProcess("y", chain.NET, rates={"k": k}, observed=cells, dims="cell", keep=["B"])
+    grid = np.linspace(-3, 5, 400)
+    joint = np.array(
+        [chain.loglik(np.exp(grid), path=cell) - 2 * (grid - grid[:, None]) ** 2 for cell in cells]
+    )
+    each = np.logaddexp.reduce(joint, axis=2)
+    total = each.sum(axis=0) - (grid - 1) ** 2 / 2
+    own = [chain.moments(grid, joint[i] + (total - each[i])[:, None]) for i in range(4)]
+    assert_matches(fit(model), {"median": chain.moments(grid, total), "k": np.transpose(own)})
+
+
+@pytest.mark.slow
+def test_two_processes_share_rates_with_flat_and_discrete_priors():
+    cells = srn.simulate(chain.NET, 4, rates={"k": 8.0}, observe="C", cells=2, rng=2)
+    with pm.Model() as model:
+        k, copies = pm.HalfFlat("k"), pm.DiscreteUniform("copies", 1, 4)
+        srn.ReactionProcess("a", chain.NET, rates={"k": k}, observed=chain.PATH, keep=["B"])
+        srn.ReactionProcess("b", chain.NET, rates={"k": copies * k}, observed=cells, keep=["B"])
+    x, n = np.meshgrid(np.linspace(-2, 4, 600), [1, 2, 3, 4])
+    density = x + chain.loglik(np.exp(x)) + sum(chain.loglik(n * np.exp(x), path=c) for c in cells)
+    exact = {"k": chain.moments(x, density), "copies": chain.moments(np.log(n), density)}
+    # Metropolis mixes slowly over the copies, so the error of the means is larger.
+    assert_matches(fit(model, 3000), exact, mean=0.3, sd=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("median", [0.4, 40])
+def test_a_prior_ten_times_off_ends_in_the_right_posterior(median):
+    assert_matches(fit(chain.model(median, 0.3)), chain.posterior(median, 0.3))
+
+
+@pytest.mark.slow
+def test_a_useless_keep_gets_more_particles():
+    posterior = fit(case_model("cascade8", reference("cascade8"), keep=["S1"]), 500)
+    assert posterior.attrs["particles"][0] > 800
+    assert_matches(posterior, reference("cascade8"), mean=0.2, sd=0.2)
+
+
+@pytest.mark.slow
+def test_too_few_particles_give_a_warning_with_the_remedy():
+    with pytest.warns(srn.AccuracyWarning, match=r"unreliable.*keep.*particles=\d+"):
+        fit(case_model("cascade8", reference("cascade8"), keep=["S1"], particles=30), 300)
