@@ -25,6 +25,7 @@ from pymc_srn.inference.step import mark_upstream
 from pymc_srn.inference.tensors import current_value
 from pymc_srn.inference.variable import ReactionProcessRV
 from pymc_srn.network.network import Network
+from pymc_srn.observations.matching import match_species
 from pymc_srn.observations.records import Records, as_records
 
 
@@ -166,10 +167,10 @@ def _layout(network: Network, observed: Any, observe: Any, t_end: Any) -> _Layou
             else "Give observed=records. Without data, give observe=['M'] and t_end."
         )
     if holds_records(observe) and not is_array:
-        like = as_records(observe)
+        like = match_species(as_records(observe), network.species)
         return _Layout(like, pt.constant(like.to_array()), True)
     watched, measured, noise = read_observe(observe)
-    for name in (name for name in watched if name not in network.species):
+    for name in (name for name in watched + measured if name not in network.species):
         raise InputError(f"observe: {name!r} is not a species.{suggest(name, network.species)}")
     if not watched + measured:
         raise InputError("observe names no species. Name those that are watched.")
@@ -230,7 +231,7 @@ def _build(
         if cells not in (None, wanted):
             raise InputError(f"There are {cells} records, but dims or size has {wanted} cells.")
         cells = wanted
-    tensor, table = rate_tensor(network, rates, cells)
+    tensor, table = rate_tensor(network, rates, cells, _pace(layout))
     if is_open:
         template = pt.repeat(template, len(table.values) if size is None else size, axis=0)
     if is_real:
@@ -256,6 +257,14 @@ def _build(
     mark_upstream([tensor, *parameters])
     room = _count("max_events", max_events)
     return ReactionProcessRV(law)(rng, tensor, template, room, *parameters)
+
+
+def _pace(layout: _Layout) -> float:
+    """Return roughly how many events happen in a cell in unit time, as far as the records tell."""
+    records = layout.records
+    span = np.max(records.times[records.offsets[1:] - 1] - records.times[records.offsets[:-1]])
+    events = np.diff(records.offsets).max() + np.nanmax(np.abs(records.readings), initial=0)
+    return float((events + (10 if layout.is_real else 1000)) / span) if span else np.inf
 
 
 def _count(name: str, value: Any) -> TensorVariable:

@@ -112,7 +112,9 @@ def _states(
         raise InputError(f"The species {name!r} has the name of a dimension. Rename it.")
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
     total = samples[0] * samples[1]
-    moments, inside = output_times(records, times, _USUAL_SIZE // (total * len(records) * len(names)))
+    moments, inside = output_times(
+        records, times, _USUAL_SIZE // (total * len(records) * len(names))
+    )
     check_size(total * inside.size * len(names), "The hidden paths", ", or fewer times or species")
 
     blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)

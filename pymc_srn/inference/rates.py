@@ -8,17 +8,19 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_srn.errors import InputError
-from pymc_srn.inference.tensors import initial_values
+from pymc_srn.inference.tensors import current_value, initial_values
+from pymc_srn.network.expression import Symbol, factors
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable, Schedule, rate_layout, rate_table
 
 
 def rate_tensor(
-    network: Network, rates: Mapping[str, Any] | None, cells: int | None
+    network: Network, rates: Mapping[str, Any] | None, cells: int | None, pace: float
 ) -> tuple[pt.TensorVariable, RateTable]:
     """Return the rates as a tensor (set, epoch, parameter), and checked at the initial point.
 
-    With ``cells=None``, the rates say how many cells there are.
+    With ``cells=None``, the rates say how many cells there are. ``pace`` is the rate of events in
+    the data, against which the initial point is judged.
     """
     rate_layout(network, rates)
     given = _map_entries({} if rates is None else dict(rates.items()), _as_entry)
@@ -28,6 +30,13 @@ def rate_tensor(
     if cells is None:
         numbers = (starts[entry] if isinstance(entry, Variable) else entry for entry in entries)
         cells = max(map(np.size, numbers), default=1)
+
+    speeds = {
+        factor.name
+        for reaction in network.reactions
+        for factor in factors(reaction.law)
+        if isinstance(factor, Symbol)
+    }
 
     def table(signed: bool) -> RateTable:
         def number(name: str, entry: Any) -> Any:
@@ -39,6 +48,10 @@ def rate_tensor(
             start = starts.get(entry)
             start = np.asarray(typical if start is None else start, dtype=float)
             start = np.where(np.isfinite(start) & (start != 0), start, typical)
+            if name in speeds and current_value(entry) is None:
+                # A vague prior may start at its mean, 270,000 for LogNormal(0, 5). Planning there
+                # would take minutes, and would project what the posterior lets us solve exactly.
+                start = np.where(start > 1000 * pace, 100 * pace, start)
             return start if signed else np.abs(start)
 
         return rate_table(network, _map_entries(given, number), cells)

@@ -50,7 +50,7 @@ def revisit(
             if (evaluation := evaluation_of(result)).outcome.any():
                 likelihood.check(evaluation)
                 raise InputError(f"The data of {process.name!r} are impossible at a draw.")
-            if worst is None or evaluation.error.max() > worst.error.max():
+            if worst is None or evaluation.error.sum() > worst.error.sum():
                 worst = evaluation
             yield run, result
     if worst is not None:
@@ -79,10 +79,7 @@ def revisit_states(
         )
 
     def evaluation_of(cells: list[States]) -> Evaluation:
-        fields = ("loglik", "error", "outcome", "row")
-        return Evaluation(
-            **{f: np.concatenate([getattr(cell.evaluation, f) for cell in cells]) for f in fields}
-        )
+        return Evaluation.join([cell.evaluation for cell in cells])
 
     return revisit(process, posterior, solve, evaluation_of, description, progressbar)
 

@@ -105,10 +105,11 @@ def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> Te
     [value], law = values, op.law
     _, rates, template, _, *parameters = inputs
     expected = (law.spec.observed, law.spec.measured)
-    if (given := getattr(value.tag, "species", expected)) != expected:
+    given = getattr(value.tag, "species", expected)
+    if _describe(*given).casefold() != _describe(*expected).casefold():
         raise InputError(
-            f"The distribution is of records that {describe(*expected)}, but the value is of "
-            f"records that {describe(*given)}. Give the same species as observe=."
+            f"The distribution is of records that {_describe(*expected)}, but the value is of "
+            f"records that {_describe(*given)}. Give the same species as observe=."
         )
     if value.ndim != 3:
         raise InputError(
@@ -127,7 +128,7 @@ def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> Te
     return LogLikelihood(planned.spec)(rates, value, log_weights)
 
 
-def describe(observed: tuple[str, ...], measured: tuple[str, ...]) -> str:
+def _describe(observed: tuple[str, ...], measured: tuple[str, ...]) -> str:
     """Say what a kind of record holds."""
     parts = (("watch", observed), ("read", measured))
     return " and ".join(f"{verb} {', '.join(names)}" for verb, names in parts if names)

@@ -74,10 +74,12 @@ def test_noisy_snapshots_match_the_reference_and_finite_differences():
 
 
 def test_draws_have_the_law_of_their_cells_rates_and_ends():
-    values = draw(dist(ARRIVALS, rates={"k": [1.0, 10.0]}, observe="M", t_end=[4, 2]), 300)
-    np.testing.assert_array_equal(values[:, :, -1, 0], np.tile([4, 2], (300, 1)))
-    np.testing.assert_allclose(values[:, :, -1, 1].mean(axis=0), [4, 20], rtol=0.1)
-    np.testing.assert_allclose(values[:, :, -1, 1].var(axis=0), [4, 20], rtol=0.3)
+    rates, ends = {"k": [1.0, 10.0] * 2000}, [4, 2] * 2000
+    values = draw(dist(ARRIVALS, rates=rates, observe="M", t_end=ends, max_events=60))
+    values = values.reshape(2000, 2, -1, 2)
+    np.testing.assert_array_equal(values[:, :, -1, 0], np.tile([4, 2], (2000, 1)))
+    np.testing.assert_allclose(values[:, :, -1, 1].mean(axis=0), [4, 20], rtol=0.05)
+    np.testing.assert_allclose(values[:, :, -1, 1].var(axis=0), [4, 20], rtol=0.15)
 
 
 def test_equal_seeds_give_equal_draws_and_successive_draws_differ():

@@ -83,6 +83,7 @@ def test_truncated_draws_give_one_warning():
     assert len(caught) == 1
 
 
+@pytest.mark.filterwarnings("ignore:The data are impossible")
 @pytest.mark.parametrize(
     ("draws", "keywords", "message"),
     [

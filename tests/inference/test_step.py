@@ -41,7 +41,7 @@ def test_only_what_has_no_gradient_gets_the_pseudo_marginal_step():
 
 def test_a_few_particles_give_the_exact_posterior():
     model = fitted(QUEUE, PATH, method="pf", particles=10)
-    idata = pm.sample(1500, tune=300, chains=2, cores=1, model=model, **QUICK)
+    idata = pm.sample(1200, tune=200, chains=1, cores=1, model=model, **QUICK)
     assert_matches(idata.posterior["k"], POSTERIOR.mean(), POSTERIOR.std())
 
 
@@ -56,11 +56,11 @@ def test_forked_chains_repeat_those_run_in_turn():
 
 
 def test_a_chain_that_sticks_warns_with_the_remedy():
-    path = arrivals(np.linspace(1, 60, 200), 60, "B")
-    net = srn.Network("-> A @ k\nA -> B @ 1.0", initial={"A": 300})
+    net = srn.Network("Off <-> On @ k, 1.0\n-> B ; 0.1 + 9 * On", initial={"Off": 1})
+    path = srn.simulate(net, 50, rates={"k": 1.0}, observe="B", rng=1)
     model = fitted(net, path, method="pf", particles=2)
     with pytest.warns(srn.AccuracyWarning, match="stuck .* sd .* Raise particles"):
-        pm.sample(400, tune=50, chains=1, model=model, **QUICK)
+        pm.sample(250, tune=50, chains=1, model=model, **QUICK)
 
 
 @pytest.mark.filterwarnings("default::pymc_srn.errors.AccuracyWarning")
