@@ -117,8 +117,7 @@ class Grid:
         )
         parcel = Parcel(job)
         verdict = entry_point().ctypes(self.parcel.address, route.parcel.address, parcel.address)
-        # A C function cannot raise, so an allocation that failed leaves its results unwritten.
-        if np.isnan(job.loglik).any() or verdict < 0:
+        if verdict < 0:
             raise MemoryError(f"No memory for an FFSP on {self.size:,} states. Lower max_states.")
         if pullback is not None and adjoint:
             job.rates_bar[0, route.track.epoch[route.track.context[0]]] += pullback(job.start_bar)

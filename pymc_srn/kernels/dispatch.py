@@ -1,6 +1,5 @@
 """Evaluate an exact likelihood with no Python at all, wherever no new box has to be built."""
 
-import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -8,7 +7,8 @@ import numba
 import numpy as np
 
 from pymc_srn.kernels.jit import OPTIONS, stamped, subroutine
-from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Ints, Ints2, at, call, pack, unpacker
+from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Ints, Ints2, at, call, pack
+from pymc_srn.kernels.references import reference_to
 from pymc_srn.kernels.structures import IMPOSSIBLE, Job
 from pymc_srn.kernels.truncation import node_at, track_at
 
@@ -41,7 +41,7 @@ class Call(NamedTuple):
     weights_bar: Floats2
 
 
-_program_at, _call_at = unpacker(Program), unpacker(Call)
+_program_at, _call_at = reference_to(Program), reference_to(Call)
 
 
 @cache
@@ -90,7 +90,6 @@ def _dispatch(program_address: int, call_address: int, _: int) -> int:
         )
         pack(job, np.int64(buffer.ctypes.data))
         while True:
-            job.work[0] = math.nan
             verdict = call(program.solve, address, fields[1], np.int64(buffer.ctypes.data))
             if verdict == 0:
                 break
@@ -125,8 +124,6 @@ def _fits(program: Program, asked: Call) -> bool:
 @subroutine
 def _collect(job: Job, asked: Call, probe_of: Ints, first: int, last: int, own: int) -> bool:
     """Add a chunk's results to the outputs, unless Python has something to say about them."""
-    if not job.work[0] >= 0.0:
-        return False
     for cell in range(first, last):
         if job.outcome[probe_of[cell - first], 0] > IMPOSSIBLE:
             return False

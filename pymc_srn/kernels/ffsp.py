@@ -7,43 +7,36 @@ final mass, so it is linear in rho, and beta is its derivative by rho: the backw
 
 import math
 
+from pymc_srn.kernels.dash import DASHED, MOST_STATES, dash, undash
 from pymc_srn.kernels.jit import inlined, subroutine
-from pymc_srn.kernels.ladder import Ladder, climb, descend
-from pymc_srn.kernels.memory import Floats, Pointer, at
+from pymc_srn.kernels.ladder import climb, descend
+from pymc_srn.kernels.memory import Pointer, at
+from pymc_srn.kernels.references import linked
 from pymc_srn.kernels.structures import BAD_PROPENSITY, FINE, IMPOSSIBLE, Job, Node, Track
 from pymc_srn.kernels.uniformisation import advance, retreat
-from pymc_srn.kernels.updates import Moves, credit_readings, jump, prune, unjump, weigh
-from pymc_srn.kernels.workspace import Workspace, ladder_of, load, most_terms, sparse
+from pymc_srn.kernels.updates import credit_readings, jump, prune, unjump, weigh
+from pymc_srn.kernels.workspace import Workspace, ladder_of, load, most_terms, moves_of, sparse
 
 UNDERFLOW = -1
 
 
-@subroutine
-def forward(
-    node: Node,
-    track: Track,
-    job: Job,
-    work: Workspace,
-    segment: int,
-    part: int,
-    last: int,
-    log_scale: float,
-) -> tuple[int, int, int, float, int, int]:
-    """Carry the vector at the head of the tape from a part of a segment on to segment ``last``.
+@linked
+def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> int:
+    """Carry the vector at the head of the tape on to segment ``last``, and return the outcome.
 
-    If steps are being kept it stops early when the tape is full. Returns the outcome, the segment
-    and part reached, the log of the scale taken out, the steps kept, and the vector's place.
+    If steps are being kept, it stops early when the tape is full.
     """
     kinetics, lattice, cache = node.kinetics, node.lattice, work.cache
     tape, scratch = at(work.tape, 0), at(work.scratch, 0)
     taping, tabled = len(work.steps) > 0, len(job.tables) > 0
-    stride, states = cache.rate.shape[2], len(lattice.counts)
+    stride, plain = cache.rate.shape[2], work.dense and not (lattice.faces or len(job.terms))
+    segment, part, log_scale, outcome = work.segment, work.part, work.log_scale, FINE
     top = steps = 0
     while segment < last:
         context = at(track.context, segment)[0]
         slot, key = at(work.slot, context)[0], 2 * segment if tabled else context
         if at(cache.key, slot)[0] != key:
-            load(node, track, job, work, context, key)
+            load(node, track, job, work, slot, context, key)
         n, first = at(cache.size, slot)[0], at(lattice.first, at(cache.sheet, slot)[0])[0]
         if taping and (top > work.room or steps == len(work.steps)):
             break
@@ -51,8 +44,14 @@ def forward(
             for x in range(n):
                 tape[x] = tape[top + x]
             top = 0
-        rate = at(cache.rate, slot * cache.rate.shape[1] * stride)
-        moves = Moves(rate, stride, at(lattice.target, first), at(lattice.face, first), states)
+        invalid = at(cache.invalid, slot * (stride + 1))
+        if plain and n <= MOST_STATES and work.ladders[slot, 2] and not invalid[stride]:
+            work.segment, work.top, work.taken, work.log_scale = segment, top, steps, log_scale
+            dash(node, track, work, slot)
+            segment, top, steps, log_scale = work.segment, work.top, work.taken, work.log_scale
+            if taping and (top > work.room or steps == len(work.steps)):
+                break
+        moves = moves_of(lattice, cache, slot)
         kind, ahead = at(track.jump, segment)[0], at(track.ahead, segment)[0]
 
         time, loss = at(track.duration, segment)[0], at(cache.least_loss, slot)[0]
@@ -65,9 +64,9 @@ def forward(
         if growth == 0.0:
             log_scale -= loss * time
         elif work.dense:
-            ladder = ladder_of(work.ladders, work.ticks, slot, n)
+            ladder = ladder_of(work, slot, n)
             rungs = at(work.rungs, at(work.ladders, 4 * slot)[3])
-            stages, gain = _climb(ladder, rungs, time, at(tape, top))
+            stages, gain = climb(ladder, n, rungs, time, at(tape, top))
             top, log_scale = top + stages * n, log_scale + (gain - loss * time)
         else:
             time, floor = time / parts, job.negligible * _sum(at(tape, top), n)
@@ -79,9 +78,9 @@ def forward(
             for x in range(n):
                 tape[top + x] = scratch[x]
             log_scale -= generator.fastest * time
-        invalid = at(cache.invalid, slot * (stride + 1))
         if invalid[stride] and _dot(invalid, at(tape, top), n) > 1e-12 * _sum(at(tape, top), n):
-            return BAD_PROPENSITY, segment, part, log_scale, steps, top
+            outcome = BAD_PROPENSITY
+            break
 
         crossed, size, ends = top, n, part + 1 == parts
         probe = at(track.probe, segment)[0] if ends else -1
@@ -90,16 +89,27 @@ def forward(
             job.terms[segment, 0] = log_scale + math.log(_sum(at(tape, top), n))
         if ends and kind >= 0:
             if tabled:
-                load(node, track, job, work, context, key + 1)
+                load(node, track, job, work, slot, context, key + 1)
             sheet = at(track.sheet, at(track.context, segment)[1])[0]
             top, size = top + n, at(lattice.first, sheet)[1] - at(lattice.first, sheet)[0]
             causes = at(kinetics.first, kind)[0], at(kinetics.first, kind)[1]
-            jump(moves, causes[0], causes[1], n, at(tape, crossed), size, at(tape, top), work.reflect)
+            jump(
+                moves,
+                causes[0],
+                causes[1],
+                n,
+                at(tape, crossed),
+                size,
+                at(tape, top),
+                cache.reflect,
+            )
             if at(track.repeats, segment)[0] > 1.0:
                 log_scale += (track.repeats[segment] - 1.0) * math.log(tape[top] / tape[crossed])
         elif ends and probe < 0 and _any_reading(reading, len(kinetics.measured)):
             counts, top = lattice.counts[first : first + n], top + n
-            log_scale += weigh(kinetics, reading, job.log_weights, counts, at(tape, crossed), scratch)
+            log_scale += weigh(
+                kinetics, reading, job.log_weights, counts, at(tape, crossed), scratch
+            )
             for x in range(n):
                 tape[top + x] = tape[crossed + x] * scratch[x]
 
@@ -107,9 +117,11 @@ def forward(
         mass = _sum(rho, size)
         if not 1e-20 < mass < 1e20 or (stages and not work.dense):
             if work.dense and growth > 200.0 and mass < 1e-200:
-                return UNDERFLOW, segment, part, log_scale, steps, top
+                outcome = UNDERFLOW
+                break
             if not 1e-305 < mass < math.inf:
-                return IMPOSSIBLE, segment, part, log_scale, steps, top
+                outcome = IMPOSSIBLE
+                break
             factor, log_scale, mass = 1.0 / mass, log_scale + math.log(mass), 1.0
             for x in range(size):
                 rho[x] = rho[x] * factor if rho[x] * factor > 1e-300 else 0.0
@@ -135,18 +147,19 @@ def forward(
                 job.loglik[probe] = -math.inf
                 job.outcome[probe, 0], job.outcome[probe, 1] = IMPOSSIBLE, segment
         segment, part = segment + 1, 0
-    return FINE, segment, part, log_scale, steps, top
+    work.segment, work.part, work.log_scale = segment, part, log_scale
+    work.top, work.taken = top, steps
+    return outcome
 
 
-@subroutine
-def backward(
-    node: Node, track: Track, job: Job, work: Workspace, cotangent: Floats, steps: int
-) -> None:
+@linked
+def backward(node: Node, track: Track, job: Job, work: Workspace) -> None:
     """Take ``work.beta`` back through the steps on the tape."""
     kinetics, lattice, cache = node.kinetics, node.lattice, work.cache
     tape, scratch, beta = at(work.tape, 0), at(work.scratch, 0), at(work.beta, 0)
-    stride, states, tabled = cache.rate.shape[2], len(lattice.counts), len(job.tables) > 0
-    for index in range(steps - 1, -1, -1):
+    stride, tabled, index = cache.rate.shape[2], len(job.tables) > 0, work.taken
+    while index > 0:
+        index -= 1
         step, factors = at(work.steps, 5 * index), at(work.factors, 2 * index)
         segment, ends, stages, crossed = step[0], step[1], step[2], at(tape, step[4])
         context = at(track.context, segment)[0]
@@ -155,11 +168,14 @@ def backward(
             kind, probe = at(track.jump, segment)[0], at(track.probe, segment)[0]
         slot, key = at(work.slot, context)[0], 2 * segment + (kind >= 0) if tabled else context
         if at(cache.key, slot)[0] != key:
-            load(node, track, job, work, context, key)
+            load(node, track, job, work, slot, context, key)
         at(work.dirty, slot)[0] = 1
+        if ends == DASHED:
+            index = undash(node, track, work, slot, index) + 1
+            continue
         n, first = at(cache.size, slot)[0], at(lattice.first, at(cache.sheet, slot)[0])[0]
         reading = at(track.reading, segment * len(kinetics.measured))
-        is_read = ends and _any_reading(reading, len(kinetics.measured))
+        is_read = ends != 0 and _any_reading(reading, len(kinetics.measured))
         size = n
         if kind >= 0:
             sheet = at(track.sheet, at(track.context, segment)[1])[0]
@@ -169,7 +185,7 @@ def backward(
         counts, share = lattice.counts[first : first + n], at(scratch, stride)
         if probe >= 0 and job.loglik[probe] > -math.inf:
             weigh(kinetics, reading, job.log_weights, counts, rho, scratch)
-            weight = cotangent[probe] / _dot(scratch, rho, n)
+            weight = work.cotangent[probe] / _dot(scratch, rho, n)
             for x in range(n):
                 beta[x] += weight * scratch[x]
                 share[x] = weight * scratch[x] * rho[x]
@@ -183,8 +199,7 @@ def backward(
                 beta[x] = max(-1e250, min(1e250, beta[x] * factors[1]))
         offset = slot * cache.rate.shape[1] * stride
         if kind >= 0:
-            rate, flow = at(cache.rate, offset), at(cache.flow, offset)
-            moves = Moves(rate, stride, at(lattice.target, first), at(lattice.face, first), states)
+            moves, flow = moves_of(lattice, cache, slot), at(cache.flow, offset)
             least = factors[1] / _sum(rho, size) if lattice.faces else 0.0
             weights, errors = (at(track.repeats, segment)[0], least), at(job.errors, 0)
             causes = at(kinetics.first, kind)[0], at(kinetics.first, kind)[1]
@@ -192,7 +207,7 @@ def backward(
             for x in range(n):
                 beta[x] = scratch[x]
             if tabled:
-                load(node, track, job, work, context, key - 1)
+                load(node, track, job, work, slot, context, key - 1)
                 work.dirty[0] = 1
         elif is_read and probe < 0:
             weigh(kinetics, reading, job.log_weights, counts, crossed, scratch)
@@ -205,9 +220,9 @@ def backward(
         if stages == 0 and factors[0] > 0.0:
             _stand_still(sparse(lattice, cache, slot), factors[0], crossed, beta, flow, occupancy)
         elif stages and work.dense:
-            ladder, rungs = ladder_of(work.ladders, work.ticks, slot, n), work.ladders[slot, 3]
+            ladder, rungs = ladder_of(work, slot, n), work.ladders[slot, 3]
             adjoints = at(work.rung_bars, rungs)
-            _descend(ladder, at(work.rungs, rungs), adjoints, factors[0], crossed, beta, scratch)
+            descend(ladder, n, at(work.rungs, rungs), adjoints, factors[0], crossed, beta, scratch)
         elif stages:
             generator, terms = sparse(lattice, cache, slot), at(tape, step[3])
             retreat(generator, factors[0], terms, stages, beta, scratch, flow, occupancy)
@@ -239,34 +254,6 @@ def _smooth(job: Job, output: int, n: int, rho: Pointer, beta: Pointer) -> None:
                 left, chosen = left - job.smoothed[output, x], x
             beta[x] = 0.0
         job.drawn[output], beta[chosen] = chosen, 1.0 / rho[chosen]
-
-
-@inlined
-def _climb(ladder: Ladder, rungs: Pointer, time: float, vectors: Pointer) -> tuple[int, float]:
-    # A constant size lets the compiler unroll the products, which for so few states is most of it.
-    if ladder.size == 2:
-        return climb(ladder, 2, rungs, time, vectors)
-    if ladder.size == 3:
-        return climb(ladder, 3, rungs, time, vectors)
-    return climb(ladder, ladder.size, rungs, time, vectors)
-
-
-@inlined
-def _descend(
-    ladder: Ladder,
-    rungs: Pointer,
-    adjoints: Pointer,
-    time: float,
-    result: Pointer,
-    beta: Pointer,
-    scratch: Pointer,
-) -> None:
-    if ladder.size == 2:
-        descend(ladder, 2, rungs, adjoints, time, result, beta, scratch)
-    elif ladder.size == 3:
-        descend(ladder, 3, rungs, adjoints, time, result, beta, scratch)
-    else:
-        descend(ladder, ladder.size, rungs, adjoints, time, result, beta, scratch)
 
 
 @inlined

@@ -1,18 +1,20 @@
 """Evaluate a block's propensities on a sheet, and carry their adjoints back to the rates."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pymc_srn.kernels.jit import subroutine
 from pymc_srn.kernels.laws import evaluate, pullback
-from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Floats4, Ints, at
-from pymc_srn.kernels.structures import Kinetics, Lattice
+from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Ints, Pointer, at
+from pymc_srn.kernels.references import linked
+from pymc_srn.kernels.structures import Job, Node
 
 
-class Generators(NamedTuple):
+class Generators:
     """A cache of generators. Each context has its own slot if they all fit, else they share one."""
 
+    rates: Floats2  # (epoch, parameter)
+    rates_bar: Floats2
+    reflect: int  # keep all mass in the box, to see how much the edge matters
     key: Ints  # (slot) what it holds: a context, or a row of the tables
     size: Ints  # (slot) the number of states
     sheet: Ints  # (slot)
@@ -30,20 +32,13 @@ class Generators(NamedTuple):
     adjoints: Floats
 
 
-@subroutine
-def fill(
-    kinetics: Kinetics,
-    lattice: Lattice,
-    cache: Generators,
-    slot: int,
-    rates: Floats2,
-    tables: Floats4,
-    reflect: bool,
-) -> None:
-    """Evaluate a slot's generator. With ``reflect``, no hidden reaction leaves the box."""
+@linked
+def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
+    """Evaluate a slot's generator."""
+    kinetics, lattice = node.kinetics, node.lattice
     n, first, stride = cache.size[slot], lattice.first[cache.sheet[slot]], cache.rate.shape[2]
     reactions, species = len(kinetics.table), lattice.counts.shape[1]
-    theta = rates[cache.epoch[slot]]
+    theta = cache.rates[cache.epoch[slot]]
     total, invalid = at(cache.total, slot * stride), at(cache.invalid, slot * (stride + 1))
     for i in range(cache.observed.shape[1]):
         cache.counts[species + i] = cache.observed[slot, i]
@@ -54,7 +49,7 @@ def fill(
     for j in range(reactions):
         scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)
         rate = at(cache.rate, (slot * reactions + j) * stride)
-        _known_factors(kinetics, lattice, tables, cache.key[slot], j, first, n, rate)
+        _known_factors(node, job, cache.key[slot], j, first, n, rate)
         if kinetics.coupled[j] and scalar != 0.0:
             for x in range(n):
                 if rate[x] != 0.0:
@@ -70,7 +65,7 @@ def fill(
             if not 0.0 <= propensity < np.inf:
                 propensity, invalid[x], invalid[stride] = 0.0, 1.0, 1.0
             leaves = hidden and face[x] >= 0
-            total[x] += 0.0 if leaves and reflect else propensity
+            total[x] += 0.0 if leaves and cache.reflect else propensity
             rate[x] = 0.0 if leaves else propensity
 
     fastest, least_loss = 0.0, np.inf
@@ -84,15 +79,9 @@ def fill(
 
 @subroutine
 def _known_factors(
-    kinetics: Kinetics,
-    lattice: Lattice,
-    tables: Floats4,
-    key: int,
-    j: int,
-    first: int,
-    n: int,
-    out: Floats,
+    node: Node, job: Job, key: int, j: int, first: int, n: int, out: Pointer
 ) -> None:
+    kinetics, lattice, tables = node.kinetics, node.lattice, job.tables
     factor = at(lattice.factor, j * lattice.factor.shape[1] + first)
     if kinetics.table[j] < 0:
         for x in range(n):
@@ -103,32 +92,24 @@ def _known_factors(
             out[x] = factor[x] * table[x]
 
 
-@subroutine
-def flush(
-    kinetics: Kinetics,
-    lattice: Lattice,
-    cache: Generators,
-    slot: int,
-    rates: Floats2,
-    tables: Floats4,
-    rates_bar: Floats2,
-    errors: Floats,
-) -> None:
+@linked
+def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
     """Move a slot's adjoints into the gradient, and into the truncation error of each face.
 
     That error is the expected number of attempts to cross the face, given all the data. It spoils
     the slot, which must be filled again.
     """
+    kinetics, lattice = node.kinetics, node.lattice
     n, first, stride = cache.size[slot], lattice.first[cache.sheet[slot]], cache.rate.shape[2]
     reactions, species = len(kinetics.table), lattice.counts.shape[1]
-    theta, theta_bar = rates[cache.epoch[slot]], rates_bar[cache.epoch[slot]]
+    theta, theta_bar = cache.rates[cache.epoch[slot]], cache.rates_bar[cache.epoch[slot]]
     occupancy, known = at(cache.occupancy, slot * stride), at(cache.total, slot * stride)
     for i in range(cache.observed.shape[1]):
         cache.counts[species + i] = cache.observed[slot, i]
 
     for j in range(reactions):
         scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)
-        _known_factors(kinetics, lattice, tables, cache.key[slot], j, first, n, known)
+        _known_factors(node, job, cache.key[slot], j, first, n, known)
         flow = at(cache.flow, (slot * reactions + j) * stride)
         face = at(lattice.face, j * lattice.face.shape[1] + first)
         scalar_bar = 0.0
@@ -154,7 +135,7 @@ def flush(
                 )
             scalar_bar += bar * known[x] * coupled
             if face[x] >= 0 and j < kinetics.first[0]:
-                errors[face[x]] += propensity * occupancy[x]
+                job.errors[face[x]] += propensity * occupancy[x]
         pullback(kinetics.programs, j, scalar_bar, cache.values, cache.adjoints, theta_bar)
     for x in range(n):
         occupancy[x] = 0.0

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,11 +48,9 @@ def kernel(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call, which spares the time to wrap it for Python."""
-    return numba.extending.register_jitable(**{**OPTIONS, "cache": False})(function)
+    return register_jitable(**{**OPTIONS, "cache": False, "forceinline": False})(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a small function into the body of each kernel that calls it."""
-    return numba.extending.register_jitable(forceinline=True, **{**OPTIONS, "cache": False})(
-        function
-    )
+    return register_jitable(**{**OPTIONS, "cache": False, "forceinline": True})(function)

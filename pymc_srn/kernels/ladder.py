@@ -5,8 +5,8 @@ in base 2^bits, a duration selects one tabulated matrix for each digit, so the c
 the logarithm of stiffness and gap. No entry is negative, so small probabilities keep their relative
 accuracy, and unlike eigenvectors the table exists for every generator.
 
-A rung of the ladder is an n by n matrix, the log of a factor taken out of it, and the mass that each
-of its columns has lost. Rung ``(level << bits) + digit`` spans ``digit << (level * bits)`` ticks.
+A rung of the ladder is an n by n matrix, the log of a factor taken out of it, and the mass that
+each column has lost. Rung ``(level << bits) + digit`` spans ``digit << (level * bits)`` ticks.
 Rung 0 holds A itself, less the loss that all states share.
 """
 
@@ -139,12 +139,14 @@ def _multiply(n: int, left: Pointer, right: Pointer, out: Pointer) -> None:
 
 
 @inlined
-def climb(ladder: Ladder, n: int, rungs: Pointer, time: float, vectors: Pointer) -> tuple[int, float]:
+def climb(
+    ladder: Ladder, n: int, rungs: Pointer, time: float, vectors: Pointer
+) -> tuple[int, float]:
     """Advance ``vectors[:n]``, leaving each stage after the last; return their count and log scale.
 
     ``n`` repeats the ladder's size so that a caller can make it a constant.
     """
-    ticks = int(time / ladder.tick)
+    ticks = int(time * (1.0 / ladder.tick))
     remainder = time - ticks * ladder.tick
     stages, log_scale, base = 0, 0.0, 0
     while ticks:
@@ -181,7 +183,7 @@ def descend(
     scratch: Pointer,
 ) -> None:
     """Take ``beta`` back in place through the stages that end at ``result``."""
-    ticks = int(time / ladder.tick)
+    ticks = int(time * (1.0 / ladder.tick))
     remainder = time - ticks * ladder.tick
     for level in range(ladder.levels, -1, -1):
         if level == ladder.levels:
@@ -195,7 +197,11 @@ def descend(
             for j in range(n):
                 scratch[j] = identity * beta[j]
             for i in range(n):
-                bar, row, row_bar = weight * beta[i], at(rungs, offset + i * n), at(adjoints, offset + i * n)
+                bar, row, row_bar = (
+                    weight * beta[i],
+                    at(rungs, offset + i * n),
+                    at(adjoints, offset + i * n),
+                )
                 for j in range(n):
                     scratch[j] += row[j] * bar
                     row_bar[j] += bar * result[j]

@@ -68,6 +68,16 @@ def _flatten(contents: tuple, layout: Any, words: list[int]) -> None:
             _flatten(value, kind, words)
 
 
+def array_at(context: Any, builder: Any, kind: Any, address: Any, shape: list) -> Any:
+    """Generate the code that views memory as an array which owns nothing."""
+    strides = [_WORD(8)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    data = builder.inttoptr(address, array.data.type)
+    return populate_array(array, data, shape, strides, _WORD(8), meminfo=None)._getvalue()
+
+
 def unpacker(cls: type) -> Callable[[int], Any]:
     """Make the compiled function that reads a named tuple from the address of its parcel."""
     layout = numba_type(cls)
@@ -82,13 +92,7 @@ def unpacker(cls: type) -> Callable[[int], Any]:
             if not isinstance(kind, types.Array):
                 return builder.bitcast(word, context.get_value_type(kind))
             shape = [builder.load(next(words)) for _ in range(kind.ndim)]
-            strides = [_WORD(8)]
-            for length in shape[:0:-1]:
-                strides.insert(0, builder.mul(strides[0], length))
-            array = context.make_array(kind)(context, builder)
-            data = builder.inttoptr(word, array.data.type)
-            populate_array(array, data, shape, strides, _WORD(8), meminfo=None)
-            return array._getvalue()
+            return array_at(context, builder, kind, word, shape)
 
         return read(layout)
 

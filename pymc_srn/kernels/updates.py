@@ -20,9 +20,9 @@ class Moves(NamedTuple):
 
 @inlined
 def jump(
-    moves: Moves, first: int, last: int, n: int, rho: Pointer, m: int, out: Pointer, reflect: bool
+    moves: Moves, first: int, last: int, n: int, rho: Pointer, m: int, out: Pointer, reflect: int
 ) -> None:
-    """Sum propensity times shifted ``rho`` over the reactions ``first:last`` that explain a jump."""
+    """Sum propensity times shifted ``rho`` over ``first:last``, the causes of a jump."""
     for y in range(m):
         out[y] = 0.0
     for j in range(first, last):
@@ -84,7 +84,10 @@ def prune(
         for sweep in range(2 * n):
             x = sweep if sweep < n else 2 * n - 1 - sweep
             for j in range(hidden if alive[x] == 0.0 else 0):
-                if moves.rate[j * moves.stride + x] > 0.0 and alive[moves.target[j * moves.states + x]]:
+                if (
+                    moves.rate[j * moves.stride + x] > 0.0
+                    and alive[moves.target[j * moves.states + x]]
+                ):
                     alive[x], changed = 1.0, True
     for x in range(n):
         if alive[x] == 0.0:

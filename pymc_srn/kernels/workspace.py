@@ -1,31 +1,30 @@
 """Survey the segments that share one set of rates, choose how to cross them, and make room."""
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
+from pymc_srn.kernels.arena import Arena
 from pymc_srn.kernels.generator import Generators, fill, flush
 from pymc_srn.kernels.jit import inlined, subroutine
 from pymc_srn.kernels.ladder import Ladder, build, design, rung_length, unbuild
 from pymc_srn.kernels.memory import Floats, Floats2, Ints, Ints2, at
+from pymc_srn.kernels.references import floats, ints, linked
 from pymc_srn.kernels.structures import Job, Lattice, Node, Track
 from pymc_srn.kernels.uniformisation import LONGEST_STEP, Sparse
+from pymc_srn.kernels.updates import Moves
 
 # Sizes in numbers of eight bytes.
 _CACHE, _LADDERS, _TAPE, _STEPS = 1 << 22, 1 << 24, 1 << 21, 1 << 15
 
 
-class Workspace(NamedTuple):
+class Workspace:
     """Everything that the passes over one group of runs read and write."""
 
-    rates: Floats2
-    rates_bar: Floats2
-    reflect: bool  # keep all mass in the box, to see how much the edge matters
+    arena: Arena
+    cotangent: Floats  # (probe), or empty if there is no backward pass
     cache: Generators
     slot: Ints  # (context)
     dirty: Ints  # (slot) whether it holds adjoints
-    dense: bool  # cross the segments by ladders, and not by uniformisation
+    dense: int  # cross the segments by ladders, and not by uniformisation
     ladders: Ints2  # (slot, 4) bits, levels, rungs, and the offset into `rungs`
     ticks: Floats  # (slot)
     rungs: Floats
@@ -39,6 +38,12 @@ class Workspace(NamedTuple):
     factors: Floats2  # (step, 2) the time crossed, and the factor by which the result was scaled
     beta: Floats
     scratch: Floats
+    # Where the forward pass has got to.
+    segment: int
+    part: int  # of a segment that is crossed in several steps
+    log_scale: float  # of what has been divided out of the vector
+    top: int  # the vector's place on the tape
+    taken: int  # the steps in this stretch
 
 
 @inlined
@@ -57,123 +62,132 @@ def sparse(lattice: Lattice, cache: Generators, slot: int) -> Sparse:
 
 
 @inlined
-def ladder_of(ladders: Ints2, ticks: Floats, slot: int, n: int) -> Ladder:
+def moves_of(lattice: Lattice, cache: Generators, slot: int) -> Moves:
+    """View a slot as the moves of its reactions."""
+    first, stride = at(lattice.first, at(cache.sheet, slot)[0])[0], cache.rate.shape[2]
+    rate = at(cache.rate, slot * cache.rate.shape[1] * stride)
+    return Moves(rate, stride, at(lattice.target, first), at(lattice.face, first), len(lattice.rim))
+
+
+@inlined
+def ladder_of(work: Workspace, slot: int, n: int) -> Ladder:
     """Return the shape of a slot's ladder."""
-    shape = at(ladders, 4 * slot)
-    return Ladder(n, shape[0], shape[1], shape[2], at(ticks, slot)[0])
+    shape = at(work.ladders, 4 * slot)
+    return Ladder(n, shape[0], shape[1], shape[2], at(work.ticks, slot)[0])
 
 
-@subroutine
-def assign(lattice: Lattice, track: Track, cache: Generators, slot: int, context: int, key: int) -> None:
-    """Label a slot with the context that it is about to hold."""
-    sheet = track.sheet[context]
+@linked
+def load(
+    node: Node, track: Track, job: Job, work: Workspace, slot: int, context: int, key: int
+) -> None:
+    """Put a context's generator in a slot, first saving any adjoints that the slot holds."""
+    cache, sheet = work.cache, track.sheet[context]
+    if work.dirty[slot]:
+        flush(node, job, cache, slot)
+        work.dirty[slot] = 0
     cache.key[slot], cache.sheet[slot], cache.epoch[slot] = key, sheet, track.epoch[context]
-    cache.size[slot] = lattice.first[sheet + 1] - lattice.first[sheet]
+    cache.size[slot] = node.lattice.first[sheet + 1] - node.lattice.first[sheet]
     for i in range(track.counts.shape[1]):
         cache.observed[slot, i] = track.counts[context, i]
+    fill(node, job, cache, slot)
 
 
-@subroutine
-def prepare(
-    node: Node,
-    track: Track,
-    job: Job,
-    group: int,
-    first: int,
-    last: int,
-    slot_of: Ints,
-    reflect: bool,
-    backward: bool,
-    allow_dense: bool,
-) -> Workspace:
-    """Set up for segments ``first:last``; ``slot_of`` is -1 for each of their contexts."""
-    kinetics, lattice, tabled = node.kinetics, node.lattice, len(job.tables) > 0
-    members = np.empty(last - first if tabled else min(last - first, len(slot_of)), np.int64)
-    gaps = np.empty((len(members), 4))  # their number, sum, least and greatest
-    count = _survey(track, first, last, tabled, slot_of, members, gaps)
+@linked
+def prepare(node: Node, track: Track, job: Job, work: Workspace, first: int, last: int) -> None:
+    """Set up for segments ``first:last``, whose contexts must have slot -1.
+
+    Ladders are used if they are cheaper and ``work.dense`` allows them.
+    """
+    kinetics, lattice, cache, arena = node.kinetics, node.lattice, work.cache, work.arena
+    tabled, backward = len(job.tables) > 0, len(work.cotangent) > 0
+    most = last - first if tabled else min(last - first, len(work.slot))
+    members = ints(arena, (most,), False)
+    gaps = floats(arena, (most, 4), False)  # their number, sum, least and greatest
+    work.cost = math.inf
+    if arena.failed:
+        return
+    count = _survey(track, first, last, tabled, work.slot, members, gaps)
     reactions, stride = len(kinetics.table), lattice.start.shape[1]
     resident = not tabled and count * (reactions + 2) * stride <= _CACHE
     slots = count if resident else 1
-    kept = slots if backward else 0
-    cache = Generators(
-        np.empty(slots, np.int64),
-        np.empty(slots, np.int64),
-        np.empty(slots, np.int64),
-        np.empty(slots, np.int64),
-        np.empty((slots, track.counts.shape[1])),
-        np.empty((slots, reactions, stride)),
-        np.empty((slots, stride)),
-        np.empty((slots, stride + 1)),
-        np.empty(slots),
-        np.empty(slots),
-        np.zeros((kept, reactions, stride)),
-        np.zeros((kept, stride)),
-        np.empty(lattice.counts.shape[1] + track.counts.shape[1]),
-        np.empty(len(kinetics.programs.code)),
-        np.empty(len(kinetics.programs.code)),
-    )
+    _reserve_cache(node, track, work, slots, slots if backward else 0)
+    if arena.failed:
+        return
 
-    ladders, ticks = np.zeros((slots, 4), np.int64), np.empty(slots)
-    sparse_cost, dense_cost, numbers = 0.0, 0.0 if resident and allow_dense else math.inf, 0
+    sparse_cost, dense_cost, numbers = 0.0, 0.0 if resident and work.dense else math.inf, 0
     for member in range(count):
         slot, context = member if resident else 0, members[member]
-        slot_of[context] = slot
-        assign(lattice, track, cache, slot, context, 2 * (first + member) if tabled else context)
-        fill(kinetics, lattice, cache, slot, job.rates[group], job.tables, reflect)
-        generator = sparse(lattice, cache, slot)
+        work.slot[context] = slot
+        load(node, track, job, work, slot, context, 2 * (first + member) if tabled else context)
+        generator, gap = sparse(lattice, cache, slot), at(gaps, 4 * member)
         n, speed = generator.size, generator.fastest - cache.least_loss[slot]
-        if gaps[member, 0] == 0 or speed == 0.0:
+        if gap[0] == 0 or speed == 0.0:
             continue
-        steps = gaps[member, 0] + speed * gaps[member, 1] / LONGEST_STEP
-        terms = speed * gaps[member, 1] + 6 * math.sqrt(speed * gaps[member, 1] * steps) + 4 * steps
+        steps = gap[0] + speed * gap[1] / LONGEST_STEP
+        terms = speed * gap[1] + 6 * math.sqrt(speed * gap[1] * steps) + 4 * steps
         sparse_cost += terms * (n * (1.0 + kinetics.first[0]) + 15.0 * (generator.band_count + 1))
         if dense_cost < math.inf:
-            ladder, cost = design(n, speed, gaps[member, 0], gaps[member, 2], gaps[member, 3])
-            ladders[slot, 0], ladders[slot, 1] = ladder.bits, ladder.levels
-            ladders[slot, 2], ladders[slot, 3], ticks[slot] = ladder.rungs, numbers, ladder.tick
+            ladder, cost = design(n, speed, gap[0], gap[2], gap[3])
+            shape = at(work.ladders, 4 * slot)
+            shape[0], shape[1], shape[2], shape[3] = (
+                ladder.bits,
+                ladder.levels,
+                ladder.rungs,
+                numbers,
+            )
+            work.ticks[slot] = ladder.tick
             numbers += ladder.rungs * rung_length(n)
             dense_cost += cost if numbers <= _LADDERS else math.inf
     dense, cost = dense_cost <= sparse_cost and dense_cost < math.inf, min(dense_cost, sparse_cost)
-
-    rungs = np.empty(numbers if dense and cost <= job.budget else 0)
-    for slot in range(slots if len(rungs) else 0):
-        if ladders[slot, 2]:
-            ladder = ladder_of(ladders, ticks, slot, cache.size[slot])
-            generator = sparse(lattice, cache, slot)
-            build(ladder, generator, cache.least_loss[slot], at(rungs, ladders[slot, 3]))
+    work.dense, work.cost = dense, cost
+    if not cost <= job.budget:
+        return
 
     # A stretch holds about the square root of the whole tape, which balances it against the
     # checkpoints. Without a backward pass the tape is short, to stay in the processor's cache.
-    longest_step = max(10.0, min(LONGEST_STEP, 1e7 / stride))
-    stages, room = 64 if dense else 3, 256
-    if backward and cost <= job.budget:
-        stages = 64 if dense else most_terms(longest_step)
-        vectors = min(cost, 70.0 * (last - first) * stride) if dense else cost
-        room = int(min(vectors, max(_TAPE, math.sqrt(vectors * stride / (1 + kinetics.first[0])))))
-        room += 4 * stride * min(last - first, _TAPE // (4 * stride))
-    steps_kept = min(_STEPS, 2 * (last - first) + 256) if backward else 0
-    return Workspace(
-        job.rates[group],
-        job.rates_bar[group],
-        reflect,
-        cache,
-        slot_of,
-        np.zeros(slots, np.int64),
-        dense,
-        ladders,
-        ticks,
-        rungs,
-        np.zeros(len(rungs) if backward else 0),
-        longest_step,
-        max(1e-15, min(job.tol, 1e-3) / (10 * len(track.duration))),
-        cost,
-        np.empty(room + (stages + 4) * stride),
-        room,
-        np.empty((steps_kept, 5), np.int64),
-        np.empty((steps_kept, 2)),
-        np.empty(stride),
-        np.empty(2 * stride),
-    )
+    work.longest_step = max(10.0, min(LONGEST_STEP, 1e7 / stride))
+    work.precision = max(1e-15, min(job.tol, 1e-3) / (10 * len(track.duration)))
+    stages, work.room, steps_kept = 64 if dense else 3, 256, 0
+    if backward:
+        stages = 64 if dense else most_terms(work.longest_step)
+        length = min(cost, 70.0 * (last - first) * stride) if dense else cost
+        length = min(length, max(_TAPE, math.sqrt(length * stride / (1 + kinetics.first[0]))))
+        work.room = int(length) + 4 * stride * min(last - first, _TAPE // (4 * stride))
+        steps_kept = min(_STEPS, 2 * (last - first) + 256)
+    work.rungs = floats(arena, (numbers if dense else 0,), False)
+    work.rung_bars = floats(arena, (numbers if dense and backward else 0,), True)
+    work.tape = floats(arena, (work.room + (stages + 4) * stride,), False)
+    work.steps = ints(arena, (steps_kept, 5), False)
+    work.factors = floats(arena, (steps_kept, 2), False)
+    work.beta, work.scratch = floats(arena, (stride,), False), floats(arena, (2 * stride,), False)
+    if arena.failed:
+        work.cost = math.inf
+        return
+    for slot in range(slots if dense else 0):
+        if work.ladders[slot, 2]:
+            ladder = ladder_of(work, slot, cache.size[slot])
+            rungs = at(work.rungs, work.ladders[slot, 3])
+            build(ladder, sparse(lattice, cache, slot), cache.least_loss[slot], rungs)
+
+
+@subroutine
+def _reserve_cache(node: Node, track: Track, work: Workspace, slots: int, adjoints: int) -> None:
+    cache, arena, observed = work.cache, work.arena, track.counts.shape[1]
+    reactions, stride = len(node.kinetics.table), node.lattice.start.shape[1]
+    cache.key, cache.size = ints(arena, (slots,), False), ints(arena, (slots,), False)
+    cache.sheet, cache.epoch = ints(arena, (slots,), False), ints(arena, (slots,), False)
+    cache.observed = floats(arena, (slots, observed), False)
+    cache.rate = floats(arena, (slots, reactions, stride), False)
+    cache.total = floats(arena, (slots, stride), False)
+    cache.invalid = floats(arena, (slots, stride + 1), False)
+    cache.fastest, cache.least_loss = floats(arena, (slots,), False), floats(arena, (slots,), False)
+    cache.flow = floats(arena, (adjoints, reactions, stride), True)
+    cache.occupancy = floats(arena, (adjoints, stride), True)
+    cache.counts = floats(arena, (node.lattice.counts.shape[1] + observed,), False)
+    cache.values = floats(arena, (len(node.kinetics.programs.code),), False)
+    cache.adjoints = floats(arena, (len(cache.values),), False)
+    work.dirty, work.ladders = ints(arena, (slots,), True), ints(arena, (slots, 4), True)
+    work.ticks = floats(arena, (slots,), False)
 
 
 @inlined
@@ -204,32 +218,21 @@ def _survey(
     return count
 
 
-@subroutine
-def load(node: Node, track: Track, job: Job, work: Workspace, context: int, key: int) -> None:
-    """Put another generator in the one slot that the contexts share."""
-    kinetics, lattice, cache = node.kinetics, node.lattice, work.cache
-    if work.dirty[0]:
-        flush(kinetics, lattice, cache, 0, work.rates, job.tables, work.rates_bar, job.errors)
-        work.dirty[0] = 0
-    assign(lattice, track, cache, 0, context, key)
-    fill(kinetics, lattice, cache, 0, work.rates, job.tables, work.reflect)
-
-
-@subroutine
+@linked
 def finish(node: Node, job: Job, work: Workspace) -> None:
     """Move all remaining adjoints into the gradient."""
-    kinetics, lattice, cache = node.kinetics, node.lattice, work.cache
+    lattice, cache = node.lattice, work.cache
     for slot in range(len(work.dirty)):
         if not work.dirty[slot]:
             continue
         if work.dense and work.ladders[slot, 2]:
             offset, stride = work.ladders[slot, 3], cache.rate.shape[2]
             unbuild(
-                ladder_of(work.ladders, work.ticks, slot, cache.size[slot]),
+                ladder_of(work, slot, cache.size[slot]),
                 sparse(lattice, cache, slot),
                 at(work.rungs, offset),
                 at(work.rung_bars, offset),
                 at(cache.flow, slot * cache.rate.shape[1] * stride),
                 at(cache.occupancy, slot * stride),
             )
-        flush(kinetics, lattice, cache, slot, work.rates, job.tables, work.rates_bar, job.errors)
+        flush(node, job, cache, slot)
