@@ -22,12 +22,6 @@ def bare_kernel(function: Function) -> Function:
     return numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)(stamped(function))
 
 
-def outlined(function: Function) -> Function:
-    """Compile a rare path as a real call; a subroutine of an `inlined` function is inlined too."""
-    options = {**OPTIONS, "cache": False, "forceinline": False}
-    return numba.extending.register_jitable(**options)(function)
-
-
 @intrinsic
 def bare(_: Any, contents: Any) -> Any:
     """Return a named tuple with each of its own arrays replaced by a pointer to the first entry."""

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_srn.kernels.bare import outlined
 from pymc_srn.kernels.jit import inlined, subroutine
 from pymc_srn.kernels.laws import Programs, evaluate
 from pymc_srn.kernels.memory import Floats, Ints, Ints2, Pointer, at
@@ -72,7 +71,7 @@ def set_rates(mechanism: Mechanism, setting: Setting, rates: Pointer) -> None:
             setting.coefficients[j] = interpret(mechanism, setting, setting.values, j)
 
 
-@outlined
+@subroutine
 def interpret(mechanism: Mechanism, setting: Setting, row: Pointer, j: int) -> float:
     """Run a law's program."""
     value = evaluate(mechanism.programs, j, setting.rates, row, setting.values)

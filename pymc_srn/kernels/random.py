@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_srn.kernels.bare import outlined
-from pymc_srn.kernels.jit import inlined
+from pymc_srn.kernels.jit import inlined, subroutine
 
 _LAYERS = 256
 _TAIL = 7.69711747013105  # where the tail must begin for 256 layers of equal area
@@ -61,7 +60,7 @@ def exponential(counter: np.uint64) -> tuple[float, np.uint64]:
     return _past_the_core(np.int64(layer), x, counter)
 
 
-@outlined
+@subroutine
 def _past_the_core(layer: np.int64, x: float, counter: np.uint64) -> tuple[float, np.uint64]:
     u, counter = uniform(counter)
     if layer > 0 and _HEIGHT[layer] + u * (_HEIGHT[layer + 1] - _HEIGHT[layer]) < math.exp(-x):
