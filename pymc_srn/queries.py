@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.filtering.budget import SOURCES, ErrorBudget, error_budget
 from pymc_srn.filtering.datasets import output_times, states_dataset
 from pymc_srn.filtering.likelihood import NO_WEIGHTS, Likelihood
 from pymc_srn.filtering.outcomes import is_inaccurate
@@ -20,12 +22,14 @@ from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.filtering.solver import Solver, species_names, whole_number
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import rate_table
+from pymc_srn.network.start import start_law
 from pymc_srn.observations.matching import match_species
 from pymc_srn.observations.records import as_records
 
 # The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
 _NOISE, _TOO_NOISY = 0.3, 1.5
 _WIDEST = 2**16
+_FEW_SAMPLES = 50
 
 
 def plan(
@@ -126,6 +130,7 @@ def filter(
     *,
     times: ArrayLike | None = None,
     species: str | Sequence[str] | None = None,
+    errors: bool = False,
     **solver: Any,
 ) -> xr.Dataset:
     """Compute the law of each hidden species at some times, given the data up to each.
@@ -138,6 +143,8 @@ def filter(
         In increasing order; by default 101 that span the records. An event at one of them counts.
     species : str or list of str, optional
         By default all that are not watched.
+    errors : bool, default False
+        Split a projection's error by its source, at the cost of about six more runs.
 
     Returns
     -------
@@ -145,6 +152,12 @@ def filter(
         ``<species>_pmf (time, <species>_count)``, ``loglik``, its ``truncation_error``, and
         ``impossible_at``: the time of the first row that cannot happen, or NaN. With many cells,
         each has a ``cell`` dimension first, and times outside a cell's record hold NaN.
+        Marginals that come from particles have ``effective_particles (time)`` behind them.
+
+        With ``errors``, also ``loglik_error (source)`` and ``marginal_error (time, source)``: the
+        total variation distance for the worst kept species. The sources are ``"projection"``
+        (Monte Carlo), ``"truncation"`` and ``"time_step"``; ``advice`` says how to reduce the
+        largest.
 
     Examples
     --------
@@ -155,7 +168,7 @@ def filter(
     array([[0., 0., 1.],
            [0., 1., 0.]])
     """
-    return _states(_prepare(network, observed, rates, solver), times, species, False, 0)
+    return _states(_prepare(network, observed, rates, solver), times, species, errors=errors)
 
 
 def smooth(
@@ -194,7 +207,17 @@ def smooth(
     True
     """
     draws = whole_number("draws", draws, 0)
-    return _states(_prepare(network, observed, rates, solver), times, species, True, draws)
+    prepared = _prepare(network, observed, rates, solver)
+    found = _states(prepared, times, species, smoothed=True, draws=draws)
+    if "effective_particles" in found and found["effective_particles"].min() < _FEW_SAMPLES:
+        warnings.warn(
+            f"Some smoothed marginals rest on only {found['effective_particles'].min():.0f} "
+            "distinct particles, since early in a record all descend from a few. Raise particles; "
+            "effective_particles shows which times are affected.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return found
 
 
 class _Prepared(NamedTuple):
@@ -218,7 +241,9 @@ def _prepare(
     from pymc_srn.inference.noise import log_weight_table  # only noise needs PyMC
 
     largest = max(readings.max(initial=0) for readings in records.distinct_readings.values())
-    width = int(min(max(2 * largest + 64, *solver.max_counts.values(), 0) + 1, _WIDEST))
+    starts = [state[name] for _, state in start_law(network) for name in records.noise]
+    largest = max(largest, *(n if isinstance(n, int) else n.isf(1e-6) for n in starts))
+    width = int(min(max([2 * largest + 64, *solver.max_counts.values()]) + 1, _WIDEST))
     for _ in range(5):
         likelihood = _measured(
             Likelihood(network, records, solver, table, log_weight_table(records, width))
@@ -235,6 +260,8 @@ def _prepare(
 
 
 def _measured(likelihood: Likelihood) -> Likelihood:
+    if likelihood.trial.outcome.max() > Outcome.IMPOSSIBLE:
+        likelihood.check(likelihood.trial)
     if likelihood.problem.solver.particles is None:
         likelihood.measure_noise(_NOISE)
     if (likelihood.plan.noise or 0) > _TOO_NOISY:
@@ -252,8 +279,10 @@ def _states(
     prepared: _Prepared,
     times: ArrayLike | None,
     species: str | Sequence[str] | None,
-    smoothed: bool,
-    draws: int,
+    *,
+    smoothed: bool = False,
+    draws: int = 0,
+    errors: bool = False,
 ) -> xr.Dataset:
     likelihood, rates, _ = prepared
     network, records = likelihood.problem.network, likelihood.problem.records
@@ -261,6 +290,11 @@ def _states(
     if species is not None:
         check_hidden(network, records, "species", names := species_names("species", species))
     moments, inside = output_times(records, times)
+    if errors and likelihood.plan.method == "pf":
+        raise InputError(
+            "errors=True splits the error of a projection, and method='pf' makes none. Leave out "
+            "one of the two; plan gives the noise of the particle filter."
+        )
     # Species that influence nothing seen can make a block too large to be exact, so those that do
     # are solved without them, and give the likelihood.
     core = tuple(name for name in names if name not in likelihood.plan.summed_out)
@@ -273,6 +307,7 @@ def _states(
         )
         for own, wider in zip(found, whole, strict=True):
             own.pmf, own.paths = wider.pmf | own.pmf, wider.paths
+            own.samples = np.minimum(own.samples, wider.samples)
             own.truncation_error = max(own.truncation_error, wider.truncation_error)
             own.evaluation.error = np.maximum(own.evaluation.error, wider.evaluation.error)
             if wider.evaluation.outcome[0] and not own.evaluation.outcome[0]:
@@ -282,5 +317,21 @@ def _states(
                 )
     evaluation = Evaluation.join([cell.evaluation for cell in found])
     likelihood.check(evaluation)
-    dataset = states_dataset(records, names, moments, inside, found, evaluation, draws)
+    budgets = [
+        _budget(prepared, cell, moments[within], found[cell].truncation_error)
+        for cell, within in enumerate(inside if errors else ())
+    ]
+    dataset = states_dataset(records, names, moments, inside, found, evaluation, draws, budgets)
     return dataset.assign_attrs(plan=str(likelihood.plan))
+
+
+def _budget(prepared: _Prepared, cell: int, times: np.ndarray, truncation: float) -> ErrorBudget:
+    """Split one cell's error; ``truncation`` is that of all its blocks, the exact ones too."""
+    likelihood, rates, _ = prepared
+    records = likelihood.problem.records
+    some = times if len(times) else records.times[records.offsets[[cell]]]
+    budget = error_budget(likelihood.solvers, likelihood.request(rates, None), cell, some)
+    index = SOURCES.index("truncation")
+    for part in (budget.loglik, budget.marginal):
+        part[index] = np.maximum(part[index], truncation)
+    return replace(budget, marginal=budget.marginal[:, : len(times)])

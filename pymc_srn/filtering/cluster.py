@@ -39,7 +39,7 @@ class Connection:
 
     @property
     def client(self) -> Any:
-        """This process's client."""
+        """The client of this process."""
         if os.getpid() not in self._clients:
             from distributed import Client
 

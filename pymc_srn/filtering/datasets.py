@@ -1,6 +1,7 @@
 """Label hidden states for users."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError
-from pymc_srn.filtering.results import Evaluation, Outcome, States
+from pymc_srn.filtering.budget import SOURCES, ErrorBudget
+from pymc_srn.filtering.particles import SampledStates
+from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.observations.records import Records
 
 
@@ -20,7 +23,9 @@ def output_times(
     starts, ends = records.times[records.offsets[:-1]], records.times[records.offsets[1:] - 1]
     if times is None:
         times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
-    moments = np.atleast_1d(times)
+    moments = np.empty(0)
+    with suppress(ValueError):  # a ragged list
+        moments = np.atleast_1d(times)
     if moments.ndim != 1 or not moments.size or moments.dtype.kind not in "iuf":
         raise InputError("times must be a list of numbers, as in [0, 1, 2].")
     moments = moments.astype(float)
@@ -39,9 +44,10 @@ def states_dataset(
     species: Sequence[str],
     times: np.ndarray,
     inside: np.ndarray,
-    found: Sequence[States],
+    found: Sequence[SampledStates],
     evaluation: Evaluation,
     draws: int,
+    budgets: Sequence[ErrorBudget] = (),
 ) -> xr.Dataset:
     """Gather the cells' states, with NaN where a cell has none."""
     failed = np.isin(evaluation.outcome, [Outcome.IMPOSSIBLE, Outcome.PARTICLES_DIED])
@@ -51,6 +57,15 @@ def states_dataset(
         "impossible_at": ("cell", np.where(failed, records.times[evaluation.row], np.nan)),
     }
     coords: dict[str, Any] = {"cell": pd.Index(records.labels, tupleize_cols=False), "time": times}
+    if any(np.isfinite(cell.samples).any() for cell in found):
+        samples = _by_time([cell.samples for cell in found], inside)
+        variables["effective_particles"] = ("cell", "time"), samples
+    if budgets:
+        marginal = _by_time([budget.marginal.T for budget in budgets], inside)
+        variables["loglik_error"] = ("cell", "source"), [budget.loglik for budget in budgets]
+        variables["marginal_error"] = ("cell", "time", "source"), marginal
+        variables["advice"] = "cell", [budget.advice for budget in budgets]
+        coords["source"] = list(SOURCES)
     for name in {*variables, *coords, "draw"}.intersection(species if draws else ()):
         raise InputError(f"The species {name!r} has the name of another result. Rename it.")
     for name in species:
@@ -72,6 +87,13 @@ def states_dataset(
             variables[name] = ("draw", "cell", "time"), paths.astype(np.int64) if whole else paths
     dataset = xr.Dataset(variables, coords)
     return dataset.isel(cell=0, drop=True) if records.single else dataset
+
+
+def _by_time(values: Sequence[np.ndarray], inside: np.ndarray) -> np.ndarray:
+    """Stack the cells' values at the times within their records."""
+    stacked = np.full((*inside.shape, *values[0].shape[1:]), np.nan)
+    stacked[inside] = np.concatenate(values)
+    return stacked
 
 
 def _width(pmf: np.ndarray) -> int:

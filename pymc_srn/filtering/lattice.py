@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -67,6 +67,12 @@ class Layout:
         stationary = problem.network.stationary and scheme.species
         starts = (StationaryStarts if stationary else FixedStarts)(problem, scheme)
         return cls(scheme, starts, Sheets(problem, scheme, starts), _ceilings(problem, scheme))
+
+    def reaching(self, box: Box) -> Layout:
+        """Return the layout whose starting laws go on to the faces of a box."""
+        if isinstance(self.starts, StationaryStarts):
+            return replace(self, starts=self.starts.reaching(box))
+        return self
 
     def lattice(self, box: Box, most: int, most_in_all: int) -> tuple[Lattice, StateIndex] | None:
         """Enumerate a box, unless a sheet, or all of them together, would have too many states."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from hashlib import blake2b
 from typing import Any
 
@@ -16,9 +16,11 @@ from pymc_srn.filtering.blocks import Block, split_blocks
 from pymc_srn.filtering.cluster import Remote
 from pymc_srn.filtering.exact import CHUNK_WORK, ExactBlock
 from pymc_srn.filtering.outcomes import check_evaluation
+from pymc_srn.filtering.particles import ParticleBlock, SampledStates
+from pymc_srn.filtering.pilot import telling_cells
 from pymc_srn.filtering.plan import Plan, choose, follow
 from pymc_srn.filtering.problem import Problem
-from pymc_srn.filtering.results import BlockSolver, Evaluation, Request, States
+from pymc_srn.filtering.results import BlockSolver, Evaluation, Outcome, Request, States
 from pymc_srn.filtering.solver import Solver
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
@@ -26,7 +28,7 @@ from pymc_srn.observations.records import Records
 from pymc_srn.parallel import thread_map
 
 NO_WEIGHTS = np.zeros((0, 1))
-_FEWEST_PARTICLES, _MOST_PARTICLES = 200, 50_000
+_TRIAL_PARTICLES, _FEWEST_PARTICLES, _MOST_PARTICLES = 4, 200, 50_000
 
 
 class Likelihood:
@@ -78,9 +80,20 @@ class Likelihood:
         weights = self._planning.log_weights
         return Likelihood, (problem.network, records, solver, self._table, weights, self.plan)
 
+    @cached_property
+    def trial(self) -> Evaluation:
+        """A run of very few particles in a few cells, which finds an explosion at little cost."""
+        records, request = self.problem.records, replace(self._planning, particles=_TRIAL_PARTICLES)
+        found = Evaluation.zeros(len(records))
+        for index in self.part("projected"):
+            particles = ParticleBlock(self.problem, self.blocks[index])
+            for cells in (range(cell, cell + 1) for cell in telling_cells(self.problem)):
+                found.add(particles.evaluate(request, cells), cells, records.offsets)
+        return found
+
     def measure_noise(self, target: float) -> None:
-        """Put the noise at the planning rates in the plan, and particles for the target if unset."""
-        if self.plan.exact:
+        """Put the noise at the planning rates in the plan, and if unset, the particles to use."""
+        if self.plan.exact or self.trial.outcome.max() > Outcome.IMPOSSIBLE:
             return
         given = self.problem.solver.particles
         runs, particles = (12 if len(self.problem.records) < 8 else 4), given or 500
@@ -154,7 +167,7 @@ class Likelihood:
         *,
         seed: int | None = None,
         **options: Any,
-    ) -> list[States]:
+    ) -> list[SampledStates]:
         """Return each cell's hidden states; the options are those of `states_many`."""
         weights = None if log_weights is None else [log_weights]
         seeds = None if seed is None else [seed]
@@ -171,7 +184,7 @@ class Likelihood:
         species: Sequence[str] | None = None,
         seeds: Sequence[int] | None = None,
         particles: int | None = None,
-    ) -> list[list[States]]:
+    ) -> list[list[SampledStates]]:
         """Return, for each point and cell, the hidden states at the times within its record."""
         records, network = self.problem.records, self.problem.network
         if species is None:
@@ -253,11 +266,11 @@ class Likelihood:
         species: tuple[str, ...],
         smoothed: bool,
         draws: int,
-    ) -> States:
+    ) -> SampledStates:
         records = self.problem.records
         rows = records.offsets[cell : cell + 2]
         inside = times[(times >= records.times[rows[0]]) & (times <= records.times[rows[1] - 1])]
-        total = States(Evaluation.zeros(1))
+        total = SampledStates(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
         for block, built in self.solvers_for(species):
             if len(inside) and set(block.species).intersection(species):
                 found = built.states(request, cell, inside, smoothed=smoothed, draws=draws)
@@ -267,6 +280,8 @@ class Likelihood:
             total.pmf |= {name: pmf for name, pmf in found.pmf.items() if name in species}
             total.paths |= {name: path for name, path in found.paths.items() if name in species}
             total.truncation_error += found.truncation_error
+            if isinstance(found, SampledStates) and len(found.samples):
+                total.samples = np.minimum(total.samples, found.samples)
         return total
 
     def _solvers_for(self, species: tuple[str, ...]) -> list[tuple[Block, BlockSolver]]:

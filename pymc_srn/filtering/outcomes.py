@@ -11,7 +11,7 @@ from pymc_srn.filtering.results import Evaluation, Outcome
 
 def is_inaccurate(problem: Problem, evaluation: Evaluation, exact: bool) -> bool:
     """Say whether truncation matters; beside Monte Carlo noise, only a larger error does."""
-    return bool(evaluation.error.sum() > max(problem.solver.tol, 1e-6 if exact else 1e-2))
+    return not evaluation.error.sum() <= max(problem.solver.tol, 1e-6 if exact else 1e-2)
 
 
 def check_evaluation(problem: Problem, evaluation: Evaluation, exact: bool) -> None:
@@ -33,12 +33,14 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, exact: bool) -> N
         raise InputError(
             f"The likelihood was cut off at {place}: the hidden species react too often, or grow "
             "without bound, at these rates. Check their units, and that the network is not "
-            "explosive. If the rates are right, raise max_states, which also raises the work allowed."
+            "explosive."
+            + (" If they are right, raise max_states, which raises the work allowed too." * exact)
         )
     if outcome == Outcome.IMPOSSIBLE:
         warnings.warn(
-            f"The data are impossible at these rates: nothing can cause {place}, so the "
-            "log-likelihood is -inf. Check that row, the initial counts, and any rate of 0"
+            f"The data are impossible at these rates: nothing can cause {place}, or only states "
+            "with a probability below 1e-300, so the log-likelihood is -inf. Check that row, the "
+            "initial counts, and any rate of 0"
             + (", or raise max_counts." if problem.solver.max_counts else "."),
             RuntimeWarning,
             stacklevel=4,

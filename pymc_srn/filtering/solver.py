@@ -40,7 +40,12 @@ class Solver:
             if name not in names:
                 raise InputError(f"Unknown keyword {name!r}.{suggest(name, names)}")
         given = {name: value for name, value in keywords.items() if value is not None}
-        given["seed"] = int(np.random.default_rng(given.pop("rng", None)).integers(2**63))
+        try:
+            given["seed"] = int(np.random.default_rng(given.pop("rng", None)).integers(2**63))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"rng must be a whole number or a NumPy Generator, not {keywords['rng']!r}."
+            ) from None
         for name, choices in (("method", METHODS), ("estimator", ESTIMATORS)):
             if name in given and given[name] not in choices:
                 raise InputError(f"Unknown {name} {given[name]!r}.{suggest(given[name], choices)}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from itertools import pairwise
 
 import numpy as np
@@ -101,7 +102,15 @@ class StationaryStarts:
         if not all(isinstance(count, int) for count in declared):
             raise InputError("With stationary=True, give initial as whole numbers.")
         self._declared = np.array(declared, dtype=np.int64)
-        self.extremes = self._declared[None]
+        self._cover = stationary.covering_box(problem.network, self._seen)
+        space = stationary.stationary_space(problem.network, self._cover)
+        # The declared start need not agree with a record, so boxes begin at states that do.
+        by_distance = np.argsort(np.abs(space.counts - origin).sum(axis=1), kind="stable")
+        nearest = [
+            by_distance[stationary.matches(problem.network, space, seen)[by_distance].argmax()]
+            for seen in self._seen
+        ]
+        self.extremes = self._counts(space.counts[nearest])
 
         seen = [names.index(name) for name in observed if name in names]
         laws = null_space(steps[:, self._columns + seen])
@@ -115,10 +124,8 @@ class StationaryStarts:
         """Return the states that can start, without their masses, and the faces that they pass."""
         if box.widths.max(initial=0) > limit:
             return None
-        corner = dict(zip(self._species, box.high, strict=True))
         try:
-            cover = stationary.covering_box(self._network, [corner, *self._seen])
-            space = stationary.stationary_space(self._network, cover)
+            space = stationary.stationary_space(self._network, self.reaching(box)._cover)
         except stationary.NoStationaryLaw:
             return None
         laws, faces = [], set()
@@ -129,9 +136,17 @@ class StationaryStarts:
             laws.append((counts[exits < 0], np.zeros(np.sum(exits < 0))))
         return laws, faces
 
+    def reaching(self, box: Box) -> StationaryStarts:
+        """Return these starts, solved beyond a box: data can favour the law's far tail."""
+        corner = np.zeros(len(self._cover.high), dtype=np.int64)
+        corner[self._columns] = np.take(box.high, self._inside)
+        wider = copy(self)
+        wider._cover = stationary.beyond(corner, self._cover)
+        return wider
+
     def at(self, rates: np.ndarray) -> tuple[Laws, Callable[[list[np.ndarray]], np.ndarray]]:
         """Return the laws, and the function from their adjoints to the gradient by the rates."""
-        law = stationary.stationary_law(self._network, rates, list(self._seen), self._tol)
+        law = stationary.stationary_law(self._network, rates, self._seen, self._tol, self._cover)
         chosen = [np.flatnonzero(law.matches(seen) & (law.pmf > 0)) for seen in self._seen]
         masses = [law.pmf[rows] / law.pmf[rows].sum() for rows in chosen]
 

@@ -20,7 +20,7 @@ class Route:
     track: Track
     parcel: Parcel
     probe_of: np.ndarray  # (cell) the probe that gives its likelihood
-    row: np.ndarray  # (segment) as in the timeline
+    row: np.ndarray  # (segment) the row of the records to blame if it fails
     row_of: np.ndarray | None = None  # (cell) its one reading, where cells share a run
 
     @property
@@ -68,10 +68,14 @@ def build_route(
         duration = np.add.reduceat(duration, np.append(0, kept[:-1] + 1))
         repeats = repeats[kept]
 
-    ahead = jump if merge else np.full(len(jump), -1)
-    if merge and not filtered:
+    ahead, row = (jump if merge else np.full(len(jump), -1))[kept], timeline.row[kept]
+    if merge and scheme.species and not filtered:
+        # Looking ahead drops the states that cannot make the next jump. If none is left, that jump
+        # is to blame, so a segment whose own readings could be must not look ahead.
         stops = np.flatnonzero(blocking)
-        ahead = jump[stops[np.searchsorted(stops, np.arange(len(jump)))]]
+        stop = stops[np.searchsorted(stops, kept)]
+        looks = (jump[stop] >= 0) & (reading[kept] < 0).all(axis=1) & (duration > 0)
+        ahead, row = np.where(looks, jump[stop], ahead), np.where(looks, timeline.row[stop], row)
     probed = (last | (filtered & (timeline.output >= 0)))[kept]
     probe = np.where(probed, np.cumsum(probed) - 1, -1)
     ends = np.flatnonzero(last[kept])
@@ -82,14 +86,14 @@ def build_route(
         context=context[kept],
         jump=jump[kept],
         repeats=repeats.astype(float),
-        ahead=ahead[kept],
+        ahead=ahead,
         reading=np.ascontiguousarray(reading[kept]),
         probe=probe,
         output=timeline.output[kept],
         multiplicity=np.ones(probed.sum()),
         **contexts,
     )
-    return Route(track, Parcel(track), probe[ends], timeline.row[kept])
+    return Route(track, Parcel(track), probe[ends], row)
 
 
 def is_population(timeline: Timeline) -> bool:

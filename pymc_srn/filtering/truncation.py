@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,17 +25,31 @@ from pymc_srn.filtering.tracks import Route
 from pymc_srn.kernels.structures import IMPOSSIBLE, TOO_COSTLY
 from pymc_srn.kernels.truncation import DEAD, FACE_BITS, SEVERE
 from pymc_srn.simulation.states import UNBOUNDED, Box
+from pymc_srn.simulation.stationary import NoStationaryLaw
 
 # A block whose reachable states are this few is not truncated, which spares judging the edge.
 _WHOLE = 256
 # Data that are impossible in a box may need a wider one, but mostly they are just impossible.
 _SEARCH = 1000
+# Planning looks further, for as long as a pass takes few multiplications.
+_SEARCH_STATES, _SEARCH_WORK = 20_000, 2e7
+# A box that takes no more work than this is checked against a much wider one.
+_LOOK_STATES, _LOOK_WORK = 3000, 5e6
 # Multiplications allowed in one pass, for each of `max_states`: in planning, and after it.
 _PLANNING_WORK, _LATER_WORK = 1e5, 1e4
+# An error that this many widenings in a row hardly reduce marks an explosion: allow it less work.
+_STALLS, _STALLED_WORK = 6, 2e3
 
 
 class TooLarge(InputError):
     """A block needs more states, or more work, than is allowed."""
+
+
+class _Trial(NamedTuple):
+    errors: np.ndarray  # (face)
+    reached: int  # how far impossible data got, or -1 if none are
+    work: float
+    loglik: float  # of the cells that are possible
 
 
 class StateSpace:
@@ -42,22 +58,25 @@ class StateSpace:
     def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...], width: int) -> None:
         """``width`` is the number of true counts that the log weights of noisy readings cover."""
         self.layout = Layout.build(problem, Scheme.build(problem, block, kept))
-        self._max_states = problem.solver.max_states
+        self._names, self._max_states = ", ".join(kept), problem.solver.max_states
         self._caps = np.array([problem.solver.max_counts.get(n, UNBOUNDED) for n in kept], np.int64)
         needed = self.layout.starts.extremes
         for column, name in enumerate(problem.records.measured):
             if name in kept and name in problem.records.noise:
                 self._caps[kept.index(name)] = min(self._caps[kept.index(name)], width - 1)
             elif name in kept:
+                largest = int(np.nanmax(problem.records.readings[:, column], initial=0))
+                if largest > self._caps[kept.index(name)]:
+                    raise InputError(
+                        f"{name} is read as {largest}. Raise max_counts to cover that."
+                    )
                 needed = np.vstack([needed, needed[0]])
-                needed[-1, kept.index(name)] = np.nanmax(
-                    problem.records.readings[:, column], initial=0
-                )
+                needed[-1, kept.index(name)] = largest
         for index in np.flatnonzero(self.layout.starts.extremes.min(axis=0) > self._caps)[:1]:
             raise InputError(
                 f"{kept[index]} starts above its bound of {self._caps[index]}. Raise max_counts."
             )
-        self._first_box = Box.around(needed, 6, self._caps)
+        self._needed, self._readings = needed, problem.records.distinct_readings
         self._grids: dict[Box, Grid | None] = {}
         self._lock = threading.Lock()
         self.root: Grid
@@ -73,40 +92,41 @@ class StateSpace:
         limit = min(most or self._max_states, self._max_states)
         trials = [(r, replace(q, cotangent=r.track.multiplicity)) for r, q in trials]
         target = min(question.tol for _, question in trials) / 4
+        margin = max(100 * target, 1e-6)  # for a gain that rounding cannot explain
         whole = Box((0,) * len(self._caps), tuple(self._caps.tolist()))
-        grid = self._grid(whole, min(_WHOLE, limit)) or self._grid(self._first_box, limit)
+        grid = self._grid(whole, min(_WHOLE, limit))
+        grid = grid or self._grid(self._first_box(trials[0][1].log_weights), limit)
         earlier: tuple[np.ndarray, np.ndarray] | None = None
         stuck: tuple[Grid, int] | None = None
-        searching = True
+        searching, stalls = True, 0
         while grid is not None:
-            errors, reached, self.work = self._try(grid, trials)
-            open_faces, widths = _faces(grid.lattice.faces, grid.box), grid.box.widths
-            steps = np.where(
-                errors > target / max(len(widths), 1), _steps(errors, target, widths, earlier), 0
-            )
-            steps = steps if errors.sum() > target else 0 * steps
-            wider, room = grid.box.widened(steps, self._caps), limit
+            allowed = (_PLANNING_WORK if stalls < _STALLS else _STALLED_WORK) * self._max_states
+            errors, reached, self.work, loglik = self._try(grid, trials, allowed)
+            widths = grid.box.widths
             if reached >= 0 and searching:
                 advanced = stuck is None or reached > stuck[1]
-                stuck = (grid, reached) if advanced else stuck
-                room = limit if advanced else min(limit, _SEARCH)
-                wider = grid.box.widened(open_faces * widths, self._caps)
-                found = self._grid(wider, room) if wider != grid.box else None
-                if found is None and stuck and (not advanced or wider == grid.box):
-                    found, searching = stuck[0], False
-                grid, earlier = found, None
-            elif wider == grid.box:
+                stuck = (grid, reached) if advanced or stuck is None else stuck
+                hopeful = _SEARCH_STATES if self.work < _SEARCH_WORK else _SEARCH
+                wider = grid.box.widened(_faces(grid.lattice.faces, grid.box) * widths, self._caps)
+                closed, room = wider == grid.box, limit if advanced else min(limit, hopeful)
+                grid, earlier = None if closed else self._grid(wider, room), None
+                if grid is None and (closed or not advanced):
+                    grid, searching = stuck[0], False
+                continue
+            steps = _steps(errors, target, widths, earlier)
+            if (wider := grid.box.widened(steps, self._caps)) == grid.box:
+                if better := self._look_further(grid, trials, loglik + margin, limit):
+                    grid, earlier = better, None
+                    continue
                 self.root, self._grids = grid, {grid.box: grid}
                 return
-            else:
-                # Past a gross error, a block has about four times as many states still to come.
-                room = limit // 4 if most and errors.max() > 0.1 else limit
-                grid, earlier = (
-                    self._grid(wider, room) if grid.size <= room else None,
-                    (errors, steps),
-                )
+            slow = earlier is not None and errors.sum() > max(earlier[0].sum() / 3, 1e3 * target)
+            stalls, earlier = stalls + 1 if slow else 0, (errors, steps)
+            # Past a gross error, a block has about four times as many states still to come.
+            room = limit // 4 if most and errors.max() > 0.1 else limit
+            grid = self._grid(wider, room) if grid.size <= room else None
         raise TooLarge(
-            f"An exact solution for {', '.join(self.layout.scheme.species)} needs more than "
+            f"An exact solution for {self._names} needs more than "
             f"max_states = {limit:,} states at these rates. Use method='auto' or 'cmp' to project "
             "it, or raise max_states or tol. If the counts should be small, check the rates: the "
             "network may be explosive."
@@ -122,33 +142,59 @@ class StateSpace:
             answer = wider
         return answer
 
-    def _try(
-        self, grid: Grid, trials: Sequence[tuple[Route, Question]]
-    ) -> tuple[np.ndarray, int, float]:
-        """Return the errors by face, how far impossible data got (-1 if none are), and the work."""
-        errors, reached, work = np.zeros(2 * len(self._caps)), -1, 0.0
+    def _first_box(self, log_weights: np.ndarray) -> Box:
+        """Hold the start, and for each reading the least count that can give it."""
+        needed, species = np.vstack([self._needed, self._needed[0]]), self.layout.scheme.species
+        least = (log_weights > -np.inf).argmax(axis=1)
+        for name, readings in self._readings.items():
+            own, least = np.split(least, [len(readings)])
+            if name in species:
+                index = species.index(name)
+                needed[-1, index] = max(needed[-1, index], own.max(initial=0))
+        return Box.around(np.minimum(needed, self._caps), 6, self._caps)
+
+    def _look_further(
+        self, grid: Grid, trials: Sequence[tuple[Route, Question]], bar: float, limit: int
+    ) -> Grid | None:
+        """Return a much wider grid, if that is cheap and raises the log-likelihood above a bar.
+
+        The edge cannot tell that the data favour states far past it, as they may when a law has a
+        threshold or a rare reaction takes a long step.
+        """
+        if self.work > _LOOK_WORK or self.layout.scheme.dropped:
+            return None
+        faces = _faces(grid.lattice.faces, grid.box)
+        strides = np.abs(self.layout.scheme.steps).max(axis=0, initial=0).repeat(2)
+        for factor in (3, 1):
+            box = grid.box.widened(faces * (factor * grid.box.widths + strides), self._caps)
+            if box != grid.box and (wider := self._grid(box, min(limit, _LOOK_STATES))):
+                with suppress(TooLarge, NoStationaryLaw):
+                    return wider if self._try(wider, trials, 20 * _LOOK_WORK).loglik > bar else None
+        return None
+
+    def _try(self, grid: Grid, trials: Sequence[tuple[Route, Question]], allowed: float) -> _Trial:
+        errors, reached, work, loglik = np.zeros(2 * len(self._caps)), -1, 0.0, 0.0
         for route, question in trials:
             entries = grid.size * (1 + len(grid.lattice.factor)) * len(route.row)
-            job = grid.solve(
-                route, question, max(_PLANNING_WORK * self._max_states, 300 * entries)
-            ).job
+            job = grid.solve(route, question, max(allowed, 300 * entries)).job
             if (job.outcome[:, 0] == TOO_COSTLY).any():
                 raise TooLarge(
-                    f"An exact solution for {', '.join(self.layout.scheme.species)} would take about "
-                    f"{job.work[0]:.0e} operations on {grid.size:,} states at these rates. Check "
-                    "their units, and that the network is not explosive; or raise max_states, "
-                    "which also raises the work allowed."
+                    f"An exact solution for {self._names} would take over {job.work[0]:.0e} "
+                    f"operations on {grid.size:,} states at these rates. Check their units, and "
+                    "that the network is not explosive; or raise max_states, which also raises the "
+                    "work allowed."
                 )
             errors, work = np.fmax(errors, job.errors), work + job.work[0]
+            loglik += route.track.multiplicity @ np.where(job.outcome[:, 0], 0.0, job.loglik)
             if (dead := job.outcome[:, 0] == IMPOSSIBLE).any():
                 reached = max(reached, 0) + int(
                     np.where(dead, job.outcome[:, 1], len(route.row)).sum()
                 )
-        return errors, reached, work
+        return _Trial(errors, reached, work, loglik)
 
     def _grid(self, box: Box, most: int) -> Grid | None:
         built = self.layout.lattice(box, most, 10 * max(most, self._max_states // 4))
-        return Grid(self.layout, box, *built) if built else None
+        return Grid(self.layout.reaching(box), box, *built) if built else None
 
     def _child(self, parent: Grid, verdict: int) -> Grid | None:
         with self._lock:
@@ -185,4 +231,5 @@ def _steps(
             slope = np.log(earlier[0] / errors) / earlier[1]
             secant = np.log(errors * len(errors) / target) / slope
         guess = np.where((earlier[1] > 0) & (slope > 0), np.minimum(0.8 * secant, guess), guess)
-    return np.ceil(np.where(errors > 0.1, 0.75 * widths, np.maximum(guess, 1)))
+    steps = np.ceil(np.where(errors > 0.1, 0.75 * widths, np.maximum(guess, 1)))
+    return np.where((errors * len(errors) > target) & (errors.sum() > target), steps, 0)

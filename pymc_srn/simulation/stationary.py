@@ -6,7 +6,7 @@ keep their declared start.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -117,18 +117,43 @@ def matches(network: Network, space: Space, observed: Mapping[str, int]) -> np.n
     return agrees
 
 
-def covering_box(network: Network, counts: list[Mapping[str, int]]) -> Box:
-    """Return a box from 0 to beyond the declared start and the counts given, in round sizes."""
+def beyond(counts: np.ndarray, box: Box | None = None) -> Box:
+    """Return a box from 0 to well past some counts, in round sizes, that holds another box."""
+    high = np.maximum(8 * (counts // 8 + 2), box.high if box else 0)
+    return Box((0,) * len(counts), tuple(map(int, high)))
+
+
+def covering_box(network: Network, observed: Sequence[Mapping[str, int]]) -> Box:
+    """Return a box in which the declared start can reach each of the observed counts."""
     species, _, origin = stationary_part(network)
-    needed = np.max([origin, *([seen.get(name, 0) for name in species] for seen in counts)], axis=0)
-    return Box((0,) * len(species), tuple(max(8, 8 * (int(top) // 8 + 2)) for top in needed))
+    rows = [[seen.get(name, 0) for name in species] for seen in observed]
+    box = beyond(np.max([origin, *rows], axis=0))
+    for seen in observed:
+        while not matches(network, space := stationary_space(network, box), seen).any():
+            open_faces = np.isin(np.arange(len(box.widths)), space.face)
+            if not open_faces.any():
+                raise _ruled_out(seen)
+            box = box.widened(open_faces * box.widths * 0.75, np.full(len(species), UNBOUNDED))
+    return box
+
+
+def _ruled_out(observed: Mapping[str, int]) -> NoStationaryLaw:
+    counts = ", ".join(f"{name} = {count}" for name, count in observed.items())
+    return NoStationaryLaw(f"The stationary law gives no probability to {counts}. {_REMEDY}")
 
 
 def stationary_law(
-    network: Network, rates: np.ndarray, observed: list[Mapping[str, int]], tol: float
+    network: Network,
+    rates: np.ndarray,
+    observed: Sequence[Mapping[str, int]],
+    tol: float,
+    box: Box | None = None,
 ) -> StationaryLaw:
-    """Solve for the law, accurately enough to condition it on each of the observed counts."""
-    box = covering_box(network, observed)
+    """Solve for the law, accurately enough to condition it on each of the observed counts.
+
+    It is solved in ``box`` at least, which must hold the `covering_box`.
+    """
+    box = box or covering_box(network, observed)
     while True:
         space = stationary_space(network, box)
         law, propensity = _solve(network, rates, space)
@@ -197,8 +222,7 @@ def draw_stationary(
     law = stationary_law(network, rates, [observed], 1e-8)
     weights = law.pmf * law.matches(observed)
     if not weights.any():
-        counts = ", ".join(f"{name} = {count}" for name, count in observed.items())
-        raise NoStationaryLaw(f"The stationary law gives no probability to {counts}. {_REMEDY}")
+        raise _ruled_out(observed)
     states = draw_start(network, start_law(network), size, rng)
     chosen = law.space.counts[rng.choice(len(weights), size, p=weights / weights.sum())]
     for name, counts in (
