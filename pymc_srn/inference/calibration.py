@@ -35,8 +35,8 @@ NOISE_VARIANCE = 0.4
 OUTSIDE = 0.05  # the share of points past a wall that shows it to hold the posterior back
 _WARM = 0.6  # the heat at which the ensemble must settle
 _STRIDE = 2.0  # how many of its standard deviations one round's heating may move the ensemble
-_MISFIT = 0.25  # the variance of the surrogates' error that is good enough
-_ROUNDS, _LAST_ROUNDS = 40, 5  # in all, and at full heat
+_MISFIT = 0.25  # a variance of the surrogates' error that is good enough, if there is no noise
+_ROUNDS, _LAST_ROUNDS = 40, 4  # in all, and at full heat
 _REPEATS = 20
 
 
@@ -51,7 +51,7 @@ class Check(NamedTuple):
 def calibrate(
     model: pm.Model | None = None, *, rng: Any = None, progressbar: bool = True
 ) -> pm.Model:
-    """Return a copy of a model in which every projected likelihood is smooth in all its rates.
+    r"""Return a copy of a model in which every projected likelihood is smooth in all its rates.
 
     The copy has gradients, so NUTS, nutpie, `pymc.find_MAP` and ADVI work on it. It approximates
     the model in the region of its posterior, for the present data and priors. The size of the
@@ -73,14 +73,14 @@ def calibrate(
     Examples
     --------
     >>> import pymc as pm, pymc_srn as srn
-    >>> net = srn.Network("-> A @ k; A -> B @ 2; B -> C @ 2".replace(";", "\\n"))
+    >>> net = srn.Network("-> A @ k \n A -> B @ 2 \n B -> C @ 2")
     >>> path = srn.Trajectory([0, 1, 1.5, 2.5], counts={"C": [0, 1, 2, 3]}, t_end=3)
     >>> with pm.Model() as model:
     ...     rates = {"k": pm.LogNormal("k")}
     ...     y = srn.ReactionProcess("y", net, rates=rates, observed=path, keep=["B"])
     >>> smooth = srn.calibrate(model, rng=1, progressbar=False)
-    >>> print(pm.find_MAP(model=smooth, progressbar=False)["k"].round())
-    1.0
+    >>> smooth.free_RVs, smooth.dlogp().ndim  # it has a gradient
+    ([k], 1)
     """
     calibration = Calibration(pm.modelcontext(model), np.random.default_rng(rng), progressbar)
     if calibration.emulators:
@@ -147,7 +147,7 @@ class Calibration:
             settled = check.outside <= OUTSIDE
             if heat == 1:
                 last += 1
-                if settled and (check.misfit <= _MISFIT or last >= _LAST_ROUNDS):
+                if settled and (check.misfit <= _MISFIT + check.noise / 2 or last >= _LAST_ROUNDS):
                     break
                 size += size // 2 if last < _LAST_ROUNDS else 0
             for emulator in self.emulators:

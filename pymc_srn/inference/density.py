@@ -35,16 +35,18 @@ class Inputs:
 
     varying: np.ndarray  # indices of those that the surrogate takes
     signed: np.ndarray  # (varying) whether each can have either sign
+    constants: np.ndarray  # indices of the mass-action constants that a prior can make negative
     fixed: np.ndarray  # indices of those that no free variable moves
     values: np.ndarray  # (group, fixed)
 
     @classmethod
-    def find(cls, probes: np.ndarray, relevant: np.ndarray) -> Inputs:
+    def find(cls, probes: np.ndarray, relevant: np.ndarray, constant: np.ndarray) -> Inputs:
         """Classify candidates (probe, group, candidate), of which the first probe is the start."""
         moves = (probes != probes[0]).any(axis=(0, 1))
         signed = (probes < 0).any(axis=(0, 1)) & (probes > 0).any(axis=(0, 1))
         varying, fixed = np.flatnonzero(relevant & moves), np.flatnonzero(relevant & ~moves)
-        return cls(varying, signed[varying], fixed, probes[0][:, fixed])
+        constants = np.flatnonzero(constant & signed)
+        return cls(varying, signed[varying], constants, fixed, probes[0][:, fixed])
 
 
 class SmoothDensity:
@@ -82,6 +84,8 @@ class SmoothDensity:
             logp = logp / len(self._data) + departures
         if self._exact:
             logp += LogLikelihood(self._spec, part="exact")(rates, value, log_weights)
+        if inputs.constants.size:
+            logp = pt.switch(pt.any(candidates[:, inputs.constants] < 0, axis=1), -np.inf, logp)
         if inputs.fixed.size:
             same = pt.all(pt.isclose(candidates[:, inputs.fixed], inputs.values, 1e-12, 0))
             logp = CheckAndRaise(InputError, f"A fixed rate {_STALE}")(logp, same)

@@ -16,7 +16,7 @@ from pymc_srn.inference.density import Inputs, SmoothDensity, candidate_inputs
 from pymc_srn.inference.process import Process
 from pymc_srn.inference.surrogate import SPANS, fit_surrogate, starting_surrogate
 from pymc_srn.inference.tensors import interpret
-from pymc_srn.network.expression import symbols
+from pymc_srn.network.expression import Symbol, symbols
 
 Values = Sequence[np.ndarray]  # of the model's free variables, in its order
 
@@ -62,7 +62,7 @@ class Emulator:
         self._candidates = _function(free, [candidates], observed)
         self._arguments = _function(free, [process.rates, process.log_weights], observed)
         probed = np.array([np.array(self._candidates(*values)[0]) for values in probes])
-        self._inputs = Inputs.find(probed, self._relevant(probed.shape[2]))
+        self._inputs = Inputs.find(probed, *self._roles(probed.shape[2]))
         self._span = _spans(process, probed.shape[1])
         self._history: list[Live] = []
         self._variances: list[float] = []  # of single particles, as each measurement implies it
@@ -116,8 +116,8 @@ class Emulator:
     def noise(self, points: Sequence[Values], first: Live, repeats: np.ndarray) -> float:
         """Return the variance of the log-likelihood, by evaluating some of the points again."""
         again = self.evaluations((points[i] for i in repeats), "projected")
-        pairs = np.array([first.cells[repeats], self.live(first.inputs[repeats], again).cells])
-        alive = np.isfinite(pairs)
+        pairs = np.array([first.groups[repeats], self.live(first.inputs[repeats], again).groups])
+        alive = np.isfinite(pairs)  # by group, since a population's cells share their particles
         # Particles that die in one run of two are as bad as a large difference.
         halves = np.diff(np.where(alive, pairs, 0), axis=0)[0] ** 2 / 2
         halves = np.where(alive.all(axis=0), halves.clip(max=25), 5.0 * alive.any(axis=0))
@@ -166,19 +166,26 @@ class Emulator:
         shares = np.linalg.lstsq(design, cells - cells.mean(axis=1, keepdims=True), rcond=1e-8)[0]
         self.density.update(self.surrogate.tempered(self.heat), shares)
 
-    def _relevant(self, candidates: int) -> np.ndarray:
-        """Mark the candidates that are not just rates of exact blocks or of species summed out."""
-        network = self.process.spec.network
-        used = {
-            name
-            for index in self.likelihood.part("projected")
-            for j in self.likelihood.blocks[index].reactions
-            for name in symbols(network.reactions[j].law)
-        }
+    def _roles(self, candidates: int) -> tuple[np.ndarray, np.ndarray]:
+        """Mark the candidates that bear on the projected blocks, and the mass-action constants."""
+        network, blocks = self.process.spec.network, self.likelihood.blocks
+        reactions = [
+            network.reactions[j]
+            for i in self.likelihood.part("projected")
+            for j in blocks[i].reactions
+        ]
+        used = {name for reaction in reactions for name in symbols(reaction.law)}
+        constants = {reaction.constant for reaction in reactions}
         # Any rate can bear on a stationary start, through the first observed counts.
-        rates = [network.stationary or name in used for name in network.parameters]
-        rates *= self.process.planned.rates.shape[1]
-        return np.array(rates + [True] * (candidates - len(rates)), dtype=bool)
+        roles = [
+            (network.stationary or name in used, Symbol(name) in constants)
+            for name in network.parameters
+        ]
+        roles *= self.process.planned.rates.shape[1]
+        relevant, constant = np.reshape(
+            roles + [(True, False)] * (candidates - len(roles)), (-1, 2)
+        ).T.astype(bool)
+        return relevant, constant
 
 
 def _function(free: list, outputs: list, observed: dict) -> Callable[..., list[np.ndarray]]:

@@ -36,7 +36,7 @@ class Layer(NamedTuple):
 
 
 def draw_layers(metric: np.ndarray, rng: np.random.Generator) -> list[Layer]:
-    """Draw layers of each sharpness, with directions that favour those where the metric is large."""
+    """Draw layers of each sharpness, favouring the directions in which the metric is large."""
     values, vectors = np.linalg.eigh(metric)
     values = values.clip(0) + 1e-12
     # The root, and a share for every direction, keep a poor first fit from hiding one for good.
@@ -66,7 +66,7 @@ class Smoother:
         self._slack = (1 - leverage - self._scores**2 @ self._shrink).clip(1e-6)
 
     def fit(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the coefficients (term, output) and the leave-one-out residuals (point, output)."""
+        """Return coefficients (term, output) and leave-one-out residuals (point, output)."""
         outputs = outputs * self._root
         linear = self._solve @ outputs
         rest = outputs - self._plain @ linear

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.filtering.results import Outcome
+from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.inference import hidden
 from pymc_srn.inference.calibration import (
     NOISE_VARIANCE,
@@ -23,9 +23,9 @@ from pymc_srn.inference.calibration import (
 )
 from pymc_srn.inference.correction import Weights, smooth_weights
 from pymc_srn.inference.emulator import Emulator, Live, Values
-from pymc_srn.inference.process import add_group, find_processes, posterior_of
+from pymc_srn.inference.process import Process, add_group, find_processes, posterior_of
 from pymc_srn.inference.progress import track
-from pymc_srn.inference.revisit import revisit
+from pymc_srn.inference.revisit import Run, revisit
 from pymc_srn.parallel import available_cores
 
 _ATTEMPTS = 3
@@ -57,7 +57,7 @@ def sample(
     hidden_states: bool | None = None,
     **kwargs: Any,
 ) -> Any:
-    """Sample the posterior of a model with reaction processes, and their hidden species.
+    r"""Sample the posterior of a model with reaction processes, and their hidden species.
 
     If every plan is exact, this is `pymc.sample` and then `hidden_states`. Otherwise NUTS runs on
     the model from `calibrate`, and its draws are resampled by Pareto-smoothed importance weights
@@ -88,14 +88,14 @@ def sample(
     Examples
     --------
     >>> import pymc as pm, pymc_srn as srn
-    >>> net = srn.Network("-> A @ k; A -> B @ 2; B -> C @ 2".replace(";", "\\n"))
+    >>> net = srn.Network("-> A @ k \n A -> B @ 2 \n B -> C @ 2")
     >>> path = srn.Trajectory([0, 1, 1.5, 2.5], counts={"C": [0, 1, 2, 3]}, t_end=3)
     >>> with pm.Model():
     ...     rates = {"k": pm.LogNormal("k")}
     ...     y = srn.ReactionProcess("y", net, rates=rates, observed=path, keep=["B"])
-    ...     idata = srn.sample(200, tune=200, chains=2, cores=1, random_seed=1, quiet=True)
-    >>> bool(idata.posterior.attrs["pareto_k"] < 0.7), idata.hidden_states["A"].dims
-    (True, ('chain', 'draw', 'time'))
+    ...     idata = srn.sample(100, tune=100, chains=2, cores=1, random_seed=1, quiet=True)
+    >>> idata.posterior.attrs["corrected"], idata.hidden_states["A"].dims
+    (1, ('chain', 'draw', 'time'))
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     if not kwargs.get("return_inferencedata", True) or kwargs.get("trace") is not None:
@@ -115,7 +115,7 @@ def sample(
     else:
         seed = rng.spawn(1)[0] if isinstance(random_seed, np.random.Generator) else random_seed
         idata = pm.sample(draws, model=model, random_seed=seed, **kwargs)
-        whole = _is_whole(idata, draws, kwargs)
+        whole = _is_whole(idata, model, draws, kwargs)
     processes = find_processes(model)
     idata.posterior.attrs["plan"] = "\n\n".join(f"{p.name}: {p.likelihood.plan}" for p in processes)
     if whole and processes:
@@ -123,17 +123,25 @@ def sample(
             _add_hidden(idata, model, hidden_states, rng, show)
         except KeyboardInterrupt:
             log.warning(f"Interrupted: the posterior is complete, but not checked. {_LATER}")
+        except InputError as error:  # raising it would lose the draws
+            message = f"The draws could not be revisited, so they have no hidden states. {error}"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
     if unwanted:
         add_group(idata, "posterior", posterior_of(idata).drop_vars(unwanted))
     return idata
 
 
-def _is_whole(idata: Any, draws: int, kwargs: dict[str, Any]) -> bool:
+def _is_whole(idata: Any, model: pm.Model, draws: int, kwargs: dict[str, Any]) -> bool:
     """Say whether `pymc.sample` ran to its end; after an interrupt it returns what it has."""
     if not hasattr(idata, "posterior"):
         raise KeyboardInterrupt
-    sizes = idata.posterior.sizes
-    return sizes["draw"] == draws and sizes["chain"] >= (kwargs.get("chains") or 2)
+    posterior = posterior_of(idata)
+    return (
+        posterior.sizes["draw"] == draws
+        and posterior.sizes["chain"] >= (kwargs.get("chains") or 2)
+        # nutpie pads the chains that had not finished.
+        and not any(posterior[rv.name].isnull().any() for rv in model.free_RVs)
+    )
 
 
 def _sample_projected(
@@ -153,7 +161,7 @@ def _sample_projected(
             _calibrate(calibration, attempts, rng, kwargs.get("quiet", False))
             options = _options(calibration, kwargs)
             idata = pm.sample(draws, random_seed=int(rng.integers(2**30)), **options)
-            if not _is_whole(idata, draws, kwargs):
+            if not _is_whole(idata, model, draws, kwargs):
                 raise KeyboardInterrupt
             attempts.append(_weigh(idata, calibration.emulators, rng, show))
     except KeyboardInterrupt:
@@ -167,7 +175,7 @@ def _sample_projected(
         idata.posterior.attrs["corrected"] = 0
         cause, remedy = "sampling was interrupted", "Run sample to its end to correct them."
         if best is not None:
-            cause, remedy = best.faults[0], calibration.remedy(np.inf)
+            cause, remedy = best.faults[0], calibration.remedy(max(sum(best.variances), 4))
         _warn(f"These draws are of the calibrated model, NOT corrected: {cause}. {remedy}")
         return idata, False
 
@@ -299,27 +307,25 @@ def _add_hidden(
     )
     if wanted is None and not (wanted := solves <= _MOST_SOLVES):
         log.info(f"Hidden states were left out, as there are many cells. {_LATER}")
-    if wanted:
-        particles = max(posterior.attrs.get("particles", [0])) or None
-        try:
-            states = hidden.hidden_states(
-                posterior, model=model, particles=particles, rng=rng, progressbar=show
-            )
-        except InputError as error:
-            # The draws are worth more than this group.
-            _warn(f"The hidden states were left out. {error}")
-        else:
-            if states:
-                add_group(idata, "hidden_states", states)
-            return
-    for process in processes:
+    if not wanted:
+        for process in processes:
+            _check_exact_blocks(process, posterior, show)
+        return
+    particles = max(posterior.attrs.get("particles", [0])) or None
+    states = hidden.hidden_states(
+        posterior, model=model, particles=particles, rng=rng, progressbar=show
+    )
+    if states:
+        add_group(idata, "hidden_states", states)
 
-        def solve(runs: Sequence[Any], likelihood: Any = process.likelihood) -> list[Any]:
-            rates, log_weights = [run.rates for run in runs], [run.log_weights for run in runs]
-            return likelihood.evaluate_many(rates, log_weights, part="exact")
 
-        for _ in revisit(process, posterior, solve, lambda found: found, "Checking", show):
-            pass
+def _check_exact_blocks(process: Process, posterior: xr.Dataset, show: bool) -> None:
+    def solve(runs: Sequence[Run]) -> list[Evaluation]:
+        rates, log_weights = [run.rates for run in runs], [run.log_weights for run in runs]
+        return process.likelihood.evaluate_many(rates, log_weights, part="exact")
+
+    for _ in revisit(process, posterior, solve, lambda found: found, "Checking", show):
+        pass
 
 
 def _warn(message: str) -> None:

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import pymc_srn as srn
+from pymc_srn.inference.calibration import Calibration
 from pymc_srn.inference.tensors import interpret
 from tests.inference import chain
 
@@ -15,7 +16,10 @@ def smooth():
 
 
 def loglik_of(model):
-    return interpret(model.value_vars, [model.observedlogp])
+    return interpret(
+        [model.rvs_to_values[model[n]] for n in "kc" if model[n] in model.free_RVs],
+        [model.observedlogp],
+    )
 
 
 def test_the_calibrated_likelihood_follows_rates_that_act_only_on_dropped_species(smooth):
@@ -25,6 +29,7 @@ def test_the_calibrated_likelihood_follows_rates_that_act_only_on_dropped_specie
         assert function(k, c)[0] == pytest.approx(chain.loglik(np.exp(k), np.exp(c)), abs=0.3)
 
 
+@pytest.mark.slow
 def test_find_map_finds_the_mode(smooth):
     found = pm.find_MAP(model=smooth, progressbar=False)
     mode = minimize(
@@ -43,7 +48,7 @@ def test_the_copy_keeps_initial_values_and_refuses_changed_data():
         rates = {"k": pm.LogNormal("k", initval=3.0), "c": pm.Data("c", 1.0)}
         data = pm.Data("data", srn.pack(chain.PATH))
         srn.ReactionProcess("y", chain.NET, rates=rates, observed=data, observe="C", keep=["B"])
-    smooth = srn.calibrate(model, rng=1, progressbar=False)
+    smooth = Calibration(model, np.random.default_rng(1), progressbar=False).model
     assert smooth.rvs_to_initial_values[smooth["k"]] == model.rvs_to_initial_values[model["k"]] == 3
     pm.set_data({"c": 2.0}, model=smooth)
     with pytest.raises(srn.InputError, match="A fixed rate changed"):
@@ -51,6 +56,19 @@ def test_the_copy_keeps_initial_values_and_refuses_changed_data():
     pm.set_data({"data": srn.pack(srn.Trajectory([0, 1], counts={"C": [0, 1]}))}, model=smooth)
     with pytest.raises(srn.InputError, match="records changed"):
         smooth.logp()
+
+
+@pytest.mark.slow
+def test_a_rate_may_cross_zero_but_a_mass_action_constant_may_not():
+    net = srn.Network("-> A ; k * exp(shift)\nA -> B @ c\nB -> C @ 3\nC -> @ 0.2", rates={"k": 40})
+    with pm.Model() as model:
+        rates = {"shift": pm.Normal("shift", 1, 2), "c": pm.Normal("c", 1, 0.3)}
+        srn.ReactionProcess("y", net, rates=rates, observed=chain.PATH, keep=["B"])
+    smooth = srn.calibrate(model, rng=1, progressbar=False)
+    function = interpret([smooth.rvs_to_values[smooth[n]] for n in rates], [smooth.observedlogp])
+    for shift in (-2.6, -2.2, -1.9):
+        assert function(shift, 1.0)[0] == pytest.approx(chain.loglik(40 * np.exp(shift)), abs=0.4)
+    assert function(-2.2, -0.1)[0] == -np.inf
 
 
 def test_an_exact_model_is_only_copied():

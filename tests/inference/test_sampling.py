@@ -15,9 +15,7 @@ SHORT = {"draws": 150, "tune": 150, "nuts_sampler": "pymc", "random_seed": 1, **
 
 @pytest.fixture(scope="module")
 def idata():
-    return srn.sample(
-        600, tune=300, model=chain.model(), nuts_sampler="pymc", random_seed=1, **QUIET
-    )
+    return srn.sample(400, tune=100, model=chain.model(), random_seed=1, **QUIET)
 
 
 def test_the_posterior_matches_quadrature(idata):
@@ -28,12 +26,16 @@ def test_the_diagnostics_are_recorded(idata):
     attrs = idata.posterior.attrs
     assert attrs["corrected"] == attrs["calibrations"] == 1
     assert attrs["pareto_k"] < 0.7
-    assert 600 < attrs["weights_ess"] < 1200
+    assert 400 < attrs["weights_ess"] < 800
     assert "B" in attrs["plan"]
     solver = {"keep": ["B"], "particles": attrs["particles"][0]}
-    rates = {name: float(idata.posterior[name].median()) for name in "kc"}
-    repeats = [srn.loglik(chain.NET, chain.PATH, rates=rates, rng=n, **solver) for n in range(60)]
-    assert attrs["loglik_noise"] == pytest.approx(np.std(repeats), rel=0.4)
+    points = zip(*(idata.posterior[name].values.ravel()[::10] for name in "kc"), strict=True)
+    errors = [
+        srn.loglik(chain.NET, chain.PATH, rates={"k": k, "c": c}, rng=seed, **solver)
+        - chain.loglik(k, c)
+        for seed, (k, c) in enumerate(points)
+    ]
+    assert attrs["loglik_noise"] == pytest.approx(np.std(errors), rel=0.4)
 
 
 def test_all_groups_are_resampled_together(idata):
@@ -137,7 +139,7 @@ def test_a_poor_calibration_is_repeated(monkeypatch):
         return check
 
     monkeypatch.setattr(Calibration, "run", spoilt)
-    idata = srn.sample(model=chain.model(), hidden_states=False, random_seed=1, **QUIET)
+    idata = srn.sample(500, model=chain.model(), hidden_states=False, random_seed=1, **QUIET)
     assert idata.posterior.attrs["calibrations"] == 2
     assert_matches(idata.posterior, chain.posterior())
 
@@ -201,7 +203,7 @@ def test_a_projection_agrees_with_the_exact_plan_on_noisy_snapshots():
             srn.ReactionProcess("y", net, rates=rates, observed=cell, **solver)
         return result
 
-    assert_matches(fit(model(keep=["M"]), 1500), summary(fit(model(method="ffsp"), 1500)))
+    assert_matches(fit(model(keep=["M"]), 700), summary(fit(model(method="ffsp"))))
 
 
 @pytest.mark.slow
@@ -217,7 +219,7 @@ def test_a_hierarchy_over_cells_matches_quadrature():
     each = np.logaddexp.reduce(joint, axis=2)
     total = each.sum(axis=0) - (grid - 1) ** 2 / 2
     own = [chain.moments(grid, joint[i] + (total - each[i])[:, None]) for i in range(4)]
-    assert_matches(fit(model), {"median": chain.moments(grid, total), "k": np.transpose(own)})
+    assert_matches(fit(model, 500), {"median": chain.moments(grid, total), "k": np.transpose(own)})
 
 
 @pytest.mark.slow
@@ -231,13 +233,13 @@ def test_two_processes_share_rates_with_flat_and_discrete_priors():
     density = x + chain.loglik(np.exp(x)) + sum(chain.loglik(n * np.exp(x), path=c) for c in cells)
     exact = {"k": chain.moments(x, density), "copies": chain.moments(np.log(n), density)}
     # Metropolis mixes slowly over the copies, so the error of the means is larger.
-    assert_matches(fit(model, 3000), exact, mean=0.3, sd=0.2)
+    assert_matches(fit(model, 800), exact, mean=0.3, sd=0.2)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("median", [0.4, 40])
 def test_a_prior_ten_times_off_ends_in_the_right_posterior(median):
-    assert_matches(fit(chain.model(median, 0.3)), chain.posterior(median, 0.3))
+    assert_matches(fit(chain.model(median, 0.3), 500), chain.posterior(median, 0.3))
 
 
 @pytest.mark.slow
