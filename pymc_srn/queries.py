@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.filtering.budget import SOURCES, ErrorBudget, error_budget
+from pymc_srn.filtering import budget
 from pymc_srn.filtering.datasets import output_times, states_dataset
 from pymc_srn.filtering.likelihood import NO_WEIGHTS, Likelihood
 from pymc_srn.filtering.outcomes import is_inaccurate
@@ -130,7 +130,7 @@ def filter(
     *,
     times: ArrayLike | None = None,
     species: str | Sequence[str] | None = None,
-    errors: bool = False,
+    error_budget: bool = False,
     **solver: Any,
 ) -> xr.Dataset:
     """Compute the law of each hidden species at some times, given the data up to each.
@@ -143,7 +143,7 @@ def filter(
         In increasing order; by default 101 that span the records. An event at one of them counts.
     species : str or list of str, optional
         By default all that are not watched.
-    errors : bool, default False
+    error_budget : bool, default False
         Split a projection's error by its source, at the cost of about six more runs.
 
     Returns
@@ -152,10 +152,12 @@ def filter(
         ``<species>_pmf (time, <species>_count)``, ``loglik``, its ``truncation_error``, and
         ``impossible_at``: the time of the first row that cannot happen, or NaN. With many cells,
         each has a ``cell`` dimension first, and times outside a cell's record hold NaN.
-        Marginals that come from particles have ``effective_particles (time)`` behind them.
+        Marginals that come from particles have ``effective_particles (time)`` behind them. If the
+        particles were chosen from it, ``loglik_noise`` is the sd of the summed log-likelihood;
+        otherwise `plan` measures that.
 
-        With ``errors``, also ``loglik_error (source)`` and ``marginal_error (time, source)``: the
-        total variation distance for the worst kept species. The sources are ``"projection"``
+        With ``error_budget``, also ``loglik_error (source)`` and ``marginal_error (time, source)``:
+        the total variation distance for the worst kept species. The sources are ``"projection"``
         (Monte Carlo), ``"truncation"`` and ``"time_step"``; ``advice`` says how to reduce the
         largest.
 
@@ -168,7 +170,9 @@ def filter(
     array([[0., 0., 1.],
            [0., 1., 0.]])
     """
-    return _states(_prepare(network, observed, rates, solver), times, species, errors=errors)
+    return _states(
+        _prepare(network, observed, rates, solver), times, species, error_budget=error_budget
+    )
 
 
 def smooth(
@@ -282,7 +286,7 @@ def _states(
     *,
     smoothed: bool = False,
     draws: int = 0,
-    errors: bool = False,
+    error_budget: bool = False,
 ) -> xr.Dataset:
     likelihood, rates, _ = prepared
     network, records = likelihood.problem.network, likelihood.problem.records
@@ -290,9 +294,9 @@ def _states(
     if species is not None:
         check_hidden(network, records, "species", names := species_names("species", species))
     moments, inside = output_times(records, times)
-    if errors and likelihood.plan.method == "pf":
+    if error_budget and likelihood.plan.method == "pf":
         raise InputError(
-            "errors=True splits the error of a projection, and method='pf' makes none. Leave out "
+            "error_budget splits the error of a projection, and method='pf' makes none. Leave out "
             "one of the two; plan gives the noise of the particle filter."
         )
     # Species that influence nothing seen can make a block too large to be exact, so those that do
@@ -319,19 +323,23 @@ def _states(
     likelihood.check(evaluation)
     budgets = [
         _budget(prepared, cell, moments[within], found[cell].truncation_error)
-        for cell, within in enumerate(inside if errors else ())
+        for cell, within in enumerate(inside if error_budget else ())
     ]
     dataset = states_dataset(records, names, moments, inside, found, evaluation, draws, budgets)
+    if likelihood.plan.noise is not None:
+        dataset["loglik_noise"] = likelihood.plan.noise
     return dataset.assign_attrs(plan=str(likelihood.plan))
 
 
-def _budget(prepared: _Prepared, cell: int, times: np.ndarray, truncation: float) -> ErrorBudget:
+def _budget(
+    prepared: _Prepared, cell: int, times: np.ndarray, truncation: float
+) -> budget.ErrorBudget:
     """Split one cell's error; ``truncation`` is that of all its blocks, the exact ones too."""
     likelihood, rates, _ = prepared
     records = likelihood.problem.records
     some = times if len(times) else records.times[records.offsets[[cell]]]
-    budget = error_budget(likelihood.solvers, likelihood.request(rates, None), cell, some)
-    index = SOURCES.index("truncation")
-    for part in (budget.loglik, budget.marginal):
+    found = budget.error_budget(likelihood.solvers, likelihood.request(rates, None), cell, some)
+    index = budget.SOURCES.index("truncation")
+    for part in (found.loglik, found.marginal):
         part[index] = np.maximum(part[index], truncation)
-    return replace(budget, marginal=budget.marginal[:, : len(times)])
+    return replace(found, marginal=found.marginal[:, : len(times)])

@@ -214,8 +214,8 @@ GENE = srn.Network(
 
 def test_a_filter_can_split_its_error_by_source():
     cells = [srn.simulate(GENE, end, observe="Y", rng=1) for end in (4.0, 2.0, 0.5)]
-    exact = srn.filter(GENE, cells, times=[1, 3], errors=True)
-    found = srn.filter(GENE, cells, times=[1, 3], errors=True, keep="M", particles=300, rng=1)
+    exact = srn.filter(GENE, cells, times=[1, 3], error_budget=True)
+    found = srn.filter(GENE, cells, times=[1, 3], error_budget=True, keep="M", particles=300, rng=1)
     assert exact["marginal_error"].max() < 1e-7
     assert "effective_particles" not in exact
     assert np.isnan(found["marginal_error"][1, 1]).all()
@@ -223,6 +223,12 @@ def test_a_filter_can_split_its_error_by_source():
     estimate = found["marginal_error"][0].sum("source")
     assert ((distance < 4 * estimate) & (estimate < 0.1)).all()
     assert "Raise particles" in str(found["advice"][0].item())
+
+
+def test_a_projected_filter_reports_its_noise():
+    path = srn.simulate(GENE, 4.0, observe="Y", rng=1)
+    found = srn.filter(GENE, path, times=[1], keep="M", rng=1)
+    assert abs(found["loglik"] - srn.loglik(GENE, path)) < 4 * found["loglik_noise"] < 1.2
 
 
 def test_smoothing_warns_when_few_ancestors_are_left():

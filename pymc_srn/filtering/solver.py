@@ -84,6 +84,6 @@ def species_names(keyword: str, value: Any) -> tuple[str, ...]:
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """Read a keyword that counts something."""
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or not value >= least:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
     return int(float(value))

@@ -32,7 +32,7 @@ class Dense:
     """One record, with each hidden species from 0 to its entry in `tops`."""
 
     def __init__(self, net, record, tops):
-        self.net, self.records = net, as_records(record)
+        self.net, self.records, self.known = net, as_records(record), {}
         self.hidden = [name for name in net.species if name not in self.records.observed]
         self.shape = [tops[name] + 1 for name in self.hidden]
         self.states = np.array(list(product(*map(range, self.shape))), dtype=int)
@@ -49,6 +49,12 @@ class Dense:
 
     def flows(self, rates, seen, change):
         """Return the flow by the reactions that make an observed change, and the total outflow."""
+        key = (*rates.items(), *seen.items(), *change)
+        if key not in self.known:
+            self.known[key] = self.build_flows(rates, seen, change)
+        return self.known[key]
+
+    def build_flows(self, rates, seen, change):
         n, values = len(self.states), rates | seen | self.counts
         entries, total = [np.zeros((3, 0))], np.zeros(n)
         for reaction in self.net.reactions:

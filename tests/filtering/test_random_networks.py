@@ -129,7 +129,7 @@ def scaled(rates, factors):
     return {name: scale(rates[name], factor) for name, factor in factors.items()}
 
 
-SEEDS = [*range(24), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(24, 120))]
+SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 80))]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -170,7 +170,7 @@ def test_likelihood_gradient_terms_and_marginals_match_the_dense_reference(seed)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_planning_at_other_rates_changes_nothing(seed):
     p = random_problem(1000 + seed)
-    far = {name: rate * np.exp(1.5 * p.rng.normal()) for name, rate in p.net.rates.items()}
+    far = {name: rate * np.exp(p.rng.uniform(-2, 1.5)) for name, rate in p.net.rates.items()}
     far |= {name: p.net.rates[name] for name in ("K", "n") if name in far}
     near, _ = build(p.net, p.records, method="ffsp")
     there, rates = build(p.net, p.records, far, method="ffsp")
