@@ -14,7 +14,7 @@ CASES = Path(__file__).parent / "cases"
 
 @cache
 def case(name):
-    """Return a case's JSON fields as attributes, with its network `net` and its trajectory `path`."""
+    """Return a case's fields as attributes, with its network `net` and its trajectory `path`."""
     fields = json.loads((CASES / f"{name}.json").read_text())
     poisson = {key: stats.poisson(mean) for key, mean in fields.get("initial_poisson", {}).items()}
     net = srn.Network(

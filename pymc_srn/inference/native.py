@@ -145,8 +145,8 @@ def _warn_of(likelihood: Likelihood, found: Evaluation) -> None:
         likelihood.check(found)
     except InputError as error:
         warnings.warn(
-            f"The log-likelihood was taken as -inf at {_PATIENCE} points, which cuts them out of the "
-            f"posterior. At the last: {error}",
+            f"The log-likelihood was taken as -inf at {_PATIENCE} points, which cuts them out of "
+            f"the posterior. At the last: {error}",
             AccuracyWarning,
             stacklevel=2,
         )
