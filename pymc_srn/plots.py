@@ -127,14 +127,16 @@ def plot_hidden(
         mesh = ax.pcolormesh(times, counts[shown], pmf[:, shown].T, cmap="Blues", norm=norm)
         ax.figure.colorbar(mesh, ax=ax, label="probability", extend="max")
     else:
-        [line] = ax.plot(times, pmf @ counts, label=f"P({species} = 1)" if is_switch else "mean")
+        [line] = ax.plot(times, pmf @ counts, label="mean")
         if not is_switch:
             _shade(ax, times, lambda q: counts[np.argmax(below >= q, axis=1)], line.get_color())
     if truth is not None:
         true = as_records(truth)
         _choose("species of truth", species, true.observed + true.measured)
         _draw(ax, true, species, {"color": "black", "linewidth": 0.9, "label": "truth"})
-    return _finish(ax, species, whole=not is_switch or kind == "heatmap")
+    if is_switch and kind == "bands":
+        return _finish(ax, f"P({species} = 1)", whole=False, legend=truth is not None)
+    return _finish(ax, species)
 
 
 def plot_predictive(
@@ -313,5 +315,6 @@ def _finish(ax: Axes, label: str, *, whole: bool = True, legend: bool = True) ->
     if legend and labels:
         distinct = dict(zip(labels, handles, strict=True))
         for handle in ax.legend(distinct.values(), distinct.keys()).get_lines():
-            handle.set_alpha(1)
+            if not str(handle.get_label()).endswith("%"):
+                handle.set_alpha(1)  # records may be faint, but only a band's shade has a meaning
     return ax

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,11 +15,14 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.filtering.outcomes import check_evaluation
 from pymc_srn.filtering.problem import Problem
+from pymc_srn.filtering.results import Outcome
 from pymc_srn.filtering.solver import Solver
 from pymc_srn.inference.law import Law
 from pymc_srn.inference.noise import trace_noise
 from pymc_srn.inference.packing import column_labels, holds_records, read_observe
+from pymc_srn.inference.process import Process
 from pymc_srn.inference.rates import rate_tensor
 from pymc_srn.inference.spec import Spec
 from pymc_srn.inference.step import mark_upstream
@@ -110,7 +114,7 @@ class ReactionProcess(pm.Distribution):
         rows = rv.owner.op.rows(template.shape[1], room)
         if cell not in model.dim_lengths:
             if isinstance(observed, Mapping):
-                model.add_coord(cell, list(observed))
+                model.add_coord(cell, [key if np.isscalar(key) else str(key) for key in observed])
             else:
                 model.add_coord(cell, length=template.shape[0])
         # Rows have no labels, since the data and the draws have different numbers of them.
@@ -119,7 +123,10 @@ class ReactionProcess(pm.Distribution):
         if column not in model.dim_lengths:
             model.add_coord(column, column_labels(layout.records))
         value = None if observed is None else layout.template
-        return super().__new__(cls, name, rv, dims=tuple(dims), observed=value)
+        rv = super().__new__(cls, name, rv, dims=tuple(dims), observed=value)
+        if observed is not None:
+            _warn_if_impossible(Process(model, rv), layout.records)
+        return rv
 
     @classmethod
     def dist(
@@ -257,6 +264,16 @@ def _build(
     mark_upstream([tensor, *parameters])
     room = _count("max_events", max_events)
     return ReactionProcessRV(law)(rng, tensor, template, room, *parameters)
+
+
+def _warn_if_impossible(process: Process, records: Records) -> None:
+    """Name the row now, since a sampler would only say that its first logp is -inf."""
+    spec, rates, log_weights = process.planned
+    if spec.exact:
+        likelihood = process.likelihood
+        found = likelihood.evaluate(rates, log_weights)
+        if found.outcome.max() == Outcome.IMPOSSIBLE:
+            check_evaluation(replace(likelihood.problem, records=records), found, exact=True)
 
 
 def _pace(layout: _Layout) -> float:

@@ -24,7 +24,7 @@ from pytensor.graph import (
     FunctionGraph,
     Op,
     ancestors,
-    graph_replace,
+    clone_replace,
     node_rewriter,
     vectorize_graph,
 )
@@ -116,7 +116,7 @@ class NoiseLaw:
     def _sampler(self) -> tuple[Callable[..., list[Any]], int]:
         roots = (v for v in ancestors([self.readings]) if v.owner is None)
         generators = {v: v.type() for v in roots if isinstance(v.type, RandomType)}
-        readings = graph_replace(self.readings, generators)
+        readings = clone_replace(self.readings, generators)
         inputs = [self.counts, *self.parameters, *generators.values()]
         return interpret(inputs, [readings]), len(generators)
 
@@ -163,7 +163,7 @@ def _trace(species: str, function: Callable) -> tuple[NoiseLaw, list[TensorVaria
         for v, value in zip(parameters, initial_values(parameters), strict=True)
     ]
     if parameters:
-        one, many = graph_replace([one, many], dict(zip(parameters, placeholders, strict=True)))
+        one, many = clone_replace([one, many], dict(zip(parameters, placeholders, strict=True)))
     value = reading if one.dtype.startswith("float") else reading.astype("int64")
     graph = FunctionGraph(
         outputs=[pt.switch(pt.eq(value, reading), pm.logp(one, value), -np.inf)],

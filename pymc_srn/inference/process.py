@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph import ancestors, graph_replace
+from pytensor.graph import ancestors, clone_replace
 from pytensor.tensor import TensorVariable
 
 from pymc_srn.errors import InputError, suggest
@@ -106,7 +106,7 @@ class Process:
                 "that was sampled, and keep that variable in var_names."
             )
         given = {rv: free.get(rv, self.model.rvs_to_values[rv]) for rv in used}
-        function = interpret([*free.values()], graph_replace([v.copy() for v in outputs], given))
+        function = interpret([*free.values()], clone_replace([v.copy() for v in outputs], given))
         draws = [
             posterior[rv.name].transpose("chain", "draw", ...).values.astype(rv.dtype)
             for rv in free

@@ -102,6 +102,9 @@ class PseudoMarginal(BlockedStep):
         )
         point = model.initial_point() if initial_point is None else initial_point
         self._size = len(self._ravel(point).data)
+        logp, inputs = self._evaluate(point)
+        if logp == -np.inf:
+            self._check(inputs)  # PyMC is about to refuse this start, and cannot say why
         self.tune = True
         self.reset_tuning()
 
@@ -109,7 +112,8 @@ class PseudoMarginal(BlockedStep):
         """Start a new chain."""
         self._proposals = Proposals(self._size)
         self._point: Point = {}
-        self._logp, self._level, self._inputs = np.nan, np.nan, []
+        self._inputs: list[np.ndarray] = []
+        self._logp = self._level = np.nan
         self._steps = self._accepted = self._stayed = 0
         self._warned: set[str] = set()
 
@@ -170,6 +174,12 @@ class PseudoMarginal(BlockedStep):
         layout = self._ravel(self._point).point_map_info
         return DictToArrayBijection.rmap(RaveledVars(position, layout), self._point)
 
+    def _check(self, inputs: list[np.ndarray]) -> None:
+        """Check the likelihoods at a point. They remember recent points, so no particles run."""
+        for (spec, data), *own in zip(self._processes, inputs[::2], inputs[1::2], strict=True):
+            likelihood = spec.likelihood(data, *own)
+            likelihood.check(likelihood.evaluate(*own))
+
     def _review(self) -> SamplerWarning | None:
         """Warn, once for each cause in a chain, about a kept draw that should not be trusted."""
         if self._stayed >= _STUCK and "stuck" not in self._warned:
@@ -187,10 +197,7 @@ class PseudoMarginal(BlockedStep):
         if (self._stayed == 0 or self._steps == 1) and "error" not in self._warned:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", AccuracyWarning)
-                for index, (spec, data) in enumerate(self._processes):
-                    inputs = self._inputs[2 * index : 2 * index + 2]
-                    likelihood = spec.likelihood(data, *inputs)
-                    likelihood.check(likelihood.evaluate(*inputs))
+                self._check(self._inputs)
             for warning in (w for w in caught if w.category is AccuracyWarning):
                 self._warned.add("error")
                 return _warn(f"At a kept draw: {warning.message}")

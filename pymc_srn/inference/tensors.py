@@ -11,7 +11,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph import Constant, Variable, ancestors, graph_replace
+from pytensor.graph import Constant, Variable, ancestors, clone_replace
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Any]]:
@@ -57,10 +57,9 @@ def initial_values(variables: Sequence[Variable]) -> list[np.ndarray | None]:
             free_rvs=random, rvs_to_transforms={}, initval_strategies=strategies
         )
         pairs = zip(random, starts, strict=True)
-        outputs = graph_replace(
+        outputs = clone_replace(
             [v.copy() for v in known],
             {rv: rv.type.filter_variable(start) for rv, start in pairs},
-            strict=False,
         )
     values = dict(zip(known, interpret([], outputs)() if known else [], strict=True))
     return [values.get(variable) for variable in variables]

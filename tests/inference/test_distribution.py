@@ -145,7 +145,9 @@ def test_an_absurd_initial_point_spoils_neither_the_plan_nor_the_likelihood(prio
 
 def test_impossible_data_and_negative_rates_give_minus_infinity():
     too_many = arrivals(np.arange(1.0, 12), 12, "B")
-    assert logp(fitted(DECAY, too_many), k=1.0) == -np.inf
+    with pytest.warns(RuntimeWarning, match="impossible .* row 11 .* cell 'b'"):
+        model = fitted(DECAY, {"a": arrivals([], 1, "B"), "b": too_many})
+    np.testing.assert_allclose(logp(model, k=1.0), [-10, -np.inf])
     assert logp(fitted(ARRIVALS, SHORT), k=-1.0) == -np.inf
 
 

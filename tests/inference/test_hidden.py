@@ -60,6 +60,21 @@ def test_cells_are_labelled_and_have_no_states_outside_their_records():
     np.testing.assert_allclose(hidden["A_pmf"].sel(A_count=9), [[1, np.nan], [0, 1]])
 
 
+def test_rates_and_noise_may_use_a_variable_beside_its_parent():
+    with pm.Model():
+        parent = pm.Beta("parent", 2, 2)
+        k = pm.Gamma("k", 2, parent, shape=2)
+        product = parent * k[0]
+        noise = {"B": lambda count: pm.Normal.dist(count * parent, product)}
+        cells = [srn.Snapshots([0.0], counts={"B": [0.3]}, noise=noise)] * 2
+        srn.ReactionProcess("z", DECAY, rates={"k": k}, observed=cells)
+        srn.ReactionProcess("y", QUEUE, rates={"k": parent * k}, observed=[PATH, PATH])
+        draws = posterior(parent=[0.5], k=[[2.0, 6.0]])
+        hidden = srn.hidden_states(draws, var_name="y", times=[2], **QUIET)
+    expected = waiting(np.array([[1], [3]]), 2, hidden["A_count"].values)
+    np.testing.assert_allclose(hidden["A_pmf"][:, 0], expected, atol=1e-6)
+
+
 def test_two_processes_do_not_clash():
     with pm.Model():
         rates = {"k": pm.Gamma("k", 2, 1)}
@@ -69,6 +84,17 @@ def test_two_processes_do_not_clash():
         alone = srn.hidden_states(posterior(k=[1.0]), var_name="z", **QUIET)
     assert (both["y_A"].sel(y_time=2), both["z_A"].sel(z_time=2)) == (8, 10)
     np.testing.assert_array_equal(alone["A"], both["z_A"])
+
+
+def test_species_that_influence_nothing_seen_are_drawn_too():
+    net = srn.Network(
+        "-> A @ k\nA -> B + C @ 1.0\nC -> D @ 1.0\n-> E @ 50.0\nE -> D @ 1.0\nD -> @ 0.1"
+    )
+    model = fitted(net, PATH)
+    hidden = srn.hidden_states(posterior(k=[2.0]), model=model, times=[2], **QUIET)
+    np.testing.assert_allclose(hidden["A_pmf"][0], waiting(2, 2, hidden["A_count"]), atol=1e-6)
+    mean = float(hidden["E_pmf"][0] @ hidden["E_count"])
+    assert mean == pytest.approx(50 * (1 - np.exp(-2)), rel=0.05)
 
 
 def test_nothing_hidden_gives_an_empty_result():

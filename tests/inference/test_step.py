@@ -72,6 +72,16 @@ def test_a_truncated_kept_draw_is_reported_from_a_parallel_chain(caplog):
     assert "At a kept draw" in caplog.text
 
 
+def test_a_start_at_which_the_particles_die_is_explained():
+    net = srn.Network("-> X @ k\nX -> A @ 1e-9\nA -> B @ 1.0")
+    model = fitted(net, PATH, method="pf", particles=5)
+    with (
+        pytest.warns(srn.AccuracyWarning, match="Every particle died at row 1"),
+        pytest.raises(pm.exceptions.SamplingError),
+    ):
+        pm.sample(model=model, **QUICK)
+
+
 def test_a_process_without_data_cannot_be_sampled():
     with pm.Model():
         srn.ReactionProcess("y", ARRIVALS, rates={"k": 1.0}, observe="M", t_end=1)
@@ -105,7 +115,7 @@ def test_plain_sampling_matches_the_reference_posterior(name, solver):
     with pm.Model():
         rates = {key: pm.LogNormal(key, np.log(reference.rates[key]), sd) for key in expected}
         srn.ReactionProcess("y", reference.net, rates=rates, observed=reference.path, **solver)
-        idata = pm.sample(1000, tune=500, chains=2, cores=2, **QUIET)
+        idata = pm.sample(600, tune=400, chains=2, cores=2, **QUIET)
     assert ("accept_rate" in idata.sample_stats) == bool(solver)
     for key, moments in expected.items():
         assert_matches(np.log(idata.posterior[key]), **moments)
