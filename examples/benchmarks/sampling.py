@@ -3,10 +3,10 @@
 Run it as ``python examples/benchmarks/sampling.py``; it takes about ten minutes on one core.
 
 The figure is ArviZ's bulk effective sample size of the worst rate. `sample` runs with its defaults
-and pays for every stage, compilation included. The Metropolis sampler runs on our own particle
-filter and is given every advantage: it starts in the posterior, its random walk has the
-posterior's covariance at the optimal scale for a noisy likelihood, it pays for no tuning or
-compilation, and only its best number of particles counts.
+and pays for every stage, PyTensor's compilation (or its cache) and the hidden states included. The
+Metropolis sampler runs on our own particle filter and is given every advantage: it starts in the
+posterior, its random walk has the posterior's covariance at the optimal scale for a noisy
+likelihood, it pays for no tuning or compilation, and only its best number of particles counts.
 """
 
 import argparse
@@ -19,14 +19,19 @@ import numpy as np
 import pymc as pm
 
 import pymc_srn as srn
+from pymc_srn.inference.process import find_processes
 
 CASES = Path(__file__).parents[2] / "tests" / "cases"
 STEPS = {"cascade8": 5000, "cascade8_all_rates": 10_000}
-PARTICLES = (200, 400, 800)
+PARTICLES = (150, 300, 600)
+
+
+def read(name):
+    return json.loads((CASES / f"{name}.json").read_text())
 
 
 def build(name, **solver):
-    case = json.loads((CASES / f"{name}.json").read_text())
+    case = read(name)
     net = srn.Network("\n".join(case["network"]), initial=case["initial"], rates=case["rates"])
     path = srn.read_trajectory(CASES / f"{name}.csv")
     with pm.Model() as model:
@@ -55,10 +60,15 @@ def ours(name, seed, **options):
 def metropolis(name, particles, posterior, steps, rng):
     """Return the same of one chain, tuned with draws (draw, rate) of the posterior."""
     model = build(name, method="pf", particles=particles, threads=1)
-    function, names = model.compile_logp(), [value.name for value in model.value_vars]
+    [process] = find_processes(model)
+    likelihood, medians = process.likelihood, process.spec.network.rates
+    rates = np.array([[[medians[rate] for rate in process.spec.network.parameters]]], dtype=float)
+    free = [process.spec.network.parameters.index(rv.name) for rv in model.free_RVs]
+    centre, sd = np.log(rates[0, 0, free]), read(name)["posterior"]["prior_sd"]
 
-    def logp(position):
-        return function(dict(zip(names, position, strict=True)))
+    def logp(position):  # straight from the engine, without PyMC's overhead
+        rates[0, 0, free] = np.exp(position)
+        return likelihood.evaluate(rates).loglik[0] - np.sum((position - centre) ** 2) / (2 * sd**2)
 
     size = posterior.shape[1]
     moves = rng.multivariate_normal(np.zeros(size), 2.56**2 / size * np.cov(posterior.T), steps)
@@ -84,9 +94,12 @@ def main(names=tuple(STEPS), particles=PARTICLES, seed=1):
     """Print each run, and return the ratio of the speeds for each case."""
     rng, ratios = np.random.default_rng(seed), {}
     # The kernels are compiled once for each installation, so neither side pays for that.
-    srn.sample(
-        100, model=build("cascade8"), tune=100, chains=2, cores=1, random_seed=seed, quiet=True
+    net, path = (
+        srn.Network("-> A @ 1\nA -> B @ 1\nB -> C @ 1"),
+        srn.Trajectory([0], counts={"C": [0]}, t_end=1),
     )
+    srn.smooth(net, path, keep=["B"], rng=seed)
+    srn.loglik(net, path, keep=["B"], rng=seed)
     for name in names:
         print(name)
         draws, seconds = ours(name, seed)

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from pytensor.graph import graph_replace
+from pytensor.graph import clone_replace
 
 from pymc_srn.errors import InputError
 from pymc_srn.filtering.results import Evaluation, Outcome
@@ -190,7 +190,8 @@ class Emulator:
 
 def _function(free: list, outputs: list, observed: dict) -> Callable[..., list[np.ndarray]]:
     given = {rv: rv.type() for rv in free}
-    replaced = graph_replace([v.copy() for v in outputs], given | observed, strict=False)
+    # Unlike graph_replace, this allows one replaced variable to be the parent of another.
+    replaced = clone_replace([v.copy() for v in outputs], given | observed)
     return interpret(list(given.values()), replaced)
 
 

@@ -46,8 +46,8 @@ class Surrogate(NamedTuple):
         return xp.maximum(xp.sqrt((points**2).sum(-1) + 1e-12) - self.radius, 0)
 
     def outside(self, inputs: np.ndarray) -> float:
-        """Return the share of inputs (point, group, input) that lie past the wall."""
-        return float(np.mean([self.excess(self.whiten(point)) > 0 for point in inputs]))
+        """Return the share of inputs (point, group, input) past the wall, in the worst group."""
+        return float(np.mean([self.excess(self.whiten(x)) > 0 for x in inputs], axis=0).max())
 
     def terms(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
         """Return each group's regressed log-likelihood at whitened points, and its wall."""
