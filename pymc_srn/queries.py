@@ -15,7 +15,7 @@ from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering import budget
 from pymc_srn.filtering.datasets import output_times, states_dataset
 from pymc_srn.filtering.likelihood import NO_WEIGHTS, Likelihood
-from pymc_srn.filtering.outcomes import is_inaccurate
+from pymc_srn.filtering.outcomes import FAINT, check_readings, is_inaccurate
 from pymc_srn.filtering.plan import Plan
 from pymc_srn.filtering.problem import check_hidden
 from pymc_srn.filtering.results import Evaluation, Outcome
@@ -260,6 +260,8 @@ def _prepare(
         ):
             break
         width = min(4 * width, _WIDEST)
+    if likelihood.plan.exact and (np.isfinite(found.loglik) & (found.loglik < FAINT)).any():
+        check_readings(likelihood.problem, likelihood.evaluate(table.values, terms=True))
     return _Prepared(likelihood, table.values, found)
 
 

@@ -8,6 +8,9 @@ from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Evaluation, Outcome
 
+# The log of the least probability that the filter holds with relative accuracy.
+FAINT = -575.0
+
 
 def is_inaccurate(problem: Problem, evaluation: Evaluation, exact: bool) -> bool:
     """Say whether truncation matters; beside Monte Carlo noise, only a larger error does."""
@@ -59,6 +62,19 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, exact: bool) -> N
         warnings.warn(
             f"The state space could not be widened enough: the log-likelihood is too low by about "
             f"{evaluation.error.sum():.1g}. {remedy}.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def check_readings(problem: Problem, by_row: Evaluation) -> None:
+    """Warn of a noisy reading that is best explained by counts too unlikely for floating point."""
+    assert by_row.update is not None
+    for row in np.flatnonzero(np.isfinite(by_row.update) & (by_row.update < FAINT))[:1]:
+        warnings.warn(
+            f"At these rates {problem.records.where(int(row))} has a probability below 1e-250, so "
+            "the log-likelihood may be too low. Check it and the rates, or allow for outliers with "
+            "a noise that has heavier tails.",
             AccuracyWarning,
             stacklevel=4,
         )

@@ -92,3 +92,12 @@ def test_a_noisy_species_may_start_far_above_its_readings():
     net = srn.Network("M -> @ 1", initial={"M": 500})
     record = srn.Snapshots([3.0], {"M": [9]}, noise={"M": lambda n: pm.Binomial.dist(n, 0.5)})
     assert srn.loglik(net, record) == pytest.approx(stats.binom.logpmf(9, 500, np.exp(-3) / 2))
+
+
+@pytest.mark.parametrize(("reading", "bound"), [(260, "1e-250"), (400, "1e-300")])
+def test_a_noisy_reading_past_the_range_of_floating_point_gets_a_warning(reading, bound):
+    import pymc as pm
+
+    record = srn.Snapshots([2.0], {"M": [reading]}, noise={"M": lambda n: pm.Normal.dist(n, 1.5)})
+    with pytest.warns(Warning, match=f"time 2.* probability below {bound}"):
+        srn.loglik(BIRTH_DEATH, record)
