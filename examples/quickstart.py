@@ -48,7 +48,7 @@ def fit(network, draws):
         pm.Deterministic("R0", 119 * beta / gamma)
         srn.ReactionProcess("y", network, rates={"beta": beta, "gamma": gamma}, observed=REMOVALS)
         idata = srn.sample(draws, chains=2, random_seed=1)
-    print(az.summary(idata, round_to=5))
+    print(az.summary(idata, round_to=5).to_string())
     return idata
 
 

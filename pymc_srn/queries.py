@@ -301,26 +301,7 @@ def _states(
             "error_budget splits the error of a projection, and method='pf' makes none. Leave out "
             "one of the two; plan gives the noise of the particle filter."
         )
-    # Species that influence nothing seen can make a block too large to be exact, so those that do
-    # are solved without them, and give the likelihood.
-    core = tuple(name for name in names if name not in likelihood.plan.summed_out)
-    found = likelihood.states(
-        rates, None, moments, smoothed=smoothed, species=core, draws=draws * (core == names)
-    )
-    if core != names:
-        whole = likelihood.states(
-            rates, None, moments, smoothed=smoothed, species=names, draws=draws
-        )
-        for own, wider in zip(found, whole, strict=True):
-            own.pmf, own.paths = wider.pmf | own.pmf, wider.paths
-            own.samples = np.minimum(own.samples, wider.samples)
-            own.truncation_error = max(own.truncation_error, wider.truncation_error)
-            own.evaluation.error = np.maximum(own.evaluation.error, wider.evaluation.error)
-            if wider.evaluation.outcome[0] and not own.evaluation.outcome[0]:
-                own.evaluation.outcome, own.evaluation.row = (
-                    wider.evaluation.outcome,
-                    wider.evaluation.row,
-                )
+    found = likelihood.states(rates, None, moments, smoothed=smoothed, species=names, draws=draws)
     evaluation = Evaluation.join([cell.evaluation for cell in found])
     likelihood.check(evaluation)
     budgets = [

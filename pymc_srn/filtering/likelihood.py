@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from hashlib import blake2b
@@ -270,19 +270,35 @@ class Likelihood:
         records = self.problem.records
         rows = records.offsets[cell : cell + 2]
         inside = times[(times >= records.times[rows[0]]) & (times <= records.times[rows[1] - 1])]
-        total = SampledStates(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
-        for block, built in self.solvers_for(species):
-            if len(inside) and set(block.species).intersection(species):
-                found = built.states(request, cell, inside, smoothed=smoothed, draws=draws)
-            else:
-                found = States(built.evaluate(request, range(cell, cell + 1)))
-            total.evaluation.add(found.evaluation, range(1), rows)
-            total.pmf |= {name: pmf for name, pmf in found.pmf.items() if name in species}
-            total.paths |= {name: path for name, path in found.paths.items() if name in species}
-            total.truncation_error += found.truncation_error
-            if isinstance(found, SampledStates) and len(found.samples):
-                total.samples = np.minimum(total.samples, found.samples)
-        return total
+
+        def gather(pairs: Iterable[tuple[Block, BlockSolver]], draws: int) -> SampledStates:
+            total = SampledStates(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
+            for block, built in pairs:
+                if len(inside) and set(block.species).intersection(species):
+                    found = built.states(request, cell, inside, smoothed=smoothed, draws=draws)
+                else:
+                    found = States(built.evaluate(request, range(cell, cell + 1)))
+                total.evaluation.add(found.evaluation, range(1), rows)
+                total.pmf |= {name: pmf for name, pmf in found.pmf.items() if name in species}
+                total.paths |= {name: path for name, path in found.paths.items() if name in species}
+                total.truncation_error += found.truncation_error
+                if isinstance(found, SampledStates) and len(found.samples):
+                    total.samples = np.minimum(total.samples, found.samples)
+            return total
+
+        pairs = self.solvers_for(species)
+        whole = gather(pairs, draws)
+        # Species that influence nothing seen can make an exact block too large to stay so. The
+        # likelihood and the other species' laws are then found without them.
+        spoilt = {
+            name for b, built in pairs if not isinstance(built, ExactBlock) for name in b.species
+        }
+        if any(block.exact and spoilt.intersection(block.species) for block in self.plan.blocks):
+            core = gather(zip(self.blocks, self.solvers, strict=True), 0)
+            whole.pmf |= core.pmf
+            whole.evaluation.loglik[:] = 0.0
+            whole.evaluation.add(core.evaluation, range(1), rows)
+        return whole
 
     def _solvers_for(self, species: tuple[str, ...]) -> list[tuple[Block, BlockSolver]]:
         """Return blocks that hold these species too, although they may influence nothing seen."""

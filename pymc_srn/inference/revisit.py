@@ -2,14 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, groupby, islice
+from itertools import groupby, islice
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from pymc_srn.errors import InputError
-from pymc_srn.filtering.exact import ExactBlock
 from pymc_srn.filtering.results import Evaluation, Outcome, States
 from pymc_srn.inference.process import Process
 from pymc_srn.inference.progress import track
@@ -65,33 +64,19 @@ def revisit_states(
     rng: np.random.Generator,
     description: str,
     progressbar: bool,
-    *,
-    species: tuple[str, ...],
     **options: Any,
 ) -> Iterator[tuple[Run, list[States]]]:
     """Yield each run with its cells' hidden states, which hold a path for each of its draws."""
 
-    likelihood = process.likelihood
-    # Species that influence nothing seen can make a block too large to be exact. The others' laws
-    # are then found without them.
-    core = [name for name in species if name not in likelihood.plan.summed_out]
-    is_exact = all(isinstance(built, ExactBlock) for _, built in likelihood.solvers_for(species))
-    solve_core = bool(core) and likelihood.plan.exact and not is_exact
-
-    def solve(runs: Sequence[Run]) -> list[list[States]]:
-        points = [run.rates for run in runs], [run.log_weights for run in runs], times
-        found = likelihood.states_many(
-            *points,
-            species=species,
+    def solve(runs: Sequence[Run]) -> Sequence[Any]:
+        return process.likelihood.states_many(
+            [run.rates for run in runs],
+            [run.log_weights for run in runs],
+            times,
             draws=max(len(run.draws) for run in runs),
             seeds=rng.integers(2**63, size=len(runs)).tolist(),
             **options,
         )
-        if solve_core:
-            exact = likelihood.states_many(*points, species=core, **options)
-            for cell, better in zip(chain(*found), chain(*exact), strict=True):
-                cell.pmf |= better.pmf
-        return found
 
     def evaluation_of(cells: list[States]) -> Evaluation:
         return Evaluation.join([cell.evaluation for cell in cells])
