@@ -193,22 +193,37 @@ def _solve(network: Network, rates: np.ndarray, space: Space) -> tuple[Stationar
             "the stationary law. Check its rates, or bound the law with max(0, ...)."
         )
 
-    # With one state's mass held fixed the system is an M-matrix, which elimination without
-    # pivoting solves to high relative accuracy in the tails, provided that state is a likely one.
-    outflow = (sparse.diags_array(flow.sum(axis=1)) - flow.T).tocsr()
-    pmf, anchor, factors = np.zeros(n), recurrent[0], None
-    free = recurrent[:0]
-    if len(recurrent) > 1:
-        system = outflow[recurrent][:, recurrent]
-        ones = sparse.csr_array(np.ones((1, len(recurrent))))
-        bordered = sparse.vstack([ones, system[1:]]).T.tocsc()
-        rough = splu(bordered).solve(np.eye(1, len(recurrent))[0], trans="T")
-        others = np.arange(len(recurrent)) != rough.argmax()
-        anchor, free = recurrent[rough.argmax()], recurrent[others]
-        factors = splu(system[others][:, others].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-        pmf[free] = np.maximum(factors.solve(flow[[anchor]].toarray()[0, free]), 0.0)
-    pmf[anchor] = 1.0
-    return StationaryLaw(network, rates, space, pmf / pmf.sum(), free, factors), propensity
+    within, rank = component[source] == closed[0], np.cumsum(component == closed[0]) - 1
+    moves = rank[source[within]], rank[sink[within]], propensity[reaction, source][within]
+    pmf = np.zeros(n)
+    pmf[recurrent], free, factors = _balance(len(recurrent), *moves)
+    return StationaryLaw(network, rates, space, pmf, recurrent[free], factors), propensity
+
+
+def _balance(
+    n: int, source: np.ndarray, sink: np.ndarray, rate: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, SuperLU | None]:
+    """Return the law of an irreducible chain, its states but one, and -Q on those, factored.
+
+    With one state's mass held fixed the system is an M-matrix, which elimination without pivoting
+    solves to high relative accuracy in the tails, provided that state is a likely one. A rough
+    solution, with one equation replaced by the total mass, finds it.
+    """
+    if n == 1:
+        return np.ones(1), np.zeros(1, dtype=bool), None
+    row, column, entry = np.append(sink, source), np.tile(source, 2), np.append(-rate, rate)
+    rest = row > 0
+    places = np.append(column[rest], np.arange(n)), np.append(row[rest], np.zeros(n, np.int64))
+    bordered = sparse.csc_array((np.append(entry[rest], np.ones(n)), places), shape=(n, n))
+    anchor = splu(bordered).solve(np.eye(1, n)[0], trans="T").argmax()
+
+    free, rest = np.arange(n) != anchor, (row != anchor) & (column != anchor)
+    places = (row - (row > anchor))[rest], (column - (column > anchor))[rest]
+    system = sparse.csc_array((entry[rest], places), shape=(n - 1, n - 1))
+    factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+    pmf, inflow = np.ones(n), np.bincount(sink, rate * (source == anchor), n)
+    pmf[free] = np.maximum(factors.solve(inflow[free]), 0.0)
+    return pmf / pmf.sum(), free, factors
 
 
 def draw_stationary(
