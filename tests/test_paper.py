@@ -32,7 +32,7 @@ def tables(folder):
 
 def row(tables, title, name):
     (table,) = (rows for key, rows in tables.items() if key.startswith(title))
-    return [float(cell) for cell in table[name]]
+    return [float(cell.replace(",", "")) for cell in table[name]]
 
 
 def test_the_command_draws_every_figure_in_the_manual(tables, folder):
