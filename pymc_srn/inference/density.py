@@ -70,7 +70,7 @@ class SmoothDensity:
             self._shares.set_value(shares)
 
     def __call__(self, rates: Any, value: Any, log_weights: Any, *noise: Any) -> pt.TensorVariable:
-        if not np.array_equal(current_value(value), self._data):
+        if (data := current_value(value)) is None or not np.array_equal(data, self._data):
             raise InputError(f"The observed records {_STALE}")
         candidates, inputs = candidate_inputs(rates, noise), self._inputs
         varying = pt.specify_shape(

@@ -203,7 +203,9 @@ def _sample_projected(
 
 def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments of `pymc.sample`."""
-    options = kwargs | {"model": calibration.model, "compute_convergence_checks": False}
+    options: dict[str, Any] = dict(
+        kwargs, model=calibration.model, compute_convergence_checks=False
+    )
     if kwargs.get("nuts_sampler") not in (None, "pymc") or _OWN_SAMPLER.intersection(kwargs):
         return options
     # Go on with the calibration's sampler, which is compiled, tuned and in the posterior already.
