@@ -13,18 +13,19 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering import budget
+from pymc_srn.filtering.bias import warn_of_bias
 from pymc_srn.filtering.datasets import output_times, states_dataset
-from pymc_srn.filtering.likelihood import NO_WEIGHTS, Likelihood
+from pymc_srn.filtering.likelihood import Likelihood
 from pymc_srn.filtering.outcomes import FAINT, check_readings, is_inaccurate
 from pymc_srn.filtering.plan import Plan
 from pymc_srn.filtering.problem import check_hidden
 from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.filtering.solver import Solver, species_names, whole_number
 from pymc_srn.network.network import Network
-from pymc_srn.network.rates import rate_table
+from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.network.start import start_law
 from pymc_srn.observations.matching import match_species
-from pymc_srn.observations.records import as_records
+from pymc_srn.observations.records import Records, as_records
 
 # The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
 _NOISE, _TOO_NOISY = 0.3, 1.5
@@ -237,16 +238,24 @@ def _prepare(
         raise InputError(f"The first argument must be a Network, not a {type(network).__name__}.")
     records = match_species(as_records(observed), network.species)
     solver, table = Solver.from_keywords(keywords), rate_table(network, rates, len(records))
-    if not records.noise:
-        return _Prepared(
-            _measured(Likelihood(network, records, solver, table, NO_WEIGHTS)), table.values
-        )
+    if records.noise:
+        prepared = _widen_weights(network, records, solver, table)
+    else:
+        prepared = _Prepared(_measured(Likelihood(network, records, solver, table)), table.values)
+    if solver.particles is None:
+        warn_of_bias(prepared.likelihood, table.values)
+    return prepared
 
+
+def _widen_weights(
+    network: Network, records: Records, solver: Solver, table: RateTable
+) -> _Prepared:
+    """Tabulate the noise for ever larger true counts, until the table's end has no weight."""
     from pymc_srn.inference.noise import log_weight_table  # only noise needs PyMC
 
     largest = max(readings.max(initial=0) for readings in records.distinct_readings.values())
     starts = [state[name] for _, state in start_law(network) for name in records.noise]
-    largest = max(largest, *(n if isinstance(n, int) else n.isf(1e-6) for n in starts))
+    largest = np.max([largest, *(n if isinstance(n, int) else n.isf(1e-6) for n in starts)])
     width = int(min(max([2 * largest + 64, *solver.max_counts.values()]) + 1, _WIDEST))
     for _ in range(5):
         likelihood = _measured(
@@ -304,6 +313,8 @@ def _states(
     found = likelihood.states(rates, None, moments, smoothed=smoothed, species=names, draws=draws)
     evaluation = Evaluation.join([cell.evaluation for cell in found])
     likelihood.check(evaluation)
+    if error_budget and likelihood.problem.solver.particles is not None:
+        warn_of_bias(likelihood, rates)
     budgets = [
         _budget(prepared, cell, moments[within], found[cell].truncation_error)
         for cell, within in enumerate(inside if error_budget else ())

@@ -35,7 +35,9 @@ class Relaxation:
     """How fast the laws of some species change, as a function of the rates.
 
     That is the rate for each molecule at which it is used up, breeds, or gives itself away by an
-    observed reaction. It is measured on a pilot run, and scaled by each reaction's rate constant.
+    observed reaction. A reading makes a species' law narrow, so for those that are read it is also
+    the rate at which new molecules move it by half its width. It is measured on a pilot run, and
+    scaled by each reaction's rate constant.
     """
 
     def __init__(
@@ -45,13 +47,15 @@ class Relaxation:
         states = pilot_states(problem, block, request)
         seen = jump_kinds(network, problem.records.observed)[1] >= 0
         change = network.stoichiometry[:, columns(network, names)]
+        means = np.array([max(states[name].mean(), 1e-9) for name in names])
+        measured = np.isin(names, problem.records.measured)
         self._parameters, self._constants, shares = network.parameters, [], []
         for j, flux in pilot_propensities(problem, block, request, constants=False).items():
             reads = np.isin(names, [*species_read(network, network.reactions[j])])
-            if (weight := reads * np.maximum(np.abs(change[j]), seen[j])).any():
-                shares.append(
-                    weight * flux.mean() / [max(states[name].mean(), 1e-9) for name in names]
-                )
+            weight = reads * np.maximum(np.abs(change[j]), seen[j]) / means
+            weight += 2 * measured * np.maximum(change[j], 0) / np.sqrt(means + 1)
+            if weight.any():
+                shares.append(weight * flux.mean())
                 self._constants.append(rate_constant(network, j))
         self._shares = np.reshape(shares, (len(shares), len(names))).T
 

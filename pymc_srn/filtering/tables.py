@@ -19,16 +19,20 @@ _SHRINKAGE = 30.0  # the number of particles that the fit is worth in each state
 _RELIABLE = 10  # the paper's least number of samples in a state, for the unconditional projection
 _RIDGE = 5.0  # the number of particles that a slope of 0 is worth
 _LOW = 0.1  # the least that a fit may give, as a share of the mean
+# A count with a larger standard deviation spreads the particles too thinly for the states' own
+# means to correct a straight line, so its fit bends at these quantiles.
+_WIDE, _BENDS = 4.0, np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.9])
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A polynomial for each snapshot and factor, with the states that the particles were in."""
+    """A fit for each snapshot and factor, with the states that the particles were in."""
 
     rule: str  # "cells" shrinks, "reliable" takes a state's mean or the fit, "regression" the fit
     centre: np.ndarray  # (covariate)
+    knots: list[tuple[int, float]]  # a covariate, and where the fit may bend, from its centre
     coefficients: np.ndarray  # (snapshot, factor, 1 + term)
-    low: np.ndarray  # (snapshot, factor, 1) bounds on the polynomial
+    low: np.ndarray  # (snapshot, factor, 1) bounds on the fit
     high: np.ndarray
     offsets: np.ndarray  # (snapshot + 1) the first entry of each
     counts: np.ndarray  # (covariate, entry)
@@ -55,7 +59,8 @@ class Fit:
             trust = samples / (samples + _SHRINKAGE) * (rule == "cells")
 
         centre = counts.mean(axis=1)
-        terms = _terms(counts - centre[:, None], rule)
+        knots = _knots(counts - centre[:, None], weight) if rule == "cells" else []
+        terms = _terms(counts - centre[:, None], rule, knots)
         coefficients, level = _regress(terms, means, weight, first, _RIDGE / effective)
         # What any snapshot shows stays possible in all, and no fit can make the network explode.
         low = _LOW * level + 1e-3 * level.max(axis=0) / effective[:, None]
@@ -66,6 +71,7 @@ class Fit:
         return cls(
             rule,
             centre,
+            knots,
             coefficients,
             *bounds,
             offsets,
@@ -77,8 +83,8 @@ class Fit:
         )
 
     def at(self, snapshots: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Evaluate the polynomials of some snapshots on ``states[covariate, 1 or snapshot, :]``."""
-        terms = _terms(states - self.centre[:, None, None], self.rule)
+        """Evaluate the fits of some snapshots on ``states[covariate, 1 or snapshot, :]``."""
+        terms = _terms(states - self.centre[:, None, None], self.rule, self.knots)
         basis = np.concatenate([np.ones((1, *states.shape[1:])), terms])
         coefficients = self.coefficients[snapshots]
         if states.shape[1] == 1:
@@ -90,10 +96,24 @@ class Fit:
         return np.minimum(values, self.high[snapshots], out=values)
 
 
-def _terms(counts: np.ndarray, rule: str) -> np.ndarray:
-    """Return the basis, apart from its constant: linear, or for pure regression quadratic."""
+def _knots(counts: np.ndarray, weight: np.ndarray) -> list[tuple[int, float]]:
+    share = weight / weight.sum()
+    wide = np.flatnonzero(counts**2 @ share - (counts @ share) ** 2 > _WIDE**2).tolist()
+    return [
+        (covariate, float(knot))
+        for covariate in wide
+        for knot in np.unique(
+            np.quantile(counts[covariate], _BENDS, weights=share, method="inverted_cdf")
+        )
+    ]
+
+
+def _terms(counts: np.ndarray, rule: str, knots: list[tuple[int, float]]) -> np.ndarray:
+    """Return the basis without its constant: piecewise linear, or for pure regression quadratic."""
     if rule != "regression":
-        return counts
+        # Each bend opens away from the centre, so that it leaves the bulk of the fit alone.
+        bends = [np.maximum(np.copysign(1, at) * (counts[i] - at), 0) for i, at in knots]
+        return np.concatenate([counts, bends]) if bends else counts
     left, right = np.triu_indices(len(counts))
     return np.concatenate([counts, counts[left] * counts[right]])
 

@@ -11,6 +11,7 @@ import numpy as np
 from pytensor.graph import clone_replace
 
 from pymc_srn.errors import InputError
+from pymc_srn.filtering.bias import warn_of_bias
 from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.inference.density import Inputs, SmoothDensity, candidate_inputs
 from pymc_srn.inference.process import Process
@@ -96,6 +97,11 @@ class Emulator:
                 particles=self.particles,
                 terms=part == "projected",
             )
+
+    def check_bias(self, point: Values) -> None:
+        """Warn if the live likelihood, which the correction takes as true, is biased at a point."""
+        rates, log_weights = map(np.array, self._arguments(*point))
+        warn_of_bias(self.likelihood, rates, log_weights, self.particles)
 
     def live(self, inputs: np.ndarray, evaluations: Iterable[Evaluation]) -> Live:
         """Keep what a fit needs of the projected blocks' evaluations at these inputs."""

@@ -275,6 +275,7 @@ def _resample(attempt: _Attempt, emulators: Sequence[Emulator], rng: np.random.G
     chains = np.arange(len(sources))[:, None]
     kept = (chains * sources.shape[1] + sources).ravel()
     for emulator, live in zip(emulators, attempt.live, strict=True):
+        emulator.check_bias(attempt.points[kept[-1]])
         if doubts := [doubt for doubt in live.doubts[kept] if doubt is not None]:
             emulator.likelihood.check(max(doubts, key=lambda doubt: doubt.error.max()))
     for name in ("posterior", "unconstrained_posterior", "sample_stats", "log_likelihood"):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import multiprocessing
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -25,6 +25,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.filtering.bias import warn_of_bias
 from pymc_srn.inference.process import find_processes
 from pymc_srn.inference.proposals import Proposals
 from pymc_srn.inference.tensors import is_random
@@ -62,7 +63,7 @@ class PseudoMarginal(BlockedStep):
 
     name = "pseudo_marginal"
     default_blocked = True
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict] = {
         "accepted": (bool, []),
         "accept_rate": (np.float64, []),
         "tune": (bool, []),
@@ -174,11 +175,13 @@ class PseudoMarginal(BlockedStep):
         layout = self._ravel(self._point).point_map_info
         return DictToArrayBijection.rmap(RaveledVars(position, layout), self._point)
 
-    def _check(self, inputs: list[np.ndarray]) -> None:
-        """Check the likelihoods at a point. They remember recent points, so no particles run."""
+    def _check(self, inputs: list[np.ndarray], *, bias: bool = False) -> None:
+        """Check the likelihoods at a point. They remember it, so only ``bias`` runs particles."""
         for (spec, data), *own in zip(self._processes, inputs[::2], inputs[1::2], strict=True):
             likelihood = spec.likelihood(data, *own)
             likelihood.check(likelihood.evaluate(*own))
+            if bias:
+                warn_of_bias(likelihood, own[0], own[1])
 
     def _review(self) -> SamplerWarning | None:
         """Warn, once for each cause in a chain, about a kept draw that should not be trusted."""
@@ -197,7 +200,7 @@ class PseudoMarginal(BlockedStep):
         if (self._stayed == 0 or self._steps == 1) and "error" not in self._warned:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", AccuracyWarning)
-                self._check(self._inputs)
+                self._check(self._inputs, bias=self._steps == 1)
             for warning in (w for w in caught if w.category is AccuracyWarning):
                 self._warned.add("error")
                 return _warn(f"At a kept draw: {warning.message}")

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_srn as srn
+from pymc_srn.filtering.bias import warn_of_bias
+from pymc_srn.filtering.likelihood import Likelihood
+from pymc_srn.filtering.solver import Solver
+from pymc_srn.network.rates import rate_table
+from pymc_srn.observations.records import as_records
+
+
+def bursty(**solver):
+    """A gene whose mRNA sweeps over a hundred counts between readings, and its rates."""
+    net, times = srn.models.telegraph(), np.arange(1.0, 11)
+    table = rate_table(net, {"k_tx": 150})
+    counts = srn.simulate_counts(net, times, rates={"k_tx": 150}, rng=1)["M"].values[0]
+    records = as_records(srn.Snapshots(times, counts={"M": counts}, noise={"M": abs}))
+    weights = stats.norm.logpdf(records.distinct_readings["M"][:, None], np.arange(600), 3.0)
+    solver = Solver.from_keywords({"rng": 0, "threads": 1} | solver)
+    return Likelihood(net, records, solver, table, weights), table.values
+
+
+def test_the_default_steps_follow_a_species_that_moves_fast_between_readings():
+    exact, rates = bursty()
+    projected, _ = bursty(keep="M", particles=2000)
+    values = [projected.evaluate(rates, seed=seed).loglik[0] for seed in range(4)]
+    assert np.mean(values) == pytest.approx(exact.evaluate(rates).loglik[0], abs=0.8)
+
+
+def test_a_biased_projection_warns_and_a_sound_one_does_not():
+    with pytest.warns(srn.AccuracyWarning, match="biased.*off by about -"):
+        warn_of_bias(*bursty(keep="M", particles=500, time_step=0.5))
+    net = srn.models.linear_cascade(5)
+    assert np.isfinite(srn.loglik(net, srn.simulate(net, 2, observe="S5", rng=1), keep="S4", rng=1))
