@@ -72,7 +72,11 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
     for x in range(n):
         loss = total[x]
         for j in range(kinetics.first[0]):
-            loss -= at(cache.rate, (slot * reactions + j) * stride)[x]
+            rate = at(cache.rate, (slot * reactions + j) * stride)
+            loss -= rate[x]
+            # Mass that reaches an invalid state stays there, to be found when the segment ends.
+            if invalid[x]:
+                total[x], rate[x] = max(loss, 0.0), 0.0
         fastest, least_loss = max(fastest, total[x]), min(least_loss, loss)
     cache.fastest[slot], cache.least_loss[slot] = fastest, max(0.0, min(fastest, least_loss))
 

@@ -228,3 +228,10 @@ def test_results_do_not_depend_on_the_threads():
         assert likelihood.is_heavy("all")
     np.testing.assert_equal(vars(found[0]), vars(found[1]))
     assert found[0].loglik[-1] == pytest.approx(srn.loglik(c.net, cells[-1]), abs=1e-7)
+
+
+def test_a_negative_law_is_found_in_a_state_that_is_left_before_the_next_row():
+    net = srn.Network("A -> B @ 5 \n B -> C @ 5 \n B -> B + Y ; 1 - 2 * B \n C -> C + Y @ 1")
+    path = srn.Trajectory([0, 50], counts={"Y": [0, 1]})
+    with pytest.raises(srn.InputError, match="negative or not finite"):
+        srn.loglik(net.replace(initial={"A": 1}), path)
