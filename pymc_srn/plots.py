@@ -291,7 +291,8 @@ def _draw(ax: Axes, records: Records, species: str, style: dict[str, Any]) -> No
     """Draw one species of every cell, in one colour and with one label."""
     if species in records.measured:
         readings = records.readings[:, records.measured.index(species)]
-        ax.plot(records.times, readings, "o", **{"markersize": 4} | style)
+        style = {"markersize": 4} | style
+        ax.plot(records.times, readings, "o", **style)
         return
     counts = records.counts[:, records.observed.index(species)]
     for rows in map(slice, records.offsets[:-1], records.offsets[1:]):

@@ -71,7 +71,9 @@ def split_blocks(network: Network, observed: Sequence[str], wanted: Iterable[str
         for group in [*(group for group in groups if not group.isdisjoint(hidden)), unhidden]
         if group
     ]
-    return sorted(blocks, key=lambda block: columns(network, block.species) or [np.inf])
+    return sorted(
+        blocks, key=lambda block: columns(network, block.species) or [len(network.species)]
+    )
 
 
 def _start_together(network: Network) -> set[str]:

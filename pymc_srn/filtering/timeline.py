@@ -58,7 +58,7 @@ def build_timeline(network: Network, records: Records, changes: np.ndarray) -> T
         row=np.arange(len(before)),
     )
     last = records.offsets[1:] - 1
-    closing = (records.times[last], 0.0, 0, records.counts[last], -1, -1, -1, last)
+    closing: tuple = (records.times[last], 0.0, 0, records.counts[last], -1, -1, -1, last)
     timeline = Timeline(
         records.offsets + np.arange(len(records.offsets)),
         *(np.insert(a, last + 1, b, axis=0) for a, b in zip(timeline[1:], closing, strict=True)),

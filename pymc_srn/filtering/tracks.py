@@ -60,9 +60,13 @@ def build_route(
         # With one state the order is immaterial: only time and jumps in each context count.
         cell = np.cumsum(last) - last
         keys = row_keys(np.column_stack([cell, context, jump, last]))
-        _, kept, group, repeats = np.unique(keys, True, True, True)
+        _, kept, group, sizes = np.unique(keys, True, True, True)
         order = np.argsort(kept)
-        kept, duration, repeats = kept[order], np.bincount(group, duration)[order], repeats[order]
+        kept, duration, repeats = (
+            kept[order],
+            np.bincount(group, duration)[order],
+            1.0 * sizes[order],
+        )
     elif merge:
         kept = np.flatnonzero(blocking | (reading >= 0).any(axis=1) | (timeline.output >= 0))
         duration = np.add.reduceat(duration, np.append(0, kept[:-1] + 1))
@@ -85,7 +89,7 @@ def build_route(
         duration=np.ascontiguousarray(duration),
         context=context[kept],
         jump=jump[kept],
-        repeats=repeats.astype(float),
+        repeats=repeats,
         ahead=ahead,
         reading=np.ascontiguousarray(reading[kept]),
         probe=probe,

@@ -190,7 +190,7 @@ def _callback(address: int, *_: int) -> int:
     return _ANSWERED
 
 
-_table[0] = ctypes.cast(_callback, ctypes.c_void_p).value
+_table[0] = ctypes.cast(_callback, ctypes.c_void_p).value or 0
 binding.add_symbol(_SYMBOL, _table.ctypes.data)
 
 

@@ -60,9 +60,9 @@ class LogLikelihood(Op):
         return Apply(self, [token, *tensors], outputs)
 
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
-        rates, value, log_weights, *cotangent = map(np.ascontiguousarray, inputs[1:])
+        rates, value, log_weights, *rest = map(np.ascontiguousarray, inputs[1:])
         results = np.zeros(len(value)), np.zeros(rates.shape), np.zeros(log_weights.shape)
-        given = rates, value, log_weights, *(cotangent or [_NO_COTANGENT])
+        given = rates, value, log_weights, rest[0] if rest else _NO_COTANGENT
         self.evaluator(Call(self.evaluator.token, *given, *results))
         for output, result in zip(outputs, results, strict=False):
             output[0] = result

@@ -45,7 +45,7 @@ class Parcel:
     def __init__(self, contents: Any) -> None:
         self.contents = contents
         words: list[int] = []
-        _flatten(contents, numba_type(type(contents)), words)
+        _flatten(contents, numba_type(contents.__class__), words)
         self._words = np.array(words, dtype=np.int64)
         self.address: int = self._words.ctypes.data
 
