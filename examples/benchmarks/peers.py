@@ -94,7 +94,7 @@ def telegraph_scan(network, path):
 
     _, terms = pytensor.scan(
         step,
-        sequences=[gaps, change > 0],
+        sequences=[pt.as_tensor(gaps), pt.as_tensor(change > 0)],
         outputs_info=[pt.as_tensor(np.array([1.0, 0.0])), None],
         non_sequences=[generator, k["k_tx"]],
         return_updates=False,

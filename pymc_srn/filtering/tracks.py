@@ -55,6 +55,7 @@ def build_route(
     last = np.zeros(len(jump), dtype=bool)
     last[timeline.offsets[1:] - 1] = True
     blocking = last | (jump >= 0) | (context != np.roll(context, -1))
+    repeats: np.ndarray
     kept, duration, repeats = np.arange(len(jump)), timeline.duration, np.ones(len(jump))
     if merge and not scheme.species and (timeline.output < 0).all():
         # With one state the order is immaterial: only time and jumps in each context count.
@@ -65,7 +66,7 @@ def build_route(
         kept, duration, repeats = (
             kept[order],
             np.bincount(group, duration)[order],
-            1.0 * sizes[order],
+            sizes[order].astype(float),
         )
     elif merge:
         kept = np.flatnonzero(blocking | (reading >= 0).any(axis=1) | (timeline.output >= 0))
