@@ -22,7 +22,7 @@ from pymc_srn.network.conservation import null_space
 # Multiplications allowed for each reaction of a particle. One more species about halves the
 # variance, and at this figure the FFSP takes two or three times as long as the particles.
 _WORTH = 50.0
-_PLANNED_PARTICLES = 500  # a sampler left to choose mostly needs fewer than the default
+_PLANNED_PARTICLES = 250  # a sampler left to choose mostly needs fewer than the default
 _TABLE_STATES = 2e6  # states times rows of the longest record, which the tables' memory follows
 
 

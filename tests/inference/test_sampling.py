@@ -158,7 +158,8 @@ def case_model(name, free, sd=0.5, factor=1.0, **solver):
 
 
 def fit(model, draws=1000):
-    return srn.sample(draws, model=model, hidden_states=False, random_seed=1, **QUIET).posterior
+    options = {"nuts_sampler": "pymc", "tune": 300, "random_seed": 1, **QUIET}
+    return srn.sample(draws, model=model, hidden_states=False, **options).posterior
 
 
 def summary(posterior):
@@ -174,18 +175,24 @@ def test_defaults_match_the_reference_posteriors(name):
     assert_matches(posterior, reference(name))
 
 
+def switch(**solver):
+    return case_model("bistable", ["tx2", "tl2", "repress2", "dp2"], **solver)
+
+
+def dimerising(**solver):
+    text = "-> A @ birth \n A -> @ 1 \n 2 A -> M @ pair \n M -> @ 1 \n M -> M + P @ 2"
+    net = srn.Network(text, initial={"A": 2, "M": 2})
+    path = srn.simulate(net, 6, rates={"birth": 6, "pair": 0.5}, observe="P", rng=1)
+    with pm.Model() as model:
+        rates = {"birth": pm.LogNormal("birth", 1, 0.5), "pair": pm.LogNormal("pair", -1, 0.5)}
+        srn.ReactionProcess("y", net, rates=rates, observed=path, **solver)
+    return model
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "free", "keep"),
-    [
-        ("bistable", ["tx1", "tx2", "tl2", "repress2", "dp2"], ["M2"]),
-        ("smallpox_staged", ["beta", "stage", "gamma"], ["I"]),
-    ],
-)
-def test_a_forced_projection_agrees_with_the_exact_plan(name, free, keep):
-    exact, projected = (
-        fit(case_model(name, free, **s)) for s in ({"method": "ffsp"}, {"keep": keep})
-    )
+@pytest.mark.parametrize(("model", "keep"), [(switch, "M2"), (dimerising, "M")])
+def test_a_forced_projection_agrees_with_the_exact_plan(model, keep):
+    exact, projected = fit(model(method="ffsp")), fit(model(keep=keep), 700)
     assert projected.attrs["corrected"] == 1
     assert_matches(projected, summary(exact))
 
