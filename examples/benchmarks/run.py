@@ -162,12 +162,12 @@ def script(code, **options):
 
 MEMORY = """
 import resource, numpy as np, pymc as pm, pymc_srn as srn
-net = srn.Network("Off <-> On @ k, 1 \\n On -> On + P @ 2", initial={"Off": 499, "On": 500})
-times = np.cumsum(np.random.default_rng(1).exponential(1e-3, 1_000_000))
+from scipy import stats
+net = srn.Network("X -> @ k \\n -> P ; 1e6 + X", initial={"X": stats.randint(0, 1000)})
+times = np.cumsum(np.random.default_rng(1).exponential(1e-6, 1_000_000))
 with pm.Model() as model:
-    path = srn.Trajectory.from_events(times, "P")
-    y = srn.ReactionProcess("y", net, rates={"k": pm.LogNormal("k", 0, 0.01)}, observed=path,
-                            method="ffsp", tol=1e-6, threads=1)
+    rates, path = {"k": pm.LogNormal("k", -3, 0.1)}, srn.Trajectory.from_events(times, "P")
+    srn.ReactionProcess("y", net, rates=rates, observed=path, method="ffsp", threads=1)
 assert np.isfinite(model.compile_dlogp()(model.initial_point())).all()
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
 """

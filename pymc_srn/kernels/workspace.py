@@ -146,7 +146,11 @@ def prepare(node: Node, track: Track, job: Job, work: Workspace, first: int, las
     # A stretch holds about the square root of the whole tape, which balances it against the
     # checkpoints. Without a backward pass the tape is short, to stay in the processor's cache.
     work.longest_step = max(10.0, min(LONGEST_STEP, 1e7 / stride))
-    work.precision = max(1e-15, min(job.tol, 1e-3) / (10 * len(track.duration)))
+    # The error of each series is repeated in every cell that shares its run.
+    series = float(len(track.duration))
+    for probe in range(len(track.multiplicity) if len(track.start) == 1 else 0):
+        series += (track.multiplicity[probe] - 1.0) * len(track.duration)
+    work.precision = max(1e-15, min(job.tol, 1e-3) / (10 * series))
     stages, work.room, steps_kept = 64 if dense else 3, 256, 0
     if backward:
         stages = 64 if dense else most_terms(work.longest_step)

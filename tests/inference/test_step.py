@@ -115,7 +115,7 @@ def test_plain_sampling_matches_the_reference_posterior(name, solver):
     with pm.Model():
         rates = {key: pm.LogNormal(key, np.log(reference.rates[key]), sd) for key in expected}
         srn.ReactionProcess("y", reference.net, rates=rates, observed=reference.path, **solver)
-        idata = pm.sample(600, tune=400, chains=2, cores=2, **QUIET)
+        idata = pm.sample(1500, tune=500, chains=2, cores=2, **QUIET)
     assert ("accept_rate" in idata.sample_stats) == bool(solver)
     for key, moments in expected.items():
         assert_matches(np.log(idata.posterior[key]), **moments)
