@@ -190,11 +190,11 @@ def test_a_noisy_projection_warns_and_equal_seeds_agree():
 
 
 def test_tables_that_misfit_in_every_run_are_reported():
-    """The chance that the gene is on is a step in M, which few particles smooth into a line."""
+    """The chance that the gene is on is a step in M, which no parabola fits."""
     net, rates = srn.models.telegraph(), {"k_tx": 60.0}
     exact = srn.solve_cme(net, [2.0], rates, species="M")["M_pmf"].values[0]
     with pytest.warns(srn.AccuracyWarning) as caught:
-        found = srn.solve_cme(net, [2.0], rates, keep="M", method="cmp", rng=1)
+        found = srn.solve_cme(net, [2.0], rates, keep="M", estimator="regression", rng=1)
     assert "too few of them fall in each state" in str(caught[0].message)
     distance = np.abs(shortfall(found, "M", [np.pad(exact, (0, 400 - len(exact)))])).sum() / 2
     assert found["projection_error"].item() == pytest.approx(distance, rel=0.5)
