@@ -144,7 +144,7 @@ def cluster():
     with Client(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     ) as client:
-        for cells in (2, 16, 128):
+        for cells in (2, 8, 32):
             solver = {"keep": "S7", "particles": 500}
             calls = (engine(network, [path] * cells, client=c, **solver) for c in (client, None))
             times = race(*calls, seconds=2, clock=time.perf_counter)

@@ -105,7 +105,7 @@ class PseudoMarginal(BlockedStep):
         self._size = len(self._ravel(point).data)
         logp, inputs = self._evaluate(point)
         if logp == -np.inf:
-            self._check(inputs)  # PyMC is about to refuse this start, and cannot say why
+            self._check(inputs)  # PyMC cannot say why this start is impossible
         self.tune = True
         self.reset_tuning()
 

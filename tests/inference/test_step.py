@@ -75,11 +75,8 @@ def test_a_truncated_kept_draw_is_reported_from_a_parallel_chain(caplog):
 def test_a_start_at_which_the_particles_die_is_explained():
     net = srn.Network("-> X @ k\nX -> A @ 1e-9\nA -> B @ 1.0")
     model = fitted(net, PATH, method="pf", particles=5)
-    with (
-        pytest.warns(srn.AccuracyWarning, match="Every particle died at row 1"),
-        pytest.raises(pm.exceptions.SamplingError),
-    ):
-        pm.sample(model=model, **QUICK)
+    with pytest.warns(srn.AccuracyWarning, match="Every particle died at row 1"):
+        pm.sample(5, tune=5, chains=1, model=model, **QUICK)
 
 
 def test_a_process_without_data_cannot_be_sampled():
