@@ -13,7 +13,8 @@ def chosen(name, required=(), proper=True, **keywords):
 
 
 def test_the_drivers_of_the_observed_reactions_come_first():
-    assert chosen("cascade8") == {"S5", "S6", "S7"}
+    assert chosen("cascade8") == {"S6", "S7"}
+    assert chosen("cascade8", particles=500) == {"S5", "S6", "S7"}
     assert chosen("relay") == {"M2", "On2", "Off2"}
 
 
