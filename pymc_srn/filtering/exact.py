@@ -15,7 +15,14 @@ from pymc_srn.filtering.ffsp import Answer, Question
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Evaluation, Outcome, Request, States
 from pymc_srn.filtering.timeline import cut
-from pymc_srn.filtering.tracks import Route, build_population, build_route, is_population, select
+from pymc_srn.filtering.tracks import (
+    Route,
+    build_population,
+    build_route,
+    build_terms_route,
+    is_population,
+    select,
+)
 from pymc_srn.filtering.truncation import StateSpace
 from pymc_srn.simulation.stationary import NoStationaryLaw
 
@@ -62,11 +69,12 @@ class ExactBlock:
         if self.stationary:
             yield from (range(*pair) for pair in pairwise([0, *differs.tolist(), len(epoch)]))
 
-    def _route(self, cells: range, shared: bool, merge: bool = True) -> Route:
+    def _route(self, cells: range, shared: bool, terms: bool = False) -> Route:
         timeline, start_of = select(self.problem.timeline, cells), self.problem.start_of[cells]
-        if merge and shared and self._population:
-            return build_population(self.space.layout, timeline, start_of)
-        return build_route(self.space.layout, timeline, start_of, merge=merge)
+        if terms:
+            return build_terms_route(self.space.layout, timeline, start_of)
+        build = build_population if shared and self._population else build_route
+        return build(self.space.layout, timeline, start_of)
 
     def _question(self, request: Request, cells: range) -> Question:
         rates = (
@@ -76,7 +84,7 @@ class ExactBlock:
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         shared = len(request.rates) == 1
-        route = self.route(cells, shared, False) if request.terms else self.route(cells, shared)
+        route = self.route(cells, shared, True) if request.terms else self.route(cells, shared)
         question = replace(self._question(request, cells), terms=request.terms)
         if request.cotangent is not None:
             weights = np.bincount(route.probe_of, request.cotangent[cells.start : cells.stop])

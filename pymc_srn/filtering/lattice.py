@@ -118,12 +118,12 @@ class Layout:
             target[j, moves] = np.where(found >= 0, found - first[ahead[:, 0]], -1)
 
         start_pmf, rim = np.zeros((len(laws), stride)), np.full(len(rows), -1)
-        for pmf, (_, mass), states in zip(start_pmf, laws, seeds, strict=True):
+        for pmf, (_, mass), states, sides in zip(start_pmf, laws, seeds, passed, strict=True):
             np.add.at(pmf, index.find(states) - first[states[:, 0]], mass)
-            for side in passed if len(states) else ():
+            for side in sides if len(states) else ():
                 edge = states[:, 1 + side // 2]
                 rim[index.find(states[edge == (edge.max() if side % 2 else edge.min())])] = side
-        faces = {int(side) % FACE_BITS for side in (*np.unique(face), *passed) if side >= 0}
+        faces = {int(side) % FACE_BITS for side in set(np.unique(face)).union(*passed) if side >= 0}
         bands, first_band = _bands(target[scheme.kind < 0], sheet, first)
         lattice = Lattice(
             first=first,

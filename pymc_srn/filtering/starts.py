@@ -52,11 +52,11 @@ class FixedStarts:
         self.totals = null_space(np.concatenate(free)) if size else np.zeros((0, 0), np.int64)
         self.first_totals = np.array([self.totals @ span[0, :, 0] for span in ranges])
 
-    def within(self, box: Box, limit: int) -> tuple[Laws, set[int]] | None:
-        """Return the laws within a box and the faces that they pass, or None past the limit."""
-        laws, faces = [], set()
+    def within(self, box: Box, limit: int) -> tuple[Laws, list[set[int]]] | None:
+        """Return the laws within a box and the faces that each passes, or None past the limit."""
+        laws, passed = [], []
         for mixture in self._mixtures:
-            rows, masses = [], []
+            rows, masses, faces = [], [], set()
             for weight, state in mixture:
                 counts, mass = np.zeros((1, 0), np.int64), np.array([weight])
                 for index, count in enumerate(state):
@@ -75,7 +75,8 @@ class FixedStarts:
                 rows.append(counts)
                 masses.append(mass)
             laws.append((np.concatenate(rows), np.concatenate(masses)))
-        return laws, faces
+            passed.append(faces)
+        return laws, passed
 
 
 def _span(state: list) -> list[tuple[int, int]]:
@@ -120,21 +121,21 @@ class StationaryStarts:
         shift = np.array(shifts, dtype=np.int64).reshape(len(self._seen), len(seen))
         self.first_totals = self.totals @ self._declared + shift @ laws[:, len(self._inside) :].T
 
-    def within(self, box: Box, limit: int) -> tuple[Laws, set[int]] | None:
-        """Return the states that can start, without their masses, and the faces that they pass."""
+    def within(self, box: Box, limit: int) -> tuple[Laws, list[set[int]]] | None:
+        """Return the states that can start, without their masses, and the faces each law passes."""
         if box.widths.max(initial=0) > limit:
             return None
         try:
             space = stationary.stationary_space(self._network, self.reaching(box)._cover)
         except stationary.NoStationaryLaw:
             return None
-        laws, faces = [], set()
+        laws, passed = [], []
         for seen in self._seen:
             counts = self._counts(space.counts[stationary.matches(self._network, space, seen)])
             exits = box.exits(counts)
-            faces |= set(exits[exits >= 0].tolist())
+            passed.append(set(exits[exits >= 0].tolist()))
             laws.append((counts[exits < 0], np.zeros(np.sum(exits < 0))))
-        return laws, faces
+        return laws, passed
 
     def reaching(self, box: Box) -> StationaryStarts:
         """Return these starts, solved beyond a box: data can favour the law's far tail."""

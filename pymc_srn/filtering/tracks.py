@@ -101,6 +101,21 @@ def build_route(
     return Route(track, Parcel(track), probe[ends], row)
 
 
+def build_terms_route(layout: Layout, timeline: Timeline, start_of: np.ndarray) -> Route:
+    """Make a run of each cell, whose truncation is also judged just before every update.
+
+    The likelihood so far can depend on states that later data rule out. Together, those earlier
+    probes count for as much as one cell.
+    """
+    doubled = Timeline(2 * timeline.offsets, *(a.repeat(2, axis=0) for a in timeline[1:]))
+    doubled.jump[::2], doubled.reading[::2], doubled.output[::2] = -1, -1, 0
+    doubled.duration[1::2] = 0.0
+    route = build_route(layout, doubled, start_of, merge=False, filtered=True)
+    route.track.multiplicity[:] = 1 / len(timeline.row)
+    route.track.multiplicity[route.probe_of] = 1.0
+    return route
+
+
 def is_population(timeline: Timeline) -> bool:
     """Say whether the cells start together, are not watched, and are each read at most once."""
     first = timeline.offsets[:-1]

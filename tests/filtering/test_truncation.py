@@ -150,3 +150,19 @@ def test_a_law_may_be_negative_in_states_that_are_never_reached():
         for law in ("K - A", "max(K - A, 0)")
     )
     assert found == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_fixed_start_in_one_cell_is_no_edge_of_the_random_start_in_another():
+    initial = [(0.5, {"A": 2, "Y": 1}), (0.5, {"A": stats.poisson(0.7)})]
+    net = srn.Network("-> A @ 1\nA -> @ 1\nA -> A + Y @ 1", initial=initial)
+    cells = [srn.Trajectory([0, 1], counts={"Y": [y, y + 1]}) for y in (0, 1)]
+    expected = [Dense(net, cell, {"A": 25}).solve().loglik for cell in cells]
+    assert srn.loglik(net, cells, method="ffsp") == pytest.approx(expected, abs=1e-7)
+    assert srn.plan(net, cells).blocks[0].states < 40
+
+
+def test_a_term_counts_the_states_that_the_next_reading_rules_out():
+    watched = srn.Trajectory([0, 1.9], counts={"Y": [0, 1]}, t_end=2)
+    net = srn.Network("-> A @ 10\n-> Y ; 1 + 0 * A")
+    likelihood, rates = build(net, srn.Snapshots([2], counts={"A": [1]}, watched=watched))
+    assert likelihood.evaluate(rates, terms=True).survival[1] == pytest.approx(-1.9, abs=1e-7)
