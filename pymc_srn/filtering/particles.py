@@ -95,12 +95,13 @@ def run_states(
     elif draws:
         for output in range(outputs):
             chosen[output] = rng.choice(size, draws, p=weights[output])
-    time = np.arange(outputs)[:, None]
+    # Few of the early particles have descendants, so smoothing leaves most weights 0.
+    time, particle = np.nonzero(weights)
+    mass, counts = weights[time, particle], run.counts[time, particle].astype(np.int64)
+    drawn = run.counts[np.arange(outputs), chosen.T].astype(np.int64)
     pmf, paths = {}, {}
     for column, name in enumerate(species):
-        counts = run.counts[:, :, column].astype(np.int64)
-        width = counts.max(initial=0) + 1
-        bins = np.bincount((counts + width * time).ravel(), weights.ravel(), outputs * width)
-        pmf[name] = bins.reshape(outputs, width)
-        paths[name] = counts[time, chosen].T
+        width = counts[:, column].max(initial=0) + 1
+        bins = np.bincount(counts[:, column] + width * time, mass, outputs * width)
+        pmf[name], paths[name] = bins.reshape(outputs, width), drawn[..., column]
     return SampledStates(evaluation, pmf, paths, run.beyond, 1 / np.sum(weights**2, axis=1))

@@ -193,9 +193,10 @@ class Calibration:
             errors.append(live.groups - emulator.surrogate(inputs))
             outside = max(outside, emulator.surrogate.outside(members[: len(self.ensemble)]))
             if measure:
-                variance = emulator.noise(points, live, np.arange(_REPEATS))
-                emulator.choose_particles(variance, NOISE_VARIANCE / len(self.emulators))
-                noise += variance
+                repeats = min(size, 2 * _REPEATS) if emulator.heat == 1 else _REPEATS
+                measured = emulator.noise(points, live, np.arange(repeats))
+                emulator.choose_particles(measured, NOISE_VARIANCE / len(self.emulators))
+                noise += measured.variance
             emulator.fit(members)
         total = np.ma.masked_invalid(np.hstack(errors)).var(axis=0, ddof=1).sum()
         check = Check(max(float(total) - noise, 0.0), noise, outside)
@@ -221,6 +222,10 @@ def _copy(model: pm.Model, emulators: Sequence[Emulator]) -> pm.Model:
     )
     result = model_from_fgraph(graph, mutate_fgraph=True)
     result.check_bounds = model.check_bounds
+    # Results that are flat vectors, as ADVI's are, follow the order of the variables.
+    order = {name: index for index, name in enumerate(model.named_vars)}
+    for variables in (result.free_RVs, result.observed_RVs, result.deterministics):
+        variables.sort(key=lambda variable: order[variable.name])
     for rv, value in model.rvs_to_initial_values.items():
         result.set_initval(result[rv.name], value)
     return result

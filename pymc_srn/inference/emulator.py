@@ -43,6 +43,15 @@ class Live(NamedTuple):
         return float(np.mean([d is not None and outcome in d.outcome for d in self.doubts]))
 
 
+class Noise(NamedTuple):
+    """Two measures of the variance of a live log-likelihood."""
+
+    variance: float
+    # From the mean absolute difference. Rare very low values inflate the variance, yet cost the
+    # weights only their own draws, so this is the better guide to the number of particles.
+    typical: float
+
+
 class Emulator:
     """Learns the likelihood of a process's projected blocks, as a function of their inputs."""
 
@@ -66,7 +75,8 @@ class Emulator:
         self._inputs = Inputs.find(probed, *self._roles(probed.shape[2]))
         self._span = _spans(process, probed.shape[1])
         self._history: list[Live] = []
-        self._variances: list[float] = []  # of single particles, as each measurement implies it
+        # The heat at each measurement of the noise, and the variance that one particle would give.
+        self._variances: list[tuple[float, float]] = []
 
         start = probed[0][:, self._inputs.varying]
         self.surrogate = starting_surrogate(start, self._inputs.signed)
@@ -119,21 +129,25 @@ class Emulator:
         self._history.append(Live(inputs, cells, hazard.reshape(count, groups, SPANS), doubts))
         return self._history[-1]
 
-    def noise(self, points: Sequence[Values], first: Live, repeats: np.ndarray) -> float:
-        """Return the variance of the log-likelihood, by evaluating some of the points again."""
+    def noise(self, points: Sequence[Values], first: Live, repeats: np.ndarray) -> Noise:
+        """Measure the noise, by evaluating some of the points again."""
         again = self.evaluations((points[i] for i in repeats), "projected")
         pairs = np.array([first.groups[repeats], self.live(first.inputs[repeats], again).groups])
         alive = np.isfinite(pairs)  # by group, since a population's cells share their particles
         # Particles that die in one run of two are as bad as a large difference.
-        halves = np.diff(np.where(alive, pairs, 0), axis=0)[0] ** 2 / 2
-        halves = np.where(alive.all(axis=0), halves.clip(max=25), 5.0 * alive.any(axis=0))
-        return float(np.sum(halves.sum(axis=0) / alive.any(axis=0).sum(axis=0).clip(1)))
+        gaps = np.abs(np.diff(np.where(alive, pairs, 0), axis=0)[0]).clip(max=7)
+        gaps = np.where(alive.all(axis=0), gaps, 3.0 * alive.any(axis=0))
+        count = alive.any(axis=0).sum(axis=0).clip(1)
+        variance, typical = np.sum(gaps**2 / count) / 2, np.sum((gaps / count).sum(axis=0) ** 2)
+        return Noise(float(variance), float(np.pi / 4 * typical))
 
-    def choose_particles(self, variance: float, target: float) -> None:
+    def choose_particles(self, noise: Noise, target: float) -> None:
         """Aim at a variance of the log-likelihood, unless the user set the number of particles."""
         if self.automatic:
-            self._variances.append(variance * self.particles)
-            wanted = min(np.mean(self._variances[-3:]) / target, 4 * self.particles)
+            # A tempered ensemble reaches rates that are noisier than the posterior's.
+            self._variances = [(heat, v) for heat, v in self._variances[-2:] if heat == self.heat]
+            self._variances.append((self.heat, noise.typical * self.particles))
+            wanted = min(np.mean(self._variances, axis=0)[1] / target, 4 * self.particles)
             self.particles = int(np.clip(round(wanted, -1), _FEWEST_PARTICLES, _MOST_PARTICLES))
 
     def survives(self, live: Live) -> bool:
@@ -164,13 +178,17 @@ class Emulator:
 
     def publish(self) -> None:
         """Hand the fit to the model, at the present heat."""
+        self.density.update(self.surrogate.tempered(self.heat), self._shares())
+
+    def _shares(self) -> np.ndarray:
+        """Fit a linear term (cell, 1 + input) by which cells that share their rates differ."""
         recent = Live(*map(np.concatenate, zip(*self._history[-4:], strict=True)))
+        if recent.inputs.shape[1] == recent.cells.shape[1]:
+            return np.zeros((recent.cells.shape[1], 1 + self.size))
         alive = np.isfinite(recent.cells).all(axis=1)
-        points = self.surrogate.whiten(recent.inputs[alive])[:, 0]
-        cells = recent.cells[alive]
+        points, cells = self.surrogate.whiten(recent.inputs[alive])[:, 0], recent.cells[alive]
         design = np.column_stack([np.ones(len(points)), points])
-        shares = np.linalg.lstsq(design, cells - cells.mean(axis=1, keepdims=True), rcond=1e-8)[0]
-        self.density.update(self.surrogate.tempered(self.heat), shares)
+        return np.linalg.lstsq(design, cells - cells.mean(axis=1, keepdims=True), rcond=1e-8)[0].T
 
     def _roles(self, candidates: int) -> tuple[np.ndarray, np.ndarray]:
         """Mark the candidates that bear on the projected blocks, and the mass-action constants."""

@@ -22,7 +22,7 @@ from pymc_srn.inference.calibration import (
     projected_processes,
 )
 from pymc_srn.inference.correction import Weights, smooth_weights
-from pymc_srn.inference.emulator import Emulator, Live, Values
+from pymc_srn.inference.emulator import Emulator, Live, Noise, Values
 from pymc_srn.inference.process import Process, add_group, find_processes, posterior_of
 from pymc_srn.inference.progress import track
 from pymc_srn.inference.revisit import Run, revisit
@@ -44,9 +44,14 @@ class _Attempt(NamedTuple):
     points: list[Values]
     weights: Weights
     live: list[Live]  # by process
-    variances: list[float]  # by process, of the noise
+    noises: list[Noise]  # by process
     particles: list[int]
     faults: list[str]
+
+    @property
+    def variance(self) -> float:
+        """The variance of the whole live log-likelihood."""
+        return sum(noise.variance for noise in self.noises)
 
 
 def sample(
@@ -175,7 +180,7 @@ def _sample_projected(
         idata.posterior.attrs["corrected"] = 0
         cause, remedy = "sampling was interrupted", "Run sample to its end to correct them."
         if best is not None:
-            cause, remedy = best.faults[0], calibration.remedy(max(sum(best.variances), 4))
+            cause, remedy = best.faults[0], calibration.remedy(max(best.variance, 4))
         _warn(f"These draws are of the calibrated model, NOT corrected: {cause}. {remedy}")
         return idata, False
 
@@ -184,7 +189,7 @@ def _sample_projected(
         corrected=1,
         pareto_k=best.weights.pareto_k,
         weights_ess=best.weights.effective_size,
-        loglik_noise=float(np.sqrt(sum(best.variances))),
+        loglik_noise=float(np.sqrt(best.variance)),
         particles=best.particles,
         calibrations=len(attempts),
     )
@@ -196,7 +201,7 @@ def _sample_projected(
         if kwargs.get("compute_convergence_checks", True):
             log_warnings(run_convergence_checks(idata, model))
     if best.faults:
-        remedy = calibration.remedy(sum(best.variances))
+        remedy = calibration.remedy(best.variance)
         _warn(f"The posterior is unreliable: {', and '.join(best.faults)}. {remedy}")
     return idata, not interrupted
 
@@ -234,8 +239,8 @@ def _calibrate(
     last = attempts[-1]
     if not quiet:
         log.info(f"Calibrating again, since {last.faults[0]}.")
-    for emulator, variance in zip(calibration.emulators, last.variances, strict=True):
-        emulator.choose_particles(variance, NOISE_VARIANCE / len(last.variances))
+    for emulator, noise in zip(calibration.emulators, last.noises, strict=True):
+        emulator.choose_particles(noise, NOISE_VARIANCE / len(last.noises))
     # The root of the weights also favours where the surrogate was too low, yet keeps many draws.
     odds = np.sqrt(last.weights.smoothed.ravel()) + 1e-300
     chosen = rng.choice(len(odds), _ANCHORS, p=odds / odds.sum())
@@ -251,14 +256,14 @@ def _weigh(
         posterior[rv.name].values.astype(rv.dtype) for rv in emulators[0].process.model.free_RVs
     ]
     points: list[Values] = [[np.asarray(v[index]) for v in columns] for index in np.ndindex(shape)]
-    log_weights, lives, variances, faults = np.zeros(shape), [], [], []
+    log_weights, lives, noises, faults = np.zeros(shape), [], [], []
     for emulator in emulators:
         name, inputs = emulator.process.name, emulator.inputs(points)
         found = emulator.evaluations(points, "projected")
         live = emulator.live(inputs, track(found, f"Correcting {name}", len(points), show))
         log_weights += (live.groups - emulator.surrogate(inputs)).sum(axis=1).reshape(shape)
         lives.append(live)
-        variances.append(emulator.noise(points, live, rng.permutation(len(points))[:_REPEATS]))
+        noises.append(emulator.noise(points, live, rng.permutation(len(points))[:_REPEATS]))
         if emulator.surrogate.outside(inputs) > OUTSIDE:
             faults.append(f"the draws leave the region in which {name!r} was calibrated")
         if (share := live.share(Outcome.TOO_COSTLY)) > 0.005:
@@ -266,7 +271,7 @@ def _weigh(
                 f"{share:.0%} of the draws have rates too fast to simulate, and were lost"
             )
     weights, particles = smooth_weights(log_weights), [e.particles for e in emulators]
-    return _Attempt(idata, points, weights, lives, variances, particles, weights.faults + faults)
+    return _Attempt(idata, points, weights, lives, noises, particles, weights.faults + faults)
 
 
 def _resample(attempt: _Attempt, emulators: Sequence[Emulator], rng: np.random.Generator) -> Any:

@@ -1,4 +1,4 @@
-"""A smooth stand-in for a projected log-likelihood, in plain array operations.
+"""A smooth stand-in for a projected log-likelihood.
 
 The log-likelihood of a point process is the sum of its log intensities less the integral of its
 intensity. The log of that integral is nearly linear in the log rates, and the particles measure it
@@ -13,11 +13,12 @@ the ensemble a quadratic wall makes the surrogate fall, so that no prior lets a 
 A *group* is the cells that share their rates: there is one group, or one for each cell.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_srn.inference.regression import FEATURES, Layer, Smoother, draw_layers
+from pymc_srn.kernels.surrogate import surrogate_terms
 
 SPANS = 6
 _MARGIN = 1.5  # from the ensemble's farthest point to the wall, in its standard deviations
@@ -25,37 +26,27 @@ _TINY = 1e-9  # arcsinh(x / unit) is a logarithm where x dwarfs the unit, and is
 
 
 class Surrogate(NamedTuple):
-    """The coefficients, as arrays or as tensors. Inputs have the axes (..., group, input)."""
+    """The coefficients. Inputs have the axes (point, group, input)."""
 
-    unit: Any  # (group, input) an input enters as arcsinh(input / unit)
-    centre: Any  # (group, input)
-    whitening: Any  # (group, input, input)
-    radius: Any  # (group) where the wall begins
-    directions: Any  # (group, feature, input)
-    offsets: Any  # (group, feature)
-    level: Any  # (group, output), the outputs being the rest and then each span's growth
-    linear: Any  # (group, output, input)
-    bent: Any  # (group, output, feature)
-    hazard: Any  # (group, span)
+    unit: np.ndarray  # (group, input) an input enters as arcsinh(input / unit)
+    centre: np.ndarray  # (group, input)
+    whitening: np.ndarray  # (group, input, input)
+    radius: np.ndarray  # (group) where the wall begins
+    directions: np.ndarray  # (group, feature, input)
+    offsets: np.ndarray  # (group, feature)
+    level: np.ndarray  # (group, output), the outputs being the rest and then each span's growth
+    linear: np.ndarray  # (group, output, input)
+    bent: np.ndarray  # (group, output, feature)
+    hazard: np.ndarray  # (group, span)
 
-    def whiten(self, inputs: Any, xp: Any = np) -> Any:
-        return _apply(self.whitening, xp.arcsinh(inputs / self.unit) - self.centre)
-
-    def excess(self, points: Any, xp: Any = np) -> Any:
-        """Return how far whitened points lie past the wall."""
-        return xp.maximum(xp.sqrt((points**2).sum(-1) + 1e-12) - self.radius, 0)
+    def whiten(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the coordinates in which the ensemble has mean 0 and covariance 1."""
+        centred = np.arcsinh(inputs / self.unit) - self.centre
+        return np.einsum("gij,pgj->pgi", self.whitening, centred)
 
     def outside(self, inputs: np.ndarray) -> float:
-        """Return the share of inputs (point, group, input) past the wall, in the worst group."""
-        return float(np.mean([self.excess(self.whiten(x)) > 0 for x in inputs], axis=0).max())
-
-    def terms(self, points: Any, xp: Any = np) -> tuple[Any, Any]:
-        """Return each group's regressed log-likelihood at whitened points, and its wall."""
-        softplus = getattr(xp, "softplus", lambda x: np.logaddexp(0, x))
-        bends = softplus(_apply(self.directions, points) + self.offsets)
-        outputs = self.level + _apply(self.linear, points) + _apply(self.bent, bends)
-        value = outputs[..., 0] - _bend(self.hazard, outputs[..., 1:], xp)
-        return value, self.excess(points, xp) ** 2 / 2
+        """Return the share of the inputs that are past the wall, in the worst group."""
+        return float((np.linalg.norm(self.whiten(inputs), axis=2) > self.radius).mean(axis=0).max())
 
     def tempered(self, heat: float) -> "Surrogate":
         """Return the regressed likelihood raised to a power, within the same wall."""
@@ -68,17 +59,10 @@ class Surrogate(NamedTuple):
         )
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        """Return the log-likelihood (point, group) at inputs (point, group, input)."""
-        return np.array([np.subtract(*self.terms(self.whiten(point))) for point in inputs])
-
-
-def _apply(matrices: Any, vectors: Any) -> Any:
-    # Not a matrix product: this fuses with its neighbours, and needs no BLAS in any back end.
-    return (matrices * vectors[..., None, :]).sum(-1)
-
-
-def _bend(hazard: Any, growth: Any, xp: Any = np) -> Any:
-    return (hazard * (xp.exp(growth) - 1 - growth)).sum(-1)
+        """Return the log-likelihood (point, group)."""
+        groups, size = self.unit.shape
+        rest = np.arange(size), np.zeros((groups, 1 + size)), *map(np.ascontiguousarray, self)
+        return np.array([surrogate_terms(np.array(x, float, order="C"), *rest)[0] for x in inputs])
 
 
 def starting_surrogate(start: np.ndarray, signed: np.ndarray) -> Surrogate:
@@ -154,7 +138,8 @@ def _fit_group(
         living = smoother if alive.all() else Smoother(layer, points, weights * (alive + 1e-9))
         spans, _ = living.fit(growth)
         # A cap keeps a wild extrapolation at a point of little weight from spoiling the fit.
-        bend = _bend(usual_hazard, (smoother.design @ spans).clip(max=growth.max(0) + 1))
+        fitted = (smoother.design @ spans).clip(max=growth.max(0) + 1)
+        bend = (np.expm1(fitted) - fitted) @ usual_hazard
         rest, residuals = smoother.fit((loglik + bend)[:, None])
         return np.average(residuals[:, 0] ** 2, weights=weights), layer, np.hstack([rest, spans])
 

@@ -71,6 +71,18 @@ def test_a_rate_may_cross_zero_but_a_mass_action_constant_may_not():
     assert function(-2.2, -0.1)[0] == -np.inf
 
 
+def test_the_gradient_of_cells_that_share_their_rates_matches_finite_differences():
+    with pm.Model() as model:
+        rates = {"k": pm.LogNormal("k", 1, 0.5), "c": pm.LogNormal("c", 0, 0.5)}
+        srn.ReactionProcess("y", chain.NET, rates=rates, observed=[chain.PATH] * 2, keep=["B"])
+    smooth = srn.calibrate(model, rng=1, progressbar=False)
+    assert [rv.name for rv in smooth.free_RVs] == ["k", "c"]
+    both = interpret(smooth.value_vars, [smooth.logp(), smooth.dlogp()])
+    point = np.array([1.3, 0.2])
+    slopes = [(both(*point + h)[0] - both(*point - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
+    assert both(*point)[1] == pytest.approx(slopes, rel=1e-4)
+
+
 def test_an_exact_model_is_only_copied():
     model = chain.model(method="ffsp")
     copy = srn.calibrate(model)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_srn.inference.surrogate import SPANS, fit_surrogate
+from pymc_srn.kernels.surrogate import surrogate_terms
 
 
 def flux(rates):
@@ -74,3 +75,21 @@ def test_each_group_has_its_own_fit():
     rates = np.exp(centres + rng.standard_normal((100, 2)))[..., None]
     loglik = -((np.log(rates[..., 0]) - centres) ** 2) * [0.5, 1.0]
     assert fit(rates, loglik, rng)(rates) == pytest.approx(loglik, abs=0.05)
+
+
+@pytest.mark.parametrize(("groups", "cells"), [(1, 1), (1, 3), (2, 2)])
+def test_the_slopes_match_finite_differences_inside_and_past_the_wall(groups, cells):
+    rng = np.random.default_rng(6)
+    rates = np.concatenate([ridge(rng, 100, 3) for _ in range(groups)], axis=1)
+    surrogate = fit(rates, poisson(rates), rng, flux(rates))
+    shares = rng.normal(size=(cells, 4))
+    rest = np.array([3, 0, 1]), shares, *map(np.ascontiguousarray, surrogate)
+    for scale in (1, 30):
+        point = np.insert(scale * rates[0][:, [1, 2, 0]], 2, 7.0, axis=1).copy()
+        values, slopes = surrogate_terms(point, *rest)
+        inputs = scale * rates[:1]
+        departures = shares[:, 0] + (shares[:, 1:] * surrogate.whiten(inputs)[0]).sum(axis=1)
+        assert values == pytest.approx(surrogate(inputs)[0] * groups / cells + departures)
+        for column, step in enumerate(1e-6 * np.eye(4)):
+            up, down = (surrogate_terms(point + sign * step, *rest)[0] for sign in (1, -1))
+            assert slopes[:, column] == pytest.approx((up - down) / 2e-6, rel=1e-4, abs=1e-5)
