@@ -13,8 +13,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
+from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.filtering.solver import species_names
 from pymc_srn.inference.packing import is_labelled, read_labelled
 from pymc_srn.observations.records import Records, as_records
 
@@ -257,11 +257,14 @@ def plot_residuals(terms: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     grid = np.linspace(0, 1, 401)
     excess = [np.searchsorted(draw, grid, side="right") / jumps - grid for draw in values]
     ax, limit = _axes(ax), stats.kstwo.ppf(0.95, jumps)
-    [line] = ax.plot(grid, np.median(excess, axis=0), label="median over draws")
+    [line] = ax.plot(grid, np.median(excess, axis=0), label="median")
     _shade(ax, grid, lambda q: np.quantile(excess, q, axis=0), line.get_color())
     ax.hlines([-limit, limit], 0, 1, "grey", "dashed", label="95% limits")
     ax.axhline(0, color="grey", linewidth=0.5)
-    _finish(ax, "cumulative share, less uniform", whole=False)
+    _finish(ax, "cumulative share, less uniform", whole=False, legend=False)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.15 * (high - low))
+    ax.legend(loc="upper center", ncols=4, frameon=False, fontsize="small", columnspacing=1)
     ax.set(xlabel="residual", xlim=(0, 1))
     return ax
 

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_srn.arguments import species_names, whole_number
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering import budget
 from pymc_srn.filtering.bias import warn_of_bias
@@ -20,8 +21,8 @@ from pymc_srn.filtering.outcomes import FAINT, check_readings, is_inaccurate
 from pymc_srn.filtering.plan import Plan
 from pymc_srn.filtering.problem import check_hidden
 from pymc_srn.filtering.results import Evaluation, Outcome
-from pymc_srn.filtering.solver import Solver, species_names, whole_number
-from pymc_srn.network.network import Network
+from pymc_srn.filtering.solver import Solver
+from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.network.start import start_law
 from pymc_srn.observations.matching import match_species
@@ -234,8 +235,7 @@ class _Prepared(NamedTuple):
 def _prepare(
     network: Network, observed: Any, rates: Mapping[str, Any] | None, keywords: Mapping[str, Any]
 ) -> _Prepared:
-    if not isinstance(network, Network):
-        raise InputError(f"The first argument must be a Network, not a {type(network).__name__}.")
+    check_network(network)
     records = match_species(as_records(observed), network.species)
     solver, table = Solver.from_keywords(keywords), rate_table(network, rates, len(records))
     if records.noise:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_srn.network.expression import symbols
-from pymc_srn.network.network import Network
+from pymc_srn.network.network import Network, columns
 from pymc_srn.network.reaction import Reaction
 from pymc_srn.network.start import start_law
 
@@ -29,12 +29,6 @@ class Block:
 def species_read(network: Network, reaction: Reaction) -> set[str]:
     """Return the species on which a reaction's propensity depends."""
     return {*reaction.reactants, *symbols(reaction.law)}.intersection(network.species)
-
-
-def columns(network: Network, names: Iterable[str]) -> list[int]:
-    """Return the positions of species in the network's arrays."""
-    index = {name: position for position, name in enumerate(network.species)}
-    return [index[name] for name in names]
 
 
 def split_blocks(network: Network, observed: Sequence[str], wanted: Iterable[str]) -> list[Block]:

@@ -1,7 +1,6 @@
 """Label hidden states for users."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_srn.arguments import increasing_times
 from pymc_srn.errors import InputError
 from pymc_srn.filtering.budget import SOURCES, ErrorBudget
 from pymc_srn.filtering.particles import SampledStates
@@ -23,19 +23,12 @@ def output_times(
     starts, ends = records.times[records.offsets[:-1]], records.times[records.offsets[1:] - 1]
     if times is None:
         times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
-    moments = np.empty(0)
-    with suppress(ValueError):  # a ragged list
-        moments = np.atleast_1d(times)
-    if moments.ndim != 1 or not moments.size or moments.dtype.kind not in "iuf":
-        raise InputError("times must be a list of numbers, as in [0, 1, 2].")
-    moments = moments.astype(float)
+    moments = increasing_times(times)
     for time in moments[~((moments >= starts.min()) & (moments <= ends.max()))][:1]:
         raise InputError(
             f"Time {time:g} is outside the records, which run from {starts.min():g} to "
             f"{ends.max():g}. For later times, use forecast."
         )
-    for i in np.flatnonzero(np.diff(moments) < 0)[:1]:
-        raise InputError(f"times must increase, but {moments[i + 1]:g} follows {moments[i]:g}.")
     return moments, (moments >= starts[:, None]) & (moments <= ends[:, None])
 
 

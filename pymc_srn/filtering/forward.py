@@ -16,6 +16,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_srn.arguments import increasing_times, species_names
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.blocks import Block, split_blocks
 from pymc_srn.filtering.budget import SOURCES, error_budget
@@ -25,15 +26,15 @@ from pymc_srn.filtering.likelihood import NO_WEIGHTS
 from pymc_srn.filtering.problem import Problem, check_hidden
 from pymc_srn.filtering.projection import Course, ProjectedBlock
 from pymc_srn.filtering.results import Outcome, Request
-from pymc_srn.filtering.solver import Solver, species_names
+from pymc_srn.filtering.solver import Solver
 from pymc_srn.filtering.swarm import Run
 from pymc_srn.filtering.timeline import cut
 from pymc_srn.filtering.tracks import Route, build_route
 from pymc_srn.filtering.truncation import StateSpace, TooLarge
-from pymc_srn.network.network import Network
+from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import Records
-from pymc_srn.simulation.ssa import _check_network, _reading_times, simulate_counts
+from pymc_srn.simulation.ssa import simulate_counts
 
 _ROUGH, _ROUGH_STATES = 1e-2, 2000  # the limits of a first, cheap solution
 _NEGLIGIBLE = 1e-20  # as a share of tol: no later data can make a smaller probability matter
@@ -97,8 +98,8 @@ def solve_cme(
     >>> bool(found["error_bound"][0] < 1e-8)
     True
     """
-    _check_network(network)
-    moments = _reading_times(times)
+    check_network(network)
+    moments = increasing_times(times, 0)
     problem, request = pose(network, unobserved(moments[-1]), rates, solver)
     keep = problem.solver.keep
     names = keep or network.species

@@ -11,13 +11,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pymc_srn.filtering.blocks import Block, columns, species_read
+from pymc_srn.filtering.blocks import Block, species_read
 from pymc_srn.filtering.kinetics import Scheme
 from pymc_srn.filtering.pilot import pilot_propensities, pilot_states
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Request
 from pymc_srn.filtering.starts import FixedStarts, StationaryStarts
 from pymc_srn.network.conservation import null_space
+from pymc_srn.network.network import columns
 
 # Multiplications allowed for each reaction of a particle. One more species about halves the
 # variance, and at this figure the FFSP takes two or three times as long as the particles.

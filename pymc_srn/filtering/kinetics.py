@@ -10,11 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_srn.filtering.blocks import Block, columns
+from pymc_srn.filtering.blocks import Block
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.timeline import jump_kinds
 from pymc_srn.kernels.structures import Kinetics
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, factors, product, symbols
+from pymc_srn.network.network import columns
 from pymc_srn.network.reaction import Reaction
 from pymc_srn.simulation.programs import compile_programs
 
@@ -67,7 +68,7 @@ class Scheme:
             compile_programs([*scalars, *coupled], network.parameters, counts),
             *(np.array(array, dtype=np.int64) for array in arrays),
         )
-        needs = network.reactants[:, columns(network, kept)][reactions]
+        needs = network._needs[:, columns(network, kept)][reactions]
         return cls(
             species=kept,
             reactions=tuple(reactions),

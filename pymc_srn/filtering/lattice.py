@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_srn.filtering.blocks import columns
 from pymc_srn.filtering.kinetics import Scheme
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.starts import FixedStarts, StationaryStarts
@@ -14,6 +13,7 @@ from pymc_srn.filtering.timeline import Timeline
 from pymc_srn.kernels.structures import Lattice
 from pymc_srn.kernels.truncation import FACE_BITS
 from pymc_srn.network.expression import evaluate
+from pymc_srn.network.network import columns
 from pymc_srn.simulation.states import Box, StateIndex, reachable, row_keys
 
 

@@ -223,6 +223,10 @@ class Likelihood:
         kinds = ["exact" if block.exact else "projected" for block in self.plan.blocks]
         return [index for index, kind in enumerate(kinds) if part in (kind, "all")]
 
+    def needs_particles(self, species: tuple[str, ...]) -> bool:
+        """Say whether the states of these species come from particles."""
+        return not all(isinstance(built, ExactBlock) for _, built in self.solvers_for(species))
+
     def is_heavy(self, part: str) -> bool:
         """Say whether one evaluation is worth sharing among threads."""
         return _work([self.solvers[index] for index in self.part(part)]) > CHUNK_WORK
@@ -284,6 +288,7 @@ class Likelihood:
                 total.truncation_error += found.truncation_error
                 if isinstance(found, SampledStates) and len(found.samples):
                     total.samples = np.minimum(total.samples, found.samples)
+                    total.estimate += found.estimate
             return total
 
         pairs = self.solvers_for(species)

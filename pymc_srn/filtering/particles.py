@@ -22,6 +22,7 @@ class SampledStates(States):
     # (time) the effective number of particles behind those marginals. In smoothing it falls
     # towards 1 at early times, as the particles come to share their ancestors.
     samples: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    estimate: float = 0.0  # the particles' own log-likelihood, whose noise is that of their states
 
 
 class ParticleBlock:
@@ -104,4 +105,5 @@ def run_states(
         width = counts[:, column].max(initial=0) + 1
         bins = np.bincount(counts[:, column] + width * time, mass, outputs * width)
         pmf[name], paths[name] = bins.reshape(outputs, width), drawn[..., column]
-    return SampledStates(evaluation, pmf, paths, run.beyond, 1 / np.sum(weights**2, axis=1))
+    samples = 1 / np.sum(weights**2, axis=1)
+    return SampledStates(evaluation, pmf, paths, run.beyond, samples, float(run.terms.sum()))

@@ -14,22 +14,21 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_srn.arguments import increasing_times, species_names, whole_number
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.blocks import Block, split_blocks
 from pymc_srn.filtering.ffsp import Answer
 from pymc_srn.filtering.forward import pose, solve_projected, unobserved
 from pymc_srn.filtering.keep import close_kept
 from pymc_srn.filtering.projection import Course, ProjectedBlock
-from pymc_srn.filtering.solver import species_names, whole_number
 from pymc_srn.filtering.timeline import cut
 from pymc_srn.kernels.next_reaction import Chain, Draws, Segments, run_chain
 from pymc_srn.network.expression import evaluate, factors, product, symbols
-from pymc_srn.network.network import Network
+from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.reaction import Reaction, format_equation
 from pymc_srn.observations.matching import match_species
 from pymc_srn.observations.records import as_records
 from pymc_srn.observations.trajectory import Trajectory
-from pymc_srn.simulation.ssa import _check_network
 
 _MOST_ENTRIES = 10**8  # in an array of propensities
 _HELD = 1e-3  # the weighted share of draws that may meet the edge of the table without a warning
@@ -78,7 +77,7 @@ def project(
     >>> small.simulate([1, 5], draws=100, rng=2)["M"].shape
     (100, 2)
     """
-    _check_network(network)
+    check_network(network)
     if (t_end is None) == (observed is None):
         raise InputError("Give either t_end, for the forward problem, or observed, for a filter.")
     if observed is None:
@@ -220,14 +219,9 @@ class ProjectedNetwork:
         )
 
     def _times(self, times: ArrayLike) -> np.ndarray:
-        moments, (start, end) = np.atleast_1d(times), self._timeline.end[[0, -1]]
-        if moments.ndim != 1 or not moments.size or moments.dtype.kind not in "iuf":
-            raise InputError("times must be a list of numbers, as in [0, 1, 2].")
-        moments = moments.astype(float)
-        if not (np.diff(moments, prepend=start, append=end) >= 0).all():
-            raise InputError(
-                f"times must increase, and lie within the projection: from {start:g} to {end:g}."
-            )
+        moments, (start, end) = increasing_times(times), self._timeline.end[[0, -1]]
+        if moments[0] < start or moments[-1] > end:
+            raise InputError(f"times must lie within the projection: from {start:g} to {end:g}.")
         return moments
 
     def __repr__(self) -> str:

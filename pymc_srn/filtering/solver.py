@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from pymc_srn.arguments import species_names, whole_number
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.filtering.cluster import Connection
 
@@ -72,18 +73,3 @@ class Solver:
                 )
             given["method"] = "cmp" if method == "auto" else method
         return cls(**given)
-
-
-def species_names(keyword: str, value: Any) -> tuple[str, ...]:
-    """Read one name or several."""
-    names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not all(isinstance(name, str) for name in names):
-        raise InputError(f"{keyword} takes names of species, as in ['M', 'P']; got {value!r}.")
-    return tuple(dict.fromkeys(map(str, sorted(names) if isinstance(value, set) else names)))
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Read a keyword that counts something."""
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
-    return int(float(value))

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pymc_srn.filtering.blocks import Block, columns, species_read
+from pymc_srn.filtering.blocks import Block, species_read
 from pymc_srn.filtering.pilot import pilot_propensities, pilot_states
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Request
 from pymc_srn.filtering.timeline import Timeline, jump_kinds
 from pymc_srn.network.expression import Expression, evaluate, factors, product, symbols
-from pymc_srn.network.network import Network
+from pymc_srn.network.network import Network, columns
 
 # The step, in relaxation times, with 500 particles. The bias is of second order in the step, so
 # a step that shrinks as the cube root of the particles keeps it below the noise.

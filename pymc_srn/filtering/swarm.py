@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_srn.filtering.blocks import Block, columns
+from pymc_srn.filtering.blocks import Block
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Outcome, Request
 from pymc_srn.filtering.timeline import Timeline, jump_kinds
@@ -17,6 +17,7 @@ from pymc_srn.kernels.particles import FULL, Filter, Observer, Results, Task, ru
 from pymc_srn.kernels.summaries import COUNTS, Summaries, new_index
 from pymc_srn.kernels.swarm import new_particles
 from pymc_srn.network.expression import Number
+from pymc_srn.network.network import columns
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity, padded
 from pymc_srn.simulation.starts import draw_starts
 from pymc_srn.simulation.stationary import NoStationaryLaw

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_srn.errors import InputError
-from pymc_srn.filtering.blocks import columns
-from pymc_srn.network.network import Network
+from pymc_srn.network.network import Network, columns
 from pymc_srn.observations.matching import looks_like_frames
 from pymc_srn.observations.records import Records
 

@@ -8,7 +8,6 @@ the ensemble has stopped moving, so that the tails of the posterior are covered.
 
 from __future__ import annotations
 
-import logging
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -24,10 +23,8 @@ from pymc_srn.inference.emulator import Emulator, Values
 from pymc_srn.inference.ensemble import Explorer, constrainer, initial_point, probe_points
 from pymc_srn.inference.op import LogLikelihood
 from pymc_srn.inference.process import Process, find_processes
-from pymc_srn.inference.progress import track
+from pymc_srn.inference.progress import log, track
 from pymc_srn.inference.variable import with_density
-
-log = logging.getLogger("pymc.srn")
 
 # Noise of variance v keeps exp(-v) of the draws at a cost of 1 / v each. That is best at v = 1,
 # but the FFSP and the sampler cost the same for any v, and the surrogate's error adds to it.

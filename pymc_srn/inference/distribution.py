@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.arguments import whole_number
+from pymc_srn.errors import InputError
 from pymc_srn.filtering.outcomes import check_evaluation
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Outcome
@@ -28,7 +28,7 @@ from pymc_srn.inference.spec import Spec
 from pymc_srn.inference.step import mark_upstream
 from pymc_srn.inference.tensors import current_value
 from pymc_srn.inference.variable import ReactionProcessRV
-from pymc_srn.network.network import Network
+from pymc_srn.network.network import Network, check_network, check_species
 from pymc_srn.observations.matching import match_species
 from pymc_srn.observations.records import Records, as_records
 
@@ -156,10 +156,7 @@ class _Layout(NamedTuple):
 
 
 def _layout(network: Network, observed: Any, observe: Any, t_end: Any) -> _Layout:
-    if not isinstance(network, Network):
-        raise InputError(
-            f"Expected a Network, not a {type(network).__name__}. Build one with Network(text)."
-        )
+    check_network(network)
     is_array = isinstance(observed, Variable | np.ndarray)
     if t_end is not None and (observed is not None or holds_records(observe)):
         raise InputError("The records say when they end. Give t_end to the Trajectory instead.")
@@ -177,10 +174,7 @@ def _layout(network: Network, observed: Any, observe: Any, t_end: Any) -> _Layou
         like = match_species(as_records(observe), network.species)
         return _Layout(like, pt.constant(like.to_array()), True)
     watched, measured, noise = read_observe(observe)
-    for name in (name for name in watched + measured if name not in network.species):
-        raise InputError(f"observe: {name!r} is not a species.{suggest(name, network.species)}")
-    if not watched + measured:
-        raise InputError("observe names no species. Name those that are watched.")
+    check_species(network, "observe", watched + measured)
     template = pt.cast(observed, "float64") if is_array else _blank(len(watched), t_end)
     if (data := current_value(template)) is None:
         raise InputError("observed and t_end must be numbers or pm.Data, not random variables.")
@@ -286,8 +280,5 @@ def _pace(layout: _Layout) -> float:
 
 def _count(name: str, value: Any) -> TensorVariable:
     number = current_value(value) if isinstance(value, Variable) else value
-    if isinstance(number, np.ndarray):
-        number = number[()]
-    if isinstance(number, bool) or not isinstance(number, Real) or number % 1 or number < 1:
-        raise InputError(f"{name} must be a whole number, 1 or more; got {value!r}.")
+    whole_number(name, number[()] if isinstance(number, np.ndarray) else number, 1)
     return pt.cast(value if isinstance(value, Variable) else np.int64(value), "int64")

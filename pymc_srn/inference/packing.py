@@ -5,8 +5,8 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
+from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
-from pymc_srn.filtering.solver import species_names
 from pymc_srn.observations.records import Records, as_records
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory

@@ -15,6 +15,7 @@ from pymc_srn.kernels.references import linked
 from pymc_srn.kernels.structures import BAD_PROPENSITY, FINE, IMPOSSIBLE, Job, Node, Track
 from pymc_srn.kernels.uniformisation import advance, retreat
 from pymc_srn.kernels.updates import credit_readings, jump, prune, unjump, weigh
+from pymc_srn.kernels.vectors import add_up, dot
 from pymc_srn.kernels.workspace import Workspace, ladder_of, load, most_terms, moves_of, sparse
 
 UNDERFLOW = -1
@@ -69,7 +70,7 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
             stages, gain = climb(ladder, n, rungs, time, at(tape, top))
             top, log_scale = top + stages * n, log_scale + (gain - loss * time)
         else:
-            time, floor = time / parts, job.negligible * _sum(at(tape, top), n)
+            time, floor = time / parts, job.negligible * add_up(at(tape, top), n)
             generator, most = sparse(lattice, cache, slot), most_terms(growth / parts)
             stages = advance(
                 generator, time, at(tape, top), scratch, most, work.precision, floor, taping
@@ -78,7 +79,7 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
             for x in range(n):
                 tape[top + x] = scratch[x]
             log_scale -= generator.fastest * time
-        if invalid[stride] and _dot(invalid, at(tape, top), n) > 1e-12 * _sum(at(tape, top), n):
+        if invalid[stride] and dot(invalid, at(tape, top), n) > 1e-12 * add_up(at(tape, top), n):
             outcome = BAD_PROPENSITY
             break
 
@@ -86,7 +87,7 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
         probe = at(track.probe, segment)[0] if ends else -1
         reading = at(track.reading, segment * len(kinetics.measured))
         if ends and len(job.terms):
-            job.terms[segment, 0] = log_scale + math.log(_sum(at(tape, top), n))
+            job.terms[segment, 0] = log_scale + math.log(add_up(at(tape, top), n))
         if ends and kind >= 0:
             if tabled:
                 load(node, track, job, work, slot, context, key + 1)
@@ -114,7 +115,7 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
                 tape[top + x] = tape[crossed + x] * scratch[x]
 
         rho, factor = at(tape, top), 1.0
-        mass = _sum(rho, size)
+        mass = add_up(rho, size)
         if not 1e-20 < mass < 1e20 or (stages and not work.dense):
             if work.dense and growth > 200.0 and mass < 1e-200:
                 outcome = UNDERFLOW
@@ -142,7 +143,7 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
         if probe >= 0:
             counts = lattice.counts[first : first + n]
             shift = weigh(kinetics, reading, job.log_weights, counts, rho, scratch)
-            job.loglik[probe] = log_scale + shift + math.log(_dot(scratch, rho, n))
+            job.loglik[probe] = log_scale + shift + math.log(dot(scratch, rho, n))
             if not job.loglik[probe] > -math.inf:
                 job.loglik[probe] = -math.inf
                 job.outcome[probe, 0], job.outcome[probe, 1] = IMPOSSIBLE, segment
@@ -185,7 +186,7 @@ def backward(node: Node, track: Track, job: Job, work: Workspace) -> None:
         counts, share = lattice.counts[first : first + n], at(scratch, stride)
         if probe >= 0 and job.loglik[probe] > -math.inf:
             weigh(kinetics, reading, job.log_weights, counts, rho, scratch)
-            weight = work.cotangent[probe] / _dot(scratch, rho, n)
+            weight = work.cotangent[probe] / dot(scratch, rho, n)
             for x in range(n):
                 beta[x] += weight * scratch[x]
                 share[x] = weight * scratch[x] * rho[x]
@@ -200,7 +201,7 @@ def backward(node: Node, track: Track, job: Job, work: Workspace) -> None:
         offset = slot * cache.rate.shape[1] * stride
         if kind >= 0:
             moves, flow = moves_of(lattice, cache, slot), at(cache.flow, offset)
-            least = factors[1] / _sum(rho, size) if lattice.faces else 0.0
+            least = factors[1] / add_up(rho, size) if lattice.faces else 0.0
             weights, errors = (at(track.repeats, segment)[0], least), at(job.errors, 0)
             causes = at(kinetics.first, kind)[0], at(kinetics.first, kind)[1]
             unjump(moves, causes[0], causes[1], n, crossed, beta, scratch, flow, weights, errors)
@@ -244,7 +245,7 @@ def _stand_still(
 @subroutine
 def _smooth(job: Job, output: int, n: int, rho: Pointer, beta: Pointer) -> None:
     """Record the smoothed law. To draw a path, pick a state and condition all before it on that."""
-    mass = _dot(rho, beta, n)
+    mass = dot(rho, beta, n)
     for x in range(n):
         job.smoothed[output, x] = rho[x] * beta[x] / mass
     if len(job.uniforms):
@@ -254,22 +255,6 @@ def _smooth(job: Job, output: int, n: int, rho: Pointer, beta: Pointer) -> None:
                 left, chosen = left - job.smoothed[output, x], x
             beta[x] = 0.0
         job.drawn[output], beta[chosen] = chosen, 1.0 / rho[chosen]
-
-
-@inlined
-def _sum(values: Pointer, n: int) -> float:
-    total = 0.0
-    for x in range(n):
-        total += values[x]
-    return total
-
-
-@subroutine
-def _dot(left: Pointer, right: Pointer, n: int) -> float:
-    total = 0.0
-    for x in range(n):
-        total += left[x] * right[x]
-    return total
 
 
 @inlined

@@ -17,6 +17,7 @@ from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Ints, Ints2, Point
 from pymc_srn.kernels.random import uniform
 from pymc_srn.kernels.summaries import Summaries, summarise
 from pymc_srn.kernels.swarm import Particles, advance, fire_queue, resample, reweigh
+from pymc_srn.kernels.vectors import add_up
 
 FULL, FINE, DIED, TOO_COSTLY, BAD_PROPENSITY = -1, 0, 1, 3, 4  # from 0 on, as in `Outcome`
 _RESAMPLE_BELOW = 0.5  # of the particles, as an effective number
@@ -181,7 +182,7 @@ def _weigh(
     if kind >= 0:
         first, count = observer.explaining[2 * kind], observer.explaining[2 * kind + 1]
         for p in range(particles.size):
-            gains[p] = _sum(at(particles.rows, p * particles.width + first), count)
+            gains[p] = add_up(at(particles.rows, p * particles.width + first), count)
         return count > 0, 0.0, 0.0
     is_read, beyond, shift = False, 0.0, 0.0
     for m in range(observer.measured):
@@ -213,18 +214,10 @@ def _explain(laws: Pointer, particles: Particles) -> None:
         if laws[1] > 1:
             propensities = at(particles.rows, p * particles.width + laws[0])
             u, particles.seed[0] = uniform(np.uint64(particles.seed[0]))
-            u *= _sum(propensities, laws[1])
+            u *= add_up(propensities, laws[1])
             for j in range(laws[1]):
                 if u >= 0.0 and propensities[j] > 0.0:
                     particles.chosen[p], u = laws[0] + j, u - propensities[j]
-
-
-@subroutine
-def _sum(values: Pointer, count: int) -> float:
-    total = 0.0
-    for i in range(count):
-        total += values[i]
-    return total
 
 
 @subroutine

@@ -11,9 +11,10 @@ from typing import Any
 from pymc_srn.kernels.arena import Arena, last_block, release, release_last
 from pymc_srn.kernels.ffsp import UNDERFLOW, backward, forward
 from pymc_srn.kernels.jit import subroutine
-from pymc_srn.kernels.memory import Floats, Pointer, at
+from pymc_srn.kernels.memory import Floats, at
 from pymc_srn.kernels.references import floats, ints, link, linked, on_stack, reference_to
 from pymc_srn.kernels.structures import FINE, IMPOSSIBLE, TOO_COSTLY, Job, Node, Track
+from pymc_srn.kernels.vectors import copy, zero
 from pymc_srn.kernels.workspace import Workspace, finish, prepare
 
 # A verdict is 0 for a good box. Otherwise it has a bit for each face to widen, modulo FACE_BITS,
@@ -51,21 +52,21 @@ def cross_run(node: Node, track: Track, job: Job, work: Workspace, run: int) -> 
                 release(checkpoints)
                 return TOO_COSTLY
             saved[0], saved[1], saved[2] = work.segment, work.part, work.log_scale
-            _copy(tape, at(saved, 3), stride)
+            copy(tape, at(saved, 3), stride)
         outcome = forward(node, track, job, work, last)
         if outcome != FINE or work.segment == last:
             break
-        _copy(at(tape, work.top), tape, stride)
+        copy(at(tape, work.top), tape, stride)
     if outcome != FINE or not adjoint:
         release(checkpoints)
         return outcome
 
-    _zero(beta, stride)
+    zero(beta, stride)
     backward(node, track, job, work)
     while release_last(checkpoints):
         saved = last_block(checkpoints)
         work.segment, work.part, work.log_scale = int(saved[0]), int(saved[1]), saved[2]
-        _copy(at(saved, 3), tape, stride)
+        copy(at(saved, 3), tape, stride)
         forward(node, track, job, work, last)
         backward(node, track, job, work)
     for x in range(n):
@@ -80,10 +81,10 @@ def cross_run(node: Node, track: Track, job: Job, work: Workspace, run: int) -> 
 def sweep(node: Node, track: Track, job: Job, work: Workspace, dense: bool, budget: float) -> int:
     """Cross every run, a group with equal rates at a time; say if any underflowed or was cut."""
     runs, shared, trouble = len(track.start), len(job.rates) == 1, FINE
-    _zero(at(job.errors, 0), job.errors.size)
-    _zero(at(job.rates_bar, 0), job.rates_bar.size)
-    _zero(at(job.weights_bar, 0), job.weights_bar.size)
-    _zero(at(job.start_bar, 0), job.start_bar.size)
+    zero(at(job.errors, 0), job.errors.size)
+    zero(at(job.rates_bar, 0), job.rates_bar.size)
+    zero(at(job.weights_bar, 0), job.weights_bar.size)
+    zero(at(job.start_bar, 0), job.start_bar.size)
     job.work[0] = 0.0
     for probe in range(len(job.loglik)):
         job.outcome[probe, 0] = FINE
@@ -127,9 +128,9 @@ def judge(node_address: int, track_address: int, job_address: int) -> int:
             direct &= job.cotangent[probe] >= track.multiplicity[probe]
         verdict = _verdict(node, track, job, work, direct, kept)
         if len(job.cotangent) and not direct:
-            _copy(at(job.errors, 0), at(kept, 0), len(job.errors))
+            copy(at(job.errors, 0), at(kept, 0), len(job.errors))
             _solve(node, track, job, work, job.cotangent, False)
-            _copy(at(kept, 0), at(job.errors, 0), len(job.errors))
+            copy(at(kept, 0), at(job.errors, 0), len(job.errors))
     release(arena)
     return verdict
 
@@ -141,7 +142,7 @@ def _verdict(
     faces, no_gradient = node.lattice.faces if job.tol < math.inf else 0, job.cotangent[:0]
     if faces and not direct:
         _solve(node, track, job, work, no_gradient, True)
-        _copy(at(job.loglik, 0), at(reflected, 0), len(job.loglik))
+        copy(at(job.loglik, 0), at(reflected, 0), len(job.loglik))
     _solve(node, track, job, work, job.cotangent if direct else no_gradient, False)
     if not faces:
         return 0
@@ -175,15 +176,3 @@ def _solve(
         return
     if sweep(node, track, job, work, False, min(job.budget, 3e9)) == TOO_COSTLY:
         sweep(node, track, job, work, True, job.budget)
-
-
-@subroutine
-def _zero(values: Pointer, n: int) -> None:
-    for i in range(n):
-        values[i] = 0.0
-
-
-@subroutine
-def _copy(source: Pointer, sink: Pointer, n: int) -> None:
-    for i in range(n):
-        sink[i] = source[i]

@@ -58,7 +58,7 @@ def _rows(network: Network) -> list[list[str]]:
 
 
 def _notes(network: Network) -> list[str]:
-    notes = [f"{name} := {format_law(law)}" for name, law in network.derived.items()]
+    notes = [f"{name} := {format_law(law)}" for name, law in network._derived.items()]
     if network.parameters:
         notes.append("rates: " + ", ".join(_rate(network, name) for name in network.parameters))
     start = network._start

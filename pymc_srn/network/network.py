@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from hashlib import sha256
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, suggest
 from pymc_srn.network import display
 from pymc_srn.network.conservation import conserved_totals
 from pymc_srn.network.expression import Expression
@@ -56,9 +56,8 @@ class Network:
     species, parameters : tuple of str
         The names of the counts and of the rates, in order of first appearance.
     reactions : tuple
-        One entry for each direction of each reaction.
-    derived : mapping
-        The expressions named by ``:=``, in terms of species and rates.
+        One entry for each direction of each reaction. It prints as its line of `text`, and its
+        ``reactants`` and ``products`` map species to their numbers.
     text : str
         The reactions and definitions in a standard form, which `Network` reads.
     initial, rates, stationary
@@ -89,10 +88,10 @@ class Network:
     species: tuple[str, ...]
     parameters: tuple[str, ...]
     reactions: tuple[Reaction, ...]
-    derived: Mapping[str, Expression]
     text: str
     rates: Mapping[str, float | Schedule]
     stationary: bool
+    _derived: Mapping[str, Expression]  # named by ":=", in terms of species and rates
     _start: Start
 
     def __init__(
@@ -121,7 +120,7 @@ class Network:
             species=parsed.species,
             parameters=parsed.parameters,
             reactions=tuple(parsed.reactions),
-            derived=FrozenDict(parsed.derived),
+            _derived=FrozenDict(parsed.derived),
             text="\n".join(lines),
             stationary=bool(stationary),
             _start=complete_start(start, parsed.species),
@@ -236,7 +235,7 @@ class Network:
         return self._start if len(self._start) > 1 else self._start[0][1]
 
     @cached_property
-    def reactants(self) -> np.ndarray:
+    def _needs(self) -> np.ndarray:
         """The counts that each reaction needs, as ``int64[reaction, species]``."""
         return self._matrix(reactants=1, products=0)
 
@@ -246,12 +245,12 @@ class Network:
         return self._matrix(reactants=-1, products=1)
 
     def _matrix(self, *, reactants: int, products: int) -> np.ndarray:
-        columns = {name: index for index, name in enumerate(self.species)}
-        matrix = np.zeros((len(self.reactions), len(columns)), dtype=np.int64)
+        place = {name: index for index, name in enumerate(self.species)}
+        matrix = np.zeros((len(self.reactions), len(place)), dtype=np.int64)
         for row, reaction in zip(matrix, self.reactions, strict=True):
             for weight, side in ((reactants, reaction.reactants), (products, reaction.products)):
                 for name, count in side.items():
-                    row[columns[name]] += weight * count
+                    row[place[name]] += weight * count
         matrix.flags.writeable = False
         return matrix
 
@@ -260,7 +259,7 @@ class Network:
         return conserved_totals(self.stoichiometry)
 
     @cached_property
-    def digest(self) -> str:
+    def _digest(self) -> str:
         """A hash of the content, in hexadecimal, that is the same in every process."""
         start = [
             (weight, [(format_count(count), _fingerprint(count)) for count in state.values()])
@@ -270,10 +269,10 @@ class Network:
         return sha256(ascii(content).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return self.digest == other.digest if isinstance(other, Network) else NotImplemented
+        return self._digest == other._digest if isinstance(other, Network) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash(self.digest)
+        return hash(self._digest)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Text is flat, where pickling a deep law would recurse several frames for each level.
@@ -285,6 +284,28 @@ class Network:
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+
+def check_network(network: object) -> None:
+    """Refuse an argument that is no network."""
+    if not isinstance(network, Network):
+        raise InputError(
+            f"Expected a Network, not a {type(network).__name__}. Build one with Network(text)."
+        )
+
+
+def check_species(network: Network, keyword: str, names: Sequence[str]) -> None:
+    """Refuse a keyword that names no species, or anything else."""
+    if not names:
+        raise InputError(f"{keyword} names no species.{suggest('', network.species)}")
+    for name in (name for name in names if name not in network.species):
+        raise InputError(f"{keyword}: {name!r} is not a species.{suggest(name, network.species)}")
+
+
+def columns(network: Network, names: Iterable[str]) -> list[int]:
+    """Return the positions of species in the network's arrays."""
+    index = {name: position for position, name in enumerate(network.species)}
+    return [index[name] for name in names]
 
 
 def _fingerprint(count: Any) -> list[str]:

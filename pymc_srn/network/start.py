@@ -130,7 +130,7 @@ def start_law(network: Network, observed: Mapping[str, int] = FrozenDict()) -> S
     """
     declared = network._start
     for name in observed:
-        if name in network.derived:
+        if name in network._derived:
             raise InputError(
                 f"{name!r} is a constant or is computed from other counts, so it cannot be"
                 " observed. Observe species that the reactions change."

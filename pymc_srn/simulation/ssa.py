@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.arguments import increasing_times, species_names, whole_number
+from pymc_srn.errors import InputError
 from pymc_srn.kernels import ssa
 from pymc_srn.kernels.mechanism import Mechanism, new_setting
 from pymc_srn.kernels.memory import Parcel
 from pymc_srn.network.expression import evaluate
-from pymc_srn.network.network import Network
+from pymc_srn.network.network import Network, check_network, check_species, columns
 from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.observations.records import Records
 from pymc_srn.observations.trajectory import Trajectory
@@ -75,11 +76,11 @@ def simulate(
     >>> srn.simulate(net, 100.0, observe="B", rng=1).counts["B"]
     array([0, 1, 2, 3, 3])
     """
-    _check_network(network)
+    check_network(network)
     if isinstance(t_end, bool) or not isinstance(t_end, Real) or not 0 <= t_end < np.inf:
         raise InputError(f"t_end must be a finite number, 0 or more; got {t_end!r}.")
-    size = 1 if cells is None else _positive("cells", cells)
-    limit = None if max_events is None else _positive("max_events", max_events)
+    size = 1 if cells is None else whole_number("cells", cells, 1)
+    limit = None if max_events is None else whole_number("max_events", max_events, 1)
     names = _observed(network, observe)
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
     stops = np.array([0.0, t_end] if t_end else [0.0])
@@ -134,9 +135,9 @@ def simulate_counts(
     """
     import xarray as xr
 
-    _check_network(network)
-    moments, size = _reading_times(times), _positive("draws", draws)
-    for name in {"draw", "time"}.intersection([*network.species, *network.derived]):
+    check_network(network)
+    moments, size = increasing_times(times, 0), whole_number("draws", draws, 1)
+    for name in {"draw", "time"}.intersection([*network.species, *network._derived]):
         raise InputError(f"The species {name!r} has the name of a dimension. Rename it.")
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
     starts = draw_cell_starts(network, table, np.zeros(size), {}, generator)
@@ -146,7 +147,7 @@ def simulate_counts(
     found = {name: counts[..., i] for i, name in enumerate(network.species)}
     in_force = table.values[:, np.searchsorted(table.changes, moments, side="right")]
     values = found | {name: in_force[..., i] for i, name in enumerate(network.parameters)}
-    for name, law in network.derived.items():
+    for name, law in network._derived.items():
         found[name] = np.broadcast_to(evaluate(law, values), counts.shape[:2]).copy()
     return xr.Dataset(
         {name: (("draw", "time"), array) for name, array in found.items()},
@@ -178,7 +179,7 @@ def simulate_records(
     paths = _run(network, table, starts, offsets, stops, template.observed, max_events, rng)
     times, counts, rows = _merge(network, paths, offsets, stops, template.observed)
     readings = np.full((len(times), len(template.measured)), np.nan)
-    true_counts = paths.counts[:, _columns(network, template.measured)]
+    true_counts = paths.counts[:, columns(network, template.measured)]
     readings[rows] = np.where(read[is_stop], true_counts, np.nan)
     offsets = np.append(rows[offsets[:-1]], len(times))
     return replace(
@@ -190,10 +191,6 @@ def simulate_records(
 def _mechanism(network: Network) -> Mechanism:
     moves = [Move.of(network, j) for j in range(len(network.reactions))]
     return compile_mechanism(network.species, network.parameters, moves)
-
-
-def _columns(network: Network, names: Sequence[str]) -> list[int]:
-    return [network.species.index(name) for name in names]
 
 
 def _run(
@@ -224,7 +221,7 @@ def _run(
         rates=np.ascontiguousarray(table.values, dtype=float),
         ends=np.append(table.changes, np.inf),
         seeds=rng.integers(2**63, size=len(starts)),
-        logged=network.stoichiometry[:, _columns(network, observed)].any(axis=1).astype(np.int64),
+        logged=network.stoichiometry[:, columns(network, observed)].any(axis=1).astype(np.int64),
         max_events=limit,
     )
     counts, before = np.zeros((len(stops), mechanism.species), int), np.zeros(len(stops), int)
@@ -265,53 +262,19 @@ def _merge(
     observed: Sequence[str],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Interleave events and stops; return times, observed counts, and the rows of the stops."""
-    columns = _columns(network, observed)
+    watched = columns(network, observed)
     rows = np.arange(len(stops)) + paths.events_before
     times = np.insert(paths.event_times, paths.events_before, stops)
-    effects = np.pad(network.stoichiometry[:, columns], ((0, 1), (0, 0)))
+    effects = np.pad(network.stoichiometry[:, watched], ((0, 1), (0, 0)))
     counts = effects.take(np.insert(paths.event_reactions, paths.events_before, -1), axis=0)
     # Each cell's first row steps from the last counts of the cell before, so one sum serves all.
-    first, at_stops = offsets[:-1], paths.counts[:, columns]
+    first, at_stops = offsets[:-1], paths.counts[:, watched]
     counts[rows[first]] = at_stops[first]
     counts[rows[first[1:]]] -= at_stops[first[1:] - 1]
     return times, np.cumsum(counts, axis=0, out=counts), rows
 
 
-def _check_network(network: object) -> None:
-    if not isinstance(network, Network):
-        raise InputError(
-            f"Expected a Network, not a {type(network).__name__}. Build one with Network(text)."
-        )
-
-
-def _positive(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < 1:
-        raise InputError(f"{name} must be a whole number, 1 or more; got {value!r}.")
-    return int(float(value))
-
-
 def _observed(network: Network, observe: Any) -> tuple[str, ...]:
-    if observe is None:
-        return network.species
-    names = list(observe) if np.iterable(observe) and not isinstance(observe, str) else [observe]
-    for name in names:
-        if name not in network.species:
-            raise InputError(f"observe: {name!r} is not a species.{suggest(name, network.species)}")
-    if not names:
-        raise InputError("observe names no species. Name some, or leave it out to record all.")
-    return tuple(dict.fromkeys(map(str, sorted(names) if isinstance(observe, set) else names)))
-
-
-def _reading_times(times: ArrayLike) -> np.ndarray:
-    try:
-        moments = np.atleast_1d(np.asarray(times))
-    except ValueError:
-        moments = np.empty(0)
-    if moments.ndim != 1 or not moments.size or moments.dtype.kind not in "iuf":
-        raise InputError("times must be a list of numbers, as in [0, 1, 2].")
-    moments = moments.astype(float)
-    for i in np.flatnonzero(~np.isfinite(moments) | (moments < 0)):
-        raise InputError(f"times[{i}] is {moments[i]:g}. Give finite times from 0 on.")
-    for i in np.flatnonzero(np.diff(moments) < 0) + 1:
-        raise InputError(f"times[{i}] = {moments[i]:g} follows {moments[i - 1]:g}. Sort the times.")
-    return moments
+    names = network.species if observe is None else species_names("observe", observe)
+    check_species(network, "observe", names)
+    return names

@@ -66,7 +66,7 @@ class Space:
 def stationary_space(network: Network, box: Box) -> Space:
     """Enumerate a box of the species of `stationary_part`."""
     species, steps, origin = stationary_part(network)
-    needs = network.reactants[:, [network.species.index(name) for name in species]]
+    needs = network._needs[:, [network.species.index(name) for name in species]]
     rows = reachable(np.append(0, origin)[None], needs, steps, box, MOST_STATES)
     if rows is None:
         raise NoStationaryLaw(

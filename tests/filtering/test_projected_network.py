@@ -133,5 +133,5 @@ def test_bad_input_is_refused_with_the_fix(options, message):
 
 @pytest.mark.parametrize("times", [[4], [-1], [2, 1], [np.nan]])
 def test_times_must_increase_within_the_projection(small, times):
-    with pytest.raises(srn.InputError, match="from 0 to 3"):
+    with pytest.raises(srn.InputError, match=r"from 0 to 3|times\[\d\]"):
         small.simulate(times)

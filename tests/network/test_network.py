@@ -33,10 +33,10 @@ def test_equality_ignores_spelling_and_sees_every_part_of_the_content():
 
 
 def test_the_digest_is_the_same_in_another_process():
-    code = "import pymc_srn as srn; print(srn.models.bistable_switch().digest)"
+    code = "import pymc_srn as srn; print(srn.models.bistable_switch()._digest)"
     environment = os.environ | {"PYTHONHASHSEED": "7"}
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
-    assert printed.strip() == srn.models.bistable_switch().digest
+    assert printed.strip() == srn.models.bistable_switch()._digest
 
 
 def test_a_network_cannot_be_changed():

@@ -17,7 +17,7 @@ def test_mass_action_is_a_falling_factorial_without_division():
     network = Network("A + 2 B -> C @ k", rates={"k": 0.5})
     assert propensities(network, A=3, B=5) == [0.5 * 3 * 5 * 4]
     assert network.stoichiometry.tolist() == [[-1, -2, 1]]
-    assert network.reactants.tolist() == [[1, 2, 0]]
+    assert network._needs.tolist() == [[1, 2, 0]]
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def test_random_networks_are_written_and_read_back_unchanged():
     for _ in range(100):
         network = Network(random_text(rng))
         again = Network(network.text)
-        assert (again.reactions, again.derived) == (network.reactions, network.derived)
+        assert (again.reactions, again._derived) == (network.reactions, network._derived)
         assert (again.species, again.parameters) == (network.species, network.parameters)
 
 

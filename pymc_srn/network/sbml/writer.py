@@ -65,7 +65,7 @@ def _refuse_unsupported(network: Network) -> None:
             " network.replace(rates=...) with a number for it."
         )
     spelled: dict[str, str] = {}
-    for name in (*network.species, *network.derived, *network.parameters):
+    for name in (*network.species, *network._derived, *network.parameters):
         if (other := spelled.setdefault(to_id(name), name)) != name:
             raise InputError(f"{name!r} and {other!r} are spelled alike in SBML. Rename one.")
 
@@ -80,7 +80,7 @@ def _add_list(parent: Element, tag: str, items: list[Element]) -> None:
 
 
 def _model(network: Network) -> Element:
-    taken = {to_id(name) for name in (*network.species, *network.derived, *network.parameters)}
+    taken = {to_id(name) for name in (*network.species, *network._derived, *network.parameters)}
     cell = unused("cell", taken)
     model = Element("model", substanceUnits="item", extentUnits="item")
     compartment = _named("compartment", cell, spatialDimensions="3", size="1", constant="true")
@@ -88,7 +88,7 @@ def _model(network: Network) -> Element:
 
     species, rules, parameters = [], [], []
     counts = {name: Number(count) for name, count in network._start[0][1].items()}
-    for name, amount in {**counts, **network.derived}.items():
+    for name, amount in {**counts, **network._derived}.items():
         entry = _named("species", name, compartment=cell, hasOnlySubstanceUnits="true")
         entry.set("boundaryCondition", str(name not in counts).lower())
         entry.set("constant", str(name not in counts and isinstance(amount, Number)).lower())

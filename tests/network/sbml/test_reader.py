@@ -44,7 +44,7 @@ def test_a_kinetic_law_is_the_whole_propensity():
 def test_a_fixed_species_enters_laws_but_never_changes_or_runs_out(flag):
     pool = [species("A", 'initialConcentration="0.25"', False, **{flag: True}), species("B")]
     network = read(model(reaction("k * A"), pool=pool, size=2))
-    assert network.species == ("B",) and network.derived == {"A": Number(0.5)}
+    assert network.species == ("B",) and network._derived == {"A": Number(0.5)}
     assert propensities(network) == [2 * 0.25]
 
 
@@ -78,7 +78,7 @@ def test_assignment_rules_follow_the_counts_in_any_order():
     extra = rules(q="Y + 1", Y="k * A")
     network = read(model(reaction("q"), pool=pool, size=5, extra=extra))
     assert propensities(network, A=4) == [9]
-    assert evaluate(network.derived["Y"], {"A": 4, "k": 2}) == 8 * 5
+    assert evaluate(network._derived["Y"], {"A": 4, "k": 2}) == 8 * 5
 
 
 def test_initial_assignments_override_attributes_and_are_evaluated_once():

@@ -35,7 +35,7 @@ def test_random_networks_export_as_valid_sbml_and_come_back_the_same():
         assert number >= 15 or faults(text) == []
         again = Network.from_sbml(text)
         assert (again.initial, again.rates) == (network.initial, network.rates)
-        assert list(again.derived) == list(network.derived)
+        assert list(again._derived) == list(network._derived)
         for old, new in zip(network.reactions, again.reactions, strict=True):
             assert (new.label, new.reactants, new.products) == (
                 old.label,
