@@ -7,10 +7,11 @@ import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_srn.errors import InputError, suggest
-from pymc_srn.filtering.solver import species_names
+from pymc_srn.arguments import species_names
+from pymc_srn.errors import InputError
 from pymc_srn.inference.process import one_process, posterior_of
-from pymc_srn.inference.revisit import revisit_states
+from pymc_srn.inference.revisit import enough_particles, revisit_states
+from pymc_srn.network.network import check_species, columns
 from pymc_srn.observations.records import Records
 from pymc_srn.simulation.ssa import simulate_records
 
@@ -68,18 +69,19 @@ def forecast(
     names = records.observed + records.measured
     if species is not None:
         names = species_names("species", species)
-    for name in (name for name in names or [""] if name not in network.species):
-        raise InputError(f"species: {name!r} is not a species.{suggest(name, network.species)}")
+    check_species(network, "species", names)
     last = records.offsets[1:] - 1
     template = _template(records.times[last], t_end, names)
 
     hidden = tuple(name for name in network.species if name not in records.observed)
     starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
-    starts[:, [network.species.index(name) for name in records.observed]] = records.counts[last]
+    starts[:, columns(network, records.observed)] = records.counts[last]
     labels = [label for values in process.cells.values() for label in values.tolist()]
     ends, futures = np.unique(records.times[last]), []
+    particles, _ = enough_particles(process, posterior, hidden, None, generator)
+    options: dict[str, Any] = {"smoothed": True, "species": hidden, "particles": particles}
     for run, found in revisit_states(
-        process, posterior, ends, generator, "Forecasts", progressbar, smoothed=True, species=hidden
+        process, posterior, ends, generator, "Forecasts", progressbar, **options
     ):
         table = process.law.table(run.rates, len(records))
         for draw in range(len(run.draws)):

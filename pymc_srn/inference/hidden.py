@@ -8,12 +8,12 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_srn.arguments import species_names, whole_number
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.filtering.datasets import output_times
 from pymc_srn.filtering.problem import check_hidden
-from pymc_srn.filtering.solver import Solver, species_names
 from pymc_srn.inference.process import Process, find_processes, one_process, posterior_of
-from pymc_srn.inference.revisit import check_size, revisit_states
+from pymc_srn.inference.revisit import check_size, enough_particles, revisit_states
 
 _KINDS = ("smoothed", "filtered")
 _USUAL_SIZE = 2 * 10**7  # numbers in the paths, past which the default times grow sparser
@@ -52,7 +52,8 @@ def hidden_states(
     species : str or list of str, optional
         By default all that are not watched.
     particles : int, optional
-        For projected plans; by default as many as the likelihood uses.
+        For projected plans. By default as many as the likelihood used, or more if those would
+        bias the paths.
     rng : int or numpy.random.Generator, optional
         The seed.
     progressbar : bool, default True
@@ -62,7 +63,8 @@ def hidden_states(
     xarray.Dataset
         For each species, a path for each draw, ``<species> (chain, draw, time)``, and its law,
         ``<species>_pmf (time, <species>_count)``. With many cells, their dimension comes before
-        ``time``, and times outside a cell's record hold NaN.
+        ``time``, and times outside a cell's record hold NaN. The attribute ``particle_noise`` is 0
+        for exact states, and otherwise the sd of the particles' log-likelihood in the worst cell.
 
     Examples
     --------
@@ -79,7 +81,7 @@ def hidden_states(
     """
     if kind not in _KINDS:
         raise InputError(f"Unknown kind {kind!r}.{suggest(kind, _KINDS)}")
-    particles = Solver.from_keywords({"particles": particles}).particles
+    particles = None if particles is None else whole_number("particles", particles, 2)
     posterior, generator = posterior_of(idata), np.random.default_rng(rng)
     processes = find_processes(model, var_name) or [one_process(model, var_name)]
     parts = []
@@ -89,7 +91,9 @@ def hidden_states(
             own = [name for name in part.variables if name not in ("chain", "draw")]
             part = part.rename({name: f"{process.name}_{name}" for name in own})
         parts.append(part)
-    return xr.merge(parts, join="exact", compat="equals").assign_attrs(kind=kind)
+    noise = max(part.attrs.get("particle_noise", 0.0) for part in parts)
+    merged = xr.merge(parts, join="exact", compat="equals")
+    return merged.assign_attrs(kind=kind, particle_noise=noise)
 
 
 def _states(
@@ -116,6 +120,7 @@ def _states(
         records, times, _USUAL_SIZE // (total * len(records) * len(names))
     )
     check_size(total * inside.size * len(names), "The hidden paths", ", or fewer times or species")
+    particles, noise = enough_particles(process, posterior, names, particles, rng)
 
     blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)
     paths = {name: np.tile(blank, (total, 1, 1)) for name in names}
@@ -148,4 +153,4 @@ def _states(
         variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
         variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf
         coords[f"{name}_count"] = np.arange(pmf.shape[-1])
-    return xr.Dataset(variables, coords)
+    return xr.Dataset(variables, coords, {"particle_noise": noise})

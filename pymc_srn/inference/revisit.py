@@ -1,5 +1,6 @@
 """Run the engine again at every draw of a posterior, and check each run."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby, islice
@@ -8,8 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.results import Evaluation, Outcome, States
+from pymc_srn.filtering.swarm import DEFAULT_PARTICLES
 from pymc_srn.inference.process import Process
 from pymc_srn.inference.progress import track
 
@@ -17,6 +19,10 @@ Result = TypeVar("Result")
 
 _BATCH = 16  # runs handed to the threads at once
 _MAX_BYTES = 2 * 10**9
+_PAIRS, _MOST_PARTICLES = 10, 20_000
+# Standard deviations of the particles' log-likelihood: the aim, and what earns a warning. A pair of
+# runs of which one died counts as the last difference.
+_NOISE, _TOO_NOISY, _DEATH = 1.3, 2.0, 4.0
 
 
 class Run(NamedTuple):
@@ -82,6 +88,55 @@ def revisit_states(
         return Evaluation.join([cell.evaluation for cell in cells])
 
     return revisit(process, posterior, solve, evaluation_of, description, progressbar)
+
+
+def enough_particles(
+    process: Process,
+    posterior: xr.Dataset,
+    species: tuple[str, ...],
+    given: int | None,
+    rng: np.random.Generator,
+) -> tuple[int | None, float]:
+    """Return the particles for hidden states, and the noise of their log-likelihood in one cell.
+
+    A path drawn from one run of particles is biased towards those that ignore the data, by more
+    as that noise grows. A projection can be precise with too few particles for this.
+    """
+    likelihood = process.likelihood
+    if not likelihood.needs_particles(species):
+        return None, 0.0
+    draws = np.unique(np.linspace(0, posterior.sizes["draw"] - 1, _PAIRS).astype(int))
+    points = list(process.inputs(posterior.isel(chain=[0], draw=np.resize(draws, _PAIRS))))
+    rates, log_weights = zip(*2 * points, strict=True)
+    used = np.max(posterior.attrs.get("particles", likelihood.plan.particles or DEFAULT_PARTICLES))
+    particles, most = given or int(used), given or max(_MOST_PARTICLES, int(used))
+    while True:
+        found = likelihood.states_many(
+            rates,
+            log_weights,
+            np.unique(process.records.times[process.records.offsets[:-1]]),
+            smoothed=True,
+            species=species,
+            seeds=rng.integers(2**63, size=len(rates)).tolist(),
+            particles=particles,
+        )
+        outcomes = np.array([[cell.evaluation.outcome[0] for cell in cells] for cells in found])
+        estimates = np.array([[cell.estimate for cell in cells] for cells in found])
+        died = (outcomes == Outcome.PARTICLES_DIED).reshape(2, _PAIRS, -1).any(axis=0)
+        gaps = np.where(died, _DEATH, np.abs(estimates[:_PAIRS] - estimates[_PAIRS:]))
+        noise = float(np.sqrt(np.pi) / 2 * gaps.mean(axis=0).max())
+        if noise <= _NOISE or particles >= most:
+            break
+        particles = min(int(particles * np.clip((noise / _NOISE) ** 2, 1.5, 8)), most)
+    if noise > _TOO_NOISY:
+        warnings.warn(
+            f"The hidden states of {process.name!r} may be biased: {particles:,} particles leave a "
+            f"noise of {noise:.1f} in their log-likelihood. Raise particles (four times as many "
+            "halve it), or use method='ffsp' if the network allows it.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return particles, noise
 
 
 def check_size(numbers: int, what: str, remedy: str = "") -> None:

@@ -29,7 +29,7 @@ from pymc_srn.inference.revisit import Run, revisit
 from pymc_srn.parallel import available_cores
 
 _ATTEMPTS = 3
-_TUNE = 300
+_TUNE = 200
 _OWN_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
 _REPEATS = 64  # draws evaluated twice, to measure the noise
 _ANCHORS = 200
@@ -80,7 +80,7 @@ def sample(
         Whether to add that group. By default it is added unless the draws times the cells exceed
         100,000.
     **kwargs
-        For `pymc.sample`. On a projected plan, ``tune`` is 300 by default and PyMC's own NUTS goes
+        For `pymc.sample`. On a projected plan, ``tune`` is 200 by default and PyMC's own NUTS goes
         on from the calibration, unless ``nuts_sampler``, ``init`` or a back end is given.
 
     Returns
@@ -319,10 +319,7 @@ def _add_hidden(
         for process in processes:
             _check_exact_blocks(process, posterior, show)
         return
-    particles = max(posterior.attrs.get("particles", [0])) or None
-    states = hidden.hidden_states(
-        posterior, model=model, particles=particles, rng=rng, progressbar=show
-    )
+    states = hidden.hidden_states(posterior, model=model, rng=rng, progressbar=show)
     if states:
         add_group(idata, "hidden_states", states)
 

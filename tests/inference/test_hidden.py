@@ -126,3 +126,20 @@ def test_truncated_draws_give_one_warning():
 def test_bad_input_is_refused_with_its_cause(draws, keywords, message):
     with pytest.raises(srn.InputError, match=message):
         srn.hidden_states(posterior(**draws), model=fitted(QUEUE, PATH), **keywords, **QUIET)
+
+
+def test_paths_get_more_particles_than_a_precise_projection_needs():
+    found, times = case("cascade4"), [1.0, 2.5, 4.0]
+    with pm.Model():
+        rates = {"birth": pm.LogNormal("birth")}
+        solver = {"keep": "S3", "particles": 8}
+        srn.ReactionProcess("y", found.net, rates=rates, observed=found.path, **solver)
+        draws = posterior(birth=found.rates["birth"] + 1e-9 * np.arange(300))
+        hidden = srn.hidden_states(draws, times=times, **QUIET)
+        with pytest.warns(srn.AccuracyWarning, match="may be biased: 8 particles"):
+            srn.hidden_states(draws.isel(draw=[0]), particles=8, **QUIET)
+    assert 0 < hidden.attrs["particle_noise"] <= 1.3
+    exact = srn.smooth(found.net, found.path, times=times, method="ffsp")
+    for name in ("S1", "S2", "S3"):
+        ours, theirs = (each[f"{name}_pmf"] @ each[f"{name}_count"] for each in (hidden, exact))
+        np.testing.assert_allclose(ours, theirs, atol=0.3)
