@@ -48,5 +48,6 @@ def assert_matches(draws, reference, mean=0.15, sd=0.15):
     """Compare the logs of draws with reference means and sds, in units of the sd."""
     for name, (centre, spread) in reference.items():
         logs = np.log(np.asarray(draws[name]))
-        assert np.all(np.abs(logs.mean(axis=(0, 1)) - centre) < mean * spread), name
-        assert np.all(np.abs(logs.std(axis=(0, 1)) / spread - 1) < sd), name
+        shift, ratio = (logs.mean(axis=(0, 1)) - centre) / spread, logs.std(axis=(0, 1)) / spread
+        assert np.all(np.abs(shift) < mean), (name, shift)
+        assert np.all(np.abs(ratio - 1) < sd), (name, ratio)

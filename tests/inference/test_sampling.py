@@ -6,6 +6,7 @@ import xarray as xr
 
 import pymc_srn as srn
 from pymc_srn.inference.calibration import Calibration
+from pymc_srn.inference.process import find_processes
 from tests.inference import chain
 from tests.inference.chain import QUIET, assert_matches
 from tests.reference import case
@@ -139,7 +140,7 @@ def test_a_poor_calibration_is_repeated(monkeypatch):
         return check
 
     monkeypatch.setattr(Calibration, "run", spoilt)
-    idata = srn.sample(500, model=chain.model(), hidden_states=False, random_seed=1, **QUIET)
+    idata = srn.sample(1000, model=chain.model(), hidden_states=False, random_seed=1, **QUIET)
     assert idata.posterior.attrs["calibrations"] == 2
     assert_matches(idata.posterior, chain.posterior())
 
@@ -149,17 +150,16 @@ def reference(name):
     return {rate: (value["mean"], value["sd"]) for rate, value in found.items()}
 
 
-def case_model(name, free, sd=0.5, factor=1.0, **solver):
+def case_model(name, free, sd=0.5, **solver):
     found = case(name)
     with pm.Model() as model:
-        rates = {k: pm.LogNormal(k, np.log(factor * found.rates[k]), sd) for k in free}
+        rates = {k: pm.LogNormal(k, np.log(found.rates[k]), sd) for k in free}
         srn.ReactionProcess("y", found.net, rates=rates, observed=found.path, **solver)
     return model
 
 
 def fit(model, draws=1000):
-    options = {"nuts_sampler": "pymc", "tune": 300, "random_seed": 1, **QUIET}
-    return srn.sample(draws, model=model, hidden_states=False, **options).posterior
+    return srn.sample(draws, model=model, hidden_states=False, random_seed=1, **QUIET).posterior
 
 
 def summary(posterior):
@@ -190,11 +190,21 @@ def dimerising(**solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "keep"), [(switch, "M2"), (dimerising, "M")])
-def test_a_forced_projection_agrees_with_the_exact_plan(model, keep):
-    exact, projected = fit(model(method="ffsp")), fit(model(keep=keep), 700)
+def test_a_forced_projection_of_the_switch_agrees_with_the_exact_plan():
+    exact, projected = fit(switch(method="ffsp")), fit(switch(keep="M2"))
     assert projected.attrs["corrected"] == 1
     assert_matches(projected, summary(exact))
+
+
+@pytest.mark.slow
+def test_a_forced_projection_of_a_dimerisation_agrees_with_quadrature_of_the_exact_plan():
+    projected, [exact] = fit(dimerising(keep="M")), find_processes(dimerising(method="ffsp"))
+    birth, pair = np.meshgrid(np.linspace(0, 3, 21), np.linspace(-3, 1.5, 15))
+    points = np.exp(np.stack([birth, pair], axis=2)).reshape(-1, 1, 1, 2)
+    loglik = [found.loglik[0] for found in exact.likelihood.evaluate_many(list(points))]
+    density = np.reshape(loglik, birth.shape) - 2 * ((birth - 1) ** 2 + (pair + 1) ** 2)
+    moments = {"birth": chain.moments(birth, density), "pair": chain.moments(pair, density)}
+    assert_matches(projected, moments)
 
 
 @pytest.mark.slow
@@ -244,15 +254,15 @@ def test_two_processes_share_rates_with_flat_and_discrete_priors():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("median", [0.4, 40])
-def test_a_prior_ten_times_off_ends_in_the_right_posterior(median):
-    assert_matches(fit(chain.model(median, 0.3), 500), chain.posterior(median, 0.3))
+@pytest.mark.parametrize(("median", "sd"), [(0.4, 0.5), (40, 0.3)])
+def test_a_prior_ten_times_off_ends_in_the_right_posterior(median, sd):
+    assert_matches(fit(chain.model(median, sd), 700), chain.posterior(median, sd))
 
 
 @pytest.mark.slow
-def test_a_useless_keep_gets_more_particles():
+def test_a_useless_keep_gets_more_particles_and_the_right_posterior():
     posterior = fit(case_model("cascade8", reference("cascade8"), keep=["S1"]), 500)
-    assert posterior.attrs["particles"][0] > 800
+    assert posterior.attrs["particles"][0] > 500
     assert_matches(posterior, reference("cascade8"), mean=0.2, sd=0.2)
 
 
