@@ -1,9 +1,11 @@
 """Effective draws per CPU second: `sample` against particle-marginal Metropolis.
 
 The figure is ArviZ's bulk effective sample size of the worst rate. `sample` runs with its defaults
-and pays for every stage, the hidden states and the compilation of its model included. The
-Metropolis sampler runs on our own particle filter and is given every advantage: it starts in the
-posterior, its random walk has the posterior's covariance at the optimal scale for a noisy
+and pays for every stage and for the compilation of its model. It is timed with and without the
+hidden states, which the other does not give.
+
+The Metropolis sampler runs on our own particle filter and is given every advantage: it starts in
+the posterior, its random walk has the posterior's covariance at the optimal scale for a noisy
 likelihood, it pays for no tuning or compilation, and only its best number of particles counts.
 """
 
@@ -22,8 +24,8 @@ from common import ROOT, case
 import pymc_srn as srn
 from pymc_srn.inference.process import find_processes
 
-STEPS = {"cascade8": 8000, "cascade8_all_rates": 20_000}
-PARTICLES = (100, 200, 400)
+STEPS = {"cascade8": 10_000, "cascade8_all_rates": 20_000}
+PARTICLES = (50, 100, 200, 400)
 OPTIONS = {"chains": 2, "cores": 1, "random_seed": 1, "quiet": True}
 
 
@@ -43,7 +45,7 @@ def build(name, **solver):
 
 
 def ours(name):
-    """Return the log rates (chain, draw, rate) and the seconds that they took."""
+    """Return the log rates (chain, draw, rate) and the seconds to them and to hidden states."""
     # What all models share is compiled once for each installation, here by an unrelated fit.
     net = srn.Network("-> A @ k\nA -> B @ 1\nB -> C @ 1\nC -> @ 1", rates={"k": 3})
     with pm.Model():
@@ -52,9 +54,11 @@ def ours(name):
         srn.sample(100, **OPTIONS)
     start = time.process_time()
     model = build(name)
-    posterior = srn.sample(model=model, **OPTIONS).posterior
-    seconds = time.process_time() - start
-    return np.log(np.stack([posterior[rv.name] for rv in model.free_RVs], axis=2)), seconds
+    idata = srn.sample(model=model, hidden_states=False, **OPTIONS)
+    seconds = [time.process_time() - start]
+    srn.hidden_states(idata, model=model, rng=1, progressbar=False)
+    seconds.append(time.process_time() - start)
+    return np.log(np.stack([idata.posterior[rv.name] for rv in model.free_RVs], axis=2)), seconds
 
 
 def with_empty_cache(function, *arguments):
@@ -68,7 +72,7 @@ def with_empty_cache(function, *arguments):
 
 
 def metropolis(name, particles, posterior, rng):
-    """Return the same of one chain, tuned with draws (draw, rate) of the posterior."""
+    """Return the log rates and the seconds of one chain, tuned with the posterior (draw, rate)."""
     model = build(name, method="pf", particles=particles)
     [process] = find_processes(model)
     likelihood, network = process.likelihood, process.spec.network
@@ -110,9 +114,11 @@ def main():
             f"{name}: means within {np.max(np.abs(posterior.mean(axis=0) - mean) / sd):.2f} sd "
             f"of the reference, sds within {np.max(np.abs(posterior.std(axis=0) / sd - 1)):.0%}"
         )
-        own = speed("sample()", draws, seconds)
+        bare = speed("sample(hidden_states=False)", draws, seconds[0])
+        whole = speed("sample()", draws, seconds[1])
         peers = [
             speed(f"Metropolis, {n} particles", *metropolis(name, n, posterior, rng))
             for n in PARTICLES
         ]
-        print(f"  sample() is {own / max(peers):.1f} times as fast", flush=True)
+        best = max(peers)
+        print(f"  {whole / best:.1f} times as fast; {bare / best:.1f} without hidden states")

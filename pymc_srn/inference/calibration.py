@@ -28,7 +28,7 @@ from pymc_srn.inference.variable import with_density
 
 # Noise of variance v keeps exp(-v) of the draws at a cost of 1 / v each. That is best at v = 1,
 # but the FFSP and the sampler cost the same for any v, and the surrogate's error adds to it.
-NOISE_VARIANCE = 0.4
+NOISE_VARIANCE = 0.6
 OUTSIDE = 0.05  # the share of points past a wall that shows it to hold the posterior back
 _WARM = 0.6  # the heat at which the ensemble must settle
 _STRIDE = 2.0  # how many of its standard deviations one round's heating may move the ensemble
@@ -191,9 +191,8 @@ class Calibration:
             outside = max(outside, emulator.surrogate.outside(members[: len(self.ensemble)]))
             if measure:
                 repeats = min(size, 2 * _REPEATS) if emulator.heat == 1 else _REPEATS
-                measured = emulator.noise(points, live, np.arange(repeats))
-                emulator.choose_particles(measured, NOISE_VARIANCE / len(self.emulators))
-                noise += measured.variance
+                noise += emulator.noise(points, live, np.arange(repeats))
+                emulator.choose_particles(NOISE_VARIANCE / len(self.emulators))
             emulator.fit(members)
         total = np.ma.masked_invalid(np.hstack(errors)).var(axis=0, ddof=1).sum()
         check = Check(max(float(total) - noise, 0.0), noise, outside)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pytensor
@@ -76,4 +77,5 @@ class SmoothDensity:
 
 
 def _shared(value: np.ndarray) -> Any:
-    return pytensor.shared(np.ascontiguousarray(value), shape=value.shape)
+    # With PyMC 5, nutpie tells shared variables apart by their names.
+    return pytensor.shared(np.ascontiguousarray(value), f"srn_{uuid4().hex}", shape=value.shape)

@@ -15,6 +15,7 @@ from pymc_srn.filtering.bias import warn_of_bias
 from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.inference.density import Inputs, SmoothDensity, candidate_inputs
 from pymc_srn.inference.process import Process
+from pymc_srn.inference.repeats import measure
 from pymc_srn.inference.surrogate import SPANS, fit_surrogate, starting_surrogate
 from pymc_srn.inference.tensors import interpret
 from pymc_srn.network.expression import Symbol, symbols
@@ -43,15 +44,6 @@ class Live(NamedTuple):
         return float(np.mean([d is not None and outcome in d.outcome for d in self.doubts]))
 
 
-class Noise(NamedTuple):
-    """Two measures of the variance of a live log-likelihood."""
-
-    variance: float
-    # From the mean absolute difference. Rare very low values inflate the variance, yet cost the
-    # weights only their own draws, so this is the better guide to the number of particles.
-    typical: float
-
-
 class Emulator:
     """Learns the likelihood of a process's projected blocks, as a function of their inputs."""
 
@@ -75,8 +67,8 @@ class Emulator:
         self._inputs = Inputs.find(probed, *self._roles(probed.shape[2]))
         self._span = _spans(process, probed.shape[1])
         self._history: list[Live] = []
-        # The heat at each measurement of the noise, and the variance that one particle would give.
-        self._variances: list[tuple[float, float]] = []
+        # For each measurement of the noise: the variance with one particle, and the pairs used.
+        self._variances: list[tuple[float, int]] = []
 
         start = probed[0][:, self._inputs.varying]
         self.surrogate = starting_surrogate(start, self._inputs.signed)
@@ -129,25 +121,20 @@ class Emulator:
         self._history.append(Live(inputs, cells, hazard.reshape(count, groups, SPANS), doubts))
         return self._history[-1]
 
-    def noise(self, points: Sequence[Values], first: Live, repeats: np.ndarray) -> Noise:
-        """Measure the noise, by evaluating some of the points again."""
+    def noise(self, points: Sequence[Values], first: Live, repeats: np.ndarray) -> float:
+        """Return the variance of the log-likelihood, by evaluating some of the points again."""
         again = self.evaluations((points[i] for i in repeats), "projected")
+        # By group, since a population's cells share their particles.
         pairs = np.array([first.groups[repeats], self.live(first.inputs[repeats], again).groups])
-        alive = np.isfinite(pairs)  # by group, since a population's cells share their particles
-        # Particles that die in one run of two are as bad as a large difference.
-        gaps = np.abs(np.diff(np.where(alive, pairs, 0), axis=0)[0]).clip(max=7)
-        gaps = np.where(alive.all(axis=0), gaps, 3.0 * alive.any(axis=0))
-        count = alive.any(axis=0).sum(axis=0).clip(1)
-        variance, typical = np.sum(gaps**2 / count) / 2, np.sum((gaps / count).sum(axis=0) ** 2)
-        return Noise(float(variance), float(np.pi / 4 * typical))
+        found = measure(pairs)
+        self._variances.append((found.typical.sum() * self.particles, len(repeats)))
+        return float(found.variance.sum())
 
-    def choose_particles(self, noise: Noise, target: float) -> None:
+    def choose_particles(self, target: float) -> None:
         """Aim at a variance of the log-likelihood, unless the user set the number of particles."""
         if self.automatic:
-            # A tempered ensemble reaches rates that are noisier than the posterior's.
-            self._variances = [(heat, v) for heat, v in self._variances[-2:] if heat == self.heat]
-            self._variances.append((self.heat, noise.typical * self.particles))
-            wanted = min(np.mean(self._variances, axis=0)[1] / target, 4 * self.particles)
+            variances, repeats = np.transpose(self._variances[-2:])
+            wanted = min(np.average(variances, weights=repeats) / target, 4 * self.particles)
             self.particles = int(np.clip(round(wanted, -1), _FEWEST_PARTICLES, _MOST_PARTICLES))
 
     def survives(self, live: Live) -> bool:

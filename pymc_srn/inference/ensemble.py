@@ -84,6 +84,7 @@ class Explorer:
             )
             self._density.trust_input = True
 
+    @np.errstate(over="ignore")  # first steps that are far too long overflow, and are rejected
     def draw(self, size: int) -> list[Point]:
         """Move the walkers under the density as it is now, and return their positions."""
         # The step size never stops adapting: an ensemble need only cover the density.

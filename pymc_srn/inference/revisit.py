@@ -10,19 +10,20 @@ import numpy as np
 import xarray as xr
 
 from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.filtering.particles import SampledStates
 from pymc_srn.filtering.results import Evaluation, Outcome, States
 from pymc_srn.filtering.swarm import DEFAULT_PARTICLES
 from pymc_srn.inference.process import Process
 from pymc_srn.inference.progress import track
+from pymc_srn.inference.repeats import measure
 
 Result = TypeVar("Result")
 
 _BATCH = 16  # runs handed to the threads at once
 _MAX_BYTES = 2 * 10**9
-_PAIRS, _MOST_PARTICLES = 10, 20_000
-# Standard deviations of the particles' log-likelihood: the aim, and what earns a warning. A pair of
-# runs of which one died counts as the last difference.
-_NOISE, _TOO_NOISY, _DEATH = 1.3, 2.0, 4.0
+_PAIRS, _MOST_PARTICLES = 16, 20_000
+# Standard deviations of the particles' log-likelihood: the aim, and what earns a warning.
+_NOISE, _TOO_NOISY = 1.5, 2.2
 
 
 class Run(NamedTuple):
@@ -120,11 +121,11 @@ def enough_particles(
             seeds=rng.integers(2**63, size=len(rates)).tolist(),
             particles=particles,
         )
-        outcomes = np.array([[cell.evaluation.outcome[0] for cell in cells] for cells in found])
-        estimates = np.array([[cell.estimate for cell in cells] for cells in found])
-        died = (outcomes == Outcome.PARTICLES_DIED).reshape(2, _PAIRS, -1).any(axis=0)
-        gaps = np.where(died, _DEATH, np.abs(estimates[:_PAIRS] - estimates[_PAIRS:]))
-        noise = float(np.sqrt(np.pi) / 2 * gaps.mean(axis=0).max())
+        estimates = np.array([[_estimate(cell) for cell in cells] for cells in found])
+        pairs = estimates.reshape(2, _PAIRS, -1)
+        noise = float(np.sqrt(measure(pairs).typical.max()))
+        if np.isinf(pairs).all(axis=0).mean() > 0.3:  # pairs that both died measure nothing
+            noise = max(noise, 2 * _TOO_NOISY)
         if noise <= _NOISE or particles >= most:
             break
         particles = min(int(particles * np.clip((noise / _NOISE) ** 2, 1.5, 8)), most)
@@ -137,6 +138,10 @@ def enough_particles(
             stacklevel=4,
         )
     return particles, noise
+
+
+def _estimate(cell: SampledStates) -> float:
+    return -np.inf if cell.evaluation.outcome[0] == Outcome.PARTICLES_DIED else cell.estimate
 
 
 def check_size(numbers: int, what: str, remedy: str = "") -> None:

@@ -22,7 +22,7 @@ from pymc_srn.inference.calibration import (
     projected_processes,
 )
 from pymc_srn.inference.correction import Weights, smooth_weights
-from pymc_srn.inference.emulator import Emulator, Live, Noise, Values
+from pymc_srn.inference.emulator import Emulator, Live, Values
 from pymc_srn.inference.process import Process, add_group, find_processes, posterior_of
 from pymc_srn.inference.progress import track
 from pymc_srn.inference.revisit import Run, revisit
@@ -44,14 +44,9 @@ class _Attempt(NamedTuple):
     points: list[Values]
     weights: Weights
     live: list[Live]  # by process
-    noises: list[Noise]  # by process
+    variance: float  # of the live log-likelihood
     particles: list[int]
     faults: list[str]
-
-    @property
-    def variance(self) -> float:
-        """The variance of the whole live log-likelihood."""
-        return sum(noise.variance for noise in self.noises)
 
 
 def sample(
@@ -239,8 +234,8 @@ def _calibrate(
     last = attempts[-1]
     if not quiet:
         log.info(f"Calibrating again, since {last.faults[0]}.")
-    for emulator, noise in zip(calibration.emulators, last.noises, strict=True):
-        emulator.choose_particles(noise, NOISE_VARIANCE / len(last.noises))
+    for emulator in calibration.emulators:
+        emulator.choose_particles(NOISE_VARIANCE / len(calibration.emulators))
     # The root of the weights also favours where the surrogate was too low, yet keeps many draws.
     odds = np.sqrt(last.weights.smoothed.ravel()) + 1e-300
     chosen = rng.choice(len(odds), _ANCHORS, p=odds / odds.sum())
@@ -256,14 +251,14 @@ def _weigh(
         posterior[rv.name].values.astype(rv.dtype) for rv in emulators[0].process.model.free_RVs
     ]
     points: list[Values] = [[np.asarray(v[index]) for v in columns] for index in np.ndindex(shape)]
-    log_weights, lives, noises, faults = np.zeros(shape), [], [], []
+    log_weights, lives, variance, faults = np.zeros(shape), [], 0.0, []
     for emulator in emulators:
         name, inputs = emulator.process.name, emulator.inputs(points)
         found = emulator.evaluations(points, "projected")
         live = emulator.live(inputs, track(found, f"Correcting {name}", len(points), show))
         log_weights += (live.groups - emulator.surrogate(inputs)).sum(axis=1).reshape(shape)
         lives.append(live)
-        noises.append(emulator.noise(points, live, rng.permutation(len(points))[:_REPEATS]))
+        variance += emulator.noise(points, live, rng.permutation(len(points))[:_REPEATS])
         if emulator.surrogate.outside(inputs) > OUTSIDE:
             faults.append(f"the draws leave the region in which {name!r} was calibrated")
         if (share := live.share(Outcome.TOO_COSTLY)) > 0.005:
@@ -271,7 +266,7 @@ def _weigh(
                 f"{share:.0%} of the draws have rates too fast to simulate, and were lost"
             )
     weights, particles = smooth_weights(log_weights), [e.particles for e in emulators]
-    return _Attempt(idata, points, weights, lives, noises, particles, weights.faults + faults)
+    return _Attempt(idata, points, weights, lives, variance, particles, weights.faults + faults)
 
 
 def _resample(attempt: _Attempt, emulators: Sequence[Emulator], rng: np.random.Generator) -> Any:

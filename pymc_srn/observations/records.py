@@ -71,24 +71,6 @@ class Records:
             place = f"row {index} ({time})"
         return place if self.single else f"{place} of cell {shown(self.labels[cell])}"
 
-    def take(self, cells: ArrayLike | slice) -> "Records":
-        """Return the records of some cells, chosen by position."""
-        index: Any = cells if isinstance(cells, slice) else np.atleast_1d(cells)
-        chosen = np.arange(len(self))[index] if np.size(index) else np.empty(0, np.int64)
-        lengths = np.diff(self.offsets)[chosen]
-        offsets = _offsets(lengths)
-        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[chosen] - offsets[:-1], lengths)
-        return replace(
-            self,
-            times=self.times[rows],
-            counts=self.counts[rows],
-            readings=self.readings[rows],
-            offsets=offsets,
-            labels=tuple(self.labels[cell] for cell in chosen),
-            single=self.single and len(chosen) == 1,
-            sources=tuple(self.sources[cell] for cell in chosen) if self.sources else (),
-        )
-
     def to_array(self, rows: int | None = None) -> Floats:
         """Return the value that PyMC sees: [cell, row, time + observed + measured].
 

@@ -138,7 +138,7 @@ def test_paths_get_more_particles_than_a_precise_projection_needs():
         hidden = srn.hidden_states(draws, times=times, **QUIET)
         with pytest.warns(srn.AccuracyWarning, match="may be biased: 8 particles"):
             srn.hidden_states(draws.isel(draw=[0]), particles=8, **QUIET)
-    assert 0 < hidden.attrs["particle_noise"] <= 1.3
+    assert 0 < hidden.attrs["particle_noise"] <= 1.5
     exact = srn.smooth(found.net, found.path, times=times, method="ffsp")
     for name in ("S1", "S2", "S3"):
         ours, theirs = (each[f"{name}_pmf"] @ each[f"{name}_count"] for each in (hidden, exact))

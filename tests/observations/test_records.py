@@ -38,7 +38,6 @@ def test_random_cells_survive_the_padded_array(watch):
     records = as_records(cells)
     back = Records.from_array(records.to_array(20), records.observed, records.measured, noise)
     assert back.to_objects() == cells
-    assert back.take([7, 3]).to_objects() == [cells[7], cells[3]]
     readings = sorted(value for cell in cells for value in cell.counts["M"])
     assert {name: v.tolist() for name, v in back.distinct_readings.items()} == {"M": readings}
 
@@ -69,8 +68,8 @@ def test_where_names_the_row_the_cell_and_the_line():
     assert as_records(Snapshots([2.5], {"M": [1]})).where(1) == "the reading at time 2.5"
     text = "cell,time,M\na,0,0\nb,0,0\n\nb,1,2\na,2,1"
     records = as_records(read_trajectories(io.StringIO(text), split_jumps=True))
-    taken = pickle.loads(pickle.dumps(records)).take([1])
-    assert taken.where(2) == "line 5 of the file (time 1) of cell 'b'"
+    again = pickle.loads(pickle.dumps(records))
+    assert again.where(4) == "line 5 of the file (time 1) of cell 'b'"
 
 
 def test_a_lambda_written_in_a_loop_is_one_law_unless_it_captures_other_values():
