@@ -110,9 +110,9 @@ def test_an_exact_plan_gives_the_draws_of_pm_sample_and_hidden_states():
 
 
 @pytest.mark.slow
-def test_equal_seeds_give_equal_results_whatever_the_threads():
+def test_equal_seeds_give_equal_results_whatever_the_threads_and_processes():
     first, second = (
-        srn.sample(model=chain.model(keep=["B"], threads=threads), **SHORT) for threads in (1, 2)
+        srn.sample(model=chain.model(keep=["B"], threads=n), **SHORT | {"cores": n}) for n in (1, 2)
     )
     xr.testing.assert_equal(first.posterior["k"], second.posterior["k"])
     xr.testing.assert_equal(first.hidden_states["A"], second.hidden_states["A"])
