@@ -76,7 +76,8 @@ def smooth_weights(log_weights: np.ndarray) -> Weights:
 def _psis(values: np.ndarray) -> tuple[np.ndarray, float]:
     if len(values) < 30:  # too few to have a tail
         return values, np.inf
-    if np.ptp(np.sort(values)[-5:]) < 1e-9:  # bounded weights, whose tail cannot be fitted
+    # Bounded weights have no tail to fit, and the shape of a minute one means nothing.
+    if np.ptp(np.sort(values)[-5:]) < 1e-9 or values.max() - np.median(values) < 0.1:
         return values, 0.0
     with np.errstate(all="ignore"):
         if version("arviz").startswith("0."):

@@ -51,6 +51,11 @@ def test_equal_weights_keep_every_draw_once():
     assert not weights.faults
 
 
+def test_weights_that_are_all_but_equal_are_no_fault_whatever_their_shape():
+    log_weights = 1e-6 * np.random.default_rng(6).pareto(0.9, (2, 500))
+    assert not smooth_weights(log_weights).faults
+
+
 def test_draws_of_likelihood_zero_are_never_kept():
     rng = np.random.default_rng(4)
     log_weights = np.where(np.arange(200) % 3, rng.normal(0, 0.3, (2, 200)), -np.inf)
