@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -12,41 +12,25 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.filtering.results import Evaluation, Outcome
+from pymc_srn.filtering.results import Evaluation
 from pymc_srn.inference import hidden
+from pymc_srn.inference.attempt import Attempt, resample, weigh
 from pymc_srn.inference.calibration import (
     NOISE_VARIANCE,
-    OUTSIDE,
     Calibration,
     log,
     projected_processes,
 )
-from pymc_srn.inference.correction import Weights, smooth_weights
-from pymc_srn.inference.emulator import Emulator, Live, Values
 from pymc_srn.inference.process import Process, add_group, find_processes, posterior_of
-from pymc_srn.inference.progress import track
 from pymc_srn.inference.revisit import Run, revisit
 from pymc_srn.parallel import available_cores
 
 _ATTEMPTS = 3
 _TUNE = 200
 _OWN_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
-_REPEATS = 64  # draws evaluated twice, to measure the noise
 _ANCHORS = 200
 _MOST_SOLVES = 100_000  # draws times cells, past which hidden states must be asked for
 _LATER = "For hidden states, call hidden_states(idata.sel(draw=slice(None, None, 10)))."
-
-
-class _Attempt(NamedTuple):
-    """A run of the sampler on the calibrated model, weighed against the live likelihood."""
-
-    idata: Any
-    points: list[Values]
-    weights: Weights
-    live: list[Live]  # by process
-    variance: float  # of the live log-likelihood
-    particles: list[int]
-    faults: list[str]
 
 
 def sample(
@@ -154,7 +138,7 @@ def _sample_projected(
             "out, or use pm.sample on the model that calibrate returns."
         )
     calibration = Calibration(model, rng.spawn(1)[0], show)
-    attempts: list[_Attempt] = []
+    attempts: list[Attempt] = []
     idata, interrupted = None, False
     try:
         while _worth_trying(attempts):
@@ -163,7 +147,7 @@ def _sample_projected(
             idata = pm.sample(draws, random_seed=int(rng.integers(2**30)), **options)
             if not _is_whole(idata, model, draws, kwargs):
                 raise KeyboardInterrupt
-            attempts.append(_weigh(idata, calibration.emulators, rng, show))
+            attempts.append(weigh(idata, calibration.emulators, rng, show))
     except KeyboardInterrupt:
         if idata is None:
             raise
@@ -179,7 +163,7 @@ def _sample_projected(
         _warn(f"These draws are of the calibrated model, NOT corrected: {cause}. {remedy}")
         return idata, False
 
-    idata = _resample(best, calibration.emulators, rng)
+    idata = resample(best, calibration.emulators, rng)
     idata.posterior.attrs.update(
         corrected=1,
         pareto_k=best.weights.pareto_k,
@@ -217,7 +201,7 @@ def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]
     return defaults | given | {"step": steps, "chains": chains, "nuts_sampler": "pymc"}
 
 
-def _worth_trying(attempts: Sequence[_Attempt]) -> bool:
+def _worth_trying(attempts: Sequence[Attempt]) -> bool:
     if len(attempts) < 2:
         return not attempts or bool(attempts[0].faults)
     before, last = (attempt.weights.effective_size for attempt in attempts[-2:])
@@ -225,7 +209,7 @@ def _worth_trying(attempts: Sequence[_Attempt]) -> bool:
 
 
 def _calibrate(
-    calibration: Calibration, attempts: Sequence[_Attempt], rng: np.random.Generator, quiet: bool
+    calibration: Calibration, attempts: Sequence[Attempt], rng: np.random.Generator, quiet: bool
 ) -> None:
     """Calibrate for the first time, or again with what the last attempt has shown."""
     if not attempts:
@@ -240,64 +224,6 @@ def _calibrate(
     odds = np.sqrt(last.weights.smoothed.ravel()) + 1e-300
     chosen = rng.choice(len(odds), _ANCHORS, p=odds / odds.sum())
     calibration.run([last.points[i] for i in chosen])
-
-
-def _weigh(
-    idata: Any, emulators: Sequence[Emulator], rng: np.random.Generator, show: bool
-) -> _Attempt:
-    posterior = posterior_of(idata).transpose("chain", "draw", ...)
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    columns = [
-        posterior[rv.name].values.astype(rv.dtype) for rv in emulators[0].process.model.free_RVs
-    ]
-    points: list[Values] = [[np.asarray(v[index]) for v in columns] for index in np.ndindex(shape)]
-    log_weights, lives, variance, faults = np.zeros(shape), [], 0.0, []
-    for emulator in emulators:
-        name, inputs = emulator.process.name, emulator.inputs(points)
-        found = emulator.evaluations(points, "projected")
-        live = emulator.live(inputs, track(found, f"Correcting {name}", len(points), show))
-        log_weights += (live.groups - emulator.surrogate(inputs)).sum(axis=1).reshape(shape)
-        lives.append(live)
-        variance += emulator.noise(points, live, rng.permutation(len(points))[:_REPEATS])
-        if emulator.surrogate.outside(inputs) > OUTSIDE:
-            faults.append(f"the draws leave the region in which {name!r} was calibrated")
-        if (share := live.share(Outcome.TOO_COSTLY)) > 0.005:
-            faults.append(
-                f"{share:.0%} of the draws have rates too fast to simulate, and were lost"
-            )
-    weights, particles = smooth_weights(log_weights), [e.particles for e in emulators]
-    return _Attempt(idata, points, weights, lives, variance, particles, weights.faults + faults)
-
-
-def _resample(attempt: _Attempt, emulators: Sequence[Emulator], rng: np.random.Generator) -> Any:
-    """Replace every group of draws by the corrected ones."""
-    idata, sources = attempt.idata, attempt.weights.resample(rng)
-    chains = np.arange(len(sources))[:, None]
-    kept = (chains * sources.shape[1] + sources).ravel()
-    for emulator, live in zip(emulators, attempt.live, strict=True):
-        emulator.check_bias(attempt.points[kept[-1]])
-        if doubts := [doubt for doubt in live.doubts[kept] if doubt is not None]:
-            emulator.likelihood.check(max(doubts, key=lambda doubt: doubt.error.max()))
-    for name in ("posterior", "unconstrained_posterior", "sample_stats", "log_likelihood"):
-        if (group := getattr(idata, name, None)) is None:
-            continue
-        group = group.copy() if isinstance(group, xr.Dataset) else group.to_dataset().copy()
-        for key, variable in list(group.data_vars.items()):
-            if variable.dims[:2] == ("chain", "draw"):
-                group[key] = variable.copy(data=variable.values[chains, sources])
-        if name == "sample_stats":
-            log_weight = xr.DataArray(attempt.weights.raw[chains, sources], dims=("chain", "draw"))
-            group = group.assign(log_weight=log_weight, source_draw=(log_weight.dims, sources))
-            for key in {"lp", "logp"}.intersection(group.data_vars):
-                group[key] = group[key] + log_weight
-        elif name == "log_likelihood":
-            for emulator, live in zip(emulators, attempt.live, strict=True):
-                if (key := emulator.process.name) in group:
-                    exact = emulator.evaluations((attempt.points[i] for i in kept), "exact")
-                    total = live.cells[kept] + [found.loglik for found in exact]
-                    group[key] = group[key].copy(data=total.reshape(group[key].shape))
-        add_group(idata, name, group)
-    return idata
 
 
 def _add_hidden(

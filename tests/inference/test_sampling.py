@@ -70,7 +70,7 @@ def interrupt(*args, **kwargs):
 
 
 def test_an_interrupted_correction_keeps_the_draws_and_says_so(monkeypatch):
-    monkeypatch.setattr("pymc_srn.inference.sampling.smooth_weights", interrupt)
+    monkeypatch.setattr("pymc_srn.inference.attempt.smooth_weights", interrupt)
     with pytest.warns(srn.AccuracyWarning, match="NOT corrected"):
         idata = srn.sample(model=chain.model(), var_names=["ratio"], **SHORT)
     assert idata.posterior.attrs["corrected"] == 0

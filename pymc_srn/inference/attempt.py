@@ -1,0 +1,89 @@
+"""Weigh one run of the sampler against the live likelihood, and resample its result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_srn.filtering.results import Outcome
+from pymc_srn.inference.calibration import OUTSIDE
+from pymc_srn.inference.correction import Weights, smooth_weights
+from pymc_srn.inference.emulator import Emulator, Live, Values
+from pymc_srn.inference.process import add_group, posterior_of
+from pymc_srn.inference.progress import track
+
+_REPEATS = 64  # draws evaluated twice, to measure the noise
+
+
+class Attempt(NamedTuple):
+    """A run of the sampler on the calibrated model, weighed against the live likelihood."""
+
+    idata: Any
+    points: list[Values]
+    weights: Weights
+    live: list[Live]  # by process
+    variance: float  # of the live log-likelihood
+    particles: list[int]
+    faults: list[str]
+
+
+def weigh(
+    idata: Any, emulators: Sequence[Emulator], rng: np.random.Generator, show: bool
+) -> Attempt:
+    """Evaluate the live likelihood at every draw, and find what speaks against the weights."""
+    posterior = posterior_of(idata).transpose("chain", "draw", ...)
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    columns = [
+        posterior[rv.name].values.astype(rv.dtype) for rv in emulators[0].process.model.free_RVs
+    ]
+    points: list[Values] = [[np.asarray(v[index]) for v in columns] for index in np.ndindex(shape)]
+    log_weights, lives, variance, faults = np.zeros(shape), [], 0.0, []
+    for emulator in emulators:
+        name, inputs = emulator.process.name, emulator.inputs(points)
+        found = emulator.evaluations(points, "projected")
+        live = emulator.live(inputs, track(found, f"Correcting {name}", len(points), show))
+        log_weights += (live.groups - emulator.surrogate(inputs)).sum(axis=1).reshape(shape)
+        lives.append(live)
+        variance += emulator.noise(points, live, rng.permutation(len(points))[:_REPEATS])
+        if emulator.surrogate.outside(inputs) > OUTSIDE:
+            faults.append(f"the draws leave the region in which {name!r} was calibrated")
+        if (share := live.share(Outcome.TOO_COSTLY)) > 0.005:
+            faults.append(
+                f"{share:.0%} of the draws have rates too fast to simulate, and were lost"
+            )
+    weights, particles = smooth_weights(log_weights), [e.particles for e in emulators]
+    return Attempt(idata, points, weights, lives, variance, particles, weights.faults + faults)
+
+
+def resample(attempt: Attempt, emulators: Sequence[Emulator], rng: np.random.Generator) -> Any:
+    """Replace every group of draws by the corrected ones."""
+    idata, sources = attempt.idata, attempt.weights.resample(rng)
+    chains = np.arange(len(sources))[:, None]
+    kept = (chains * sources.shape[1] + sources).ravel()
+    for emulator, live in zip(emulators, attempt.live, strict=True):
+        emulator.check_bias(attempt.points[kept[-1]])
+        if doubts := [doubt for doubt in live.doubts[kept] if doubt is not None]:
+            emulator.likelihood.check(max(doubts, key=lambda doubt: doubt.error.max()))
+    for name in ("posterior", "unconstrained_posterior", "sample_stats", "log_likelihood"):
+        if (group := getattr(idata, name, None)) is None:
+            continue
+        group = group.copy() if isinstance(group, xr.Dataset) else group.to_dataset().copy()
+        for key, variable in list(group.data_vars.items()):
+            if variable.dims[:2] == ("chain", "draw"):
+                group[key] = variable.copy(data=variable.values[chains, sources])
+        if name == "sample_stats":
+            log_weight = xr.DataArray(attempt.weights.raw[chains, sources], dims=("chain", "draw"))
+            group = group.assign(log_weight=log_weight, source_draw=(log_weight.dims, sources))
+            for key in {"lp", "logp"}.intersection(group.data_vars):
+                group[key] = group[key] + log_weight
+        elif name == "log_likelihood":
+            for emulator, live in zip(emulators, attempt.live, strict=True):
+                if (key := emulator.process.name) in group:
+                    exact = emulator.evaluations((attempt.points[i] for i in kept), "exact")
+                    total = live.cells[kept] + [found.loglik for found in exact]
+                    group[key] = group[key].copy(data=total.reshape(group[key].shape))
+        add_group(idata, name, group)
+    return idata
