@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,9 @@ def sample(
         idata = pm.sample(draws, model=model, random_seed=seed, **kwargs)
         whole = _is_whole(idata, model, draws, kwargs)
     processes = find_processes(model)
-    idata.posterior.attrs["plan"] = "\n\n".join(f"{p.name}: {p.likelihood.plan}" for p in processes)
+    # The plan's own particles and noise are those at the initial point, and were not used.
+    plans = {p.name: replace(p.spec.plan, particles=None, noise=None) for p in processes}
+    idata.posterior.attrs["plan"] = "\n\n".join(f"{name}: {plan}" for name, plan in plans.items())
     if whole and processes:
         try:
             _add_hidden(idata, model, hidden_states, rng, show)
