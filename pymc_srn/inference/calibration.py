@@ -3,7 +3,8 @@
 An ensemble of points starts round the model's initial point. Each round draws it afresh from the
 model with the surrogates so far, evaluates the live likelihoods there, and fits again. The
 surrogates are tempered so that no round goes far past what is known, and they stay tempered until
-the ensemble has stopped moving, so that the tails of the posterior are covered.
+the ensemble has stopped moving, so that the tails of the posterior are covered. If the particles
+die at the start, the first rounds look for rates at which they get further through the records.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from pymc.pytensorf import toposort_replace
 from pytensor.graph import ancestors
 
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.inference.emulator import Emulator, Values
+from pymc_srn.inference.emulator import Emulator, Live, Values
 from pymc_srn.inference.ensemble import Explorer, constrainer, initial_point, probe_points
 from pymc_srn.inference.op import LogLikelihood
 from pymc_srn.inference.process import Process, find_processes
@@ -32,6 +33,7 @@ NOISE_VARIANCE = 0.6
 OUTSIDE = 0.05  # the share of points past a wall that shows it to hold the posterior back
 _WARM = 0.6  # the heat at which the ensemble must settle
 _STRIDE = 2.0  # how many of its standard deviations one round's heating may move the ensemble
+_FAR, _COOLINGS = 5.0, 6  # the distance past a wall that undoes a move, and how often it can
 _MISFIT = 0.25  # a variance of the surrogates' error that is good enough, if there is no noise
 _ROUNDS, _LAST_ROUNDS = 40, 4  # in all, and at full heat
 _REPEATS = 20
@@ -137,18 +139,16 @@ class Calibration:
                 emulator.publish()
         last = 0
         for _ in range(_ROUNDS):
-            heat = min(emulator.heat for emulator in self.emulators)
-            check = self._round(size, anchors, measure=heat >= _WARM)
-            if check is None:
+            if (check := self._round(size, anchors)) is None:
                 continue
-            settled = check.outside <= OUTSIDE
+            heat, settled = self._heat, check.outside <= OUTSIDE
             if heat == 1:
                 last += 1
                 if settled and (check.misfit <= _MISFIT + check.noise / 2 or last >= _LAST_ROUNDS):
                     break
                 size += size // 2 if last < _LAST_ROUNDS else 0
             for emulator in self.emulators:
-                ceiling = 1.0 if heat == 1 or (heat >= _WARM and settled) else _WARM
+                ceiling = 1.0 if emulator.heat == 1 or (heat >= _WARM and settled) else _WARM
                 emulator.heat = min(ceiling, emulator.heat + self._heating(emulator))
                 emulator.publish()
         else:
@@ -174,10 +174,30 @@ class Calibration:
             "use pm.sample on the original model, which needs no surrogate."
         )
 
-    def _round(self, size: int, anchors: Sequence[Values], measure: bool) -> Check | None:
+    @property
+    def _heat(self) -> float:
+        return min(emulator.heat for emulator in self.emulators)
+
+    def _draw(self, size: int) -> None:
+        """Draw the ensemble, cooling any surrogate whose extrapolation carries it far away."""
+        for _ in range(_COOLINGS):
+            self.ensemble = [self._constrain(point) for point in self.explorer.draw(size)]
+            wild = [
+                e
+                for e in self.emulators
+                if e.heat > 0 and e.surrogate.outside(e.inputs(self.ensemble), _FAR) > OUTSIDE
+            ]
+            if not wild:
+                return
+            self.explorer.rewind()
+            for emulator in wild:
+                emulator.heat /= 3
+                emulator.publish()
+
+    def _round(self, size: int, anchors: Sequence[Values]) -> Check | None:
         """Draw, evaluate and fit; or return None to ask for the round again."""
         self._rounds += 1
-        self.ensemble = [self._constrain(point) for point in self.explorer.draw(max(2 * size, 160))]
+        self._draw(max(2 * size, 160))
         points = self.ensemble[:: len(self.ensemble) // size][:size]
         errors, noise, outside = [], 0.0, 0.0
         for emulator in self.emulators:
@@ -185,11 +205,11 @@ class Calibration:
             inputs, members = emulator.inputs(points), emulator.inputs([*self.ensemble, *anchors])
             found = emulator.evaluations(points, "projected")
             live = emulator.live(inputs, track(found, title, size, self._progressbar))
-            if not emulator.survives(live):
+            if not self._is_usable(emulator, live, members):
                 return None
             errors.append(live.groups - emulator.surrogate(inputs))
             outside = max(outside, emulator.surrogate.outside(members[: len(self.ensemble)]))
-            if measure:
+            if self._heat >= _WARM:
                 repeats = min(size, 2 * _REPEATS) if emulator.heat == 1 else _REPEATS
                 noise += emulator.noise(points, live, np.arange(repeats))
                 emulator.choose_particles(NOISE_VARIANCE / len(self.emulators))
@@ -198,6 +218,24 @@ class Calibration:
         check = Check(max(float(total) - noise, 0.0), noise, outside)
         log.debug(f"{title}: heat {emulator.heat:.3g}, {emulator.particles} particles, {check}")
         return check
+
+    def _is_usable(self, emulator: Emulator, live: Live, members: np.ndarray) -> bool:
+        """Say whether a round can be judged; if particles died too often, steer the next one."""
+        if emulator.searches(live):
+            emulator.fit(members)
+            emulator.heat = min(1.0, emulator.heat + self._heating(emulator))
+        elif emulator.retreats(live):
+            emulator.fit(members)
+            emulator.heat = 1.0
+        elif not emulator.survives(live):
+            return False
+        elif emulator.end_search():
+            emulator.fit(members)
+            emulator.heat = 1.0
+        else:
+            return True
+        emulator.publish()
+        return False
 
     def _heating(self, emulator: Emulator) -> float:
         loglik = emulator.surrogate(emulator.inputs(self.ensemble))

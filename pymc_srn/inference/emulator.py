@@ -24,6 +24,8 @@ Values = Sequence[np.ndarray]  # of the model's free variables, in its order
 
 _FEWEST_PARTICLES, _MOST_PARTICLES = 200, 20_000
 _BATCH = 32  # evaluations handed to the threads or the cluster at once
+_SEARCHES, _RETREATS = 10, 5  # rounds spent on finding rates at which particles survive
+_ROW = 3.0  # in a search, the log-likelihood lost for each row that they did not reach
 
 
 class Live(NamedTuple):
@@ -38,6 +40,14 @@ class Live(NamedTuple):
     def groups(self) -> np.ndarray:
         """The log-likelihood (point, group)."""
         return self.cells.reshape(*self.inputs.shape[:2], -1).sum(axis=2)
+
+    @property
+    def deaths(self) -> float:
+        """The share of the points at which particles died, in the worst group."""
+        dead = np.zeros(self.cells.shape, dtype=bool)
+        for row, doubt in zip(dead, self.doubts, strict=True):
+            row[:] = doubt is not None and doubt.outcome == Outcome.PARTICLES_DIED
+        return float(dead.reshape(*self.inputs.shape[:2], -1).any(axis=2).mean(axis=0).max())
 
     def share(self, outcome: Outcome) -> float:
         """Return the share of the points at which some cell had this outcome."""
@@ -67,6 +77,8 @@ class Emulator:
         self._inputs = Inputs.find(probed, *self._roles(probed.shape[2]))
         self._span = _spans(process, probed.shape[1])
         self._history: list[Live] = []
+        self._searches = 0  # how many entries of the history are stand-ins; see `searches`
+        self._retreats = 0
         # For each measurement of the noise: the variance with one particle, and the pairs used.
         self._variances: list[tuple[float, int]] = []
 
@@ -137,15 +149,45 @@ class Emulator:
             wanted = min(np.average(variances, weights=repeats) / target, 4 * self.particles)
             self.particles = int(np.clip(round(wanted, -1), _FEWEST_PARTICLES, _MOST_PARTICLES))
 
+    def searches(self, live: Live) -> bool:
+        """Say whether so many particles die that the fit must first follow how far they get.
+
+        If so, that takes the place of the latest evaluations. A start far from the data needs it.
+        """
+        is_lost = live.deaths > (0.5 if self._searches else 0.75)
+        if not is_lost or not len(self._history) - 1 == self._searches < _SEARCHES:
+            return False
+        ends = self.process.records.offsets[1:]
+        left = [0 * ends if d is None else (ends - d.row) * (d.outcome > 0) for d in live.doubts]
+        cells, hazard = -_ROW * np.array(left), np.zeros_like(live.hazard)
+        self._history[-1] = live._replace(cells=cells, hazard=hazard)
+        self._searches += 1
+        return True
+
+    def end_search(self) -> bool:
+        """Forget the stand-ins, and say whether there were any."""
+        searches, self._searches = self._searches, 0
+        del self._history[:searches]
+        return searches > 0
+
+    def retreats(self, live: Live) -> bool:
+        """Say whether the ensemble has left survivors for rates at which most particles die.
+
+        A prior at odds with the data draws it there. If so, use more particles from now on.
+        """
+        has_fit = len(self._history) > 1 and not self._searches
+        if not has_fit or live.deaths <= 0.6 or self._retreats == _RETREATS:
+            return False
+        self._retreats += 1
+        if self.automatic:
+            self.particles = min(2 * self.particles, _MOST_PARTICLES)
+        return True
+
     def survives(self, live: Live) -> bool:
         """Say whether every group has enough points to fit, and if not, try more particles."""
         if np.isfinite(live.groups).sum(axis=0).min() >= 4:
             return True
-        if (
-            live.share(Outcome.PARTICLES_DIED) > 0.2
-            and self.automatic
-            and self.particles < _MOST_PARTICLES
-        ):
+        if live.deaths > 0.2 and self.automatic and self.particles < _MOST_PARTICLES:
             self.particles = min(4 * self.particles, _MOST_PARTICLES)
             self._history.pop()
             return False

@@ -74,6 +74,7 @@ class Explorer:
         self._model, self._start, self._rng = model, start, rng
         self._walkers = [start] * _WALKERS
         self._members: list[Point] = []
+        self._before = self._walkers, self._members
         self._others = [
             pm.Metropolis([value], model=model, initial_point=start, rng=rng.spawn(1)[0])
             for value in model.discrete_value_vars
@@ -87,6 +88,7 @@ class Explorer:
     @np.errstate(over="ignore")  # first steps that are far too long overflow, and are rejected
     def draw(self, size: int) -> list[Point]:
         """Move the walkers under the density as it is now, and return their positions."""
+        self._before = list(self._walkers), self._members
         # The step size never stops adapting: an ensemble need only cover the density.
         steps = self.steps(max_treedepth=7, early_max_treedepth=7)
 
@@ -106,6 +108,10 @@ class Explorer:
             if turn >= 0:
                 self._members += self._walkers
         return self._members
+
+    def rewind(self) -> None:
+        """Undo the last draw."""
+        self._walkers, self._members = self._before
 
     def starts(self, chains: int) -> list[Point]:
         """Return members of the last ensemble, from one walker after another."""

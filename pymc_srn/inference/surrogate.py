@@ -44,9 +44,10 @@ class Surrogate(NamedTuple):
         centred = np.arcsinh(inputs / self.unit) - self.centre
         return np.einsum("gij,pgj->pgi", self.whitening, centred)
 
-    def outside(self, inputs: np.ndarray) -> float:
-        """Return the share of the inputs that are past the wall, in the worst group."""
-        return float((np.linalg.norm(self.whiten(inputs), axis=2) > self.radius).mean(axis=0).max())
+    def outside(self, inputs: np.ndarray, distance: float = 0.0) -> float:
+        """Return the share of the inputs that are this far past the wall, in the worst group."""
+        lengths = np.linalg.norm(self.whiten(inputs), axis=2)
+        return float((lengths > self.radius + distance).mean(axis=0).max())
 
     def tempered(self, heat: float) -> "Surrogate":
         """Return the regressed likelihood raised to a power, within the same wall."""
@@ -140,7 +141,11 @@ def _fit_group(
         # A cap keeps a wild extrapolation at a point of little weight from spoiling the fit.
         fitted = (smoother.design @ spans).clip(max=growth.max(0) + 1)
         bend = (np.expm1(fitted) - fitted) @ usual_hazard
-        rest, residuals = smoother.fit((loglik + bend)[:, None])
+        target = (loglik + bend)[:, None]
+        if not alive.all():  # where the living points promise even less, believe them
+            promised = smoother.design @ living.fit(target)[0]
+            target = np.where(alive[:, None], target, np.minimum(target, promised))
+        rest, residuals = smoother.fit(target)
         return np.average(residuals[:, 0] ** 2, weights=weights), layer, np.hstack([rest, spans])
 
     _, layer, coefficients = fit(draw_layers(np.eye(len(centre)), rng)[0])

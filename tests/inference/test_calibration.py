@@ -83,6 +83,20 @@ def test_the_gradient_of_cells_that_share_their_rates_matches_finite_differences
     assert both(*point)[1] == pytest.approx(slopes, rel=1e-4)
 
 
+@pytest.mark.slow
+def test_an_extrapolation_that_runs_away_is_cooled_before_any_particle_follows_it():
+    calibration = Calibration(chain.model(), np.random.default_rng(1), progressbar=False)
+    calibration.run()
+    [emulator], (mean, sd) = calibration.emulators, chain.posterior()["k"]
+    linear = emulator.surrogate.linear.copy()
+    linear[:, 0] += 100
+    emulator.surrogate = emulator.surrogate._replace(linear=linear)
+    emulator.publish()
+    calibration._draw(160)
+    assert emulator.heat < 0.2
+    assert abs(np.log([k for k, _ in calibration.ensemble]).mean() - mean) < 12 * sd
+
+
 def test_an_exact_model_is_only_copied():
     model = chain.model(method="ffsp")
     copy = srn.calibrate(model)

@@ -260,6 +260,19 @@ def test_a_prior_ten_times_off_ends_in_the_right_posterior(median, sd):
 
 
 @pytest.mark.slow
+def test_a_start_at_which_all_particles_die_is_left_for_the_posterior():
+    path = srn.simulate(chain.NET, 4, rates={"k": 30.0}, observe="C", rng=1)
+    with pm.Model() as model:
+        rates = {"k": pm.LogNormal("k", 0, 1, initval=0.2)}
+        srn.ReactionProcess("y", chain.NET, rates=rates, observed=path, keep=["B"])
+    with pytest.warns(srn.AccuracyWarning, match="Every particle died"):
+        srn.loglik(chain.NET, path, rates={"k": 1.0}, keep=["B"], particles=20_000, rng=1)
+    x = np.linspace(1, 5, 400)
+    exact = chain.moments(x, chain.loglik(np.exp(x), path=path) - x**2 / 2)
+    assert_matches(fit(model, 500), {"k": exact})
+
+
+@pytest.mark.slow
 def test_a_useless_keep_gets_more_particles_and_the_right_posterior():
     posterior = fit(case_model("cascade8", reference("cascade8"), keep=["S1"]), 500)
     assert posterior.attrs["particles"][0] > 300
