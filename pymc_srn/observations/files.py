@@ -9,17 +9,12 @@ from typing import IO, Any
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import shown
+from pymc_srn.unicode import marked_codec, unmarked_utf16
 
 File = str | os.PathLike[str] | IO[Any]
 
 MAX_BYTES = 256 * 2**20
 
-_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"\x89HDF": "an HDF5 file",
@@ -80,8 +75,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, bool]:
 
     Digits and separators are the same in all legacy code pages, so a guess can only affect names.
     """
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_utf16(data[:200])
+    codec = marked_codec(data) or encoding or unmarked_utf16(data)
     if codec is None:
         data = data.removeprefix(codecs.BOM_UTF8)
         try:
@@ -98,13 +92,6 @@ def as_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, bool]:
             f"{name} is not valid {codec} at byte {getattr(error, 'start', 0)}. Give the right "
             "encoding=, or save it as UTF-8."
         ) from None
-
-
-def _unmarked_utf16(head: bytes) -> str | None:
-    for codec, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high.count(0) > len(high) / 2:
-            return codec
-    return None
 
 
 def _drain(stream: Any, name: str) -> bytes:

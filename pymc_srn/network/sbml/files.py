@@ -1,6 +1,5 @@
 """Read a model's text from a file, however it was saved."""
 
-import codecs
 import gzip
 import io
 import os
@@ -13,16 +12,9 @@ from typing import IO, Any
 
 from pymc_srn.errors import InputError
 from pymc_srn.network.limits import MAX_FILE_BYTES
+from pymc_srn.unicode import marked_codec, unmarked_utf16
 
 Source = str | os.PathLike[str] | IO[Any]
-
-# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def require(library: str) -> str:
@@ -81,11 +73,8 @@ def clean(text: str) -> str:
 def _decode(content: bytes) -> str:
     if content.startswith(b"PK\x03\x04"):
         raise InputError("this is a zip or COMBINE archive. Unpack it and read the model inside.")
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding, errors="replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
+    if codec := marked_codec(content) or unmarked_utf16(content):
+        return content.decode(codec, errors="replace")
     try:
         return content.decode()
     except UnicodeDecodeError:
