@@ -1,0 +1,46 @@
+"""What version 0.1 wrote must open whole. Add cases for new layouts, and change none of these."""
+
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import pymc_srn as srn
+
+PATH = srn.Trajectory([0, 0.5, 1.25], counts={"P": [3, 4, 4], "M": [0, 0, 1]}, t_end=2)
+
+
+def test_pickled_networks_and_records():
+    network, path, snapshots = pickle.loads(Path(__file__).with_name("0.1.pickle").read_bytes())
+    assert network == srn.Network(
+        "make: -> M @ k \n M -> M + P ; v * M / (1 + P^2)",
+        initial=[(0.25, {"P": 3}), (0.75, {"M": 1})],
+        rates={"k": srn.Schedule([0, 1], [2.0, 0.5]), "v": 4},
+    )
+    assert path == PATH
+    assert snapshots == srn.Snapshots([1, 2], counts={"G": [None, 7]}, watched=PATH)
+
+
+def test_a_file_of_trajectories():
+    text = "cell,time,P,M\na,0.0,3,0\na,0.5,4,0\na,1.25,4,1\na,2.0,4,1\nb,1.0,0,2\nb,3.0,0,2\n"
+    quiet = srn.Trajectory([1], counts={"P": [0], "M": [2]}, t_end=3)
+    assert srn.read_trajectories(io.StringIO(text)) == {"a": PATH, "b": quiet}
+
+
+def draws(rows, columns):
+    coords = {"y_cell": [0], "y_column": columns}
+    return xr.DataArray([[[rows]]], coords, ("chain", "draw", "y_cell", "y_row", "y_column"))
+
+
+def test_draws_of_a_trajectory_with_padding():
+    rows = [[0, 0, 3], [0.5, 0, 4], [1.25, 1, 4], [2, 1, 4], [2, 1, 4], [2, 1, 4]]
+    assert srn.unpack(draws(rows, ["time", "M", "P"])) == [PATH]
+
+
+def test_draws_of_snapshots_with_a_missing_reading():
+    rows = [[0, -np.inf, -np.inf], [1, 5, -np.inf], [2, 6, 0.75]]
+    [cell] = srn.unpack(draws(rows, ["time", "G (exact reading)", "M (noisy reading)"]))
+    np.testing.assert_equal(dict(cell.counts), {"G": [5, 6], "M": [np.nan, 0.75]})
+    assert (cell.t_start, cell.times.tolist(), list(cell.noise)) == (0, [1, 2], ["M"])
