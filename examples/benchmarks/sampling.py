@@ -24,7 +24,8 @@ from common import ROOT, case
 import pymc_srn as srn
 from pymc_srn.inference.process import find_processes
 
-STEPS = {"cascade8": 10_000, "cascade8_all_rates": 20_000}
+# A noisy chain sticks now and then, so the effective size of a short one says little.
+STEPS = {"cascade8": 30_000, "cascade8_all_rates": 50_000}
 PARTICLES = (50, 100, 200, 400)
 OPTIONS = {"chains": 2, "cores": 1, "random_seed": 1, "quiet": True}
 
