@@ -179,7 +179,7 @@ def test_equal_seeds_give_equal_results_and_leave_the_global_generator_alone():
         ({"client": "cluster"}, "dask.distributed.Client"),
         ({"times": [2, 1]}, "must increase"),
         ({"times": [1e6]}, "outside the records"),
-        ({"times": [np.nan]}, "outside the records"),
+        ({"times": [np.nan]}, "finite times"),
         ({"times": "noon"}, "list of numbers"),
         ({"times": [[1], [2, 3]]}, "list of numbers"),
         ({"species": "M"}, "'M' is observed"),
