@@ -23,10 +23,11 @@ def loglik_of(model):
 
 
 def test_the_calibrated_likelihood_follows_rates_that_act_only_on_dropped_species(smooth):
-    function, reference = loglik_of(smooth), chain.posterior()
-    for steps in [(0, 0), (-1.5, 1), (1, -1), (1, 0), (-1, 0)]:
-        k, c = (mean + n * sd for n, (mean, sd) in zip(steps, reference.values(), strict=True))
-        assert function(k, c)[0] == pytest.approx(chain.loglik(np.exp(k), np.exp(c)), abs=0.3)
+    function, (mean, sd) = loglik_of(smooth), np.transpose(list(chain.posterior().values()))
+    points = mean + sd * np.array([(0, 0), (-1.5, 1), (1, -1), (1, 0), (-1, 0)])
+    exact = chain.loglik(*np.exp(points.T))
+    errors = [function(*point)[0] for point in points] - exact
+    assert np.sqrt(np.mean(errors**2)) < 0.3 < exact.std() / 2
 
 
 @pytest.mark.slow

@@ -243,14 +243,17 @@ def test_a_hierarchy_over_cells_matches_quadrature():
 def test_two_processes_share_rates_with_flat_and_discrete_priors():
     cells = srn.simulate(chain.NET, 4, rates={"k": 8.0}, observe="C", cells=2, rng=2)
     with pm.Model() as model:
-        k, copies = pm.HalfFlat("k"), pm.DiscreteUniform("copies", 1, 4)
+        k, copies = pm.HalfFlat("k"), pm.DiscreteUniform("copies", 1, 8)
+        # Larger steps would tie the copies to k so tightly that Metropolis could not move them.
+        raised = {"k": (1 + copies / 4) * k}
         srn.ReactionProcess("a", chain.NET, rates={"k": k}, observed=chain.PATH, keep=["B"])
-        srn.ReactionProcess("b", chain.NET, rates={"k": copies * k}, observed=cells, keep=["B"])
-    x, n = np.meshgrid(np.linspace(-2, 4, 600), [1, 2, 3, 4])
-    density = x + chain.loglik(np.exp(x)) + sum(chain.loglik(n * np.exp(x), path=c) for c in cells)
+        srn.ReactionProcess("b", chain.NET, rates=raised, observed=cells, keep=["B"])
+    x, n = np.meshgrid(np.linspace(-2, 4, 600), np.arange(1, 9))
+    second = sum(chain.loglik((1 + n / 4) * np.exp(x), path=cell) for cell in cells)
+    density = x + chain.loglik(np.exp(x)) + second
     exact = {"k": chain.moments(x, density), "copies": chain.moments(np.log(n), density)}
-    # Metropolis mixes slowly over the copies, so the error of the means is larger.
-    assert_matches(fit(model, 800), exact, mean=0.3, sd=0.2)
+    # The effective size is about 200, so these are four standard errors.
+    assert_matches(fit(model, 2000), exact, mean=0.3, sd=0.2)
 
 
 @pytest.mark.slow
