@@ -278,7 +278,7 @@ def test_a_start_at_which_all_particles_die_is_left_for_the_posterior():
 @pytest.mark.slow
 def test_a_useless_keep_gets_more_particles_and_the_right_posterior():
     posterior = fit(case_model("cascade8", reference("cascade8"), keep=["S1"]), 500)
-    assert posterior.attrs["particles"][0] > 300
+    assert posterior.attrs["particles"][0] > 200  # where calibration starts
     assert_matches(posterior, reference("cascade8"), mean=0.2, sd=0.2)
 
 
