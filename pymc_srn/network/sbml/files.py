@@ -73,7 +73,8 @@ def clean(text: str) -> str:
 def _decode(content: bytes) -> str:
     if content.startswith(b"PK\x03\x04"):
         raise InputError("this is a zip or COMBINE archive. Unpack it and read the model inside.")
-    if codec := marked_codec(content) or unmarked_utf16(content):
+    # A model's first character is ASCII, but a comment in any script may follow it.
+    if codec := marked_codec(content) or unmarked_utf16(content[:2]):
         return content.decode(codec, errors="replace")
     try:
         return content.decode()

@@ -40,3 +40,10 @@ def test_modules_that_multiply_without_end_are_stopped(monkeypatch):
     modules = [f"model m{i + 1}()\n a: m{i}(); b: m{i}()\nend" for i in range(40)]
     with pytest.raises(InputError, match="did not translate"):
         Network.from_antimony("\n".join(["model m0()\n A -> ; A\nend", *modules]))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_unmarked_utf16_may_open_with_a_comment_in_another_script(encoding, tmp_path):
+    text = "A -> B; k*A; A = 3; k = 2"
+    (tmp_path / "model.ant").write_text(f"# {'модель' * 20}\n{text}", encoding=encoding)
+    assert Network.from_antimony(tmp_path / "model.ant") == Network.from_antimony(text)
