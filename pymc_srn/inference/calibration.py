@@ -221,19 +221,14 @@ class Calibration:
 
     def _is_usable(self, emulator: Emulator, live: Live, members: np.ndarray) -> bool:
         """Say whether a round can be judged; if particles died too often, steer the next one."""
-        if emulator.searches(live):
-            emulator.fit(members)
-            emulator.heat = min(1.0, emulator.heat + self._heating(emulator))
-        elif emulator.retreats(live):
-            emulator.fit(members)
-            emulator.heat = 1.0
-        elif not emulator.survives(live):
-            return False
-        elif emulator.end_search():
-            emulator.fit(members)
-            emulator.heat = 1.0
-        else:
-            return True
+        searching = emulator.searches(live)
+        if not (searching or emulator.retreats(live)):
+            if not emulator.survives(live):
+                return False
+            if not emulator.end_search():
+                return True
+        emulator.fit(members)
+        emulator.heat = min(1.0, emulator.heat + self._heating(emulator)) if searching else 1.0
         emulator.publish()
         return False
 
