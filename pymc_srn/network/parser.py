@@ -43,6 +43,7 @@ def parse(text: str, counted: Collection[str] = ()) -> Parsed:
     """Parse a network. Names in `counted` are species even if no reaction changes them."""
     statements: list[_Statement] = []
     definitions: dict[str, tuple[Scanner, Expression]] = {}
+    size = 0
     for scanner in _lines(text):
         first = scanner.column
         name = scanner.name()
@@ -59,6 +60,8 @@ def parse(text: str, counted: Collection[str] = ()) -> Parsed:
             raise scanner.expected("an operator or the end of the line", hint)
         if len(statements) > limits.MAX_REACTIONS:
             raise scanner.error(f"the limit is {limits.MAX_REACTIONS:,} reactions.", first)
+        if (size := size + scanner.size) > limits.MAX_TOTAL_SIZE:
+            raise scanner.error(limits.TOO_MUCH, first)
     if not statements:
         raise InputError("The network has no reactions. Write one to a line, as in 'A -> B @ k'.")
     return _Resolver(statements, definitions, counted).resolve()

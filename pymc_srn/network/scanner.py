@@ -37,6 +37,7 @@ class Scanner:
         self.line = line
         self.column = 0
         self.mentions: dict[str, int] = {}  # the column where each name is first used in a law
+        self.size = 0  # of the laws read so far
         self._operands = 0
         self.advance(0)
 
@@ -90,7 +91,7 @@ class Scanner:
         first, self._operands = self.column, 0
         law = self._comparison(0)
         try:
-            checked_size(law)
+            self.size += checked_size(law)
         except InputError as error:
             raise self.error(str(error), first) from None
         return law

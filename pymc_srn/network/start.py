@@ -12,7 +12,7 @@ import numpy as np
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.formula import format_number
 from pymc_srn.network.frozen import FrozenDict
-from pymc_srn.network.limits import MAX_COUNT
+from pymc_srn.network.limits import MAX_COUNT, MAX_START_COUNTS
 
 if TYPE_CHECKING:
     from pymc_srn.network.network import Network
@@ -53,6 +53,11 @@ def read_initial(initial: Initial | None) -> Start:
 
 def complete_start(start: Start, species: Sequence[str]) -> Start:
     """Name every species in every state; those left out start at 0."""
+    if len(start) * len(species) > MAX_START_COUNTS:
+        raise InputError(
+            f"initial has {len(start):,} states of {len(species):,} species; the limit is"
+            f" {MAX_START_COUNTS:,} counts. Give fewer states, or a law for each species."
+        )
     known = set(species)
     for name in (name for _, state in start for name in state if name not in known):
         raise InputError(

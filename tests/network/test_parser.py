@@ -172,3 +172,9 @@ def test_damaged_text_gives_a_network_or_our_own_error():
             else:
                 assert Network(network.text) == network
     assert 200 < refused < 580
+
+
+def test_parsing_stops_at_the_line_where_the_laws_become_too_much(monkeypatch):
+    monkeypatch.setattr("pymc_srn.network.limits.MAX_TOTAL_SIZE", 5)
+    with pytest.raises(InputError, match=r"Line 2, .* the laws together"):
+        Network("A -> ; k * A\nA -> ; k * A\nnever read")

@@ -94,3 +94,9 @@ def test_draws_follow_the_mixture_and_the_seed():
     assert (draws == again).all() and (off + on == 1).all() and not mrna[off == 1].any()
     assert on.mean() == pytest.approx(0.3, abs=0.013)
     assert mrna[on == 1].mean() == pytest.approx(6, abs=0.13)
+
+
+def test_a_mixture_too_large_to_write_out_is_refused():
+    text = "".join(f"S{i} -> @ k\n" for i in range(2000))
+    with pytest.raises(InputError, match="10,000 states of 2,000 species"):
+        Network(text, initial=[(1e-4, {"S1": count}) for count in range(10_000)])

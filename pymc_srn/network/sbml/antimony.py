@@ -4,12 +4,12 @@ import os
 import re
 import subprocess
 import sys
-from itertools import accumulate
 from pathlib import Path
 
 from pymc_srn.errors import InputError
 from pymc_srn.network import limits
 from pymc_srn.network.network import Network
+from pymc_srn.network.sbml.antimony_limits import check_code
 from pymc_srn.network.sbml.files import Source, clean, located, name_of, read_text, require
 from pymc_srn.network.sbml.reader import convert
 
@@ -29,7 +29,6 @@ sbml = loaded and antimony.getSBMLString(antimony.getMainModuleName())
 sys.stdout.buffer.write((sbml or antimony.getLastError()).encode())
 sys.exit(0 if sbml else {_REFUSED})
 """
-_COMMENTARY = re.compile(r'```.*?(?:```|\Z)|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?://|#)[^\n]*', re.DOTALL)
 
 
 def read_antimony(source: Source) -> Network:
@@ -47,7 +46,7 @@ def _to_sbml(text: str, folder: Path) -> str:
         raise InputError("this is XML. Use Network.from_sbml.")
     # Word processors and web pages leave non-breaking spaces, which Antimony does not know.
     text = re.sub(r"[^\S\n]", " ", text) + "\n"
-    _check_code(text)
+    check_code(text)
     command = [sys.executable, "-P", "-c", _TRANSLATE, require("antimony"), str(folder.absolute())]
     try:
         result = subprocess.run(
@@ -65,24 +64,3 @@ def _to_sbml(text: str, folder: Path) -> str:
         reason = result.stderr.decode(errors="replace").strip().rpartition("\n")[2]
         raise InputError(f"Antimony failed on this model (status {result.returncode}). {reason}")
     return output
-
-
-def _check_code(text: str) -> None:
-    """Refuse at once what would otherwise break the library or run into the time limit."""
-    code = _COMMENTARY.sub(lambda found: "\n" * found.group().count("\n"), text)
-    if len(code) > limits.MAX_CHARACTERS:
-        raise InputError(f"the model is over {limits.MAX_CHARACTERS:,} characters long.")
-    if len(re.findall("[-=]>", code)) > limits.MAX_REACTIONS:
-        raise InputError(f"the limit is {limits.MAX_REACTIONS:,} reactions.")
-    for number, line in enumerate(code.split("\n"), start=1):
-        if foreign := re.search(r"[^\0-\x7f]", line):
-            raise InputError(
-                f"line {number} has {foreign.group()!r}, but Antimony's names and operators are"
-                " ASCII. Respell it, or write the model in Network's own syntax."
-            )
-        for statement in line.split(";"):
-            if len(re.findall(r"[-+*/^]", statement)) > limits.MAX_LAW_SIZE // 2:
-                raise InputError(f"line {number}: {limits.TOO_LONG}")
-            depths = accumulate(1 if char == "(" else -1 for char in re.findall("[()]", statement))
-            if max(depths, default=0) > limits.MAX_DEPTH:
-                raise InputError(f"line {number}: {limits.TOO_DEEP}")

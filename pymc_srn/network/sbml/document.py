@@ -23,6 +23,15 @@ _HARMLESS_FAULTS = (
     range(99401, 99408),  # RDF
     (10311, 20203, 20409, 21103, 21123),  # the spelling of units, and empty lists
 )
+# libSBML reads a number as far as it can, so that 2,5 would be 2.
+_WHOLE, _REAL = r"[-+]?[0-9]+", r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|nan)"
+_NUMBERS = {
+    "integer": rf"{_WHOLE}(?:\.0*)?",
+    "rational": rf"{_WHOLE}\s*<sep/>\s*{_WHOLE}",
+    "e-notation": rf"{_REAL}\s*<sep/>\s*{_WHOLE}",
+}
+# Names in laws, each of which brings an operation with it, but for a few in every reaction.
+_MAX_NAMES = limits.MAX_TOTAL_SIZE // 2 + 2 * limits.MAX_REACTIONS
 _OMITTED = re.compile(
     r"attribute '(constant|boundaryCondition|hasOnlySubstanceUnits|reversible|fast|exponent|scale"
     r"|multiplier|persistent|initialValue|useValuesFromTriggerTime)' is missing"
@@ -61,18 +70,19 @@ def _refuse_unsupported(model: Any) -> None:
     found = []
     if events := [event.getId() or "unnamed" for event in model.getListOfEvents()]:
         found.append(
-            f"events ({_some(events)}) are not supported. Remove them; for a rate that changes at"
+            f"events ({some(events)}) are not supported. Remove them; for a rate that changes at"
             " set times, use a Schedule"
         )
     if rates := [rule.getVariable() for rule in model.getListOfRules() if rule.isRate()]:
-        found.append(f"rate rules (for {_some(rates)}) are not supported. Write them as reactions")
+        found.append(f"rate rules (for {some(rates)}) are not supported. Write them as reactions")
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         found.append("algebraic rules are not supported. Write them as assignment rules")
     if found:
         raise InputError("; and ".join(found) + ".")
 
 
-def _some(names: list[str]) -> str:
+def some(names: list[str]) -> str:
+    """List the first few names, for a message."""
     return ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5)
 
 
@@ -83,11 +93,14 @@ class _Survey:
         self.parser = expat.ParserCreate(namespace_separator=" ")
         self.open: list[str] = []
         self.required: set[str] = set()
-        self.counts = {"element": 0, "species": 0, "reaction": 0, "in math": 0}
+        self.counts = {"element": 0, "species": 0, "reaction": 0, "ci": 0, "in math": 0}
+        self.number: list[str] = []  # the pieces of the last <cn>
+        self.attributes: dict[str, str] = {}
 
     def run(self, text: str) -> None:
         self.parser.StartElementHandler = self._start
-        self.parser.EndElementHandler = lambda tag: self.open.pop()
+        self.parser.EndElementHandler = self._end
+        self.parser.CharacterDataHandler = self._text
         self.parser.EntityDeclHandler = lambda *_: self._refuse("XML entities are not supported.")
         try:
             self.parser.Parse(text, True)
@@ -112,6 +125,10 @@ class _Survey:
             }
         self.open.append(name)
         self._check_size(name)
+        if name == "cn":
+            self.number, self.attributes = [], attributes
+        elif name == "sep":
+            self.number.append("<sep/>")
         package = _PACKAGE.match(namespace)
         if package and namespace in self.required and not _DESCRIPTIVE.fullmatch(name):
             remedy = "Flatten the model first." if package[1] == "comp" else "Use core SBML."
@@ -122,16 +139,34 @@ class _Survey:
                 " rates, and fast='false'."
             )
 
+    def _text(self, text: str) -> None:
+        if self.open[-1] == "cn":
+            self.number.append(text)
+
+    def _end(self, tag: str) -> None:
+        if self.open.pop() != "cn" or {"annotation", "notes"}.intersection(self.open):
+            return
+        text, kind = "".join(self.number).strip(), self.attributes.get("type", "real")
+        decimal = self.attributes.get("base", "10") == "10"
+        if not (decimal and re.fullmatch(_NUMBERS.get(kind, _REAL), text, re.IGNORECASE)):
+            self._refuse(
+                f"{text[:40]!r} is not a decimal number of the type {kind!r}. Write it as in"
+                " <cn>1200.5</cn>."
+            )
+
     def _check_size(self, name: str) -> None:
         counts = self.counts
         counts["element"] += 1
         if name in ("species", "reaction") and len(self.open) == 4:
             counts[name] += 1
+        counts["ci"] += name == "ci" and "kineticLaw" in self.open[:5]
         counts["in math"] = counts["in math"] + 1 if "math" in self.open[:8] else 0
         if len(self.open) > _MAX_XML_DEPTH:
             self._refuse(limits.TOO_DEEP if counts["in math"] else "the XML is nested too deeply.")
         if counts["in math"] > 2 * limits.MAX_LAW_SIZE:
             self._refuse(limits.TOO_LONG)
+        if counts["ci"] > _MAX_NAMES:
+            self._refuse(limits.TOO_MUCH)
         if counts["species"] > limits.MAX_SPECIES:
             self._refuse(f"the limit is {limits.MAX_SPECIES:,} species.")
         if counts["reaction"] > limits.MAX_REACTIONS:

@@ -11,6 +11,9 @@ from pymc_srn.network.formula import call, format_law, signed_sum
 from pymc_srn.network.limits import MAX_DEPTH
 from pymc_srn.network.reaction import falling_factors
 
+DISCRETE = "SBO:0000063"
+"""The term of the Systems Biology Ontology for a model whose laws are propensities."""
+
 _ONE = Number(1.0)
 _PROBES = 512
 
@@ -80,6 +83,8 @@ class Kinetics:
     species: Collection[str]
     values: Mapping[str, float]
     volumes: Collection[float]
+    discrete: bool
+    """Whether the model says that the law of an irreversible reaction is a propensity."""
 
     def directions(
         self, law: Expression, left: Mapping[str, int], right: Mapping[str, int], reversible: bool
@@ -88,10 +93,12 @@ class Kinetics:
 
         The sides include boundary species.
         """
+        if self.discrete and not reversible:
+            return [law]
         halves = self._split(law, left, right)
         if halves and reversible:
             return halves
-        if halves and left.keys() - right.keys() and right.keys() - left.keys():
+        if halves and _two_sided(left, right):
             raise InputError(
                 f"it is marked irreversible, but {format_law(law)} is the net rate of two"
                 " directions. Mark it reversible, or write two reactions."
@@ -107,6 +114,19 @@ class Kinetics:
             )
         return [law]
 
+    def is_difference(
+        self, law: Expression, left: Mapping[str, int], right: Mapping[str, int]
+    ) -> bool:
+        """Tell whether a law is a gain less a loss, as in ``b * A - d * A`` or ``(b - d) * A``."""
+        if self._split(law, left, right):
+            return True
+        # Between two species, a difference of rates is more likely what is left for one branch.
+        return not _two_sided(left, right) and any(
+            len({sign for sign, _ in terms}) == 2
+            and all(symbols(term) and not self._counted(symbols(term)) for _, term in terms)
+            for terms in map(_terms, factors(law))
+        )
+
     def _split(
         self, law: Expression, left: Mapping[str, int], right: Mapping[str, int]
     ) -> list[Expression] | None:
@@ -116,8 +136,7 @@ class Kinetics:
             if len(signs) < 2 or not self._counted(symbols(factor)) or _falls(factor, left):
                 continue
             # Unless each side has a species of its own, k * (N - X) may as well be a capacity.
-            bare = not (left.keys() - right.keys() and right.keys() - left.keys())
-            if bare and not self._is_volume(_swap(law, factor, _ONE)):
+            if not _two_sided(left, right) and not self._is_volume(_swap(law, factor, _ONE)):
                 continue
             forward, reverse = (
                 _swap(law, factor, signed_sum([term for term in terms if term[0] == sign]))
@@ -163,6 +182,11 @@ class Kinetics:
             else:  # A rate that is 0 or unset now may be positive later.
                 values[name] = self.values.get(name) or 0.5
         return evaluate(law, values)
+
+
+def _two_sided(left: Mapping[str, int], right: Mapping[str, int]) -> bool:
+    """Tell whether each side of a reaction has a species of its own."""
+    return bool(left.keys() - right.keys() and right.keys() - left.keys())
 
 
 def _falls(factor: Expression, reactants: Mapping[str, int]) -> bool:

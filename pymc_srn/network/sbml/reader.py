@@ -1,21 +1,44 @@
 """Turn an SBML model into a network of counts."""
 
 import math
+import pickle
+import subprocess
+import sys
 import warnings
 from typing import Any
 
 from pymc_srn.errors import InputError
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, symbols
-from pymc_srn.network.formula import format_law
-from pymc_srn.network.limits import MAX_COEFFICIENT, MAX_TOTAL_SIZE, TOO_MUCH, checked_size
+from pymc_srn.network.formula import format_law, format_number
+from pymc_srn.network.limits import (
+    MAX_COEFFICIENT,
+    MAX_COUNT,
+    MAX_TOTAL_SIZE,
+    TOO_MUCH,
+    checked_size,
+)
 from pymc_srn.network.network import Network
 from pymc_srn.network.reaction import Reaction
-from pymc_srn.network.sbml.document import parse_document
+from pymc_srn.network.sbml.document import parse_document, some
 from pymc_srn.network.sbml.files import Source, clean, located, name_of, read_text
-from pymc_srn.network.sbml.kinetics import Kinetics, divide_out, without_ones
+from pymc_srn.network.sbml.kinetics import DISCRETE, Kinetics, divide_out, without_ones
 from pymc_srn.network.sbml.names import unused
+from pymc_srn.network.sbml.net_rates import turn_negative
 from pymc_srn.network.sbml.scope import Scope, references
 from pymc_srn.network.start import whole_count
+
+# Ctrl-C cannot stop libSBML, so a file that would keep it for seconds is read in another process.
+_MANY_TAGS = 200_000
+_CONVERT = """
+import pickle, sys
+sys.path[:], text, zero_by_default = pickle.load(sys.stdin.buffer)
+from pymc_srn.network.sbml.reader import InputError, _converted
+try:
+    result = _converted(text, zero_by_default)
+except InputError as error:
+    result = error
+pickle.dump(result, sys.stdout.buffer)
+"""
 
 
 def read_sbml(file: Source) -> Network:
@@ -27,12 +50,29 @@ def read_sbml(file: Source) -> Network:
 
 def convert(text: str, *, zero_by_default: bool) -> Network:
     """Convert SBML, warning of a species with no start unless `zero_by_default` is the custom."""
+    read = _converted_apart if text.count("<") > _MANY_TAGS else _converted
+    network, doubts = read(text, zero_by_default)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=4)
+    return network
+
+
+def _converted(text: str, zero_by_default: bool) -> tuple[Network, list[str]]:
     document = parse_document(text)  # owns the memory of the model, so it must outlive the reader
     reader = _Reader(document.getModel())
     network = reader.network()
-    for doubt in reader.doubts(network, zero_by_default):
-        warnings.warn(doubt, stacklevel=4)
-    return network
+    return network, reader.doubts(network, zero_by_default)
+
+
+def _converted_apart(text: str, zero_by_default: bool) -> tuple[Network, list[str]]:
+    job = pickle.dumps((sys.path, text, zero_by_default))
+    run = subprocess.run([sys.executable, "-P", "-c", _CONVERT], input=job, capture_output=True)
+    if run.returncode:
+        reason = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise InputError(f"libSBML failed on this model (status {run.returncode}). {reason}")
+    if isinstance(result := pickle.loads(run.stdout), InputError):
+        raise result
+    return result
 
 
 class _Reader:
@@ -58,6 +98,9 @@ class _Reader:
         self.used = {self.keys[name] for law in laws for name in symbols(law)}
         self.reacting = {e.getSpecies() for r in model.getListOfReactions() for e in references(r)}
         self.initial: dict[str, int] = {}
+        self.values: dict[str, float] = {}  # of the rates and the fixed species
+        self.one_way: dict[str, Expression] = {}  # the laws that may yet be net rates
+        self.differences: set[str] = set()  # those of them that have the form of one
         for key in scope.species:
             with located(f"species {key!r}"):
                 self._sort(key)
@@ -81,10 +124,12 @@ class _Reader:
         if fixed or (key not in self.reacting and (key not in self.used or count is None)):
             self.derived[key] = Number(amount)
         elif count is None:
+            fault = "negative" if amount < 0 else "fractional"
             raise InputError(
-                f"its initial amount is {amount:.12g} (a concentration counts times its"
-                " compartment's size), and fractional or negative counts are not supported."
-                " Convert the model, with its rate laws, to numbers of molecules."
+                f"its initial amount is {format_number(amount)} (a concentration counts times its"
+                f" compartment's size), which is {'over 2^53' if amount > MAX_COUNT else fault}."
+                " Counts are whole numbers from 0 to 2^53. Convert the model, with its rate laws,"
+                " to numbers of molecules, in a volume for which they fit."
             )
         else:
             self.initial[scope.names[key]] = count
@@ -104,7 +149,9 @@ class _Reader:
         }
         sized = [key for key in scope.compartments if scope.elements[key].isSetSize()]
         volumes = [scope.elements[key].getSize() for key in sized]
-        kinetics = Kinetics(self.initial.keys(), rates | fixed, volumes)
+        self.values = rates | fixed
+        discrete = self.model.getSBOTermID() == DISCRETE
+        kinetics = Kinetics(self.initial.keys(), self.values, volumes, discrete)
         labels = {scope.names[key] for key in self.laws}
         lines: list[str] = []
         for key in self.laws:
@@ -124,6 +171,10 @@ class _Reader:
         needed = {name: count for name, count in left.items() if name in self.initial}
         laws = kinetics.directions(_unguarded(self.laws[key], needed), left, right, reversible)
         if len(laws) == 1:
+            if reversible or not kinetics.discrete:
+                self.one_way[key] = self.laws[key]
+                if kinetics.is_difference(laws[0], left, right):
+                    self.differences.add(key)
             return [self._reaction(label, left, right, laws[0])]
         forward, reverse = (
             label and unused(f"{label}_{way}", labels) for way in ("forward", "reverse")
@@ -173,8 +224,8 @@ class _Reader:
         count = whole_count(value)
         if count is None or count > MAX_COEFFICIENT:
             raise InputError(
-                f"the stoichiometry of {entry.getSpecies()!r} is {value:g}, and fractional counts"
-                f" are not supported. Give a whole number from 0 to {MAX_COEFFICIENT:,}."
+                f"the stoichiometry of {entry.getSpecies()!r} is {format_number(value)}. Give a"
+                f" whole number from 0 to {MAX_COEFFICIENT:,}."
             )
         return count
 
@@ -189,7 +240,15 @@ class _Reader:
                 f"The model gives no initial amount for {', '.join(unset)}, taken as 0. Set the"
                 " start with network.replace(initial=...)."
             )
-        if units := {self._molar_unit(self.scope.species[key]) for key in keys} - {""}:
+        net = self.differences.union(turn_negative(network, self.one_way, self.values))
+        if doubtful := [key for key in self.one_way if key in net]:
+            doubts.append(
+                f"The model may give a net rate for {some(doubtful)}, as in"
+                f" {format_law(self.one_way[doubtful[0]])[:200]}, but it is read as running"
+                " forward only, which has less noise. If it is a gain less a loss, write two"
+                " reactions. If it is a propensity, say so by writing max(0, ...) around it."
+            )
+        if units := {self._molar_unit(name) for name in self._units(keys)} - {""}:
             doubts.append(
                 f"The model measures amounts in {', '.join(sorted(units))}, but its numbers are"
                 " read as counts of molecules, unconverted, and concentrations as counts over the"
@@ -199,10 +258,18 @@ class _Reader:
             doubts.append("The model's constraints are not checked. They do not alter its rates.")
         return doubts
 
-    def _molar_unit(self, species: Any) -> str:
-        """Name a species' declared unit, unless that is a plain count."""
-        name = species.getSubstanceUnits() or self.model.getSubstanceUnits() or "substance"
+    def _units(self, keys: list[str]) -> set[str]:
+        """Return the units in which the model counts these species and its reactions' events."""
+        default = self.model.getSubstanceUnits() or "substance"
+        units = {self.scope.species[key].getSubstanceUnits() or default for key in keys}
+        laws = (self.scope.elements[key].getKineticLaw() for key in self.laws)
+        return units | {law.getSubstanceUnits() for law in laws} | {self.model.getExtentUnits()}
+
+    def _molar_unit(self, name: str) -> str:
+        """Name a unit, unless it is a plain count or unknown."""
         if (definition := self.model.getUnitDefinition(name)) is None:
+            if name == "substance" and (level := self.model.getLevel()) < 3:
+                return f"mole (the default of SBML Level {level}, unless 'substance' is redefined)"
             return name if name in ("mole", "gram", "kilogram", "avogadro") else ""
         counts = all(
             (unit.isItem() or unit.isDimensionless())

@@ -18,7 +18,7 @@ from pymc_srn.network.formula import call, format_number
 from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import Reaction
 from pymc_srn.network.sbml.files import Source
-from pymc_srn.network.sbml.kinetics import divide_out
+from pymc_srn.network.sbml.kinetics import DISCRETE, divide_out
 from pymc_srn.network.sbml.names import numbered_id, to_id, unused
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ def _add_list(parent: Element, tag: str, items: list[Element]) -> None:
 def _model(network: Network) -> Element:
     taken = {to_id(name) for name in (*network.species, *network._derived, *network.parameters)}
     cell = unused("cell", taken)
-    model = Element("model", substanceUnits="item", extentUnits="item")
+    model = Element("model", sboTerm=DISCRETE, substanceUnits="item", extentUnits="item")
     compartment = _named("compartment", cell, spatialDimensions="3", size="1", constant="true")
     _add_list(model, "listOfCompartments", [compartment])
 

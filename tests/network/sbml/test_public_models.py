@@ -54,6 +54,7 @@ def test_a_public_model_simulates_and_survives_export(shared_data, name):
     assert moved == (name != "toggle_switch.xml")  # which starts with no molecules at all
 
 
+@pytest.mark.filterwarnings("ignore:The model measures amounts in mole")
 @pytest.mark.parametrize("name", ["repressilator", "vilar_oscillator"])
 def test_a_model_is_the_same_in_sbml_and_in_antimony(shared_data, name):
     one, other = (load(shared_data, f"{name}.{ending}") for ending in ("xml", "ant"))

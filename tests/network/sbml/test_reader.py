@@ -1,6 +1,7 @@
 import gzip
 import io
 import re
+import warnings
 
 import libsbml
 import numpy as np
@@ -168,7 +169,50 @@ def test_a_reversible_mark_on_a_law_that_is_never_negative_adds_nothing(left, ri
 def test_an_unclear_net_rate_is_refused_and_kept_whole_if_irreversible(left, right, law):
     with pytest.raises(InputError, match=r"reaction 'r': .*does not split clearly"):
         read(model(reaction(law, left, right, reversible=True), negative=-1))
-    assert len(read(model(reaction(law, left, right), negative=-1)).reactions) == 1
+    with warnings.catch_warnings(action="ignore"):
+        assert len(read(model(reaction(law, left, right), negative=-1)).reactions) == 1
+
+
+@pytest.mark.parametrize(
+    "left, right, law",
+    [
+        ("", "A", "k - q * A"),
+        ("", "A", "-q * A + k"),
+        ("", "A", "q * (10 - A)"),
+        ("", "A", "k * (1 - A / 1e6)"),
+        ("", "A", "k / (1 + B^2) - q * A"),
+        ("", "A", "piecewise(k - q * A, B > 0, 0)"),
+        ("A", "", "q * A - k"),
+        ("A", "", "q * (A - 0.5)"),
+        ("A", "AA", "q * A - k * A"),
+        ("A", "AA", "(q - k) * A"),
+        ("A", "AA", "k * A * (1 - A / 50)"),
+        ("A", "AB", "k * A - q * B"),
+        ("A", "B", "k * A * (1 - B / A / q)"),
+        ("A", "B", "k * ln(A / B)"),
+    ],
+)
+def test_an_irreversible_law_that_may_be_a_net_rate_is_pointed_out(left, right, law):
+    with pytest.warns(UserWarning, match="net rate for 'flux'.*two reactions"):
+        read(model(reaction(law, left, right, name="flux")))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "left, right, law",
+    [
+        ("AA", "B", "k * A * (A - 1) / 2"),
+        ("AAA", "", "k * A * (A - 1) * (A - 2)"),
+        ("A", "B", "k * A * (20 - B)"),  # A + B is 20 for ever
+        ("A", "B", "(q - k) * A"),
+        ("A", "", "(1 - 1 / q) * A"),
+        ("", "B", "k * (1 - B / (q + B))"),
+        ("", "B", "k * exp(-B)"),
+        ("", "B", "max(0, k * (10 - B))"),
+    ],
+)
+def test_a_propensity_with_a_minus_in_it_is_read_in_silence(left, right, law):
+    assert len(read(model(reaction(law, left, right))).reactions) == 1
 
 
 def nested(depth):
@@ -206,8 +250,14 @@ REFUSED = {
     "conversion factors": PLAIN.replace("<model", '<model conversionFactor="q"'),
     "package 'comp'": with_extra("<comp:listOfSubmodels/>").replace("level=", f"{COMP} level="),
     "'A': its initial amount is 2.5": PLAIN.replace('"10"', '"2.5"'),
+    r"6e\+17 .* which is over 2\^53": PLAIN.replace('"10"', '"6e17"'),
+    "1000000000000.5 .* which is fractional": PLAIN.replace('"10"', '"1000000000000.5"'),
+    "is 2000001. Give a whole": PLAIN.replace('stoichiometry="1"', 'stoichiometry="2000001"'),
+    "'2,5' is not a decimal number": model(reaction("2.5")).replace("2.5", "2,5"),
+    "'1e3' .* type 'integer'": model(reaction("77")).replace("77", "1e3"),
+    "'77' is not a decimal": model(reaction("77")).replace("<cn", '<cn base="8"'),
     "amount is 1e-21": PLAIN.replace('"10"', '"1e-21"'),
-    "amount is -1": PLAIN.replace('"10"', '"-1"'),
+    "amount is -1 .* which is negative": PLAIN.replace('"10"', '"-1"'),
     "stoichiometry of 'A' is 0.5": PLAIN.replace('stoichiometry="1"', 'stoichiometry="0.5"'),
     "variable stoichiometry": with_extra(rules(n="A")).replace('species="B"', 'id="n" species="B"'),
     "'cell' has no size": model(
@@ -255,10 +305,11 @@ def test_a_long_chain_of_rules_needs_no_recursion():
     "text, doubt",
     [
         (PLAIN.replace("<model", '<model substanceUnits="mole"'), "amounts in mole"),
+        (PLAIN.replace("<model", '<model extentUnits="mole"'), "amounts in mole"),
         (PLAIN.replace('initialAmount="10"', "", 1), "no initial amount for A,"),
         (with_extra(listed("Constraints", f"<constraint>{math('A < 5')}</constraint>")), "constr"),
     ],
-    ids=["moles", "no start", "constraint"],
+    ids=["moles", "extent", "no start", "constraint"],
 )
 def test_a_doubtful_reading_warns_at_the_callers_line(text, doubt):
     with pytest.warns(UserWarning, match=doubt) as caught:
@@ -272,6 +323,41 @@ def test_omitted_attributes_that_libsbml_faults_do_not_matter():
     assert read(text) == read(PLAIN)
 
 
+@pytest.mark.parametrize("level, version", [(1, 2), (2, 1), (2, 5), (3, 1)])
+@pytest.mark.parametrize("counted", ["nowhere", "substance", "species"])
+def test_amounts_are_moles_by_default_before_level_3(level, version, counted, recwarn):
+    document = libsbml.readSBMLFromString(PLAIN.replace('Units="true"', 'Units="false"'))
+    assert document.setLevelAndVersion(level, version, False)
+    if counted == "substance":
+        definition = document.getModel().createUnitDefinition()
+        definition.setId("substance")
+        unit = definition.createUnit()
+        unit.initDefaults()
+        unit.setKind(libsbml.UNIT_KIND_ITEM)
+    for item in document.getModel().getListOfSpecies() if counted == "species" else ():
+        item.setSubstanceUnits("item")
+    read(libsbml.writeSBMLToString(document))
+    doubts = [f"mole (the default of SBML Level {level}" in str(w.message) for w in recwarn]
+    assert doubts == [True] * (level < 3 and counted == "nowhere")
+
+
+def test_a_large_file_is_read_alike_in_another_process(monkeypatch):
+    expected = read(PLAIN)
+    monkeypatch.setattr("pymc_srn.network.sbml.reader._MANY_TAGS", 0)
+    monkeypatch.delattr(libsbml, "readSBMLFromString")
+    with pytest.warns(UserWarning, match="mole"):
+        assert read(PLAIN.replace("<model", '<model substanceUnits="mole"')) == expected
+    with pytest.raises(InputError, match="The SBML text: reaction 'r': delays"):
+        read(model(reaction("delay(A, 1)")))
+
+
+def test_laws_that_are_too_much_together_are_refused_before_libsbml_sees_them(monkeypatch):
+    monkeypatch.setattr("pymc_srn.network.sbml.document._MAX_NAMES", 5)
+    with pytest.raises(InputError, match=r"line \d+: the laws together"):
+        read(model(*(reaction("k * A", name=f"r{i}") for i in range(3))))
+
+
+@pytest.mark.filterwarnings("ignore:The model measures amounts in mole")
 @pytest.mark.parametrize("level, version", [(1, 2), (2, 1), (2, 4), (3, 1)])
 def test_every_level_of_sbml_gives_the_same_network(level, version):
     pool = [species("A", amounts=False), species("B", amounts=False)]

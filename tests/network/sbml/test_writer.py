@@ -76,3 +76,21 @@ def test_what_sbml_cannot_carry_is_refused_before_writing(tmp_path, change, caus
     with pytest.raises(InputError, match=cause):
         models.telegraph().replace(**change).to_sbml(tmp_path / "model.xml")
     assert not (tmp_path / "model.xml").exists()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ["-> A ; k * (9 - A)", "A -> B ; k * A - q * B"])
+def test_an_exported_propensity_is_not_taken_for_a_net_rate(text):
+    network = Network(text, initial={"A": 3})
+    assert Network.from_sbml(exported(network)) == network
+
+
+def test_awkward_names_come_back_in_every_role():
+    names = ["time", "t", "pi", "cell", "cell_", "NaN", "INF", "true", "avogadro", "exp", "item"]
+    names += ["substance", "β", "x₁", "e\u0301", "細胞", "𝛼", "_", "_reaction_1", "_reaction_2"]
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        a, b, k, total = rng.choice(names, 4, replace=False)
+        text = f"{rng.choice(names)}: {a} -> {b} @ {k}\n{b} -> ; {total} * {b}\n{total} := {a} + 1"
+        network = Network(text, initial={a: 2**53 - 1}, rates={k: rng.random()})
+        assert Network.from_sbml(exported(network)) == network
