@@ -1,5 +1,6 @@
 """The checks that times, counts and readings pass once, where they enter."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -23,6 +24,7 @@ LARGEST_EXACT = 2**53
 """Floats hold every whole number up to this one."""
 
 _ROUNDING = 1e-6
+_MAX_SPREAD = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +66,8 @@ def shown(value: object) -> str:
 
 def as_vector(values: Any, what: str) -> NDArray[Any]:
     """Return a sequence as a one-dimensional array of any type."""
-    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "biuf":
-        values = np.ma.filled(values.astype(float), np.nan) if values.mask.any() else values.data
+    if np.ma.is_masked(values):
+        values = np.where(values.mask, np.nan if values.dtype.kind in "biuf" else None, values.data)
     try:
         array = np.asarray(values)
     except (TypeError, ValueError):
@@ -78,6 +80,14 @@ def as_vector(values: Any, what: str) -> NDArray[Any]:
 def as_floats(values: Any, what: str, place: Place = by_index) -> Floats:
     """Return a new array of floats, with NaN for None."""
     array = as_vector(values, what)
+    if array.dtype.kind == "f" and array.itemsize < 8:
+        large = np.isfinite(array) & (abs(array) > 2 ** (np.finfo(array.dtype).nmant + 1))
+        if (row := first(large)) is not None:
+            warnings.warn(
+                f"{what} at {place(row)} may have been rounded: {array.dtype} does not hold every "
+                f"whole number near {shown(array[row])}. Keep counts as integers or float64.",
+                stacklevel=2,
+            )
     if array.dtype.kind in "biuf":
         return array.astype(np.float64)
     floats = np.empty(len(array))
@@ -121,17 +131,50 @@ def check_order(times: Floats, place: Place, starts: Ints | None = None) -> None
         )
 
 
+def check_gaps(rounded: Floats, exact: Floats, place: Place, remedy: str, slack: float = 0) -> None:
+    """Refuse gaps between times that floats have closed, or changed by a millionth.
+
+    Gaps shorter than `slack` may change as much as one of that length.
+    """
+    changed = abs(rounded - exact) > _ROUNDING * np.maximum(abs(exact), slack)
+    if (row := first(changed | ((rounded == 0) & (exact != 0)))) is not None:
+        raise InputError(
+            f"The gap at {place(row)} is lost in rounding: {exact[row]:.9g} becomes "
+            f"{rounded[row]:.9g}, as a float holds 16 digits of a time. {remedy}"
+        )
+
+
+def check_count(count: int, limit: int, noun: str, name: str) -> None:
+    """Refuse a file that has too much of something."""
+    if count > limit:
+        raise InputError(
+            f"{name} has more than {limit:,} {noun}, which is the limit. Split it, or build the "
+            "records from arrays."
+        )
+
+
+def check_spread(rows: int, species: int, given: int, remedy: str) -> None:
+    """Refuse to spread some values over a table that is huge, and far larger than they are."""
+    if rows * species > max(_MAX_SPREAD, 10 * given):
+        raise InputError(
+            f"A table of {rows:,} rows and {species:,} species passes the limit of "
+            f"{_MAX_SPREAD:,} counts. {remedy}"
+        )
+
+
 def whole(values: Floats, species: str, place: Place, remedy: str) -> Floats:
     """Return counts without their rounding error, refusing any others. NaN passes."""
     rounded = np.rint(values) + 0.0  # Adding 0 turns -0 into 0.
+    # Where all values are tiny they are more likely concentrations than noughts.
+    slack = _ROUNDING * min(1.0, np.fmax.reduce(abs(values), initial=0.0))
     with np.errstate(invalid="ignore"):
-        wrong = (rounded < 0) | (rounded >= LARGEST_EXACT) | (abs(values - rounded) > _ROUNDING)
+        wrong = (rounded < 0) | (rounded >= LARGEST_EXACT) | (abs(values - rounded) > slack)
     if (row := first(wrong)) is not None:
         value = values[row]
         fault = "negative" if value < 0 else "too large" if value >= LARGEST_EXACT else "fractional"
         raise InputError(
             f"The count of {species!r} at {place(row)} is {fault}: {shown(value)}. Counts are "
-            f"whole numbers, from 0 up. {remedy}"
+            f"whole numbers, from 0 up to 2^53. {remedy}"
         )
     return rounded
 
@@ -146,6 +189,11 @@ def as_counts(values: Any, species: str, place: Place = by_index) -> Ints:
         )
     remedy = "For noisy measurements, use Snapshots with noise=."
     return whole(floats, species, place, remedy).astype(np.int64)
+
+
+def count_table(columns: Mapping[str, Any], place: Place = by_index) -> Ints:
+    """Return the counts of species that are watched exactly, as [row, species]."""
+    return np.column_stack([as_counts(values, name, place) for name, values in columns.items()])
 
 
 def as_readings(values: Any, species: str, noisy: bool, place: Place = by_index) -> Floats:

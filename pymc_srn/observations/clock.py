@@ -5,9 +5,11 @@ subtracted in whole numbers first.
 """
 
 import re
+import warnings
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
-from decimal import Decimal
+from decimal import Context, Decimal, localcontext
+from fractions import Fraction
 from typing import Any, Literal
 
 import numpy as np
@@ -39,11 +41,16 @@ UNITS = {
     for spelling in ([name, name + "s"] if name[-1] != "s" and len(name) > 1 else [name])
 }
 """Nanoseconds in each unit of time, by its name in lower case."""
+_NUMPY_UNITS = (
+    {name: UNITS[name.lower()] for name in ("Y", "W", "D", "h", "s", "ms", "us", "ns")}
+    | {"M": UNITS["y"] // 12, "m": UNITS["min"]}
+    | {name: Fraction(1, 1000**power) for power, name in enumerate(("ps", "fs", "as"), start=1)}
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """A column of times, still exact: floats for numbers, Python integers for the rest."""
+    """A column of times, still exact: floats for numbers, Python's rationals for the rest."""
 
     values: NDArray[Any]
     kind: Literal["number", "tick", "duration", "date", "utc"] = "number"
@@ -54,6 +61,8 @@ class Stamps:
     form: str | None = None
     zero: int | None = None
     """The value at time 0, once it is chosen."""
+    short: bool = False
+    """Whether dates were written without their century."""
 
     @property
     def dated(self) -> bool:
@@ -88,15 +97,10 @@ class Stamps:
             return self.values
         shifted = self.values - (self.zero or 0)
         times = (shifted / self.step).astype(np.float64)
-        gaps = (np.diff(shifted) / self.step).astype(np.float64)
-        if (
-            self.kind == "tick"
-            and (row := first(abs(np.diff(times) - gaps) > 1e-6 * abs(gaps))) is not None
-        ):
-            raise InputError(
-                f"The gap before {place(row + 1)} is lost in rounding, as the record spans more "
-                "than 2^53 ticks. Start it later, or split it into several."
-            )
+        if self.kind == "tick":
+            gaps = (np.diff(shifted) / self.step).astype(np.float64)
+            remedy = "The record spans over 2^53 ticks: start it later, or split it into several."
+            checks.check_gaps(np.diff(times), gaps, lambda row: place(row + 1), remedy)
         return times
 
     def time(self, value: Any, what: str) -> float:
@@ -104,7 +108,7 @@ class Stamps:
         exact = None if self.kind == "number" else self._exact(value, what)
         if exact is None:
             return checks.as_time(value, what)
-        return (exact - (self.zero or 0)) / self.step
+        return float((exact - (self.zero or 0)) / self.step)
 
     def _exact(self, value: Any, what: str) -> int | None:
         """Return a time in the units of `values`; None if it is a number in the user's unit."""
@@ -121,6 +125,10 @@ class Stamps:
                 f"{what}={shown(value)} is not written as the times are. Give a date for dates, "
                 "with a time zone only if they have one, and a duration for durations."
             )
+        if self.short or one.short:
+            known = self.values if len(self.values) else np.array([self.zero], dtype=object)
+            if abs(known - one.values[0]).min() > dates.CENTURY // 2:
+                raise dates.two_centuries(f"{what}={shown(value)}", "the record's dates")
         return one.values[0]
 
 
@@ -139,13 +147,16 @@ def read_stamps(
     says that they are `written_in` another unit.
     """
     values, step = checks.as_vector(times, "times"), _unit(time_unit)
-    if isinstance(times, list | tuple) and values.dtype.kind == "f" and _beyond_floats(values):
+    rounded = (
+        isinstance(times, list | tuple) and values.dtype.kind == "f" and _beyond_floats(values)
+    )
+    if rounded and any(isinstance(time, int | np.integer) for time in times):
         values = np.array(times, dtype=object)  # NumPy rounds integers of mixed sizes.
     if not len(values):
         return Stamps(np.empty(0))
     if values.dtype.kind in "mM":
         stamps = _from_numpy(values, place)
-    elif values.dtype.kind in "iuf" and date_format is None:
+    elif values.dtype.kind in "iuf" and values.itemsize <= 8 and date_format is None:
         stamps = _from_numbers(values, place)
     else:
         texts = values if values.dtype == TEXT else as_texts(values)
@@ -190,14 +201,28 @@ def _from_numbers(values: NDArray[Any], place: Place) -> Stamps:
     checks.check_finite(floats, place)
     if values.dtype.kind != "f" and _beyond_floats(floats):
         return Stamps(values.astype(object), "tick")
+    if values.dtype.kind == "f" and values.itemsize < 8:
+        gaps = np.diff(floats)
+        coarse = (gaps > 0) & (gaps < 16 * np.spacing(abs(values[1:])).astype(float))
+        if coarse.any() and (row := first(gaps == 0)) is not None:
+            warnings.warn(
+                f"The times are {values.dtype}, which is too coarse for their gaps: the tie at "
+                f"{place(row + 1)} may come from rounding. Keep times as float64 from the start.",
+                stacklevel=2,
+            )
     return Stamps(floats)
 
 
 def _from_numpy(values: NDArray[Any], place: Place) -> Stamps:
     checks.check_finite(np.where(np.isnat(values), np.nan, 0.0), place)
-    unit = "ns" if np.datetime_data(values.dtype)[0] in ("ns", "ps", "fs", "as") else "us"
-    whole = values.astype(f"{values.dtype.kind}8[{unit}]").astype(np.int64).astype(object)
-    return Stamps(whole * UNITS[unit], "date" if values.dtype.kind == "M" else "duration")
+    dated = values.dtype.kind == "M"
+    if dated and np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        values = values.astype("M8[D]")
+    unit, multiple = np.datetime_data(values.dtype)
+    if unit not in _NUMPY_UNITS:
+        raise InputError("The time deltas have no unit. Give one, as in dtype='timedelta64[s]'.")
+    exact = values.astype(np.int64).astype(object) * (multiple * _NUMPY_UNITS[unit])
+    return Stamps(exact, "date" if dated else "duration")
 
 
 def _from_text(texts: NDArray[Any], place: Place, form: str | None, numerals: Numerals) -> Stamps:
@@ -213,10 +238,39 @@ def _from_text(texts: NDArray[Any], place: Place, form: str | None, numerals: Nu
                 ticks = [Decimal(text) for text in plain]
                 if all(tick == int(tick) for tick in ticks):
                     return Stamps(np.array([int(tick) for tick in ticks], dtype=object), "tick")
+        _check_digits(floats, texts, place, numerals)
         return stamps
     words = texts.tolist()
     checks.check_finite(np.array([np.nan if w.casefold() in MISSING else 0 for w in words]), place)
     if form is None and dates.is_duration(head):
         return Stamps(np.array(dates.read_durations(words, place), dtype=object), "duration")
-    moments, zoned = dates.read_dates(words, place, form)
-    return Stamps(np.array(moments, dtype=object), "utc" if zoned else "date", form=form)
+    moments, zoned, short = dates.read_dates(words, place, form)
+    return Stamps(
+        np.array(moments, dtype=object), "utc" if zoned else "date", form=form, short=short
+    )
+
+
+def _check_digits(times: Floats, texts: NDArray[Any], place: Place, numerals: Numerals) -> None:
+    """Refuse times whose gaps lie in digits that a float drops."""
+    if np.strings.str_len(texts).max() <= 15:
+        return
+    order = np.argsort(times, kind="stable")
+    with np.errstate(over="ignore"):
+        close = np.diff(times[order]) < 2e6 * np.spacing(abs(times[order[1:]]))
+    before, after = order[:-1][close], order[1:][close]
+    differ = texts[before] != texts[after]
+    before, after = before[differ], after[differ]
+    if not len(before):
+        return
+    plain, dropped, lossy = numerals.plain(texts, place), np.zeros(len(times)), False
+    with localcontext(Context(prec=60, traps=[])):
+        for row in np.union1d(before, after).tolist():
+            written, time = Decimal(plain[row]).normalize(), float(times[row])
+            dropped[row] = written - Decimal(time)
+            # A time that was printed from a float, to any number of digits, has lost none.
+            lossy |= written != Decimal(repr(time)) and Decimal(time).quantize(written) != written
+    if lossy:
+        gaps = times[after] - times[before]
+        remedy = "Subtract the first time from all, or write them as whole clock ticks."
+        exact = gaps + (dropped[after] - dropped[before])
+        checks.check_gaps(gaps, exact, lambda pair: place(after[pair]), remedy)

@@ -3,12 +3,14 @@
 import re
 from contextlib import suppress
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import Place, shown
 
 SECOND = 10**9
 DAY = 86_400 * SECOND
+CENTURY = 36_525 * DAY
 EPOCH = datetime(1970, 1, 1)
 
 _CLOCK = (
@@ -67,8 +69,8 @@ def read_durations(texts: list[str], place: Place) -> list[int]:
     return lengths
 
 
-def read_dates(texts: list[str], place: Place, form: str | None) -> tuple[list[int], bool]:
-    """Return dates as time since 1970, and whether they have a time zone (and are now UTC)."""
+def read_dates(texts: list[str], place: Place, form: str | None) -> tuple[list[int], bool, bool]:
+    """Return dates as time since 1970, whether they are in UTC, and whether they lack a century."""
     if form is not None and re.search("%[HIMSXc]", form):
         moments, zoned = _formatted(texts, place, form)
     else:
@@ -79,18 +81,37 @@ def read_dates(texts: list[str], place: Place, form: str | None) -> tuple[list[i
             days.append(match["date"])
             moments.append(_time_of_day(match) - _zone(match) if match["h"] else 0)
             zoned.append(bool(match["zone"]))
-        midnights = _calendar(days, place, (form,) if form else _FORMATS)
+        form, midnights = _calendar(days, place, (form,) if form else _FORMATS)
         moments = [midnights[day] + moment for day, moment in zip(days, moments, strict=True)]
     if len(set(zoned)) > 1:
         raise InputError(
             f"The date at {place(zoned.index(False))} has no time zone, but others have. Give "
             "one for all or for none."
         )
-    return moments, zoned[0]
+    if short := bool(re.search("%[yxD]", form)):
+        _check_century(moments, texts, place)
+    return moments, zoned[0], short
 
 
-def _calendar(days: list[str], place: Place, forms: tuple[str, ...]) -> dict[str, int]:
-    """Return each day's midnight, under the only reading that fits all days."""
+def _check_century(moments: list[int], texts: list[str], place: Place) -> None:
+    """Refuse two-digit years that would lie closer together if some were in another century."""
+    ordered = sorted(set(moments))
+    for pair in pairwise(ordered):
+        if pair[1] - pair[0] > CENTURY - (ordered[-1] - ordered[0]):
+            ends = (moments.index(ordered[0]), moments.index(ordered[-1]))
+            raise two_centuries(*(f"{shown(texts[row])} at {place(row)}" for row in ends))
+
+
+def two_centuries(one: str, other: str) -> InputError:
+    """Make the error for dates that a guessed century has torn apart."""
+    return InputError(
+        f"The century is unclear: {one} and {other} come out over 50 years apart, as two-digit "
+        "years are taken to run from 1969 to 2068. Write all years with four digits."
+    )
+
+
+def _calendar(days: list[str], place: Place, forms: tuple[str, ...]) -> tuple[str, dict[str, int]]:
+    """Return the only reading that fits all days: its format, and each day's midnight."""
     readings: dict[str, dict[str, int]] = {form: {} for form in forms}
     for day in dict.fromkeys(days):
         for form in list(readings):
@@ -107,7 +128,7 @@ def _calendar(days: list[str], place: Place, forms: tuple[str, ...]) -> dict[str
                 f"The date {day!r} at {place(days.index(day))} is ambiguous: which is the day and "
                 f"which the month? Give date_format={form!r} or date_format={other_form!r}."
             )
-    return chosen
+    return form, chosen
 
 
 def _day(text: str, form: str) -> int | None:

@@ -7,9 +7,11 @@ import numpy as np
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations import checks
+from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import (
     MAX_COLUMNS,
     MAX_ROWS,
+    MAX_VALUES,
     Floats,
     Ints,
     Place,
@@ -47,22 +49,24 @@ def event_times(
 
 
 def event_counts(
-    events: int, kinds: Any, species: Selection, initial: Mapping[str, int] | None
+    times: Any, kinds: Any, species: Selection, initial: Mapping[str, int] | None
 ) -> dict[str, Any]:
     """Return each species' count at the start and after each event."""
-    names = checks.as_selection(species)
+    names, events = checks.as_selection(species), len(times)
     if kinds is None or isinstance(kinds, str):
         names = names or dict.fromkeys([kinds or "events"], kinds or "events")
         if kinds is None and len(names) > 1:
             raise InputError("There are several species, so give kinds=, one for each event.")
         kinds = [kinds or next(iter(names))] * events
-    kinds = checks.as_vector(kinds, "kinds").tolist()
+    given, kinds = kinds, checks.as_vector(kinds, "kinds").tolist()
     if len(kinds) != events:
         raise InputError(f"There are {events} times but {len(kinds)} kinds. Give one for each.")
+    check_aligned(times, {"kinds": given})
     names = names or {kind: kind for kind in kinds if isinstance(kind, str)}
     columns = {name: k for k, name in enumerate(dict.fromkeys(names.values()))}
     if len(columns) > MAX_COLUMNS:
         raise InputError(f"There are {len(columns):,} kinds; the limit is {MAX_COLUMNS:,}.")
+    checks.check_spread(events, len(columns), events, "Count fewer kinds, or fewer events.")
     index = {kind: columns[name] for kind, name in names.items()}
     codes = np.array([index.get(kind, -1) if kind.__hash__ else -1 for kind in kinds])
     if (row := first(codes < 0)) is not None:
@@ -91,20 +95,36 @@ def dwell_rows(
     if (row := first(lengths < 0)) is not None:
         raise InputError(f"The duration at row {row} is negative: {shown(lengths[row])}.")
     columns = checks.as_columns(levels, len(lengths))
+    check_aligned(durations, levels, "the durations")
     counts = {name: checks.as_counts(values, name) for name, values in columns.items()}
     changed = np.append(True, np.any([np.diff(c) != 0 for c in counts.values()], axis=0))
     edges = checks.as_time(t_start, "t_start") + np.append(0.0, np.cumsum(lengths))
+    remedy = "Give a t_start nearer to 0, or split the record."
+    usual = np.quantile(lengths, 0.5, method="lower")
+    checks.check_gaps(np.diff(edges), lengths, checks.by_index, remedy, slack=usual)
     return edges[:-1][changed], {name: c[changed] for name, c in counts.items()}, edges[-1]
 
 
 def split_rows(counts: Ints, place: Place) -> tuple[Ints, Ints]:
     """Split each jump into as many equal ones as it can be; return their old rows and counts."""
     jumps = np.diff(counts, axis=0, prepend=counts[:1])
-    parts = np.maximum(np.abs(np.gcd.reduce(jumps, axis=1)), 1)
-    if (parts - 1).sum(dtype=float) * counts.shape[1] > MAX_ROWS:
-        raise InputError(
-            f"Splitting the jumps would add more than {MAX_ROWS:,} counts, which is the limit. "
-            f"The largest jump is at {place(int(parts.argmax()))}; check it, or use Snapshots."
-        )
+    parts = _parts(jumps, place, MAX_ROWS)
     rows = np.repeat(np.arange(len(counts)), parts)
     return rows, counts[0] + np.cumsum((jumps // parts[:, None])[rows], axis=0)
+
+
+def check_splits(counts: Ints, starts: list[int], place: Place) -> None:
+    """Refuse cells, one after another from these rows, whose split jumps are too many together."""
+    jumps = np.diff(counts, axis=0, prepend=counts[:1])
+    jumps[starts] = 0
+    _parts(jumps, place, MAX_VALUES)
+
+
+def _parts(jumps: Ints, place: Place, limit: int) -> Ints:
+    parts = np.maximum(np.abs(np.gcd.reduce(jumps, axis=1)), 1)
+    if (parts - 1).sum(dtype=float) * jumps.shape[1] > limit:
+        raise InputError(
+            f"Splitting the jumps would add more than {limit:,} counts, which is the limit. "
+            f"The largest jump is at {place(int(parts.argmax()))}; check it, or use Snapshots."
+        )
+    return parts

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations import quoting
+from pymc_srn.observations.checks import MAX_COLUMNS
 from pymc_srn.observations.clock import UNITS
 from pymc_srn.observations.dates import is_date, is_duration
 from pymc_srn.observations.numerals import is_number
@@ -43,6 +45,8 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 def species_name(heading: str) -> str:
     """Return a heading without its unit, unless that may scale the counts or index the name."""
+    if heading.endswith("'" + quoting.MARK):
+        return quoting.unquote(heading.removesuffix(quoting.MARK))
     name, unit = split_unit(heading)
     scaled = re.search(r"\d|%|log|thousand|million|^k$", unit, re.IGNORECASE)
     return heading if scaled or heading[-1:] not in ")]" else name
@@ -58,14 +62,15 @@ def rank(heading: str, role: str) -> int | None:
     return None
 
 
-def find_role(headings: Sequence[str], role: str, taken: Sequence[int], where: str) -> int | None:
+def find_role(headings: Sequence[str], role: str, taken: Collection[int], where: str) -> int | None:
     """Return the column that has a role, if one has."""
     ranks = {
         column: level
         for column, heading in enumerate(headings)
         if column not in taken and (level := rank(heading, role)) is not None
     }
-    best = [column for column, level in ranks.items() if level == min(ranks.values())]
+    surest = min(ranks.values(), default=None)
+    best = [column for column, level in ranks.items() if level == surest]
     if len(best) > 1:
         raise InputError(
             f"In {where}, both {headings[best[0]]!r} and {headings[best[1]]!r} could be the "
@@ -74,27 +79,37 @@ def find_role(headings: Sequence[str], role: str, taken: Sequence[int], where: s
     return best[0] if best else None
 
 
-def matches(headings: Sequence[str], wanted: object) -> list[int]:
-    """Return the columns that a user's name fits best: exactly, but for a unit, but for case."""
-    name = clean(str(wanted))
+def matches(headings: Sequence[str], wanted: Sequence[object]) -> list[list[int]]:
+    """Return the columns that each name fits best: exactly, but for a unit, but for case."""
+    found: list[list[int]] = [[] for _ in wanted]
+    trims: tuple[Callable[[str], str], ...] = (str, species_name, lambda text: split_unit(text)[0])
     for fold in (str, str.casefold):
-        for trim in (str, species_name, lambda heading: split_unit(heading)[0]):
-            if found := [c for c, text in enumerate(headings) if fold(trim(text)) == fold(name)]:
+        for trim in trims:
+            if all(found):
                 return found
-    return []
+            columns: dict[str, list[int]] = {}
+            for column, text in enumerate(headings):
+                columns.setdefault(fold(trim(text)), []).append(column)
+            names = (fold(clean(str(name))) for name in wanted)
+            found = [old or columns.get(name, []) for old, name in zip(found, names, strict=True)]
+    return found
 
 
-def find_named(headings: Sequence[str], wanted: object, where: str, noun: str = "column") -> int:
-    """Return the column that the user named."""
-    found = matches(headings, wanted)
-    if not found:
-        raise InputError(f"There is no {noun} {wanted!r} in {where}.{suggest(wanted, headings)}")
-    if len(found) > 1:
-        raise InputError(
-            f"In {where}, {wanted!r} fits both {headings[found[0]]!r} and "
-            f"{headings[found[1]]!r}. Give the whole name, or rename one."
-        )
-    return found[0]
+def find_named(
+    headings: Sequence[str], wanted: Sequence[object], where: str, noun: str = "column"
+) -> list[int]:
+    """Return the columns that the user named."""
+    columns = matches(headings, wanted)
+    for name, found in zip(wanted, columns, strict=True):
+        if not found:
+            hint = suggest(name, headings[:MAX_COLUMNS])
+            raise InputError(f"There is no {noun} {name!r} in {where}.{hint}")
+        if len(found) > 1:
+            raise InputError(
+                f"In {where}, {name!r} fits both {headings[found[0]]!r} and "
+                f"{headings[found[1]]!r}. Give the whole name, or rename one."
+            )
+    return [found[0] for found in columns]
 
 
 def headings_of(row: Sequence[str]) -> list[str]:
@@ -114,7 +129,7 @@ def find_header(rows: Sequence[Sequence[str]], time: str | None) -> tuple[float,
         if time is None:
             ranks = {c: r for c, h in enumerate(headings) if (r := rank(h, "time")) is not None}
         else:
-            ranks = dict.fromkeys(matches(headings, time), 0)
+            ranks = dict.fromkeys(matches(headings, [time])[0], 0)
         if not ranks or sum(map(bool, headings)) < 2:
             continue
         column = min(ranks, key=ranks.__getitem__)

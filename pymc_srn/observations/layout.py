@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,10 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.observations import checks, headers
-from pymc_srn.observations.checks import MAX_VALUES, Floats, Ints, Selection, Source, first, shown
+from pymc_srn.observations import checks, headers, quoting, workbooks
+from pymc_srn.observations.checks import MAX_COLUMNS, Floats, Ints, Selection, shown
 from pymc_srn.observations.clock import UNITS, Stamps, read_stamps
-from pymc_srn.observations.numerals import MISSING, TEXT, Numerals, as_texts, is_number
+from pymc_srn.observations.labels import ABSENT, SUMMARY, read_labels
+from pymc_srn.observations.numerals import TEXT, Numerals, as_texts, is_number
+from pymc_srn.observations.remarks import data_columns
+from pymc_srn.observations.rows import Rows
 from pymc_srn.observations.tables import Table
 
 
@@ -43,110 +47,101 @@ class Options:
         return cls(**given)
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Times and counts, as they stand in the table."""
-
-    stamps: Stamps
-    species: tuple[str, ...]
-    values: Floats
-    """[row, species], NaN where there is no value; in long form [row, 1]."""
-    source: Source
-    kinds: Ints | None = None
-    """In long form, the species that each row is about."""
-    labels: NDArray[Any] | None = None
-    """Each row's cell."""
-
-    def take(self, rows: Any) -> "Rows":
-        kinds, labels = (None if a is None else a[rows] for a in (self.kinds, self.labels))
-        stamps, source = self.stamps.take(rows), self.source.take(rows)
-        return Rows(stamps, self.species, self.values[rows], source, kinds, labels)
-
-    def cells(self) -> Iterator[tuple[Hashable, "Rows"]]:
-        """Yield each cell's label and rows, in the order of their first rows."""
-        groups: dict[Hashable, list[int]] = {}
-        for row, label in enumerate([] if self.labels is None else self.labels.tolist()):
-            groups.setdefault(label, []).append(row)
-        for label, rows in groups.items():
-            yield label, self.take(np.array(rows))
-
-    def wide(self, carry: bool) -> "Rows":
-        """Return one cell's rows with a column per species.
-
-        Long rows of one time become one row; a species' second value at that time begins another.
-        With `carry`, a species that has no row at some time keeps its count.
-        """
-        if self.kinds is None:
-            return self
-        place, times = self.source.place, self.stamps.started().floats(self.source.place)
-        repeat = np.zeros(len(times))
-        for kind in range(len(self.species)):
-            own = np.flatnonzero(self.kinds == kind)
-            checks.check_order(times[own], self.source.take(own).place)
-            repeat[own] = np.arange(len(own)) - np.searchsorted(times[own], times[own])
-        _, leaders, target = np.unique(times + 1j * repeat, return_index=True, return_inverse=True)
-        if len(leaders) * len(self.species) > MAX_VALUES:
-            raise InputError(f"{self.source.name} passes the limit of {MAX_VALUES:,} counts.")
-        donor = np.full((len(leaders), len(self.species)), -1)
-        donor[target, self.kinds] = np.arange(len(times))
-        if carry:
-            if (absent := first(donor[0] < 0)) is not None:
-                raise InputError(
-                    f"{self.species[absent]!r} has no count at the start, {place(leaders[0])}. "
-                    "Add a row for it at that time."
-                )
-            _check_tie_order(donor >= 0, repeat[leaders], self.source.take(leaders))
-            donor = np.maximum.accumulate(donor, axis=0)
-        values = np.where(donor < 0, np.nan, self.values[donor, 0])
-        return replace(self.take(leaders), values=values, kinds=None)
-
-
 def interpret(table: Table, options: Options) -> Rows:
     """Return what a table's columns hold."""
     names, where = table.headings, table.source.name
     wanted = checks.as_selection(options.species)
     # A column that the user calls a species has no other role.
-    taken = [c for name in wanted or () for c in range(len(names)) if names[c] == name]
-    roles: dict[str, int | None] = {}
-    for role in headers.ROLES:
-        if (given := getattr(options, role) if role in ("time", "cell") else None) is None:
-            column = headers.find_role(names, role, taken, where)
+    taken = {column for column, name in enumerate(names) if name in (wanted or ())}
+
+    def find(role: str, given: str | None = None, unfit: Iterable[int] = ()) -> int | None:
+        if given is None:
+            column = headers.find_role(names, role, taken.union(unfit), where)
         else:
-            column = headers.find_named(names, given, where)
-        roles[role] = column
-        taken += [] if column is None else [column]
-    time, cell, kind, count = roles.values()
+            [column] = headers.find_named(names, [given], where)
+        taken.update([] if column is None else [column])
+        return column
+
+    time, cell = find("time", options.time), find("cell", options.cell)
     if time is None:
         raise InputError(f"There is no 'time' column in {where}, only {names}. Name it with time=.")
     table, unit = _without_units_row(table, time)
-    long = kind is not None and count is not None and not _holds_numbers(table.columns[kind][:1])
-    free = [
-        c for c in range(len(names)) if c not in ((time, cell, kind, count)[: 4 if long else 2])
+    kind = find("species", unfit=[c for c, v in enumerate(table.columns) if _holds_numbers(v[:1])])
+    count = None if kind is None else find("count")
+    roles = [
+        c for c in ((time, cell) if count is None else (time, cell, kind, count)) if c is not None
     ]
-    free = free if wanted else _named_columns(table, free)
-    numeric = [table.columns[c] for c in (time, *([count] if long else free)) if c is not None]
+    free, passed = [c for c in range(len(names)) if c not in roles], list[str]()
+    if not wanted:
+        free, passed = data_columns(table, free, table.columns[time] if cell is None else None)
+    for column in roles:
+        _check_results(table, column, may_lack=column == count)
+    numeric = [table.columns[c] for c in (time, *(free if count is None else [count]))]
     numerals = Numerals(numeric, table.separator, options.decimal)
     stamps = _stamps(table, time, unit, options, numerals)
     labels = None if cell is None else _labels(table, cell)
-    if not (long and kind is not None and count is not None):
-        chosen = _choose([names[c] for c in free], wanted, table, "column")
-        others = [name for c, name in chosen.items() if _holds_numbers(table.columns[free[c]])]
-        _check_numeric([names[free[c]] for c in chosen if chosen[c] not in others], others, table)
-        values = [_numbers(table, free[c], numerals) for c in chosen]
-        return Rows(
-            stamps, tuple(chosen.values()), np.column_stack(values), table.source, labels=labels
-        )
-    if free and not wanted:
+    if kind is None or count is None:
+        species, values = _wide_values(table, free, wanted, numerals)
+        rows = Rows(stamps, species, values, table.source, labels=labels)
+    elif free and not wanted:
         raise InputError(
             f"{where} is in long form, with more columns: {[names[c] for c in free]}. If one "
             "tells cells apart, name it with cell=. To pass over them, list the species=[...]."
         )
-    found, kinds = _distinct(table, kind, "species")
-    chosen = _choose(found, wanted, table, "species")
-    kinds = np.array([[*chosen, k].index(k) for k in range(len(found))])[kinds]
-    counts = _numbers(table, count, numerals)[:, None]
-    rows = Rows(stamps, tuple(chosen.values()), counts, table.source, kinds, labels)
-    return rows.take(kinds < len(chosen))
+    else:
+        found, kinds = _distinct(table, kind, "species")
+        chosen = _choose(found, wanted, table, "species")
+        positions = np.full(len(found), -1)
+        positions[list(chosen)] = range(len(chosen))
+        counts = _numbers(table, count, numerals)[:, None]
+        rows = Rows(stamps, tuple(chosen.values()), counts, table.source, positions[kinds], labels)
+        rows = rows.take(positions[kinds] >= 0)
+    if passed:
+        warnings.warn(
+            f"In {where}, {', '.join(passed[:8])} held no number and went unread. If a column "
+            "tells cells apart, name it with cell=. To pass over it quietly, list the "
+            "species=[...].",
+            stacklevel=4,
+        )
+    return rows
+
+
+def _wide_values(
+    table: Table, free: list[int], wanted: dict[Any, str] | None, numerals: Numerals
+) -> tuple[tuple[str, ...], Floats]:
+    """Return the species among the free columns, and their values as [row, species]."""
+    found = _choose([table.headings[column] for column in free], wanted, table, "column")
+    chosen = {free[position]: name for position, name in found.items()}
+    for column in chosen:
+        _check_results(table, column, may_lack=True)
+    if faulty := [column for column in chosen if not _holds_numbers(table.columns[column])]:
+        others = [name for column, name in chosen.items() if column not in faulty]
+        raise InputError(
+            f"In {table.source.name}, there are no counts under "
+            f"{', '.join(shown(table.headings[column]) for column in faulty)} (from "
+            f"{table.source.place(0)} on). Select the columns that are species, with "
+            f"species={others or '[...]'}. If a column tells cells apart, name it with cell=."
+        )
+    return tuple(chosen.values()), np.column_stack([_numbers(table, c, numerals) for c in chosen])
+
+
+def _check_results(table: Table, column: int, may_lack: bool) -> None:
+    """Refuse a workbook's errors and uncalculated formulas. #N/A may stand for a missing value."""
+    if not table.workbook:
+        return
+    heading, values = table.headings[column], table.columns[column]
+    marked = np.flatnonzero(np.strings.startswith(values, "#")).tolist()
+    for row, text in [(-1, heading), *((row, values[row]) for row in marked)]:
+        if workbooks.ERROR.fullmatch(text) and not (may_lack and row >= 0 and text == "#N/A"):
+            place = f"The heading of column {column + 1} of {table.source.name}"
+            if row >= 0:
+                place = f"The value under {heading!r} at {table.source.place(row)}"
+            if text != workbooks.UNCALCULATED:
+                raise InputError(f"{place} is the error {text}. Correct its formula.")
+            raise InputError(
+                f"{place} is a formula with no stored result. Open the workbook in a spreadsheet "
+                "program, recalculate it and save it, or write values instead."
+            )
 
 
 def _choose(
@@ -154,13 +149,20 @@ def _choose(
 ) -> dict[int, str]:
     """Return the positions of the species to read, with their names."""
     where = table.source.name
+    if len(wanted or found) > MAX_COLUMNS:
+        raise InputError(
+            f"{where} has {len(found):,} species, and the limit is {MAX_COLUMNS:,}. Select some "
+            "with species=[...]."
+        )
     if wanted is not None:
-        chosen = {headers.find_named(found, key, where, noun): name for key, name in wanted.items()}
+        positions = headers.find_named(found, list(wanted), where, noun)
+        chosen = dict(zip(positions, wanted.values(), strict=True))
         if len(chosen) < len(wanted):
             raise InputError(f"species={shown(wanted)} names one {noun} of {where} twice.")
     else:
         short = [headers.species_name(name) for name in found]
-        chosen = {k: name if short.count(name) == 1 else found[k] for k, name in enumerate(short)}
+        uses = Counter(short)
+        chosen = {k: name if uses[name] == 1 else found[k] for k, name in enumerate(short)}
         _check_code_page(chosen.values(), table)
     names = list(chosen.values())
     if not names:
@@ -168,38 +170,15 @@ def _choose(
             f"There is no column of counts in {where}, only {table.headings}. If one of these is "
             "a species, say so with species=. For event times alone, use Trajectory.from_events."
         )
-    if twice := [name for name in names if names.count(name) > 1]:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"The species {twice[0]!r} comes twice in {where}. Rename or remove one.")
     return chosen
-
-
-def _named_columns(table: Table, free: list[int]) -> list[int]:
-    """Leave out empty columns and the row numbers that pandas and R write, which have no name."""
-    nameless = [c for c in free if re.fullmatch(r"(Unnamed: \d+)?", table.headings[c])]
-    for column in nameless:
-        texts = as_texts(table.columns[column]).tolist()
-        numbering = column == 0 and all(map(str.isdigit, texts))
-        if not numbering and not MISSING.issuperset(map(str.casefold, texts)):
-            raise InputError(
-                f"Column {column + 1} of {table.source.name} has values but no name. Name it, or "
-                "select the others with species=[...]."
-            )
-    return [column for column in free if column not in nameless]
 
 
 def _holds_numbers(column: NDArray[Any]) -> bool:
     if column.dtype == TEXT:
         return any(is_number(text) for text in column)
     return column.dtype.kind in "iuf"
-
-
-def _check_numeric(faulty: list[str], others: list[str], table: Table) -> None:
-    if faulty:
-        raise InputError(
-            f"In {table.source.name}, there are no counts under {', '.join(map(shown, faulty))} "
-            f"(from {table.source.place(0)} on). Select the columns that are species, with "
-            f"species={others or '[...]'}. If a column tells cells apart, name it with cell=."
-        )
 
 
 def _numbers(table: Table, column: int, numerals: Numerals) -> Floats:
@@ -251,7 +230,7 @@ def _distinct(table: Table, column: int, noun: str) -> tuple[list[str], Ints]:
     texts = (values if values.dtype == TEXT else as_texts(values)).tolist()
     cleaned = {text: headers.clean(text) for text in dict.fromkeys(texts)}
     for text, name in cleaned.items():
-        if name in ("", "nan", "<NA>", "NaT"):
+        if name in ABSENT:
             raise InputError(
                 f"The {noun} at {table.source.place(texts.index(text))} is missing. Fill it in on "
                 "every row."
@@ -263,14 +242,13 @@ def _distinct(table: Table, column: int, noun: str) -> tuple[list[str], Ints]:
 def _labels(table: Table, column: int) -> NDArray[Any]:
     names, index = _distinct(table, column, "cell")
     _check_code_page(names, table)
-    if re.fullmatch("(grand )?totals?:?|sum|mean|average", names[-1], re.IGNORECASE):
+    quoted = table.headings[column].endswith(quoting.MARK)
+    if not quoted and SUMMARY.fullmatch(names[-1]):
         raise InputError(
             f"{names[-1]!r} at {table.source.place(int(index.argmax()))} looks like a summary, "
             "not a cell. Remove the row, or rename the cell."
         )
-    wholes = [re.fullmatch(r"(0|-?[1-9]\d{0,18})(?:[.,]0{1,2})?", name) for name in names]
-    numbers = [int(match[1]) for match in wholes if match]
-    return np.array(numbers if len(set(numbers)) == len(names) else names, dtype=object)[index]
+    return np.array(read_labels(names, quoted), dtype=object)[index]
 
 
 def _check_code_page(names: Iterable[str], table: Table) -> None:
@@ -289,13 +267,4 @@ def _check_code_page(names: Iterable[str], table: Table) -> None:
             f"{table.source.name} is not UTF-8. It was read as Western European, which gives the "
             f"name {shown(doubtful[0])}. {remedy}",
             stacklevel=2,
-        )
-
-
-def _check_tie_order(given: NDArray[np.bool_], repeat: Floats, source: Source) -> None:
-    """Refuse ties among which only some species repeat: their order cannot be recovered."""
-    if (row := first((repeat[1:] > 0) & (given[1:] != given[:-1]).any(axis=1))) is not None:
-        raise InputError(
-            f"The order of the tied events at {source.place(row + 1)} is unclear in long form. "
-            "Give every species' count after each of them, or use a column per species."
         )

@@ -15,6 +15,8 @@ from pymc_srn.observations.checks import Floats, Place, shown
 
 TEXT = np.dtypes.StringDType()
 MISSING = frozenset(["", "-", "–", "—", "na", "n/a", "#n/a", "<na>", "nan", "nat", "none", "null"])
+LIKE_DATA = re.compile(r"[-+−<>≤≥~≈(\s.,']*+\d|=|#\S+[!?]$|Err:|###|(true|false)$", re.IGNORECASE)
+"""Begins a count with a unit or a slip in it, a formula, a spreadsheet's error or a truth value."""
 
 _SPACES = " \u00a0\u202f\u2009'’"
 _GROUPS = {".": "," + _SPACES, ",": "." + _SPACES}
@@ -42,7 +44,7 @@ def as_text(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
     if isinstance(value, float | np.floating):
-        text = repr(float(value))
+        text = str(value) if isinstance(value, np.longdouble) else repr(float(value))
         return text + "0" if _EITHER.fullmatch(text) else text
     if type(value) is datetime.timedelta:
         return f"{value.days} days 0:00:{value.seconds:02}.{value.microseconds:06}"

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from pymc_srn.errors import InputError
-from pymc_srn.observations import checks
+from pymc_srn.observations import checks, events
 from pymc_srn.observations.checks import first, shown
 from pymc_srn.observations.files import File
-from pymc_srn.observations.layout import Options, Rows, interpret
+from pymc_srn.observations.layout import Options, interpret
+from pymc_srn.observations.rows import Rows
 from pymc_srn.observations.snapshots import Noise, Snapshots, check_started, checked_readings
 from pymc_srn.observations.tables import file_table, frame_table
 from pymc_srn.observations.trajectory import Trajectory
@@ -38,7 +39,8 @@ def read_trajectory(
     Other Parameters
     ----------------
     species : list of str, or mapping of str to str
-        The columns to read, or a mapping from them to species. By default, all.
+        The columns to read, or a mapping from them to species. By default, all but those
+        with no number in them.
     time, cell : str
         The columns of times and of cell labels, if they have other names.
     time_unit : str
@@ -150,17 +152,27 @@ def trajectories(rows: Rows, t_end: Any, split: bool) -> Trajectory | dict[Hasha
     """Return one trajectory or, if the rows have labels, one for each."""
     if rows.stamps.dated:  # One calendar for all cells, so that a Schedule means the same to each.
         rows = replace(rows, stamps=rows.stamps.started())
+    rows, cells = rows.by_cell(carry=True)
+    table = checks.count_table(rows.columns, rows.source.place)
+
+    def trajectory(own: slice, end: Any) -> Trajectory:
+        stamps, source = rows.stamps.take(own), rows.source.take(own)
+        return object.__new__(Trajectory)._fill(
+            stamps, rows.species, table[own], end, split, source
+        )
+
     if rows.labels is None:
-        return _trajectory(rows, t_end, split)
-    cells = dict(rows.cells())
+        return trajectory(slice(None), t_end)
+    if split:
+        events.check_splits(table, [own.start for own in cells.values()], rows.source.place)
     ends = t_end if isinstance(t_end, Mapping) else dict.fromkeys(cells, t_end)
     if odd := [label for label in (*cells, *ends) if label not in cells or label not in ends]:
         raise InputError(f"t_end must have the labels of the cells, but {shown(odd[0])} differs.")
-    paths = {label: _trajectory(own, ends[label], split) for label, own in cells.items()}
+    paths = {label: trajectory(own, ends[label]) for label, own in cells.items()}
     if lone := [label for label, path in paths.items() if len(path.times) == 1]:
         warnings.warn(
-            f"Cell {shown(lone[0])} has one row only, {cells[lone[0]].source.place(0)}, so it "
-            "spans no time. Check the spelling of its label, or give t_end=.",
+            f"Cell {shown(lone[0])} has one row only, {rows.source.place(cells[lone[0]].start)}, "
+            "so it spans no time. Check the spelling of its label, or give t_end=.",
             stacklevel=3,
         )
     return paths
@@ -175,29 +187,44 @@ def snapshots(
             f"The times in {rows.source.name} are dates or clock ticks. Give t_start=, the one at "
             "which the network was in its initial state."
         )
-    if (unread := first(np.isnan(rows.values).all(axis=0))) is not None:
-        raise InputError(
-            f"There is no reading of {rows.species[unread]!r} in {rows.source.name}. Select the "
-            "other species with species=[...]."
-        )
     rows = replace(rows, stamps=rows.stamps.started(t_start))
     start = 0.0 if t_start is None else rows.stamps.time(t_start, "t_start")
+    if not population:
+        rows, cells = rows.by_cell(carry=False)
+    elif rows.kinds is not None and len(rows.species) > 1:
+        raise InputError(
+            "In long form, only a 'cell' column can say which readings belong together. Give "
+            "one, and leave population=True out."
+        )
+    place = rows.source.place
+    times = rows.stamps.floats(place)
+    check_started(times, start, place)
+    species, readings, laws = checked_readings(rows.columns, len(times), noise, place)
+    _check_read(rows)
+
+    def record(own: slice) -> Snapshots:
+        source = rows.source.take(own)
+        return Snapshots._unchecked(times[own], species, readings[own], laws, start, source=source)
+
     if population:
-        if rows.kinds is not None and len(rows.species) > 1:
-            raise InputError(
-                "In long form, only a 'cell' column can say which readings belong together. Give "
-                "one, and leave population=True out."
-            )
-        return [_snapshots(rows.take([row]), noise, start) for row in range(len(rows.values))]
+        return [record(slice(row, row + 1)) for row in range(len(times))]
     if rows.labels is not None:
-        return {label: _snapshots(own, noise, start) for label, own in rows.cells()}
-    rows = rows.wide(carry=False)
+        return {label: record(own) for label, own in cells.items()}
     if (row := first(rows.stamps.values[1:] == rows.stamps.values[:-1])) is not None:
         raise InputError(
-            f"The time at {rows.source.place(row + 1)} repeats the one before. If each row is "
+            f"The time at {place(row + 1)} repeats the one before. If each row is "
             "another cell, give population=True. Else add a 'cell' column, or name it with cell=."
         )
-    return _snapshots(rows, noise, start)
+    return record(slice(None))
+
+
+def _check_read(rows: Rows) -> None:
+    unread = np.isnan(rows.values).all(axis=0)
+    if (column := first(unread)) is not None:
+        problem = f"There is no reading of {rows.species[column]!r} in {rows.source.name}."
+        if unread.all():
+            raise InputError(f"{problem} Give at least one.")
+        warnings.warn(f"{problem} Select the other species with species=[...].", stacklevel=4)
 
 
 def _file_rows(file: File, given: Mapping[str, Any], cells: bool = False) -> Rows:
@@ -210,19 +237,3 @@ def _file_rows(file: File, given: Mapping[str, Any], cells: bool = False) -> Row
             "cell=, or read a single record with read_trajectory."
         )
     return rows
-
-
-def _trajectory(rows: Rows, t_end: Any, split: bool) -> Trajectory:
-    rows = rows.wide(carry=True)
-    counts = dict(zip(rows.species, rows.values.T, strict=True))
-    return object.__new__(Trajectory)._fill(rows.stamps, counts, t_end, split, rows.source)
-
-
-def _snapshots(rows: Rows, noise: Noise | None, start: float) -> Snapshots:
-    rows = rows.wide(carry=False)
-    place = rows.source.place
-    times, counts = rows.stamps.floats(place), dict(zip(rows.species, rows.values.T, strict=True))
-    check_started(times, start, place)
-    checks.check_order(times, place)
-    species, readings, laws = checked_readings(counts, len(times), noise, place)
-    return Snapshots._unchecked(times, species, readings, laws, start, source=rows.source)

@@ -173,6 +173,11 @@ def as_records(observed: Any) -> Records:
     watched = _watched_species(cells)
     noise = _shared_noise(cells)
     measured = tuple(sorted(noise))
+    if measured:
+        rows = sum(len(cell._times) for cell in cells.values())
+        given = sum(len(cell._times) * len(cell.species) for cell in cells.values())
+        remedy = "Give cells that measure different species their own ReactionProcess."
+        checks.check_spread(rows, len(measured), given, remedy)
     times, counts, readings, sources = zip(
         *(_rows(cell, watched, measured) for cell in cells.values()), strict=True
     )

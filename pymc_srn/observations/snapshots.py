@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations import checks
+from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import Floats, Place, Source, frozen, plural, shown
 from pymc_srn.observations.clock import read_stamps
 from pymc_srn.observations.trajectory import Trajectory
@@ -65,6 +66,7 @@ class Snapshots:
         self._species, self._readings, self._noise = checked_readings(
             counts, len(self._times), noise, checks.by_index
         )
+        check_aligned(times, counts)
         self._t_start = _start(t_start, watched)
         self._watched, self._source = watched, None
         check_started(self._times, self._t_start, checks.by_index)
@@ -105,11 +107,13 @@ class Snapshots:
         >>> len(cells), cells[2]
         (3, <Snapshots of M: 1 reading from time 0 to 10>)
         """
+        moments = times
         if np.isscalar(times) or getattr(times, "ndim", 1) == 0:
             cells = len(next(iter(checks.as_columns(counts).values())))
-            times = np.full(cells, checks.as_time(times, "times"))
-        clock, start = _plain_times(times), checks.as_time(t_start, "t_start")
+            moments = np.full(cells, checks.as_time(times, "times"))
+        clock, start = _plain_times(moments), checks.as_time(t_start, "t_start")
         species, readings, laws = checked_readings(counts, len(clock), noise, checks.by_index)
+        check_aligned(times, counts)
         check_started(clock, start, checks.by_index)
         return [
             cls._unchecked(time, species, reading, laws, start)

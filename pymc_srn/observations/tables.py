@@ -4,7 +4,6 @@ import csv
 import io
 import re
 import warnings
-import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -16,14 +15,19 @@ from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations import files, headers
-from pymc_srn.observations.checks import MAX_COLUMNS, MAX_ROWS, MAX_VALUES, Source, shown
-from pymc_srn.observations.numerals import TEXT, as_text, as_texts, is_number
+from pymc_srn.observations.checks import (
+    MAX_COLUMNS,
+    MAX_ROWS,
+    MAX_VALUES,
+    Source,
+    check_count,
+    shown,
+)
+from pymc_srn.observations.numerals import LIKE_DATA, MISSING, TEXT, as_text, as_texts, is_number
+from pymc_srn.observations.workbooks import Workbook
 
 _HEAD = 200  # The header is among this many rows.
 _SEPARATORS = "\t;,| "
-# openpyxl streams worksheets, but holds each row, and all other parts, in memory many times over.
-_MAX_PART_BYTES = 32 * 2**20
-_MAX_ROW_BYTES = 4 * 2**20
 
 Row = tuple[int, list[str]]
 """A line's number and its fields."""
@@ -39,6 +43,7 @@ class Table:
     separator: str = ""
     guessed: bool = False
     """Whether the code page of the text is a guess."""
+    workbook: bool = False
 
 
 def file_table(file: files.File, time: str | None, encoding: str | None, sheet: Any) -> Table:
@@ -49,7 +54,7 @@ def file_table(file: files.File, time: str | None, encoding: str | None, sheet: 
     if sheet is not None:
         raise InputError(f"{name} is not a workbook, so it has no sheets. Leave sheet= out.")
     data, guessed = files.as_utf8(data, name, encoding)
-    _check_count(max(data.count(b"\n"), data.count(b"\r")) - _HEAD, MAX_ROWS, "rows", name)
+    check_count(max(data.count(b"\n"), data.count(b"\r")) - _HEAD, MAX_ROWS, "rows", name)
     heads = {mark: _head(data[: 2**18], mark) for mark in _SEPARATORS}
     found = {
         # Spaces are in titles and headings too, so they separate only if nothing else does.
@@ -59,9 +64,9 @@ def file_table(file: files.File, time: str | None, encoding: str | None, sheet: 
     }
     if not found:
         raise _no_header(heads[","], name, time)
-    separator = min(found, key=lambda mark: found[mark][0])
+    separator = min(found, key=found.__getitem__)
     if separator != " ":
-        _check_count(data.count(separator.encode()), MAX_VALUES, "values", name)
+        check_count(data.count(separator.encode()), MAX_VALUES, "values", name)
     try:
         headings, columns, lines = _gather(_text_rows(data, separator), found[separator][1], name)
     except csv.Error as error:
@@ -140,19 +145,20 @@ def _gather(rows: Iterator[Row], header: int, name: str) -> tuple[list[str], lis
     while len(headings) > MAX_COLUMNS and not headings[-1]:
         headings.pop()
     width = len(headings)
-    _check_count(width, MAX_COLUMNS, "columns", name)
+    check_count(width, MAX_COLUMNS, "columns", name)
     for line, fields in above:
         if sum(is_number(text.strip()) for text in fields) >= sum(map(bool, headings)):
             raise InputError(f"Line {line} of {name} holds data above the header. Move it below.")
     blocks, lines, count = [], [], 0
+    annotated: list[int] = []
     # Python's strings take several times the room of NumPy's, so convert block by block.
     while block := [
-        (line, fields if len(fields) == width else _fitted(fields, width, line, name))
+        (line, fields if len(fields) == width else _fitted(fields, width, line, name, annotated))
         for line, fields in islice(rows, 1 + 2**12 // width)
     ]:
         count += len(block)
-        _check_count(count, MAX_ROWS, "rows", name)
-        _check_count(count * width, MAX_VALUES, "values", name)
+        check_count(count, MAX_ROWS, "rows", name)
+        check_count(count * width, MAX_VALUES, "values", name)
         texts = np.strings.strip(np.array([fields for _, fields in block], dtype=TEXT))
         filled = (texts != "").sum(axis=1)
         for row in np.flatnonzero(filled == 1):
@@ -161,25 +167,27 @@ def _gather(rows: Iterator[Row], header: int, name: str) -> tuple[list[str], lis
         lines.append(np.array([line for line, _ in block])[filled > 0])
     if not sum(map(len, lines)):
         raise InputError(f"{name} has a header but no rows of data.")
+    if annotated:
+        warnings.warn(
+            f"Line {annotated[0]} of {name} has text beyond the last heading, which was passed "
+            "over as a remark. If it is one, head its column 'notes'.",
+            stacklevel=2,
+        )
     columns = [np.concatenate([block[:, c] for block in blocks]) for c in range(width)]
     return headings, columns, np.concatenate(lines)
 
 
-def _fitted(fields: list[str], width: int, line: int, name: str) -> list[str]:
-    if "".join(fields[width:]).strip():
+def _fitted(fields: list[str], width: int, line: int, name: str, annotated: list[int]) -> list[str]:
+    """Return a row at the header's width, and note its line if that cuts a remark off."""
+    extra = [text for field in fields[width:] if (text := field.strip())]
+    if any(text.casefold() in MISSING or LIKE_DATA.match(text) for text in extra):
         raise InputError(
             f"Line {line} of {name} has more values than the header has names ({width}). Name "
             "every column, and quote values that hold the separator, such as decimal commas."
         )
+    if extra and not annotated:
+        annotated.append(line)
     return fields[:width] + [""] * (width - len(fields))
-
-
-def _check_count(count: int, limit: int, noun: str, name: str) -> None:
-    if count > limit:
-        raise InputError(
-            f"{name} has more than {limit:,} {noun}, which is the limit. Split it, or build the "
-            "records from arrays."
-        )
 
 
 def _no_header(rows: Iterable[list[str]], name: str, time: str | None) -> InputError:
@@ -200,8 +208,8 @@ def _workbook_table(data: bytes, name: str, time: str | None, sheet: Any) -> Tab
         with warnings.catch_warnings():
             # These are about styles and extensions, which hold no data.
             warnings.filterwarnings("ignore", module="openpyxl")
-            with closing(_open_workbook(data, name)) as book:
-                return _sheet_table(book, name, time, sheet)
+            with closing(Workbook(data, name)) as book:
+                return _sheet_table(book, time, sheet)
     except (InputError, ImportError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
@@ -211,38 +219,15 @@ def _workbook_table(data: bytes, name: str, time: str | None, sheet: Any) -> Tab
         ) from error
 
 
-def _open_workbook(data: bytes, name: str) -> Any:
-    # zipfile never unpacks more than a part's declared size, so the sizes can be trusted.
-    archive = zipfile.ZipFile(io.BytesIO(data))
-    parts = archive.infolist()
-    files.check_size(sum(part.file_size for part in parts), name)
-    held = [p.file_size for p in parts if not re.match("xl/(worksheets|media)/", p.filename)]
-    files.check_size(sum(held), f"The text and styles part of {name}", _MAX_PART_BYTES)
-    for part in parts:
-        if re.fullmatch(r"xl/worksheets/.*\.xml", part.filename):
-            with archive.open(part) as stream:
-                while len(chunk := stream.read(_MAX_ROW_BYTES)) == _MAX_ROW_BYTES:
-                    if b"row>" not in chunk:
-                        raise InputError(
-                            f"{name} has a row far past the limit of {MAX_COLUMNS:,} columns, or "
-                            "a vast amount of formatting. Save the data as CSV."
-                        )
-    try:
-        import openpyxl
-    except ImportError:
-        raise ImportError(f"Reading {name} needs openpyxl: pip install openpyxl") from None
-    return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-
-
-def _sheet_table(book: Any, name: str, time: str | None, sheet: Any) -> Table:
-    titles = [worksheet.title for worksheet in book.worksheets]
+def _sheet_table(book: Workbook, time: str | None, sheet: Any) -> Table:
+    name, titles = book.name, book.titles
     if isinstance(sheet, int) and 0 <= sheet < len(titles):
         sheet = titles[sheet]
     if sheet is not None and sheet not in titles:
         raise InputError(f"{name} has no sheet {sheet!r}.{suggest(sheet, titles)}")
     tables, seen = {}, []
     for title in titles if sheet is None else [sheet]:
-        rows = _sheet_rows(book[title], name)
+        rows = book.rows(title)
         head = list(islice(rows, _HEAD))
         texts = [fields for _, fields in head]
         seen += texts[:10]
@@ -255,14 +240,4 @@ def _sheet_table(book: Any, name: str, time: str | None, sheet: Any) -> Table:
     ((title, (body, index)),) = tables.items()
     name = name if len(titles) == 1 else f"sheet {title!r} of {name}"
     headings, columns, lines = _gather(body, index, name)
-    return Table(headings, columns, Source(name, lines, "row"))
-
-
-def _sheet_rows(worksheet: Any, name: str) -> Iterator[Row]:
-    worksheet.reset_dimensions()  # Some programs declare a size that cuts the data short.
-    count = 0
-    for line, values in enumerate(worksheet.iter_rows(values_only=True), start=1):
-        count += len(values)
-        _check_count(count, MAX_VALUES, "values", name)
-        _check_count(line, 2**20, "rows on a sheet", name)
-        yield line, ["" if value is None else as_text(value) for value in values]
+    return Table(headings, columns, Source(name, lines, "row"), workbook=True)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks, events
+from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import Floats, Ints, Selection, Source, frozen, plural, shown
 from pymc_srn.observations.clock import Origin, Stamps, read_stamps
 from pymc_srn.observations.files import File
@@ -60,19 +61,26 @@ class Trajectory:
         time_unit: str | None = None,
         split_jumps: bool = False,
     ) -> None:
-        self._fill(read_stamps(times, time_unit=time_unit), counts, t_end, split_jumps, None)
-
-    def _fill(
-        self, stamps: Stamps, counts: Any, t_end: Any, split: bool, source: Source | None
-    ) -> "Trajectory":
+        stamps = read_stamps(times, time_unit=time_unit)
         if not len(stamps.values):
             raise InputError("A trajectory needs at least one row, its start.")
+        columns = checks.as_columns(counts, len(stamps.values))
+        check_aligned(times, counts)
+        self._fill(stamps, tuple(columns), checks.count_table(columns), t_end, split_jumps, None)
+
+    def _fill(
+        self,
+        stamps: Stamps,
+        species: tuple[str, ...],
+        table: Ints,
+        t_end: Any,
+        split: bool,
+        source: Source | None,
+    ) -> "Trajectory":
         place = source.place if source else checks.by_index
         stamps = stamps.started()
         times = stamps.floats(place)
         checks.check_order(times, place)
-        columns = checks.as_columns(counts, len(times))
-        table = np.column_stack([checks.as_counts(v, name, place) for name, v in columns.items()])
         end = times[-1] if t_end is None else stamps.time(t_end, "t_end")
         if end < times[-1]:
             raise InputError(
@@ -85,7 +93,7 @@ class Trajectory:
             times, source = times[rows], source.take(rows)
         if end > times[-1]:
             times, table = np.append(times, end), np.vstack([table, table[-1]])
-        self._times, self._species, self._counts = times, tuple(columns), table
+        self._times, self._species, self._counts = times, species, table
         self._source, self._origin = source, stamps.origin
         return self
 
@@ -134,7 +142,7 @@ class Trajectory:
         array([0, 1, 1, 2])
         """
         clock, end, origin = events.event_times(times, t_start, t_end, time_unit)
-        self = cls(clock, events.event_counts(len(clock) - 1, kinds, species, initial), t_end=end)
+        self = cls(clock, events.event_counts(times, kinds, species, initial), t_end=end)
         self._origin = origin
         return self
 

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
-from pymc_srn.observations import headers
+from pymc_srn.observations import headers, quoting
+from pymc_srn.observations.checks import LARGEST_EXACT, shown
 from pymc_srn.observations.files import File
+from pymc_srn.observations.labels import written_labels
 from pymc_srn.observations.records import as_records
 from pymc_srn.observations.trajectory import Trajectory
 
@@ -24,7 +26,8 @@ def write_trajectories(
     Parameters
     ----------
     cells : list or dict of Trajectory
-        A dict's keys, or a list's positions, go in the ``cell`` column.
+        A dict's keys, or a list's positions, go in the ``cell`` column. Integers and text
+        are read back as they were, and other keys as their text.
     file : path or open file
         A name that ends in ``.gz`` is compressed.
 
@@ -41,15 +44,22 @@ def write_trajectories(
         raise InputError("These are Snapshots. Write each one's to_frame() with pandas.")
     given: Any = [cells] if records.single else cells
     paths = list(given.values() if isinstance(given, Mapping) else given)
-    labels = [headers.clean(str(label)) for label in records.labels]
-    if len(set(labels) - {""}) < len(labels):
-        raise InputError("The cells' labels must differ as text, and none be empty. Rename them.")
+    heading, labels = written_labels(records.labels)
     times = [written_times(path) for path in paths]
     if any(column.dtype != np.float64 for column in times):
+        for label, column in zip(records.labels, times, strict=True):
+            # A column of ticks is read as whole numbers, from each cell's first.
+            if column.dtype == np.float64 and (
+                column[0] or (column % 1).any() or column[-1] >= 1e16
+            ):
+                raise InputError(
+                    f"Cell {shown(label)} has plain times and others have clock ticks, which one "
+                    "column cannot tell apart. Write them to separate files."
+                )
         times = [column.astype(object) for column in times]  # Or ticks would turn into floats.
     counts = {name: records.counts[:, records.observed.index(name)] for name in paths[0].species}
     table = frame(np.concatenate(times), counts)
-    table.insert(0, "cell", np.repeat(labels, np.diff(records.offsets)))
+    table.insert(0, heading, np.repeat(np.array(labels, dtype=object), np.diff(records.offsets)))
     write(table, file)
 
 
@@ -73,6 +83,9 @@ def write(table: "pd.DataFrame", file: File) -> None:
     name = str(getattr(file, "name", file)).lower().removesuffix(".gz")
     if name.endswith((".xlsx", ".xls", ".zip", ".bz2", ".xz", ".zst", ".tar")):
         raise InputError(f"This writes CSV, so {name!r} would mislead. End it in .csv or .csv.gz.")
+    if table["time"].dtype == np.float64 and table["time"].abs().max() >= LARGEST_EXACT:
+        # Without an exponent, they could be taken for clock ticks.
+        table = table.assign(time=table["time"].map("{:.16e}".format))
     separator = "\t" if name.endswith(".tsv") else ","
     table.to_csv(file, sep=separator, index=False, lineterminator="\n")
 
@@ -84,4 +97,7 @@ def _heading(name: str) -> str:
         or headers.rank(name, "time") in (0, 1)
         or headers.rank(name, "cell") is not None
     )
-    return f"{name} ({headers.COUNT})" if mistaken else name
+    heading = f"{name} ({headers.COUNT})" if mistaken else name
+    if quoting.is_plain(name) and headers.species_name(heading) == name:
+        return heading
+    return quoting.quote(name) + quoting.MARK

@@ -110,7 +110,8 @@ def test_a_file_saved_in_another_form_gives_the_same_trajectory(form):
         ("cell,time,M\na,0,0\nTotal,0,0", "line 3 .* summary"),
         ("cell,time,M\na,0,0\n,1,1", "cell at line 3 .* missing"),
         ("cell,time,M\na,0,0\nb,1,1", "2 cells.*read_trajectories"),
-        ("time,M,Notes\n0,0,ok", r"'Notes'.*species=\['M'\]"),
+        ("time,M,Dose\n0,0,5 mM", r"'Dose'.*species=\['M'\]"),
+        ("time,M\n0,1e-9\n1,2e-9", "line 2 .* fractional"),
         ("time,M,\n0,0,5", "Column 3 .* no name"),
         ("time,M,M\n0,0,1", "'M' comes twice"),
         ("time,time,M\n0,0,1", "could be the time column"),
@@ -206,6 +207,41 @@ def test_doubtful_dates_are_refused(rows, message):
         read("date,M\n" + rows, time_unit="h")
 
 
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [
+        ("a,30/12/68,0\nb,13/01/69,0", {}),
+        ("a,30-Dec-68,0\na,13-Jan-69,0", {}),
+        ("a,681230 10:00,0\nb,690113 10:00,0", {"date_format": "%y%m%d %H:%M"}),
+        ("a,30/12/68,0", {"t_start": "1968-12-01"}),
+        ("a,13/01/69,0", {"t_start": "30/12/68"}),
+        ("a,1967-04-05,0", {"t_start": "22/03/67"}),
+    ],
+)
+def test_two_digit_years_are_never_put_a_century_apart(rows, options):
+    options = {"t_start": "1969-01-01", "time_unit": "day"} | options
+    with pytest.raises(InputError, match=r"century is unclear.*four digits"):
+        read("cell,date,M\n" + rows, read_snapshots, **options)
+
+
+def test_two_digit_years_may_pass_2000_and_span_decades():
+    assert read("date,M\n30/12/99,0\n13/01/00,1", time_unit="day").t_end == 14
+    text = "date,M\n13/01/70,0\n13/01/98,1\n13/01/26,2"
+    assert read(text, time_unit="year").times.tolist() == [0, 28, 56]
+
+
+def test_times_with_more_digits_than_a_float_keep_their_gaps_or_are_refused():
+    with pytest.raises(InputError, match=r"gap at line 3 .* 1e-09 becomes 0"):
+        read("time,M\n1700000000.000000001,0\n1700000000.000000002,1")
+    with pytest.raises(InputError, match=r"gap at line 4 .* lost in rounding"):
+        read("cell;time;M\na;9007199254740992,25;0\nb;1;0\na;9007199254740993;1", read_snapshots)
+    assert read("time,M\n0.12345678901234567890123,0\n1.5,1").t_start == 0.12345678901234568
+    times = 1.7e9 + np.arange(50) * 1e-6
+    for form in ("{}", "{:.18e}", "{:.9f}"):
+        text = "time,M\n" + "".join(form.format(time) + ",0\n" for time in times)
+        assert read(text).times.tolist() == times.tolist()
+
+
 def test_a_time_of_day_is_not_read_without_its_date():
     text = "date,time,M\n2020-01-01,10:00:00,0\n2020-01-02,11:00:00,1"
     with pytest.raises(InputError, match="Join the two"):
@@ -247,6 +283,41 @@ def test_in_long_form_a_species_keeps_its_count_between_its_rows():
         read(text.replace("0,B,5\n", ""))
     with pytest.raises(InputError, match="order of the tied events"):
         read(text + "\n2,A,2\n2,B,3")
+
+
+@pytest.mark.parametrize("first", [0, 2**60])
+def test_interleaved_cells_in_long_form_read_as_each_does_alone(first):
+    rng = np.random.default_rng(0)
+    cells = {
+        label: Trajectory(
+            first + np.sort(rng.integers(5, size=9)), {s: rng.integers(4, size=9) for s in "AB"}
+        )
+        for label in "cab"
+    }
+    frames = [path.to_frame().assign(cell=label) for label, path in cells.items()]
+    long = pd.concat(frames).sort_index(kind="stable").melt(["cell", "time"])
+    assert list(Trajectory.from_frame(long).items()) == list(cells.items())
+    with pytest.raises(InputError, match="out of order"):
+        Trajectory.from_frame(long[::-1])
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "options", "message"),
+    [
+        ("time,species,count", "{n},g{n},1", {}, "20,000 species, and the limit is 2,000"),
+        ("cell,time,species,count", "{n},0,g{k},1", {}, "20,000 times, .* 2,000 species"),
+        ("cell,time,M", "{n},0,0\n{n},1,9000", {"split_jumps": True}, "more than 30,000,000"),
+    ],
+)
+def test_a_small_file_that_would_fill_memory_is_refused(header, row, options, message):
+    text = "\n".join([header, *(row.format(n=n, k=n % 2000) for n in range(20_000))])
+    with pytest.raises(InputError, match=message):
+        Trajectory.from_frame(pd.read_csv(io.StringIO(text)), **options)
+
+
+def test_a_few_species_can_be_chosen_from_very_many():
+    text = "time,species,count\n" + "".join(f"0,g{n},{n}\n" for n in range(20_000))
+    assert read(text, species=["G19999", "g7"]) == Trajectory([0], {"G19999": [19_999], "g7": [7]})
 
 
 def test_snapshots_are_read_by_cell_with_missing_readings():

@@ -93,3 +93,9 @@ def test_a_lambda_written_in_a_loop_is_one_law_unless_it_captures_other_values()
 def test_other_observations_are_refused(observed, message):
     with pytest.raises(InputError, match=message):
         as_records(observed)
+
+
+def test_cells_that_each_measure_another_species_do_not_fill_memory():
+    cells = [Snapshots([1], {f"g{n}": [1]}) for n in range(10_001)]
+    with pytest.raises(InputError, match="10,001 rows and 10,001 species"):
+        as_records(cells)

@@ -1,5 +1,6 @@
 import pickle
 from datetime import date, datetime, timedelta
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,10 @@ def test_rounding_error_in_a_count_is_forgiven():
         ([0, 1], {"M": [0, 1e30]}, {}, "too large"),
         ([0, 1], {"M": [0, None]}, {}, "row 1 is missing"),
         ([0, 1], {"M": np.ma.array([0, 1], mask=[0, 1])}, {}, "row 1 is missing"),
+        (np.ma.array(["0", "1"], mask=[0, 1]), {"M": [0, 1]}, {}, "row 1 is missing"),
+        ([0, 1], {"M": [1e-9, 2e-9]}, {}, "row 0 is fractional"),
+        ([Decimal(10**9), 10**9 + Decimal("1e-9")], {"M": [0, 1]}, {}, "row 1 is lost in"),
+        ([2**53 + 1, 2.0**53 + 2, 0.5], {"M": [0, 1, 2]}, {}, "lost in rounding"),
         ([0, 1], {"M": [0, "x"]}, {}, "row 1 is 'x', not a number"),
         ([0, 1], {"M": [0]}, {}, "2 times but 1 counts"),
         ([0, 1], [0, 1], {}, "counts must map"),
@@ -145,3 +150,34 @@ def test_dwell_times_merge_runs_of_one_level():
     assert rows(path) == ([0, 1, 6, 15], {"Open": [0, 1, 0, 0]})
     with pytest.raises(InputError, match="row 1 is negative"):
         Trajectory.from_dwell_times([1, -2], [0, 1])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "unit", "end"),
+    [("m8[ps]", "ns", 0.003), ("m8[25fs]", "ns", 75e-6), ("m8[Y]", "year", 3), ("M8[M]", "d", 90)],
+)
+def test_numpy_times_are_exact_in_any_unit(dtype, unit, end):
+    times = np.array([0, 3]).astype(dtype)
+    assert Trajectory(times, {"M": [0, 1]}, time_unit=unit).times.tolist() == [0, end]
+
+
+@pytest.mark.filterwarnings("error")
+def test_narrow_floats_warn_only_where_they_show_rounding():
+    fine = np.array([0.1, 0.7, 0.7, 5], np.float32)
+    assert Trajectory(fine, {"M": fine // 1}).times.tolist() == fine.tolist()
+    with pytest.warns(UserWarning, match="float32, .* tie at row 1"):
+        Trajectory(np.float32([1e5, 1e5 + 0.002, 1e5 + 0.01]), {"M": [0, 1, 2]})
+    with pytest.warns(UserWarning, match="'M' at row 1 may have been rounded"):
+        Trajectory([0, 1], {"M": np.float32([0, 2**24 + 3])})
+
+
+@pytest.mark.parametrize(("lengths", "start"), [([1e9, 1e-9, 1e9], 0), ([1e-6] * 3, 1.7e9)])
+def test_dwell_times_are_not_lost_in_their_sum(lengths, start):
+    with pytest.raises(InputError, match="lost in rounding"):
+        Trajectory.from_dwell_times(lengths, [0, 1, 0], t_start=start)
+
+
+def test_events_of_too_many_kinds_for_a_table_are_refused():
+    kinds = [f"k{n}" for n in range(2000)] * 30
+    with pytest.raises(InputError, match="60,000 rows and 2,000 species"):
+        Trajectory.from_events(np.arange(len(kinds)), kinds)

@@ -29,6 +29,19 @@ def test_a_file_of_trajectories():
     assert srn.read_trajectories(io.StringIO(text)) == {"a": PATH, "b": quiet}
 
 
+def test_apostrophes_and_signs_in_a_plain_file_are_part_of_the_names():
+    text = "cell,time,'P' (count)\n'=a',0.0,3\n'=a',1.0,3\n-b%41,0.0,3\n-b%41,1.0,3\n"
+    quiet = srn.Trajectory([0, 1], counts={"'P'": [3, 3]})
+    assert srn.read_trajectories(io.StringIO(text)) == {"'=a'": quiet, "-b%41": quiet}
+
+
+def test_a_file_with_quoted_names():
+    text = "cell (quoted),time,'+P' (quoted)\n'=a%0D',0.0,3\n'7',0.0,3\n7,0.0,3\nTotal,0.0,3\n"
+    quiet = srn.Trajectory([0, 1], counts={"+P": [3, 3]})
+    cells = srn.read_trajectories(io.StringIO(text), t_end=1)
+    assert cells == dict.fromkeys(["=a\r", "7", 7, "Total"], quiet)
+
+
 def draws(rows, columns):
     coords = {"y_cell": [0], "y_column": columns}
     return xr.DataArray([[[rows]]], coords, ("chain", "draw", "y_cell", "y_row", "y_column"))
