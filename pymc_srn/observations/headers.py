@@ -45,8 +45,8 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 def species_name(heading: str) -> str:
     """Return a heading without its unit, unless that may scale the counts or index the name."""
-    if heading.endswith("'" + quoting.MARK):
-        return quoting.unquote(heading.removesuffix(quoting.MARK))
+    if quoting.is_marked(heading) and heading.startswith("'"):
+        return quoting.unquote(heading[: -len(quoting.MARK)])
     name, unit = split_unit(heading)
     scaled = re.search(r"\d|%|log|thousand|million|^k$", unit, re.IGNORECASE)
     return heading if scaled or heading[-1:] not in ")]" else name

@@ -40,12 +40,15 @@ def written_labels(labels: Sequence[Hashable]) -> tuple[str, list[str]]:
     if plain and not SUMMARY.fullmatch(texts[-1]) and read_labels(texts, quoted=False) == wanted:
         return "cell", texts
     return "cell" + quoting.MARK, [
-        text
-        if isinstance(label, int) or (_is_plain(text) and read_labels([text], True) == [text])
-        else quoting.quote(text)
+        text if isinstance(label, int) or _is_bare(text) else quoting.quote(text)
         for label, text in zip(wanted, texts, strict=True)
     ]
 
 
 def _is_plain(text: str) -> bool:
     return quoting.is_plain(text) and text not in ABSENT
+
+
+def _is_bare(text: str) -> bool:
+    """Tell whether text needs no quotes in a quoted column."""
+    return _is_plain(text) and not SUMMARY.fullmatch(text) and read_labels([text], True) == [text]

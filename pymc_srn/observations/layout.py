@@ -242,13 +242,13 @@ def _distinct(table: Table, column: int, noun: str) -> tuple[list[str], Ints]:
 def _labels(table: Table, column: int) -> NDArray[Any]:
     names, index = _distinct(table, column, "cell")
     _check_code_page(names, table)
-    quoted = table.headings[column].endswith(quoting.MARK)
-    if not quoted and SUMMARY.fullmatch(names[-1]):
+    if SUMMARY.fullmatch(names[-1]):
         raise InputError(
             f"{names[-1]!r} at {table.source.place(int(index.argmax()))} looks like a summary, "
             "not a cell. Remove the row, or rename the cell."
         )
-    return np.array(read_labels(names, quoted), dtype=object)[index]
+    labels = read_labels(names, quoting.is_marked(table.headings[column]))
+    return np.array(labels, dtype=object)[index]
 
 
 def _check_code_page(names: Iterable[str], table: Table) -> None:

@@ -21,6 +21,11 @@ def is_plain(name: str) -> bool:
     return tidy and not _FORMULA.search(name)
 
 
+def is_marked(heading: str) -> bool:
+    """Tell whether a heading says that names in it, or under it, are quoted."""
+    return heading[-len(MARK) :].lower() == MARK
+
+
 def quote(name: str) -> str:
     """Return a name as harmless ASCII."""
     return "'" + parse.quote(name, safe=" !#$&()*+/:<=>?@[]^", errors="surrogatepass") + "'"

@@ -73,6 +73,7 @@ FORMS = {
     "comments": "```csv\n" + CLEAN.replace("\n0.5", "\n# drug added\n\n0.5") + "```\n",
     "row numbers": ",M,time\n1,1200,0\n2,1201,0.5\n3,1201,1300.25",
     "one cell": "Cell ID,t,M\na,0,1200\na,0.5,1201\na,1300.25,1201",
+    "quoted": CLEAN.replace("M", "'%4D' (QUOTED)"),
     "long": "time,species,count\n0,M,1200\n0.5,M,1201\n1300.25,M,1201",
     "xlsx": workbook(
         Notes=[["About these data"]],
@@ -108,6 +109,7 @@ def test_a_file_saved_in_another_form_gives_the_same_trajectory(form):
         ("time,M\n0,0\n1,5,1", "Line 3 .* more values"),
         ("time,M\n0,0\nTotal,1", "line 3 .* 'Total'"),
         ("cell,time,M\na,0,0\nTotal,0,0", "line 3 .* summary"),
+        ("cell (quoted),time,M\n'=a',0,0\nTotal,0,0", "line 3 .* summary"),
         ("cell,time,M\na,0,0\n,1,1", "cell at line 3 .* missing"),
         ("cell,time,M\na,0,0\nb,1,1", "2 cells.*read_trajectories"),
         ("time,M,Dose\n0,0,5 mM", r"'Dose'.*species=\['M'\]"),

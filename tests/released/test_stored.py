@@ -36,10 +36,10 @@ def test_apostrophes_and_signs_in_a_plain_file_are_part_of_the_names():
 
 
 def test_a_file_with_quoted_names():
-    text = "cell (quoted),time,'+P' (quoted)\n'=a%0D',0.0,3\n'7',0.0,3\n7,0.0,3\nTotal,0.0,3\n"
+    text = "cell (quoted),time,'+P' (quoted)\n'=a%0D',0.0,3\n'7',0.0,3\n7,0.0,3\nb,0.0,3\n"
     quiet = srn.Trajectory([0, 1], counts={"+P": [3, 3]})
     cells = srn.read_trajectories(io.StringIO(text), t_end=1)
-    assert cells == dict.fromkeys(["=a\r", "7", 7, "Total"], quiet)
+    assert cells == dict.fromkeys(["=a\r", "7", 7, "b"], quiet)
 
 
 def draws(rows, columns):
