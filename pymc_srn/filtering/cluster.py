@@ -2,7 +2,8 @@
 
 A worker is sent the records the first time that it is asked about them, and keeps them. Tasks are
 the same chunks that threads get, with the same seeds, so the numbers are the same. Nothing lives
-only on a worker, so Dask can simply rerun the tasks of one that dies.
+only on a worker, so Dask can simply rerun the tasks of one that dies, and a model that outlives
+its client computes here instead.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from uuid import uuid4
 import numpy as np
 
 from pymc_srn.errors import InputError
+from pymc_srn.parallel import thread_map
 
 _KEPT = 8  # likelihoods on each worker
 _placed: dict[str, Any] = {}
@@ -31,24 +33,33 @@ class Connection:
     def __init__(self, client: Any) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
             raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
+        if client.status != "running":
+            raise InputError("The Dask client is closed. Give a running one, or leave client out.")
         self._address = client.scheduler.address
         self._clients = {os.getpid(): client}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_address": self._address, "_clients": {}}
+        return {"_address": self._address if self._is_open else None, "_clients": {}}
 
     @property
     def client(self) -> Any:
-        """The client of this process."""
-        if os.getpid() not in self._clients:
+        """The client of this process, or None once the cluster is out of reach."""
+        if self._is_open and os.getpid() not in self._clients:
             from distributed import Client
 
-            self._clients[os.getpid()] = Client(self._address, set_as_default=False)
-        return self._clients[os.getpid()]
+            try:
+                self._clients[os.getpid()] = Client(self._address, set_as_default=False)
+            except OSError:
+                self._address = None
+        return self._clients[os.getpid()] if self._is_open else None
+
+    @property
+    def _is_open(self) -> bool:
+        return bool(self._address) and all(c.status == "running" for c in self._clients.values())
 
 
 class Remote:
-    """Calls the methods of an object on the workers' copies of it."""
+    """Calls the methods of a likelihood on the workers' copies of it."""
 
     def __init__(self, connection: Connection, owner: Any) -> None:
         self._connection, self._owner, self._key = connection, owner, uuid4().hex
@@ -59,7 +70,11 @@ class Remote:
 
     def map(self, method: str, tasks: Sequence[tuple]) -> list:
         """Return the result of ``method(*task)`` for each task."""
-        client = self._connection.client
+        if (client := self._connection.client) is None:
+            message = "The Dask client is closed, so this process does the work."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            threads = self._owner.problem.solver.threads
+            return thread_map(lambda task: getattr(self._owner, method)(*task), tasks, threads)
         count = min(len(tasks), 2 * max(1, sum(client.nthreads().values())))
         bounds = np.linspace(0, len(tasks), count + 1).astype(int)
         # Pickled, so that Dask does not search the tasks for its own objects.

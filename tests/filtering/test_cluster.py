@@ -1,6 +1,7 @@
 """A Dask cluster on loopback gives the numbers that one process gives."""
 
 import os
+import pickle
 
 import numpy as np
 import pytest
@@ -57,6 +58,16 @@ def test_likelihoods_and_hidden_states_are_the_same(client, solver):
     np.testing.assert_equal(found, srn.loglik(net, cells, **solver))
     found = srn.smooth(net, cells, times=[0.5, 2], draws=2, client=client, **solver)
     assert found.identical(srn.smooth(net, cells, times=[0.5, 2], draws=2, **solver))
+
+
+def test_a_likelihood_that_outlives_its_client_is_computed_here(client, hill):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as brief:
+        (local, rates), (remote, _) = build(*hill), build(*hill, client=brief)
+    with pytest.warns(RuntimeWarning, match="client is closed"):
+        np.testing.assert_equal(remote.evaluate(rates).loglik, local.evaluate(rates).loglik)
+    assert pickle.loads(pickle.dumps(remote.problem.solver.client)).client is None
+    with pytest.raises(srn.InputError, match="client is closed"):
+        srn.loglik(*hill, client=brief)
 
 
 def test_a_worker_that_dies_midway_changes_nothing(client, hill):
