@@ -11,11 +11,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import species_names, whole_number
+from pymc_srn.arguments import CellOrder, check_size, species_names, whole_number, within_memory
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering import budget
 from pymc_srn.filtering.bias import warn_of_bias
-from pymc_srn.filtering.datasets import output_times, states_dataset
+from pymc_srn.filtering.datasets import (
+    check_result_names,
+    output_times,
+    states_dataset,
+    states_size,
+)
 from pymc_srn.filtering.likelihood import Likelihood
 from pymc_srn.filtering.outcomes import FAINT, check_readings, is_inaccurate
 from pymc_srn.filtering.plan import Plan
@@ -32,6 +37,7 @@ from pymc_srn.observations.records import Records, as_records
 _NOISE, _TOO_NOISY = 0.3, 1.5
 _WIDEST = 2**16
 _FEW_SAMPLES = 50
+_SMALLER = "Ask for fewer times, draws, species or cells."
 
 
 def plan(
@@ -76,7 +82,8 @@ def loglik(
     observed : Trajectory or Snapshots, or a list or dict of them
     rates : mapping, optional
         A number, an array with one for each cell, or a `Schedule`, for each rate that has no
-        default in the network or is to differ from it.
+        default in the network or is to differ from it. A dict, Series or DataArray is matched to
+        a dict of records by label.
     method : {"auto", "ffsp", "cmp", "ump", "pf"}, default "auto"
         ``"auto"`` is exact where that is cheap and CMP elsewhere. ``"ffsp"`` insists on the exact
         solution, and ``"cmp"`` on a projection. ``"pf"`` is the particle filter alone. ``"ump"``
@@ -237,7 +244,8 @@ def _prepare(
 ) -> _Prepared:
     check_network(network)
     records = match_species(as_records(observed), network.species)
-    solver, table = Solver.from_keywords(keywords), rate_table(network, rates, len(records))
+    order = CellOrder(observed if isinstance(observed, Mapping) else None)
+    solver, table = Solver.from_keywords(keywords), rate_table(network, rates, len(records), order)
     if records.noise:
         prepared = _widen_weights(network, records, solver, table)
     else:
@@ -290,6 +298,7 @@ def _measured(likelihood: Likelihood) -> Likelihood:
     return likelihood
 
 
+@within_memory(_SMALLER)
 def _states(
     prepared: _Prepared,
     times: ArrayLike | None,
@@ -304,7 +313,10 @@ def _states(
     names = tuple(name for name in network.species if name not in records.observed)
     if species is not None:
         check_hidden(network, records, "species", names := species_names("species", species))
+    check_result_names(names if draws else ())
     moments, inside = output_times(records, times)
+    numbers = states_size(likelihood, names, inside) + 2 * draws * inside.size * len(names)
+    check_size(numbers, "The hidden states", _SMALLER)
     if error_budget and likelihood.plan.method == "pf":
         raise InputError(
             "error_budget splits the error of a projection, and method='pf' makes none. Leave out "

@@ -236,3 +236,13 @@ def test_smoothing_warns_when_few_ancestors_are_left():
     with pytest.warns(srn.AccuracyWarning, match="distinct particles.*Raise particles"):
         found = srn.smooth(GENE, path, times=[1, 60], method="pf", particles=200, rng=1)
     assert found["effective_particles"][0] < 50 < found["effective_particles"][1]
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [{"draws": 10**12}, {"times": np.linspace(0, 1, 10**6), "method": "pf", "particles": 10**6}],
+)
+def test_states_too_large_for_memory_are_refused_early(keywords):
+    net, path = srn.Network("-> A @ 1\nA -> B @ 1"), srn.Trajectory([0, 1], counts={"B": [0, 1]})
+    with pytest.raises(srn.InputError, match="GB, too much"):
+        srn.smooth(net, path, **keywords)

@@ -8,12 +8,20 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import increasing_times
+from pymc_srn.arguments import check_names, check_size, increasing_times
 from pymc_srn.errors import InputError
 from pymc_srn.filtering.budget import SOURCES, ErrorBudget
+from pymc_srn.filtering.exact import ExactBlock
+from pymc_srn.filtering.likelihood import Likelihood
 from pymc_srn.filtering.particles import SampledStates
 from pymc_srn.filtering.results import Evaluation, Outcome
+from pymc_srn.filtering.swarm import DEFAULT_PARTICLES
 from pymc_srn.observations.records import Records
+
+_RESULTS = (
+    *("cell", "time", "draw", "loglik", "truncation_error", "impossible_at"),
+    *("effective_particles", "loglik_noise"),
+)
 
 
 def output_times(
@@ -29,7 +37,34 @@ def output_times(
             f"Time {time:g} is outside the records, which run from {starts.min():g} to "
             f"{ends.max():g}. For later times, use forecast."
         )
+    check_size(len(records) * len(moments), "Each number by cell and time", "Use fewer times.")
     return moments, (moments >= starts[:, None]) & (moments <= ends[:, None])
+
+
+def species_variables(species: Sequence[str]) -> list[str]:
+    """Return the names of the species' paths, laws and dimensions of counts."""
+    return [name + suffix for name in species for suffix in ("", "_pmf", "_count")]
+
+
+def check_result_names(species: Sequence[str]) -> None:
+    """Refuse species whose paths would take the name of another part of `states_dataset`."""
+    remedy = "Rename that species, or leave it out with species=."
+    check_names([*_RESULTS, *species_variables(species)], remedy)
+
+
+def states_size(likelihood: Likelihood, species: tuple[str, ...], inside: np.ndarray) -> int:
+    """Return roughly how many numbers are held at once to find the states at some times."""
+    particles = likelihood.plan.particles or DEFAULT_PARTICLES
+    work = max(
+        (
+            built.space.root.size
+            if isinstance(built, ExactBlock)
+            else particles * (len(block.species) + 2)
+            for block, built in likelihood.solvers_for(species)
+        ),
+        default=0,
+    )
+    return inside.shape[1] * (work + 16) + 4 * inside.size * len(species)
 
 
 def states_dataset(
@@ -59,8 +94,6 @@ def states_dataset(
         variables["marginal_error"] = ("cell", "time", "source"), marginal
         variables["advice"] = "cell", [budget.advice for budget in budgets]
         coords["source"] = list(SOURCES)
-    for name in {*variables, *coords, "draw"}.intersection(species if draws else ()):
-        raise InputError(f"The species {name!r} has the name of another result. Rename it.")
     for name in species:
         known = [(index, cell) for index, cell in enumerate(found) if name in cell.pmf]
         width = max((_width(cell.pmf[name]) for _, cell in known), default=1)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_srn.arguments import CellOrder
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.expression import Symbol, evaluate, symbols
 from pymc_srn.network.formula import format_law
@@ -29,7 +30,8 @@ class Schedule:
         start of the record, and may be ``-inf``.
     values : sequence
         One value for each time; the last holds for ever. Each is whatever a rate can be: a
-        number, a PyMC variable, or either with one entry per cell. A vector variable serves too.
+        number, a PyMC variable, or either with one entry per cell. A vector variable serves too,
+        and so does a data frame with a row for each time and a column for each cell.
 
     Examples
     --------
@@ -70,6 +72,10 @@ def _entries(values: Any) -> tuple[Any, ...]:
         if length is None:
             length = int(values.shape.eval()[0])
         return tuple(values[index] for index in range(length))
+    if hasattr(values, "iterrows"):
+        return tuple(row for _, row in values.iterrows())
+    if "time" in getattr(values, "dims", ()):
+        values = values.transpose("time", ...)
     if isinstance(values, str | Mapping | set) or not np.iterable(values):
         raise InputError("A Schedule's values must be a list, with one value for each time.")
     return tuple(values)
@@ -166,9 +172,26 @@ def _epochs(values: list[Any]) -> tuple[list[list[Any]], np.ndarray, float]:
     return entries, np.array(changes, dtype=float), since
 
 
-def rate_table(network: Network, rates: Mapping[str, Any] | None, cells: int = 1) -> RateTable:
-    """Check numerical rates and lay them out for the engine."""
-    entries, changes, since = rate_layout(network, rates)
+def map_entries(rates: Mapping[str, Any], function: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """Apply ``function(name, entry)`` to each constant rate, and to each value of a Schedule."""
+    return {
+        name: Schedule(rate.times, [function(name, entry) for entry in rate.values])
+        if isinstance(rate, Schedule)
+        else function(name, rate)
+        for name, rate in rates.items()
+    }
+
+
+def rate_table(
+    network: Network,
+    rates: Mapping[str, Any] | None,
+    cells: int = 1,
+    order: CellOrder | None = None,
+) -> RateTable:
+    """Check numerical rates and lay them out for the engine. ``order`` knows the cells' labels."""
+    align = order or CellOrder()
+    given = map_entries(_named(network, rates), lambda name, x: align(f"the rate {name!r}", x))
+    entries, changes, since = rate_layout(network, given)
     values = _stack(network.parameters, entries, cells)
     _check_signs(network, network.parameters, values)
     return RateTable(values, changes, since)

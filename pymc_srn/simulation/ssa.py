@@ -11,7 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import increasing_times, species_names, whole_number
+from pymc_srn.arguments import (
+    check_names,
+    check_size,
+    increasing_times,
+    species_names,
+    whole_number,
+    within_memory,
+)
 from pymc_srn.errors import InputError
 from pymc_srn.kernels import ssa
 from pymc_srn.kernels.mechanism import Mechanism, new_setting
@@ -29,12 +36,14 @@ if TYPE_CHECKING:
 
 # Unless told otherwise, stop before one cell's times and counts pass this many numbers.
 _MAX_VALUES = 3 * 10**7
+_SMALLER = "Simulate fewer cells, draws or times, observe fewer species, or end sooner."
 
 
 class TooManyEvents(InputError):
     """A simulated cell has more observed events than ``max_events``."""
 
 
+@within_memory(_SMALLER)
 def simulate(
     network: Network,
     t_end: float,
@@ -82,6 +91,8 @@ def simulate(
     size = 1 if cells is None else whole_number("cells", cells, 1)
     limit = None if max_events is None else whole_number("max_events", max_events, 1)
     names = _observed(network, observe)
+    # Even a trajectory without jumps is several Python objects.
+    check_size(size * (80 + 4 * len(network.species)), f"{size:,} cells", _SMALLER)
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
     stops = np.array([0.0, t_end] if t_end else [0.0])
     offsets, stops = np.arange(size + 1) * len(stops), np.tile(stops, size)
@@ -96,6 +107,7 @@ def simulate(
     return found[0] if cells is None else found
 
 
+@within_memory(_SMALLER)
 def simulate_counts(
     network: Network,
     times: ArrayLike,
@@ -137,8 +149,9 @@ def simulate_counts(
 
     check_network(network)
     moments, size = increasing_times(times, 0), whole_number("draws", draws, 1)
-    for name in {"draw", "time"}.intersection([*network.species, *network._derived]):
-        raise InputError(f"The species {name!r} has the name of a dimension. Rename it.")
+    names = [*network.species, *network._derived]
+    check_names(["draw", "time", *names], "Rename that species.")
+    check_size(size * (len(moments) + 2) * (len(names) + 2), f"{size:,} draws", _SMALLER)
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
     starts = draw_cell_starts(network, table, np.zeros(size), {}, generator)
     offsets, stops = np.arange(size + 1) * (len(moments) + 1), np.tile(np.append(0, moments), size)
@@ -155,6 +168,7 @@ def simulate_counts(
     )
 
 
+@within_memory(_SMALLER)
 def simulate_records(
     network: Network,
     table: RateTable,
@@ -233,6 +247,13 @@ def _run(
         times, reactions = paths.event_times, paths.event_reactions
         parcel = Parcel(ssa.Simulation(mechanism, setting, row, cells, paths))
         status, cell, time = ssa.simulate_cells(parcel.address, cell)
+        if status == ssa.FULL:
+            # Judge the cells to come by those so far, rather than fill the memory to find out.
+            work = stops[offsets[1:] - 1] - stops[offsets[:-1]]
+            work = work * (np.abs(table.values).sum(axis=(1, 2)) + 1e-100)
+            events = room * (work.sum() / work[: cell + 1].sum() if room > 10**6 else 1)
+            numbers = max(events * (4 + len(observed)), 10 * room)
+            check_size(numbers, f"About {events:.1g} jumps", _SMALLER)
     if status == ssa.DONE:
         return ssa.Paths(counts, before, times[: before[-1]], reactions[: before[-1]])
     state = {name: int(row[mechanism.laws + i]) for i, name in enumerate(network.species)}

@@ -29,6 +29,21 @@ def test_a_schedule_takes_values_by_position_not_by_index():
     assert Schedule([0, 1], pd.Series([3.0, 4.0], index=[1, 0])).values == (3, 4)
 
 
+def test_cells_without_labels_take_a_dict_by_number_and_a_series_by_position():
+    rates = {"birth": {1: 5.0, 0: 4.0}, "decay": pd.Series([6.0, 7.0], index=["b", "a"])}
+    assert rate_table(NETWORK, rates, cells=2).values.tolist() == [[[4, 6]], [[5, 7]]]
+
+
+@pytest.mark.parametrize(
+    "birth",
+    [pd.Series([1.0, 2.0], index=[1, 0]), pd.Series({"a": 1.0, "b": 2.0}), {"b": 1.0, "a": 2.0}],
+)
+def test_labels_that_leave_the_order_of_such_cells_in_doubt_are_refused(birth):
+    rates = {"birth": birth, "decay": pd.Series({"b": 1.0, "a": 2.0})}
+    with pytest.raises(InputError, match=r"the rate 'birth'"):
+        rate_table(NETWORK, rates, cells=2)
+
+
 def test_tensors_stay_symbolic_in_the_layout_and_are_refused_as_numbers():
     import pytensor.tensor as pt
 

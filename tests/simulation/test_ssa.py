@@ -168,3 +168,16 @@ def test_a_bad_propensity_names_its_reaction_and_state(law, value):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(srn.InputError, match=message):
         call(srn.Network("-> A @ k", rates={"k": 1.0}))
+
+
+@pytest.mark.parametrize(
+    "simulate",
+    [
+        lambda net: srn.simulate(net, 1.0, cells=10**12),
+        lambda net: srn.simulate(net, 1e6, cells=10**6),
+        lambda net: srn.simulate_counts(net, np.arange(10**5), draws=10**8),
+    ],
+)
+def test_results_too_large_for_memory_are_refused_early(simulate):
+    with pytest.raises(srn.InputError, match="GB, too much"):
+        simulate(srn.Network("-> M @ 1.0"))
