@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,14 +13,15 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from pymc_srn.arguments import species_names
+from pymc_srn.arguments import find_labels, label_order, species_names
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.inference.packing import is_labelled, read_labelled
+from pymc_srn.inference.packing import is_labelled, read_labelled, same_times
 from pymc_srn.observations.records import Records, as_records
 
 # The central intervals that are shaded, each with its opacity.
 _BANDS = ((0.9, 0.2), (0.5, 0.35))
 _DRAWS = 500  # enough for a band
+_SHOWN = "\N{ZERO WIDTH SPACE}"  # goes before an underscore, which would hide a legend's entry
 
 
 def plot_trajectory(
@@ -59,7 +60,8 @@ def plot_trajectory(
         _choose("species", name, known)
     ax = _axes(ax)
     for name in names:
-        _draw(ax, cells, name, {"label": name, "alpha": max(0.1, len(cells) ** -0.5)} | style)
+        label = _SHOWN * name.startswith("_") + _literal(name)
+        _draw(ax, cells, name, {"label": label, "alpha": max(0.1, len(cells) ** -0.5)} | style)
     return _finish(ax, names[0] if len(names) == 1 else "count", legend=len(names) > 1)
 
 
@@ -84,8 +86,8 @@ def plot_hidden(
     kind : {"bands", "heatmap"}
         The mean with central 50% and 90% intervals, or the probability of every count. For a
         species that is 0 or 1, the mean is the probability of 1, and has no bands.
-    truth : Trajectory, optional
-        A record of the true counts, to draw on top.
+    truth : Trajectory, or a list or dict of them, optional
+        The true counts, to draw on top. Of several cells' records, the chosen cell's is drawn.
     cell : optional
         The cell's label, if there are several.
     var_name : str, optional
@@ -109,17 +111,15 @@ def plot_hidden(
     remedy = "Use pymc_srn.sample(), or plot the result of hidden_states(idata)."
     dataset = idata if isinstance(idata, xr.Dataset) else _group(idata, "hidden_states", remedy)
     prefix = "" if var_name is None or "time" in dataset.dims else f"{var_name}_"
-    known = [str(name) for name in dataset if str(name).endswith("_pmf")]
-    known = [name[len(prefix) : -len("_pmf")] for name in known if name.startswith(prefix)]
-    species = _choose("species", species, known)
+    known = [str(name)[: -len("_pmf")] for name in dataset if str(name).endswith("_pmf")]
+    known = [name for name in known if f"{name}_count" in dataset[f"{name}_pmf"].dims]
+    species = _choose("species", species, [n[len(prefix) :] for n in known if n.startswith(prefix)])
     law = dataset[f"{prefix}{species}_pmf"]
-    if law.ndim == 3:
-        labels = law[law.dims[0]].values.tolist()
-        law = law[labels.index(_choose("cell", cell, labels))]
+    law, truth = _one_cell(law, f"{prefix}{species}_count", cell, truth)
     law = law.dropna(law.dims[0], how="all")
     (times, counts), pmf = (law[dim].values for dim in law.dims), law.values
     ax, below = _axes(ax), np.cumsum(pmf, axis=1)
-    is_switch = not pmf[:, 2:].any()
+    is_switch = not pmf[:, counts > 1].any()
     if kind == "heatmap":
         shown = slice(np.argmax(below > 1e-3, 1).min(), np.argmax(below > 1 - 1e-3, 1).max() + 1)
         # A known start has probability 1, and would wash out the rest.
@@ -183,20 +183,32 @@ def plot_predictive(
     drawn = _group(idata, group, f"Add it with pm.sample_{group}.")
     var_name = _choose("var_name", var_name, [name for name in drawn if is_labelled(drawn[name])])
     observed = _group(idata, "observed_data", "Give the ReactionProcess observed=.")
-    data, labels, columns = read_labelled(observed[var_name])
-    draws = read_labelled(drawn[var_name])[0]
+    data, labels, columns = read_labelled(observed[_choose("var_name", var_name, list(observed))])
+    draws, drawn_labels, drawn_columns = read_labelled(drawn[var_name])
+    if drawn_columns[:2] != columns[:2]:
+        raise InputError("The draws and the data hold different species. Select the same columns.")
     draws = draws.reshape(-1, *draws.shape[-3:])
     draws = draws[:: -(-len(draws) // _DRAWS)]
     known = [*columns[0], *columns[1]]
     species = _choose("species", species, known)
     column, is_watched = 1 + known.index(species), species in columns[0]
+    if cell is None:
+        draws = draws[:, label_order("the draws", drawn_labels, labels)]
+    else:
+        data, draws = data[[_place(cell, labels)]], draws[:, [_place(cell, drawn_labels)]]
+    if not same_times(data, draws[0], len(columns[0])):
+        raise InputError(
+            "The draws do not start, end or have their readings when the data do, as can happen "
+            "after pm.observe or pm.set_data. Draw from a ReactionProcess that has these data as "
+            "observed=."
+        )
     ax = _axes(ax)
 
     def readings(value: np.ndarray) -> np.ndarray:
         values = value[:, -1, column] if is_watched else value[..., column]
         return values[values > -np.inf]
 
-    if cell is None and len(labels) > 1:
+    if len(data) > 1:
         pooled, seen = np.sort([readings(value) for value in draws]), np.sort(readings(data))
         span = np.quantile(pooled[:, [0, -1]], [0.05, 0.95], axis=0).diagonal()
         grid = np.linspace(min(seen[0], span[0]), max(seen[-1], span[1]), 500)
@@ -204,11 +216,9 @@ def plot_predictive(
         _shade(ax, grid, lambda q: np.quantile(shares, q, axis=0), "C0")
         ax.plot(grid, np.searchsorted(seen, grid, side="right") / len(seen), "k", label="data")
         _finish(ax, "cumulative share", whole=False)
-        ax.set_xlabel(f"{species} at the end" if is_watched else f"reading of {species}")
+        ax.set_xlabel(_literal(f"{species} at the end" if is_watched else f"reading of {species}"))
         return ax
 
-    chosen = [labels.index(_choose("cell", cell, labels))]
-    data, draws = data[chosen], draws[:, chosen]
     if is_watched:
         times = np.linspace(data[0, 0, 0], data[0, -1, 0], 300)
         values = [v[np.searchsorted(v[:, 0], times, side="right") - 1, column] for v in draws[:, 0]]
@@ -290,6 +300,45 @@ def _choose(keyword: str, given: Any, known: Sequence[Any]) -> Any:
     return given
 
 
+def _place(cell: Hashable | None, labels: Sequence[Any], keyword: str = "cell") -> int:
+    """Return where the chosen cell is."""
+    [place] = find_labels(labels, [cell])
+    return labels.index(_choose(keyword, cell, labels)) if place is None else place
+
+
+def _one_cell(
+    law: xr.DataArray, count: str, cell: Hashable | None, truth: Any
+) -> tuple[xr.DataArray, Any]:
+    """Return the chosen cell's law (time, count), in order, and its own part of the truth."""
+    # With several processes, the dimension of time starts with the name of one.
+    times = [str(dim) for dim in law.dims if f"_{dim}".endswith("_time")]
+    times = [dim for dim in times if count.startswith(dim.removesuffix("time"))]
+    if not times:
+        raise InputError("plot_hidden draws a law over time. Keep that dimension.")
+    cells = [dim for dim in law.dims if dim not in (times[-1], count)]
+    # A cell that was selected may have left its label behind.
+    cells = cells or [name for name in law.coords if not law[name].ndim]
+    if len(cells) == 1:
+        labels = np.atleast_1d(law[cells[0]]).tolist()
+        place = _place(cell, labels)
+        law = law.isel({cells[0]: place}, missing_dims="ignore")
+        if isinstance(truth, Mapping):
+            truth = list(truth.values())[_place(labels[place], list(truth), "cell of truth")]
+        elif isinstance(truth, list | tuple) and len(truth) > 1:
+            is_numbered = set(labels) <= set(range(len(truth)))
+            if not is_numbered and len(truth) != len(labels):
+                raise InputError("truth has other cells than the result. Give it as a dict.")
+            truth = truth[labels[place] if is_numbered else place]
+    elif cell not in (None, 0):
+        raise InputError(f"Unknown cell {cell!r}. The result is of one record: leave cell out.")
+    return law.transpose(times[-1], count).sortby([times[-1], count]), truth
+
+
+def _literal(name: str) -> str:
+    """Keep Matplotlib from reading a name as a formula."""
+    return name.replace("$", r"\$") if plt.rcParams["text.parse_math"] else name
+
+
 def _draw(ax: Axes, records: Records, species: str, style: dict[str, Any]) -> None:
     """Draw one species of every cell, in one colour and with one label."""
     if species in records.measured:
@@ -312,13 +361,16 @@ def _shade(ax: Axes, x: np.ndarray, quantile: Any, color: Any, *, bars: bool = F
 
 
 def _finish(ax: Axes, label: str, *, whole: bool = True, legend: bool = True) -> Axes:
-    ax.set(xlabel="time", ylabel=label)
+    ax.set(xlabel="time", ylabel=_literal(label))
     if whole:
         ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     handles, labels = ax.get_legend_handles_labels()
     if legend and labels:
         distinct = dict(zip(labels, handles, strict=True))
-        for handle in ax.legend(distinct.values(), distinct.keys()).get_lines():
+        box = ax.legend(distinct.values(), distinct.keys())
+        for text in box.get_texts():
+            text.set_text(text.get_text().removeprefix(_SHOWN))
+        for handle in box.get_lines():
             if not str(handle.get_label()).endswith("%"):
                 handle.set_alpha(1)  # records may be faint, but only a band's shade has a meaning
     return ax

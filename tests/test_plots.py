@@ -1,3 +1,4 @@
+import io
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -85,6 +86,48 @@ def test_many_cells_are_checked_by_their_cumulative_distribution(ax):
     srn.plot_predictive(idata, ax=ax)
     assert set(ax.lines[0].get_ydata()) == {0.75, 1}
     assert extent(ax.collections[0]) == (0.25, 1)
+
+
+def test_a_cell_and_its_truth_are_found_by_label_in_any_layout(ax):
+    laws = hidden([[1, 2], [30, 40]]).assign_coords(cell=["7", "3"])
+    truth = {3: arrivals([0.25], 1, "A"), 7: arrivals([0.75], 1, "A")}
+    shuffled = laws.isel(time=[1, 0], A_count=slice(None, None, -1)).transpose(
+        "A_count", "time", ...
+    )
+    for given in (shuffled, laws.sel(cell="3")):
+        ax.clear()
+        srn.plot_hidden(given, cell=3, truth=truth, ax=ax)
+        mean, true = ax.lines
+        np.testing.assert_allclose(mean.get_ydata(), [30, 40], rtol=0.01)
+        assert true.get_xdata().tolist() == [0, 0.25, 1]
+    with pytest.raises(srn.InputError, match="Unknown cell '7'"):
+        srn.plot_hidden(laws.sel(cell="3"), cell="7", ax=ax)
+
+
+def test_predictive_draws_are_matched_to_the_data_by_cell(ax):
+    cells = [arrivals([], 4.0), PATH]
+    idata = predictive(cells, [cells] * 2)
+    idata.posterior_predictive = idata.posterior_predictive.assign_coords(cell=[0, 1]).sel(cell=[1])
+    srn.plot_predictive(idata, cell=1, ax=ax)
+    assert extent(ax.collections[0]) == (0, 2)
+    with pytest.raises(srn.InputError, match="cell 0 is not both"):
+        srn.plot_predictive(idata, ax=ax)
+
+
+@pytest.mark.parametrize("name", ["_M", r"$\nothing$", r"a\$b$"])
+def test_names_are_shown_as_they_are(name):
+    def shown(plot, *arguments):
+        svg = io.StringIO()
+        with plt.rc_context({"svg.fonttype": "none"}):
+            plot(*arguments, ax=Figure().subplots()).figure.savefig(svg, format="svg")
+        return svg.getvalue()
+
+    both = srn.Trajectory([0, 1], counts={name: [0, 1], "P": [0, 0]})
+    assert f">{name}<" in shown(srn.plot_trajectory, both)
+    laws = hidden().rename(A_pmf=f"{name}_pmf", A_count=f"{name}_count")
+    assert f">{name}<" in shown(srn.plot_hidden, laws)
+    idata = predictive([PATH] * 2, [[PATH] * 2], name)
+    assert f">{name} at the end<" in shown(srn.plot_predictive, idata)
 
 
 @pytest.mark.parametrize(("power", "is_inside"), [(1, True), (2, False)])

@@ -12,7 +12,7 @@ from pymc_srn.filtering.results import Outcome
 from pymc_srn.inference.calibration import OUTSIDE
 from pymc_srn.inference.correction import Weights, smooth_weights
 from pymc_srn.inference.emulator import Emulator, Live, Values
-from pymc_srn.inference.process import add_group, posterior_of
+from pymc_srn.inference.process import add_group, groups_of, posterior_of
 from pymc_srn.inference.progress import track
 
 _REPEATS = 64  # draws evaluated twice, to measure the noise
@@ -58,19 +58,22 @@ def weigh(
     return Attempt(idata, points, weights, lives, variance, particles, weights.faults + faults)
 
 
-def resample(attempt: Attempt, emulators: Sequence[Emulator], rng: np.random.Generator) -> Any:
-    """Replace every group of draws by the corrected ones."""
-    idata, sources = attempt.idata, attempt.weights.resample(rng)
-    chains = np.arange(len(sources))[:, None]
-    kept = (chains * sources.shape[1] + sources).ravel()
+def check_kept(attempt: Attempt, emulators: Sequence[Emulator], sources: np.ndarray) -> None:
+    """Warn if the live likelihood is biased or truncated at the draws that were kept."""
+    kept = _flat(sources)
     for emulator, live in zip(emulators, attempt.live, strict=True):
         emulator.check_bias(attempt.points[kept[-1]])
         if doubts := [doubt for doubt in live.doubts[kept] if doubt is not None]:
             emulator.likelihood.check(max(doubts, key=lambda doubt: doubt.error.max()))
-    for name in ("posterior", "unconstrained_posterior", "sample_stats", "log_likelihood"):
-        if (group := getattr(idata, name, None)) is None:
+
+
+def resample(attempt: Attempt, emulators: Sequence[Emulator], sources: np.ndarray) -> Any:
+    """Return a result in which every group of draws holds the corrected ones."""
+    # A copy, so that a failure leaves no mixture of corrected groups and others.
+    idata, chains, kept = attempt.idata.copy(), np.arange(len(sources))[:, None], _flat(sources)
+    for name, group in groups_of(idata).items():
+        if name.startswith("warmup") or not {"chain", "draw"} <= set(group.dims):
             continue
-        group = group.copy() if isinstance(group, xr.Dataset) else group.to_dataset().copy()
         for key, variable in list(group.data_vars.items()):
             if variable.dims[:2] == ("chain", "draw"):
                 group[key] = variable.copy(data=variable.values[chains, sources])
@@ -87,3 +90,8 @@ def resample(attempt: Attempt, emulators: Sequence[Emulator], rng: np.random.Gen
                     group[key] = group[key].copy(data=total.reshape(group[key].shape))
         add_group(idata, name, group)
     return idata
+
+
+def _flat(sources: np.ndarray) -> np.ndarray:
+    """Count the sources (chain, draw) over all chains."""
+    return (np.arange(len(sources))[:, None] * sources.shape[1] + sources).ravel()

@@ -10,6 +10,7 @@ from uuid import uuid4
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_srn.errors import InputError
 from pymc_srn.inference.op import LogLikelihood
@@ -68,6 +69,10 @@ class SmoothDensity:
         if (data := current_value(value)) is None or not np.array_equal(data, self._data):
             raise InputError(f"The observed records {STALE}")
         candidates = candidate_inputs(rates, noise)
+        if not isinstance(value, pt.TensorConstant):  # it may change after this is compiled
+            unchanged = CheckAndRaise(InputError, f"The observed records {STALE}")
+            same = unchanged(value, pt.all(pt.eq(value.shape, np.array(data.shape))))
+            candidates = unchanged(candidates, pt.all(pt.eq(same, _shared(data))))
         logp, _ = SurrogateLogLikelihood()(candidates, *self._layout, *self._coefficients)
         if self._exact:
             logp += LogLikelihood(self._spec, part="exact")(rates, value, log_weights)

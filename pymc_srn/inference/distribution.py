@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,21 +13,21 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_srn.arguments import whole_number
+from pymc_srn.arguments import check_size, whole_number
 from pymc_srn.errors import InputError
 from pymc_srn.filtering.outcomes import check_evaluation
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Outcome
 from pymc_srn.filtering.solver import Solver
+from pymc_srn.inference.labels import ModelCells
 from pymc_srn.inference.law import Law
 from pymc_srn.inference.noise import trace_noise
 from pymc_srn.inference.packing import column_labels, holds_records, read_observe
 from pymc_srn.inference.process import Process
 from pymc_srn.inference.rates import rate_tensor
 from pymc_srn.inference.spec import Spec
-from pymc_srn.inference.step import mark_upstream
 from pymc_srn.inference.tensors import current_value
-from pymc_srn.inference.variable import ReactionProcessRV
+from pymc_srn.inference.variable import ReactionProcessRV, warn_if_rounded
 from pymc_srn.network.network import Network, check_network, check_species
 from pymc_srn.observations.matching import match_species
 from pymc_srn.observations.records import Records, as_records
@@ -48,7 +48,8 @@ class ReactionProcess(pm.Distribution):
         The reactions and their start.
     rates : mapping, optional
         Values that add to or replace the network's own. Each is a number or a scalar variable,
-        a vector with one entry for each cell, or a `Schedule` of those.
+        a vector with one entry for each cell, or a `Schedule` of those. A dict, Series, DataArray
+        or variable with labelled dimensions is matched to the cells by label.
     observed : Trajectory, Snapshots, a list or dict of them, or `pm.Data`, optional
         The data. `pm.Data` holds ``pack(records)``, and needs `observe`.
     dims : str, optional
@@ -101,12 +102,13 @@ class ReactionProcess(pm.Distribution):
         dims = [dims] if isinstance(dims, str) else list(dims or ())
         if len(dims) not in (0, 1, 3):
             raise InputError(f"dims names the dimension of cells, as in dims='cell'; got {dims}.")
-        layout = _layout(network, observed, observe, t_end)
+        order = ModelCells(
+            model, dims[0] if dims else None, observe if observed is None else observed
+        )
+        layout = _layout(network, observed, observe, t_end, order)
         if dims and dims[0] in model.dim_lengths:
-            if isinstance(observed, Mapping) and model.coords[dims[0]] is not None:
-                layout = _layout(network, _align(observed, model.coords[dims[0]]), observe, t_end)
             size = model.dim_lengths[dims[0]]
-        rv = _build(network, rates, layout, size, max_events, solver, has_cells=bool(dims))
+        rv = _build(network, rates, layout, order, size, max_events, solver, has_cells=bool(dims))
 
         own = [f"{model.name_for(name)}_{axis}" for axis in ("cell", "row", "column")]
         cell, row, column = dims = dims + own[len(dims) :]
@@ -123,7 +125,8 @@ class ReactionProcess(pm.Distribution):
         if column not in model.dim_lengths:
             model.add_coord(column, column_labels(layout.records))
         value = None if observed is None else layout.template
-        rv = super().__new__(cls, name, rv, dims=tuple(dims), observed=value)
+        with pytensor.config.change_flags(floatX="float64"):  # PyMC casts data to floatX
+            rv = super().__new__(cls, name, rv, dims=tuple(dims), observed=value)
         if observed is not None:
             _warn_if_impossible(Process(model, rv), layout.records)
         return rv
@@ -143,8 +146,9 @@ class ReactionProcess(pm.Distribution):
         """Return the distribution alone, for `pm.logp` and `pm.draw`. ``size`` counts cells."""
         if isinstance(network, Variable) and isinstance(network.owner.op, ReactionProcessRV):
             return network  # built by __new__, whose base class calls this
-        layout = _layout(network, None, observe, t_end)
-        return _build(network, rates, layout, size, max_events, solver, has_cells=False)
+        order = ModelCells(pm.Model.get_context(error_if_none=False), None, observe)
+        layout = _layout(network, None, observe, t_end, order)
+        return _build(network, rates, layout, order, size, max_events, solver, has_cells=False)
 
 
 class _Layout(NamedTuple):
@@ -155,7 +159,9 @@ class _Layout(NamedTuple):
     is_real: bool  # False if it was made up from the names of species and t_end
 
 
-def _layout(network: Network, observed: Any, observe: Any, t_end: Any) -> _Layout:
+def _layout(
+    network: Network, observed: Any, observe: Any, t_end: Any, order: ModelCells
+) -> _Layout:
     check_network(network)
     is_array = isinstance(observed, Variable | np.ndarray)
     if t_end is not None and (observed is not None or holds_records(observe)):
@@ -163,29 +169,38 @@ def _layout(network: Network, observed: Any, observe: Any, t_end: Any) -> _Layou
     if observed is not None and not is_array:
         if observe is not None:
             raise InputError("The observed records say what they hold. Leave out observe.")
-        observe = as_records(observed)
+        observe = observed
     if observe is None:
         raise InputError(
             "Say what the array holds: observe=['M'] for watched species, or observe=records."
             if is_array
             else "Give observed=records. Without data, give observe=['M'] and t_end."
         )
-    if holds_records(observe) and not is_array:
+    if (observed is not None or holds_records(observe)) and not is_array:
+        if isinstance(observe, Mapping):
+            observe = dict(zip(order.labels or (), order("the data", observe), strict=True))
+        order.is_fixed = True
         like = match_species(as_records(observe), network.species)
         return _Layout(like, pt.constant(like.to_array()), True)
     watched, measured, noise = read_observe(observe)
     check_species(network, "observe", watched + measured)
-    template = pt.cast(observed, "float64") if is_array else _blank(len(watched), t_end)
+    if is_array:
+        warn_if_rounded(observed)
+    template = pt.cast(observed, "float64") if is_array else _blank(len(watched), t_end, order)
     if (data := current_value(template)) is None:
         raise InputError("observed and t_end must be numbers or pm.Data, not random variables.")
     return _Layout(Records.from_array(data, watched, measured, noise), template, is_array)
 
 
-def _blank(species: int, t_end: Any) -> TensorVariable:
+def _blank(species: int, t_end: Any, order: ModelCells) -> TensorVariable:
     """Return a value whose cells have a start at time 0, an end, and nothing between."""
     if t_end is None:
         raise InputError("Without data, give t_end, the time at which draws end.")
-    ends = current_value(t_end) if isinstance(t_end, Variable) else np.asarray(t_end)
+    if isinstance(t_end, Variable):
+        t_end = order.arrange("t_end", getattr(t_end, "values", t_end))
+        ends = current_value(t_end)
+    else:
+        ends = t_end = np.asarray(order("t_end", t_end))
     if (
         ends is None
         or ends.dtype.kind not in "iuf"
@@ -198,23 +213,11 @@ def _blank(species: int, t_end: Any) -> TensorVariable:
     return pt.atleast_1d(pt.cast(t_end, "float64"))[:, None, None] * unit
 
 
-def _align(cells: Mapping[Hashable, Any], coords: Sequence[Hashable]) -> Mapping[Hashable, Any]:
-    """Order cells as the coordinates are, so that each gets its own entry of a per-cell rate."""
-    if set(cells) == set(coords):
-        return {label: cells[label] for label in coords}
-    if not set(cells).isdisjoint(coords):
-        label = next(iter(set(cells) - set(coords) or set(coords) - set(cells)))
-        raise InputError(
-            f"The cell {label!r} is not both in the data and in the coordinates of dims. Use "
-            "list(cells) as the coordinates."
-        )
-    return cells
-
-
 def _build(
     network: Network,
     rates: Mapping[str, Any] | None,
     layout: _Layout,
+    order: ModelCells,
     size: Any,
     max_events: Any,
     keywords: Mapping[str, Any],
@@ -231,8 +234,9 @@ def _build(
         wanted = int(np.asarray(current_value(size)))
         if cells not in (None, wanted):
             raise InputError(f"There are {cells} records, but dims or size has {wanted} cells.")
+        check_size(100 * wanted, f"A draw of {wanted:,} cells", "Give fewer as size or dims.")
         cells = wanted
-    tensor, table = rate_tensor(network, rates, cells, _pace(layout))
+    tensor, table = rate_tensor(network, rates, cells, order, _pace(layout))
     if is_open:
         template = pt.repeat(template, len(table.values) if size is None else size, axis=0)
     if is_real:
@@ -247,7 +251,7 @@ def _build(
     )
     is_constant = isinstance(template, pt.TensorConstant)
     single = not has_cells and (records.single or not is_constant)
-    law = Law(spec, tuple(noise for noise, _ in traced), table, is_real, single)
+    law = Law(spec, tuple(noise for noise, _ in traced), table, is_real, single, order.ties)
     if is_real:
         law.plan(np.asarray(current_value(template)))
 
@@ -255,7 +259,6 @@ def _build(
         longest = 3 * template.shape[1] + 100 if is_real else 1000
         max_events = pt.maximum(longest, 5000 // template.shape[0])
     rng = pytensor.shared(np.random.default_rng())
-    mark_upstream([tensor, *parameters])
     room = _count("max_events", max_events)
     return ReactionProcessRV(law)(rng, tensor, template, room, *parameters)
 

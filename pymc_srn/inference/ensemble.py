@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection
-from pymc.initial_point import make_initial_point_expression
+from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
 
 from pymc_srn.inference.tensors import interpret
@@ -20,9 +20,9 @@ _BURN = 5
 _THINNING = 3
 
 
-def initial_point(model: pm.Model) -> Point:
+def initial_point(model: pm.Model, initvals: dict | None = None) -> Point:
     """Return where a sampler would start, with no draw from a prior and no compiler."""
-    given = model.rvs_to_initial_values.items()
+    given = (model.rvs_to_initial_values | convert_str_to_rv_dict(model, initvals or {})).items()
     strategies = {rv: None if isinstance(value, str) else value for rv, value in given}
     starts = make_initial_point_expression(
         free_rvs=model.free_RVs,
@@ -114,11 +114,15 @@ class Explorer:
         self._walkers, self._members = self._before
 
     def starts(self, chains: int) -> list[Point]:
-        """Return members of the last ensemble, from one walker after another."""
-        return [
-            self._members[-1 - chain * (4 * _WALKERS + 1) % len(self._members)]
-            for chain in range(chains)
+        """Return members of the last ensemble as initial values, from one walker after another."""
+        places = (-1 - chain * (4 * _WALKERS + 1) % len(self._members) for chain in range(chains))
+        # PyMC takes no initial value for a transformed variable of pymc.dims; tuning moves it.
+        names = [
+            value.name
+            for value in self._model.value_vars
+            if value.name in self._model.named_vars or not hasattr(value.type, "dims")
         ]
+        return [{name: self._members[place][name] for name in names} for place in places]
 
     def steps(self, **options: Any) -> list[Any]:
         """Return step methods that suit the last ensemble, with these options for NUTS."""

@@ -12,11 +12,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_srn.arguments import check_names, within_memory
 from pymc_srn.filtering.results import Evaluation
 from pymc_srn.inference.process import one_process, posterior_of
-from pymc_srn.inference.revisit import Run, check_size, revisit
+from pymc_srn.inference.revisit import FEWER, Run, check_draws, revisit
 
 
+@within_memory(f"{FEWER}.")
 def event_terms(
     idata: Any,
     *,
@@ -65,7 +67,8 @@ def event_terms(
     events = np.delete(np.arange(len(records.times)), records.offsets[:-1])
     is_jump = (records.counts[events] != records.counts[events - 1]).any(axis=1)
     shape = posterior.sizes["chain"], posterior.sizes["draw"], len(events)
-    check_size(2 * int(np.prod(shape)), "The terms")
+    check_names(["loglik", "residual", *process.cells], "Rename the dimension of cells.")
+    check_draws(2 * int(np.prod(shape)), "The terms")
     loglik, residual = np.full((2, shape[0] * shape[1], len(events)), np.nan)
 
     def solve(runs: Sequence[Run]) -> list[Evaluation]:

@@ -7,15 +7,16 @@ import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import species_names
+from pymc_srn.arguments import CellOrder, check_size, species_names, within_memory
 from pymc_srn.errors import InputError
 from pymc_srn.inference.process import one_process, posterior_of
-from pymc_srn.inference.revisit import enough_particles, revisit_states
+from pymc_srn.inference.revisit import FEWER, enough_particles, revisit_states
 from pymc_srn.network.network import check_species, columns
 from pymc_srn.observations.records import Records
 from pymc_srn.simulation.ssa import simulate_records
 
 
+@within_memory(f"{FEWER}.")
 def forecast(
     idata: Any,
     t_end: ArrayLike,
@@ -35,7 +36,7 @@ def forecast(
     idata : InferenceData, DataTree or Dataset
         The result of sampling, or just its posterior.
     t_end : float, or one per cell
-        When the forecasts end.
+        When the forecasts end. A dict, Series or DataArray is matched to the cells by label.
     model : pymc.Model, optional
         By default the current one. Its rates may differ from those that were fitted after the
         records end, as with a `Schedule` for an intervention.
@@ -71,13 +72,15 @@ def forecast(
         names = species_names("species", species)
     check_species(network, "species", names)
     last = records.offsets[1:] - 1
-    template = _template(records.times[last], t_end, names)
+    template = _template(records.times[last], CellOrder(process.labels)("t_end", t_end), names)
 
     hidden = tuple(name for name in network.species if name not in records.observed)
     starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
     starts[:, columns(network, records.observed)] = records.counts[last]
     labels = [label for values in process.cells.values() for label in values.tolist()]
-    ends, futures = np.unique(records.times[last]), []
+    ends = np.unique(records.times[last])
+    futures: list[Any] = []
+    total, numbers = posterior.sizes["chain"] * posterior.sizes["draw"], 0
     particles, _ = enough_particles(process, posterior, hidden, None, generator)
     options: dict[str, Any] = {"smoothed": True, "species": hidden, "particles": particles}
     for run, found in revisit_states(
@@ -87,9 +90,10 @@ def forecast(
         for draw in range(len(run.draws)):
             for name in hidden:
                 starts[:, network.species.index(name)] = [s.paths[name][draw, -1] for s in found]
-            cells = simulate_records(
-                network, table, template, generator, starts=starts
-            ).to_objects()
+            drawn = simulate_records(network, table, template, generator, starts=starts)
+            numbers += drawn.times.size + drawn.counts.size + 80 * len(records)
+            check_size(numbers * total / (len(futures) + 1), "The forecasts", f"{FEWER}.")
+            cells = drawn.to_objects()
             futures.append(dict(zip(labels, cells, strict=True)) if labels else cells[0])
     return futures
 

@@ -8,17 +8,19 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import species_names, whole_number
+from pymc_srn.arguments import check_names, check_size, species_names, whole_number, within_memory
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.filtering.datasets import output_times
+from pymc_srn.filtering.datasets import output_times, species_variables, states_size
 from pymc_srn.filtering.problem import check_hidden
 from pymc_srn.inference.process import Process, find_processes, one_process, posterior_of
-from pymc_srn.inference.revisit import check_size, enough_particles, revisit_states
+from pymc_srn.inference.revisit import FEWER, check_draws, enough_particles, revisit_states
 
 _KINDS = ("smoothed", "filtered")
+_OR_LESS = ", or fewer times or species"
 _USUAL_SIZE = 2 * 10**7  # numbers in the paths, past which the default times grow sparser
 
 
+@within_memory(f"{FEWER}{_OR_LESS}.")
 def hidden_states(
     idata: Any,
     *,
@@ -84,9 +86,15 @@ def hidden_states(
     particles = None if particles is None else whole_number("particles", particles, 2)
     posterior, generator = posterior_of(idata), np.random.default_rng(rng)
     processes = find_processes(model, var_name) or [one_process(model, var_name)]
+    chosen = [_species(process, species) for process in processes]
+    taken = ["chain", "draw"]
+    for process, names in zip(processes, chosen, strict=True):
+        prefix = f"{process.name}_" * (len(processes) > 1)
+        taken += [prefix + name for name in ("time", *process.cells, *species_variables(names))]
+    check_names(taken, "Rename that species or dimension, or choose with species= or var_name=.")
     parts = []
-    for process in processes:
-        part = _states(process, posterior, times, kind, species, particles, generator, progressbar)
+    for process, names in zip(processes, chosen, strict=True):
+        part = _states(process, posterior, times, kind, names, particles, generator, progressbar)
         if len(processes) > 1:
             own = [name for name in part.variables if name not in ("chain", "draw")]
             part = part.rename({name: f"{process.name}_{name}" for name in own})
@@ -96,30 +104,34 @@ def hidden_states(
     return merged.assign_attrs(kind=kind, particle_noise=noise)
 
 
+def _species(process: Process, given: str | Sequence[str] | None) -> tuple[str, ...]:
+    network, records = process.spec.network, process.records
+    if given is None:
+        return tuple(name for name in network.species if name not in records.observed)
+    check_hidden(network, records, "species", names := species_names("species", given))
+    return names
+
+
 def _states(
     process: Process,
     posterior: xr.Dataset,
     times: ArrayLike | None,
     kind: str,
-    species: str | Sequence[str] | None,
+    names: tuple[str, ...],
     particles: int | None,
     rng: np.random.Generator,
     progressbar: bool,
 ) -> xr.Dataset:
-    network, records, cells = process.spec.network, process.records, process.cells
-    names = tuple(name for name in network.species if name not in records.observed)
-    if species is not None:
-        check_hidden(network, records, "species", names := species_names("species", species))
+    records, cells = process.records, process.cells
     if not names:
         return xr.Dataset()
-    for name in {"chain", "draw", "time", *cells}.intersection(names):
-        raise InputError(f"The species {name!r} has the name of a dimension. Rename it.")
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
     total = samples[0] * samples[1]
     moments, inside = output_times(
         records, times, _USUAL_SIZE // (total * len(records) * len(names))
     )
-    check_size(total * inside.size * len(names), "The hidden paths", ", or fewer times or species")
+    check_draws(total * inside.size * len(names), "The hidden paths", _OR_LESS)
+    check_size(states_size(process.likelihood, names, inside), "One draw", "Use fewer times.")
     particles, noise = enough_particles(process, posterior, names, particles, rng)
 
     blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)

@@ -13,8 +13,10 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant
 
 from pymc_srn.errors import InputError
+from pymc_srn.inference.labels import Ties
 from pymc_srn.inference.noise import NoiseLaw
 from pymc_srn.inference.spec import Spec
+from pymc_srn.inference.tensors import Distinct
 from pymc_srn.network.rates import RateTable
 from pymc_srn.observations.records import Records
 from pymc_srn.simulation.ssa import TooManyEvents, simulate_records
@@ -38,6 +40,7 @@ class Law:
     initial: RateTable  # the rates at the model's initial point
     from_records: bool  # draws imitate records, from their first counts on
     single: bool  # the user does not think of it as having cells
+    ties: Ties
     density: Callable[..., pt.TensorVariable] | None = None  # stands in for the likelihood
     _plans: dict[bytes, Planned] = field(default_factory=dict, repr=False)
 
@@ -80,7 +83,7 @@ class Law:
             if isinstance(value, Constant):
                 readings = np.unique(value.data[..., column])
             else:
-                readings = pt.unique(value[..., column].ravel())
+                readings = Distinct()(value[..., column].ravel())
             tables.append(law.table(readings[readings > -np.inf], width, own))
         return pt.concatenate(tables) if tables else pt.constant(np.empty((0, width)))
 

@@ -38,6 +38,8 @@ _SYMBOL, _PROGRAMS = "pymc_srn_table", 16
 _ANSWERED, _FAILED, _INTERRUPTED = 1, 2, 3
 # Warm-up visits absurd rates some tens of times. More often than this, kept draws are affected.
 _PATIENCE = 200
+NO_ROWS = "The records have no rows. Give the array that pymc_srn.pack(records) returns."
+WRONG_COTANGENT = "The cotangent of a log-likelihood must have one entry for each cell."
 
 # The addresses of the callback and of the dispatcher, then a token and a program for each entry.
 _table = np.zeros(2 + 2 * _PROGRAMS, dtype=np.int64)
@@ -75,7 +77,8 @@ class Evaluator:
         asked.loglik[:], asked.rates_bar[:], asked.weights_bar[:] = -np.inf, 0.0, 0.0
         if not np.isfinite(asked.rates).all():
             return
-        likelihood = self._spec.likelihood(asked.value, asked.rates, asked.log_weights)
+        value = asked.value if asked.value.shape[1] else self._spec.settled.value
+        likelihood = self._spec.likelihood(value, asked.rates, asked.log_weights)
         cotangent = asked.cotangent if len(asked.cotangent) else None
         found = likelihood.evaluate(
             asked.rates, asked.log_weights, cotangent=cotangent, part=self._part
@@ -203,11 +206,15 @@ def _find_table(_: Any) -> Any:
     return types.CPointer(types.int64)(), generate
 
 
-def stub(njit: Callable, gradient: bool) -> Callable:
+def stub(njit: Callable, gradient: bool, planned: bool) -> Callable:
     """Compile, with PyTensor's ``njit``, the function that stands for the Op in a graph."""
 
     @njit
     def run(token: Any, rates: Any, value: Any, log_weights: Any, cotangent: Any) -> tuple:
+        if not planned and value.shape[1] == 0:
+            raise InputError(NO_ROWS)
+        if gradient and len(cotangent) != len(value):
+            raise InputError(WRONG_COTANGENT)
         inputs = (
             np.ascontiguousarray(rates),
             np.ascontiguousarray(value),

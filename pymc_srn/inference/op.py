@@ -16,8 +16,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
+from pymc_srn.errors import InputError
 from pymc_srn.inference import native
 from pymc_srn.inference.spec import Spec
+from pymc_srn.inference.tensors import is_data
 from pymc_srn.kernels.dispatch import Call
 from pymc_srn.kernels.jit import source_digest
 
@@ -29,13 +31,16 @@ class LogLikelihood(Op):
 
     With ``gradient`` it also takes a cotangent for the cells, and also returns the cotangents of
     the rates and the log weights. Its first input, which it adds itself, is a token that names the
-    likelihood. Being a shared variable, it lets one compiled graph serve any data.
+    likelihood. Being a shared variable, it lets one compiled graph serve any data. With
+    ``planned``, which only a rewrite sets, a value without rows stands for the planned one.
     """
 
-    __props__ = ("spec", "part", "gradient")
+    __props__ = ("spec", "part", "gradient", "planned")
 
-    def __init__(self, spec: Spec, part: str = "all", gradient: bool = False) -> None:
-        self.spec, self.part, self.gradient = spec, part, gradient
+    def __init__(
+        self, spec: Spec, part: str = "all", gradient: bool = False, planned: bool = False
+    ) -> None:
+        self.spec, self.part, self.gradient, self.planned = spec, part, gradient, planned
 
     def __str__(self) -> str:
         return "ReactionLogLikelihood" + "Gradient" * self.gradient
@@ -61,6 +66,10 @@ class LogLikelihood(Op):
 
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
         rates, value, log_weights, *rest = map(np.ascontiguousarray, inputs[1:])
+        if not (self.planned or value.shape[1]):
+            raise InputError(native.NO_ROWS)
+        if rest and len(rest[0]) != len(value):
+            raise InputError(native.WRONG_COTANGENT)
         results = np.zeros(len(value)), np.zeros(rates.shape), np.zeros(log_weights.shape)
         given = rates, value, log_weights, rest[0] if rest else _NO_COTANGENT
         self.evaluator(Call(self.evaluator.token, *given, *results))
@@ -81,9 +90,12 @@ class LogLikelihood(Op):
             reason = "There are no second derivatives." if self.gradient else reason
             missing = [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
             return [token, *missing[1:]]
-        op = LogLikelihood(self.spec, self.part, gradient=True)
+        op = LogLikelihood(self.spec, self.part, True, self.planned)
         _, rates_bar, weights_bar = op(*inputs, *cotangents)
-        return [token, rates_bar, grad_undefined(self, 2, inputs[2]), weights_bar]
+        # `Model.debug` differentiates by the data too. They are fixed, as a Poisson's counts are.
+        value = inputs[2]
+        value_bar = value.zeros_like() if is_data(value) else grad_undefined(self, 2, value)
+        return [token, rates_bar, value_bar, weights_bar]
 
     L_op = pullback
 
@@ -94,7 +106,7 @@ def _reuse_the_gradients_value(graph: FunctionGraph, node: Apply) -> list[Tensor
     """Make one pass serve both the value and the gradient."""
     for other, _ in [] if node.op.gradient else graph.clients[node.inputs[1]]:
         if (
-            other.op == LogLikelihood(node.op.spec, node.op.part, gradient=True)
+            other.op == LogLikelihood(node.op.spec, node.op.part, True, node.op.planned)
             and other.inputs[1:4] == node.inputs[1:]
             and node.outputs[0] not in set(ancestors(other.inputs[4:]))
         ):
@@ -110,13 +122,15 @@ def _leave_out_the_planned_value(graph: FunctionGraph, node: Apply) -> list[Tens
     if not (isinstance(value, Constant) and np.array_equal(value.data, node.op.spec.settled.value)):
         return None
     empty = pt.constant(np.empty((len(value.data), 0, 1)))
-    return node.op.make_node(token, rates, empty, *others).outputs
+    op = LogLikelihood(node.op.spec, node.op.part, node.op.gradient, planned=True)
+    return op.make_node(token, rates, empty, *others).outputs
 
 
 @register_funcify_and_cache_key(LogLikelihood)
 def _funcify(op: LogLikelihood, **_: Any) -> tuple[Any, str]:
-    function = native.stub(numba_njit, op.gradient)
+    function = native.stub(numba_njit, op.gradient, op.planned)
     function.evaluator = op.evaluator  # type: ignore[attr-defined]
     # Numba would serve a stale stub after a change to anything that it is made of.
-    source = Path(native.__file__).read_text("utf-8") + source_digest("dispatch") + str(op)
+    source = Path(native.__file__).read_text("utf-8") + source_digest("dispatch")
+    source += f"{op.gradient} {op.planned}"
     return function, sha256(source.encode()).hexdigest()

@@ -117,33 +117,68 @@ def column_labels(records: Records) -> list[str]:
     return ["time", *records.observed, *read]
 
 
+def same_times(first: np.ndarray, second: np.ndarray, watched: int) -> bool:
+    """Say whether the cells of two values start, end and are read at the same times."""
+
+    def times(value: np.ndarray) -> np.ndarray:
+        cell, column, row = np.nonzero(value[..., 1 + watched :].swapaxes(1, 2) > -np.inf)
+        return np.concatenate([value[:, 0, 0], value[:, -1, 0], cell, column, value[cell, row, 0]])
+
+    return len(first) == len(second) and np.array_equal(times(first), times(second))
+
+
 def is_labelled(values: xr.DataArray) -> bool:
     """Say whether an array holds values of a `ReactionProcess`."""
-    return _column_axis(values) is not None
+    return _dims(values) is not None
 
 
 def read_labelled(values: xr.DataArray) -> tuple[np.ndarray, list, Columns]:
     """Return an array (..., cell, row, column), its cells' labels and its columns."""
-    if (axis := _column_axis(values)) is None:
+    if (dims := _dims(values)) is None:
         raise InputError(f"{values.name!r} is not a ReactionProcess with all its rows and columns.")
-    row, column = values.dims[axis - 1 : axis + 1]
-    samples = [dim for dim in values.dims if dim in _SAMPLE_DIMS]
-    if len(samples) + 2 == values.ndim:
-        values = values.expand_dims("one cell")
-    values = values.transpose(*samples, ..., row, column)
-    names = [str(label) for label in values[column].values[1:]]
-    watched = tuple(name for name in names if not name.endswith((_EXACT, _NOISY)))
-    read = {name.removesuffix(_EXACT).removesuffix(_NOISY): name for name in names[len(watched) :]}
+    cell, row, column = dims
+    if cell is None:
+        # A cell that was selected may have left its label behind.
+        scalars = [name for name in values.coords if not values[name].ndim]
+        scalars = [name for name in scalars if name not in _SAMPLE_DIMS]
+        cell = scalars[0] if len(scalars) == 1 else "one cell"
+        values = values.expand_dims(cell)
+    samples = [dim for dim in _SAMPLE_DIMS if dim in values.dims]
+    values = values.transpose(*samples, ..., cell, row, column)
+    names = [str(label) for label in values[column].values]
+    marked = [name for name in names if name.endswith((_EXACT, _NOISY))]
+    read = dict(sorted((name.removesuffix(_EXACT).removesuffix(_NOISY), name) for name in marked))
+    time = names.index("time")
+    watched = sorted((name, i) for i, name in enumerate(names) if i != time and name not in marked)
+    order = [time, *(index for _, index in watched), *map(names.index, read.values())]
+    array = values.values if order == list(range(len(names))) else values.values[..., order]
     noise = {name: _lost_noise for name, label in read.items() if label.endswith(_NOISY)}
-    return values.values, values[values.dims[-3]].values.tolist(), (watched, tuple(read), noise)
+    return array, values[cell].values.tolist(), (tuple(n for n, _ in watched), tuple(read), noise)
 
 
-def _column_axis(values: xr.DataArray) -> int | None:
-    for axis, dim in enumerate(values.dims):
-        labels = values[dim].values
-        if axis and len(labels) > 1 and isinstance(labels[0], str) and labels[0] == "time":
-            return axis
-    return None
+def _dims(values: xr.DataArray) -> tuple[Any, Any, Any] | None:
+    """Find the dimensions of cells (or None), rows and columns, in whatever order they are."""
+    others = [str(dim) for dim in values.dims if dim not in _SAMPLE_DIMS]
+    columns = [
+        dim
+        for dim in others
+        if values.sizes[dim] > 1
+        and values[dim].dtype.kind in "OUT"
+        and "time" in values[dim].values
+    ]
+    if not columns:
+        return None
+    column = next((dim for dim in columns if dim.endswith("_column")), columns[-1])
+    others.remove(column)
+    row, cell = (column.removesuffix("column") + axis for axis in ("row", "cell"))
+    if row not in others:
+        # The user named the dimensions. Rows have no labels but their numbers, and follow cells.
+        numbered = [dim for dim in others if values[dim].dtype.kind in "iu"]
+        if not numbered or column == f"{values.name}_column":
+            return None
+        row = numbered[-1]
+    others.remove(row)
+    return cell if cell in others else others[-1] if others else None, row, column
 
 
 def _lost_noise(count: Any) -> NoReturn:

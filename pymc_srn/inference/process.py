@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,9 +16,10 @@ from pytensor.tensor import TensorVariable
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.filtering.likelihood import Likelihood
+from pymc_srn.inference.labels import draws_of
 from pymc_srn.inference.law import Law, Planned
 from pymc_srn.inference.spec import Spec
-from pymc_srn.inference.tensors import current_value, interpret
+from pymc_srn.inference.tensors import current_value, initial_values, interpret
 from pymc_srn.inference.variable import is_process
 from pymc_srn.observations.records import Records
 
@@ -84,15 +85,20 @@ class Process:
         return self.spec.likelihood(self.data, self.planned.rates, self.planned.log_weights)
 
     @property
+    def labels(self) -> Sequence[Hashable] | None:
+        """The cells' coordinates in the model, if it has them."""
+        labels = self.model.coords.get(self.model.named_vars_to_dims[self.name][0])
+        return labels if labels is not None and len(labels) == len(self.records) else None
+
+    @property
     def cells(self) -> dict[str, np.ndarray]:
         """The dimension of cells in results, with its labels; empty for a lone record."""
         if self.records.single:
             return {}
         dim = self.model.named_vars_to_dims[self.name][0]
-        labels = self.model.coords.get(dim)
-        if labels is None or len(labels) != len(self.records):
-            labels = range(len(self.records))
-        return {"cell" if dim == f"{self.name}_cell" else dim: np.array(labels)}
+        # Results have their own time and event.
+        dim = "cell" if dim in (f"{self.name}_cell", "time", "event") else dim
+        return {dim: np.array(self.labels or range(len(self.records)))}
 
     def inputs(self, posterior: xr.Dataset) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rates and the log weights at each draw, one chain after another."""
@@ -107,12 +113,12 @@ class Process:
             )
         given = {rv: free.get(rv, self.model.rvs_to_values[rv]) for rv in used}
         function = interpret([*free.values()], clone_replace([v.copy() for v in outputs], given))
-        draws = [
-            posterior[rv.name].transpose("chain", "draw", ...).values.astype(rv.dtype)
-            for rv in free
-        ]
+        with self.model:
+            shapes = [np.asarray(start).shape for start in initial_values([*free])]
+        draws = [draws_of(posterior, self.model, *pair) for pair in zip(free, shapes, strict=True)]
         for index in np.ndindex(posterior.sizes["chain"], posterior.sizes["draw"]):
             rates, log_weights = function(*(np.asarray(values[index]) for values in draws))
+            self.law.table(rates, len(self.data))
             yield np.array(rates), np.array(log_weights)
 
 
@@ -120,6 +126,8 @@ def find_processes(model: pm.Model | None, var_name: str | None = None) -> list[
     """Return the observed processes of a model, or only the one that is named."""
     model = pm.modelcontext(model)
     found = {rv.name: Process(model, rv) for rv in model.observed_RVs if is_process(rv)}
+    for process in found.values():
+        process.law.ties.check(model)
     if var_name is None:
         return list(found.values())
     if var_name not in found:
@@ -144,7 +152,7 @@ def one_process(model: pm.Model | None, var_name: str | None) -> Process:
 def posterior_of(idata: Any) -> xr.Dataset:
     """Return the posterior group of either ArviZ release, or a Dataset of draws as it is."""
     posterior = idata if isinstance(idata, xr.Dataset) else getattr(idata, "posterior", None)
-    if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
+    if posterior is None or not all(posterior.sizes.get(dim) for dim in ("chain", "draw")):
         raise InputError(
             "Expected the result of sampling, or a Dataset with the dimensions chain and draw. "
             "To choose draws, keep both: idata.sel(draw=slice(None, None, 10))."
@@ -152,14 +160,20 @@ def posterior_of(idata: Any) -> xr.Dataset:
     return posterior if isinstance(posterior, xr.Dataset) else posterior.to_dataset()
 
 
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
 def add_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
     """Add or replace a group of an InferenceData or a DataTree."""
     if isinstance(idata, xr.DataTree):
         idata[name] = dataset
-        return
-    if name in idata.groups():
-        delattr(idata, name)
-    if dataset:
+    elif name in idata.groups():
+        setattr(idata, name, dataset)
+    else:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The group .* is not defined")
             idata.add_groups({name: dataset})

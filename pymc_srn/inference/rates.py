@@ -1,6 +1,6 @@
 """Lay out rates that may be model variables as one tensor, and choose numbers to plan with."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,19 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_srn.errors import InputError
+from pymc_srn.inference.labels import ModelCells
 from pymc_srn.inference.tensors import current_value, initial_values
 from pymc_srn.network.expression import Symbol, factors
 from pymc_srn.network.network import Network
-from pymc_srn.network.rates import RateTable, Schedule, rate_layout, rate_table
+from pymc_srn.network.rates import RateTable, map_entries, rate_layout, rate_table
 
 
 def rate_tensor(
-    network: Network, rates: Mapping[str, Any] | None, cells: int | None, pace: float
+    network: Network,
+    rates: Mapping[str, Any] | None,
+    cells: int | None,
+    order: ModelCells,
+    pace: float,
 ) -> tuple[pt.TensorVariable, RateTable]:
     """Return the rates as a tensor (set, epoch, parameter), and checked at the initial point.
 
@@ -23,7 +28,8 @@ def rate_tensor(
     the data, against which the initial point is judged.
     """
     rate_layout(network, rates)
-    given = _map_entries({} if rates is None else dict(rates.items()), _as_entry)
+    given = {} if rates is None else dict(rates.items())
+    given = map_entries(given, lambda name, entry: _as_entry(name, entry, order))
     entries = [entry for epoch in rate_layout(network, given)[0] for entry in epoch]
     symbolic = [entry for entry in entries if isinstance(entry, Variable)]
     starts = dict(zip(symbolic, initial_values(symbolic), strict=True))
@@ -54,7 +60,7 @@ def rate_tensor(
                 start = np.where(start > 1000 * pace, 100 * pace, start)
             return start if signed else np.abs(start)
 
-        return rate_table(network, _map_entries(given, number), cells)
+        return rate_table(network, map_entries(given, number), cells)
 
     try:
         planning = table(signed=True)
@@ -76,25 +82,18 @@ def rate_tensor(
     return pt.stack(columns, axis=1).reshape((sets, *shape)), planning
 
 
-def _map_entries(rates: Mapping[str, Any], function: Callable[[str, Any], Any]) -> dict[str, Any]:
-    return {
-        name: Schedule(rate.times, [function(name, entry) for entry in rate.values])
-        if isinstance(rate, Schedule)
-        else function(name, rate)
-        for name, rate in rates.items()
-    }
-
-
-def _as_entry(name: str, entry: Any) -> Any:
-    """Leave numbers as they are, and make anything that holds a variable a single tensor."""
+def _as_entry(name: str, entry: Any, order: ModelCells) -> Any:
+    """Put cells in order, and make anything that holds a variable a single tensor."""
+    entry = order(f"the rate {name!r}", entry)
     items = entry if isinstance(entry, list | tuple) else [entry]
     if not any(isinstance(item, Variable) for item in items):
         return entry
     # A variable from pymc.dims holds its plain tensor in `values`.
-    tensor = pt.as_tensor_variable(getattr(entry, "values", entry))
+    plain = [getattr(item, "values", item) for item in items]
+    tensor = pt.as_tensor_variable(plain if items is entry else plain[0])
     if tensor.ndim > 1:
         raise InputError(
             f"The rate {name!r} has {tensor.ndim} dimensions. Give a scalar, or a vector with one "
             "entry for each cell; for a rate that changes in time, use a Schedule."
         )
-    return tensor
+    return order.arrange(f"the rate {name!r}", tensor)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import xarray as xr
 
+from pymc_srn.arguments import check_size
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.particles import SampledStates
 from pymc_srn.filtering.results import Evaluation, Outcome, States
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 
 _BATCH = 16  # runs handed to the threads at once
 _MAX_BYTES = 2 * 10**9
+FEWER = "Use fewer draws, as in idata.sel(draw=slice(None, None, 10))"
 _PAIRS, _MOST_PARTICLES = 16, 20_000
 # Standard deviations of the particles' log-likelihood: the aim, and what earns a warning.
 _NOISE, _TOO_NOISY = 1.5, 2.2
@@ -144,13 +146,9 @@ def _estimate(cell: SampledStates) -> float:
     return -np.inf if cell.evaluation.outcome[0] == Outcome.PARTICLES_DIED else cell.estimate
 
 
-def check_size(numbers: int, what: str, remedy: str = "") -> None:
-    """Refuse, before the work, a result that would not fit in memory."""
-    if 8 * numbers > _MAX_BYTES:
-        raise InputError(
-            f"{what} would take {8 * numbers / 1e9:,.1f} GB. Use fewer draws, as in "
-            f"idata.sel(draw=slice(None, None, 10)){remedy}."
-        )
+def check_draws(numbers: int, what: str, remedy: str = "") -> None:
+    """Refuse, before the work, a result with too many numbers over all draws."""
+    check_size(numbers, what, f"{FEWER}{remedy}.", _MAX_BYTES)
 
 
 def _runs(inputs: Iterator[tuple[np.ndarray, np.ndarray]]) -> Iterator[Run]:

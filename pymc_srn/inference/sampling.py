@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.results import Evaluation
 from pymc_srn.inference import hidden
-from pymc_srn.inference.attempt import Attempt, resample, weigh
+from pymc_srn.inference.attempt import Attempt, check_kept, resample, weigh
 from pymc_srn.inference.calibration import (
     NOISE_VARIANCE,
     Calibration,
@@ -24,6 +25,7 @@ from pymc_srn.inference.calibration import (
 )
 from pymc_srn.inference.process import Process, add_group, find_processes, posterior_of
 from pymc_srn.inference.revisit import Run, revisit
+from pymc_srn.inference.start import check_start
 from pymc_srn.parallel import available_cores
 
 _ATTEMPTS = 3
@@ -47,6 +49,7 @@ def sample(
     If every plan is exact, this is `pymc.sample` and then `hidden_states`. Otherwise NUTS runs on
     the model from `calibrate`, and its draws are resampled by Pareto-smoothed importance weights
     against the live likelihood. Poor weights lead to a new calibration, and then to a warning.
+    Once there are draws, a stage that fails gives a warning, and the draws are still returned.
 
     Parameters
     ----------
@@ -67,7 +70,7 @@ def sample(
     -------
     InferenceData or DataTree
         As from `pymc.sample`. ``posterior.attrs`` has the ``plan`` and, if that is projected,
-        ``corrected`` (1, or 0 after an interrupt), ``pareto_k``, ``weights_ess``,
+        ``corrected`` (1, or 0 after an interrupt or a failure), ``pareto_k``, ``weights_ess``,
         ``loglik_noise`` (a standard deviation), ``particles`` and ``calibrations``.
 
     Examples
@@ -95,34 +98,51 @@ def sample(
         unwanted = [rv.name for rv in model.free_RVs if rv.name not in names]
         kwargs["var_names"] = [*names, *unwanted]
 
+    processes = find_processes(model)
+    check_start(model, processes, draws, kwargs)
     if projected_processes(model):
         idata, whole = _sample_projected(model, draws, kwargs, rng, show)
     else:
         seed = rng.spawn(1)[0] if isinstance(random_seed, np.random.Generator) else random_seed
         idata = pm.sample(draws, model=model, random_seed=seed, **kwargs)
         whole = _is_whole(idata, model, draws, kwargs)
-    processes = find_processes(model)
-    # The plan's own particles and noise are those at the initial point, and were not used.
-    plans = {p.name: replace(p.spec.plan, particles=None, noise=None) for p in processes}
-    idata.posterior.attrs["plan"] = "\n\n".join(f"{name}: {plan}" for name, plan in plans.items())
+    with _keeping_draws("The plan could not be recorded"):
+        # The plan's own particles and noise are those at the initial point, and were not used.
+        plans = {p.name: replace(p.spec.plan, particles=None, noise=None) for p in processes}
+        idata.posterior.attrs["plan"] = "\n\n".join(f"{n}: {plan}" for n, plan in plans.items())
     if whole and processes:
-        try:
+        with _keeping_draws("The draws were not revisited, to check them and add hidden states"):
             _add_hidden(idata, model, hidden_states, rng, show)
-        except KeyboardInterrupt:
-            log.warning(f"Interrupted: the posterior is complete, but not checked. {_LATER}")
-        except InputError as error:  # raising it would lose the draws
-            message = f"The draws could not be revisited, so they have no hidden states. {error}"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
     if unwanted:
-        add_group(idata, "posterior", posterior_of(idata).drop_vars(unwanted))
+        with _keeping_draws("The posterior holds more than var_names"):
+            add_group(idata, "posterior", posterior_of(idata).drop_vars(unwanted))
     return idata
+
+
+@contextmanager
+def _keeping_draws(loss: str) -> Iterator[None]:
+    """Run a stage that follows sampling, and warn of a failure: raising it would lose the draws."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        log.warning(f"Interrupted. {loss}.")
+    except AccuracyWarning:  # the user has made it an error
+        raise
+    except Exception as error:
+        warnings.warn(f"{loss}: {_cause(error)}", AccuracyWarning, stacklevel=4)
+
+
+def _cause(error: BaseException | None) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "sampling was interrupted."
+    return str(error) if isinstance(error, InputError) else f"{error!r} was raised."
 
 
 def _is_whole(idata: Any, model: pm.Model, draws: int, kwargs: dict[str, Any]) -> bool:
     """Say whether `pymc.sample` ran to its end; after an interrupt it returns what it has."""
     if not hasattr(idata, "posterior"):
         raise KeyboardInterrupt
-    posterior = posterior_of(idata)
+    posterior = idata.posterior
     return (
         posterior.sizes["draw"] == draws
         and posterior.sizes["chain"] >= (kwargs.get("chains") or 2)
@@ -142,7 +162,7 @@ def _sample_projected(
         )
     calibration = Calibration(model, rng.spawn(1)[0], show)
     attempts: list[Attempt] = []
-    idata, interrupted = None, False
+    idata, failure = None, None
     try:
         while _worth_trying(attempts):
             _calibrate(calibration, attempts, rng, kwargs.get("quiet", False))
@@ -151,22 +171,28 @@ def _sample_projected(
             if not _is_whole(idata, model, draws, kwargs):
                 raise KeyboardInterrupt
             attempts.append(weigh(idata, calibration.emulators, rng, show))
-    except KeyboardInterrupt:
-        if idata is None:
+    except (KeyboardInterrupt, Exception) as error:
+        if idata is None or isinstance(error, AccuracyWarning):
             raise
-        interrupted = True
+        failure = error
 
     best = max(attempts, key=lambda a: (not a.faults, a.weights.effective_size), default=None)
+    if best is not None and best.weights.usable:
+        try:
+            sources = best.weights.resample(rng)
+            idata = resample(best, calibration.emulators, sources)
+        except (KeyboardInterrupt, Exception) as error:
+            idata, best, failure = best.idata, None, error
+    assert idata is not None
     if best is None or not best.weights.usable:
-        assert idata is not None
         idata.posterior.attrs["corrected"] = 0
-        cause, remedy = "sampling was interrupted", "Run sample to its end to correct them."
         if best is not None:
-            cause, remedy = best.faults[0], calibration.remedy(max(best.variance, 4))
-        _warn(f"These draws are of the calibrated model, NOT corrected: {cause}. {remedy}")
+            cause = f"{best.faults[0]}. {calibration.remedy(max(best.variance, 4))}"
+        else:
+            cause = f"{_cause(failure)} Run sample to its end to correct them."
+        _warn(f"These draws are of the calibrated model, NOT corrected: {cause}")
         return idata, False
 
-    idata = resample(best, calibration.emulators, rng)
     idata.posterior.attrs.update(
         corrected=1,
         pareto_k=best.weights.pareto_k,
@@ -175,17 +201,21 @@ def _sample_projected(
         particles=best.particles,
         calibrations=len(attempts),
     )
+    with _keeping_draws("The likelihood could not be checked at the corrected draws"):
+        check_kept(best, calibration.emulators, sources)
     if not kwargs.get("quiet", False):
         log.info(
             f"Corrected: Pareto k {best.weights.pareto_k:.2f}, and the weights keep "
             f"{best.weights.effective_size:.0f} of {best.weights.raw.size} draws."
         )
         if kwargs.get("compute_convergence_checks", True):
-            log_warnings(run_convergence_checks(idata, model))
+            with _keeping_draws("Convergence could not be checked"):
+                log_warnings(run_convergence_checks(idata, model))
     if best.faults:
         remedy = calibration.remedy(best.variance)
+        remedy += f" Another calibration failed: {_cause(failure)}" if failure else ""
         _warn(f"The posterior is unreliable: {', and '.join(best.faults)}. {remedy}")
-    return idata, not interrupted
+    return idata, not isinstance(failure, KeyboardInterrupt)
 
 
 def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -239,13 +269,17 @@ def _add_hidden(
     )
     if wanted is None and not (wanted := solves <= _MOST_SOLVES):
         log.info(f"Hidden states were left out, as there are many cells. {_LATER}")
-    if not wanted:
-        for process in processes:
-            _check_exact_blocks(process, posterior, show)
-        return
-    states = hidden.hidden_states(posterior, model=model, rng=rng, progressbar=show)
-    if states:
-        add_group(idata, "hidden_states", states)
+    if wanted:
+        try:
+            if states := hidden.hidden_states(posterior, model=model, rng=rng, progressbar=show):
+                add_group(idata, "hidden_states", states)
+            return
+        except AccuracyWarning:
+            raise
+        except Exception as error:
+            _warn(f"The draws have no hidden states: {_cause(error)}")
+    for process in processes:
+        _check_exact_blocks(process, posterior, show)
 
 
 def _check_exact_blocks(process: Process, posterior: xr.Dataset, show: bool) -> None:

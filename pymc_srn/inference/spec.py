@@ -75,13 +75,12 @@ class Spec:
     def likelihood(
         self, value: np.ndarray, rates: np.ndarray, log_weights: np.ndarray
     ) -> Likelihood:
-        """Return the likelihood of a value, where one without rows stands for the planned value.
+        """Return the likelihood of a value.
 
         Its first state space is fitted at the planning point, so that no result depends on what
         was evaluated first. The point given serves only where that one does not fit the value.
         """
         planning = self.settled
-        value = value if value.shape[1] else planning.value
         with _building:
             for known, likelihood in self._built:
                 if known is value or np.array_equal(known, value):

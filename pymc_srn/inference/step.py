@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import multiprocessing
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,20 +26,15 @@ from rich.table import Column
 
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.bias import warn_of_bias
+from pymc_srn.inference.callers import calling_model
+from pymc_srn.inference.op import LogLikelihood
 from pymc_srn.inference.process import find_processes
 from pymc_srn.inference.proposals import Proposals
-from pymc_srn.inference.tensors import is_random
 from pymc_srn.inference.variable import is_process
 
 Point = dict[str, np.ndarray]
 
 _STUCK = 100  # kept draws in a row at one point
-
-
-def mark_upstream(tensors: Iterable[Variable]) -> None:
-    """Tag the variables that a process depends on: `competence` is not shown the model."""
-    for variable in filter(is_random, ancestors(list(tensors))):
-        variable.tag.feeds_reaction_process = True
 
 
 @dataclass_state
@@ -91,9 +86,9 @@ class PseudoMarginal(BlockedStep):
             )
         self.independent, self.blocked, self.rng = independent, blocked, get_random_generator(rng)
         processes = find_processes(model)
-        self._processes = [(process.spec, process.data) for process in processes]
+        self._specs = [process.spec for process in processes]
         inputs = model.replace_rvs_by_values(
-            [tensor.copy() for p in processes for tensor in (p.rates, p.log_weights)]
+            [tensor.copy() for p in processes for tensor in (p.value, p.rates, p.log_weights)]
         )
         self._function = model.compile_fn(
             [model.logp(), *inputs],
@@ -177,7 +172,8 @@ class PseudoMarginal(BlockedStep):
 
     def _check(self, inputs: list[np.ndarray], *, bias: bool = False) -> None:
         """Check the likelihoods at a point. They remember it, so only ``bias`` runs particles."""
-        for (spec, data), *own in zip(self._processes, inputs[::2], inputs[1::2], strict=True):
+        for index, spec in enumerate(self._specs):
+            data, *own = inputs[3 * index : 3 * index + 3]
             likelihood = spec.likelihood(data, *own)
             likelihood.check(likelihood.evaluate(*own))
             if bias:
@@ -208,8 +204,7 @@ class PseudoMarginal(BlockedStep):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        feeds = getattr(var.tag, "feeds_reaction_process", False)
-        if (feeds and not has_grad and var.dtype.startswith("float")) or is_process(var):
+        if is_process(var) or (not has_grad and var.dtype.startswith("float") and _feeds(var)):
             return Competence.IDEAL
         return Competence.INCOMPATIBLE
 
@@ -222,6 +217,16 @@ class PseudoMarginal(BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple:
         return (lambda stats: {"accept_rate": stats["accept_rate"]},)
+
+
+def _feeds(rv: Variable) -> bool:
+    """Say whether a reaction network's likelihood depends on a variable of the model at hand."""
+    if (model := calling_model()) is None:
+        return False
+    terms = [
+        v for v in ancestors([model.logp()]) if v.owner and isinstance(v.owner.op, LogLikelihood)
+    ]
+    return model.rvs_to_values.get(rv) in set(ancestors(terms))
 
 
 def _warn(message: str) -> SamplerWarning | None:

@@ -11,7 +11,15 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph import Constant, Variable, ancestors, clone_replace
+from pytensor.graph import Apply, Constant, Variable, ancestors, clone_replace
+from pytensor.tensor.extra_ops import Unique
+
+
+class Distinct(Unique):
+    """The sorted distinct values of data. No gradient passes, as `Model.debug` would ask one to."""
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[False]]
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Any]]:
@@ -32,13 +40,18 @@ def is_symbol(variable: Variable) -> bool:
     return variable.owner is None and not isinstance(variable, Constant | SharedVariable)
 
 
+def is_data(variable: Variable) -> bool:
+    """Say whether a variable is a constant, `pm.Data` or a function of them."""
+    return not any(is_random(other) or is_symbol(other) for other in ancestors([variable]))
+
+
 def current_value(variable: Variable) -> np.ndarray | None:
     """Return the value of constants, `pm.Data` and functions of them; None for anything else."""
     if isinstance(variable, Constant):
         return variable.data
-    if any(is_random(other) or is_symbol(other) for other in ancestors([variable])):
-        return None
-    return interpret([], [variable])()[0]
+    if isinstance(variable, SharedVariable):
+        return variable.get_value()
+    return interpret([], [variable])()[0] if is_data(variable) else None
 
 
 def initial_values(variables: Sequence[Variable]) -> list[np.ndarray | None]:

@@ -15,18 +15,23 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.gradient import grad_undefined
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Apply, Variable, ancestors
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_srn.errors import InputError
+from pymc_srn.arguments import check_size, within_memory
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.inference.callers import calling_model, draws_wanted
 from pymc_srn.inference.law import Law
 from pymc_srn.inference.op import LogLikelihood
+from pymc_srn.inference.packing import same_times
 from pymc_srn.inference.tensors import current_value
 from pymc_srn.observations.records import as_records
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
+
+_SMALLER = "Lower max_events, or draw fewer cells or fewer times, as from a thinned posterior."
 
 
 class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
@@ -60,12 +65,38 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
             return template_rows
         return max_events + 2 + (template_rows if spec.measured else 0)
 
+    @within_memory(_SMALLER)
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
         given, rates, template, max_events, *parameters = inputs
+        rows, draws = int(self.rows(template.shape[1], int(max_events))), draws_wanted()
+        # Padding a draw takes two more arrays of its size.
+        numbers = (draws + 2) * len(template) * rows * template.shape[2]
+        check_size(numbers, f"{draws:,} draw(s) of a ReactionProcess", _SMALLER)
+        self._check_model(template)
         rng = deepcopy(given)  # an Op must not change its input
         drawn = self.law.draw(rates, template, int(max_events), parameters, rng)
-        outputs[0][0] = rng
-        outputs[1][0] = drawn.to_array(int(self.rows(template.shape[1], max_events)))
+        outputs[0][0], outputs[1][0] = rng, drawn.to_array(rows)
+
+    def _check_model(self, template: np.ndarray) -> None:
+        """Warn of draws that are not comparable with the data, as `pm.observe` can leave them."""
+        if (model := calling_model()) is None:
+            return
+        self.law.ties.check(model)
+        watched = len(self.law.spec.observed)
+        for rv in (rv for rv in model.observed_RVs if rv.owner.op == self):
+            data = current_value(model.rvs_to_values[rv])
+            if data is None or np.array_equal(data, template):
+                continue
+            if not same_times(data, template, watched) or (
+                self.law.from_records and not np.array_equal(data[:, 0], template[:, 0])
+            ):
+                warnings.warn(
+                    f"The draws of {rv.name!r} have the cells, times and first counts that it was "
+                    "built with, which are not those of the data from pm.observe. To compare the "
+                    "two, build the ReactionProcess with observed=records.",
+                    AccuracyWarning,
+                    stacklevel=1,
+                )
 
     def infer_shape(self, *arguments: Any) -> list:
         node, shapes = arguments[-2:]
@@ -88,6 +119,18 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
 def is_process(variable: Variable) -> bool:
     """Say whether a variable is a `ReactionProcess`."""
     return variable.owner is not None and isinstance(variable.owner.op, ReactionProcessRV)
+
+
+def warn_if_rounded(value: Any) -> None:
+    """Warn of records that are held in single precision, as `pm.Data` does if floatX says so."""
+    parts = ancestors([value]) if isinstance(value, Variable) else [value]
+    if any(getattr(x, "ndim", 0) == 3 and str(x.dtype) in ("float16", "float32") for x in parts):
+        warnings.warn(
+            "The records are held in single precision, which rounds their times to 7 digits. Give "
+            "them as observed=records, or set pytensor.config.floatX = 'float64' for pm.Data.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def with_density(rv: TensorVariable, density: Callable[..., TensorVariable]) -> TensorVariable:
@@ -116,6 +159,9 @@ def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> Te
             f"The value must be one record or an array (cell, row, column), not one of "
             f"{value.ndim} dimensions. For several cells, give pymc_srn.pack(records)."
         )
+    if (model := calling_model()) is not None:
+        law.ties.check(model)
+    warn_if_rounded(value)
     value = value.astype("float64")
     if (data := current_value(value)) is None:
         if (known := current_value(template)) is None:

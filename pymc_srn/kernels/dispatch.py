@@ -111,6 +111,9 @@ def _fits(program: Program, asked: Call) -> bool:
     shapes, rates, weights = program.shapes, asked.rates.shape, asked.log_weights.shape
     if rates != (shapes[0], shapes[1], shapes[2]) or weights != (shapes[3], shapes[4]):
         return False
+    cells = len(program.value)
+    if len(asked.loglik) != cells or (len(asked.cotangent) > 0 and len(asked.cotangent) != cells):
+        return False
     if asked.value.shape[1] == 0:
         return program.is_planned != 0
     if asked.value.shape != program.value.shape:

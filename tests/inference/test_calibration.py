@@ -98,6 +98,22 @@ def test_an_extrapolation_that_runs_away_is_cooled_before_any_particle_follows_i
     assert abs(np.log([k for k, _ in calibration.ensemble]).mean() - mean) < 12 * sd
 
 
+def test_functions_of_a_calibrated_model_refuse_data_that_were_set_later():
+    packed = srn.pack(chain.PATH)
+    with pm.Model() as model:
+        rates, data = {"k": pm.LogNormal("k", 1, 0.5)}, pm.Data("data", packed)
+        srn.ReactionProcess("y", chain.NET, rates=rates, observed=data, observe="C", keep=["B"])
+    smooth = Calibration(model, np.random.default_rng(1), progressbar=False).model
+    for output in (smooth.logp(), smooth.dlogp()):
+        function = interpret(smooth.value_vars, [output])
+        for other in (packed * [2, 1], packed[:, :3]):
+            smooth.set_data("data", other)
+            with pytest.raises(srn.InputError, match="records changed after"):
+                function(1.0)
+        smooth.set_data("data", packed)
+        assert np.isfinite(function(1.0)[0])
+
+
 def test_an_exact_model_is_only_copied():
     model = chain.model(method="ffsp")
     copy = srn.calibrate(model)

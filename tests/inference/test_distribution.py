@@ -167,6 +167,7 @@ def test_a_projected_logp_is_the_same_in_models_that_are_built_alike():
         ({"observe": "m", "t_end": 1}, "Did you mean 'M'"),
         ({"observe": "M", "t_end": -1}, "t_end must be"),
         ({"observe": "M", "t_end": 1, "max_events": 0.5}, "max_events must be"),
+        ({"observe": "M", "t_end": 1, "size": 10**12}, "GB, too much"),
         ({"observed": SHORT, "t_end": 5}, "Give t_end to the Trajectory"),
         ({"observed": SHORT, "observe": "M"}, "Leave out observe"),
         ({"observed": srn.pack(SHORT)}, "Say what the array holds"),

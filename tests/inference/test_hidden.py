@@ -86,6 +86,23 @@ def test_two_processes_do_not_clash():
     np.testing.assert_array_equal(alone["A"], both["z_A"])
 
 
+@pytest.mark.parametrize("dim", ["time", "event"])
+def test_a_dimension_of_cells_gives_way_to_those_of_the_results(dim):
+    model, draws = fitted(DECAY, {"a": PATH, "b": PATH}, dims=dim), posterior(k=[1.0])
+    for result in (srn.hidden_states, srn.event_terms):
+        assert set(result(draws, model=model, **QUIET)["cell"].values) == {"a", "b"}
+
+
+@pytest.mark.parametrize("name", ["A_count", "A_pmf", "time"])
+def test_a_species_cannot_take_the_name_of_another_part_of_the_result(name):
+    net = srn.Network(f"A -> {name} @ k\n{name} -> B @ 1", initial={"A": 2})
+    with pytest.raises(srn.InputError, match=f"have the name '{name}'"):
+        srn.hidden_states(posterior(k=[1.0]), model=fitted(net, PATH), **QUIET)
+    with pytest.raises(srn.InputError, match=f"have the name '{name}'"):
+        srn.smooth(net, PATH, {"k": 1.0}, draws=1)
+    assert f"{name}_pmf" in srn.filter(net, PATH, {"k": 1.0})
+
+
 def test_species_that_influence_nothing_seen_are_drawn_too():
     net = srn.Network(
         "-> A @ k\nA -> B + C @ 1.0\nC -> D @ 1.0\n-> E @ 50.0\nE -> D @ 1.0\nD -> @ 0.1"

@@ -103,6 +103,22 @@ class TestInEachBackEnd:
         with pytest.raises(srn.InputError, match="2 entries, for 3 cell"):
             function(rates.repeat(2, axis=0), value, weights, np.ones(3))
 
+    def test_inputs_of_other_shapes_never_reach_a_kernel(self, back_end):
+        function, (rates, value, weights), _ = hill(back_end)
+        good = [rates, value, weights, np.ones(3)]
+        for index, wrong, message in [
+            (0, rates[..., :2], "do not fit"),
+            (0, rates[:0], "0 entries"),
+            (1, value[:, :0], "no rows"),
+            (1, value[..., :1], "need an array of shape"),
+            (2, np.zeros((2, 5)), "do not fit"),
+            (3, np.ones(1), "cotangent"),
+            (3, np.ones(0), "cotangent"),
+        ]:
+            function(*good)  # so that the quick route is ready
+            with pytest.raises(ValueError, match=message):
+                function(*good[:index], wrong, *good[index + 1 :])
+
     def test_log_weights_get_their_gradient(self, back_end):
         c, noise = case("snapshots"), {"M": lambda count: stats.norm(count, 1.5)}
         op, (rates, value, weights), likelihood = planned(

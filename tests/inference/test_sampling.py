@@ -1,17 +1,21 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.inference.calibration import Calibration
 from pymc_srn.inference.process import find_processes
 from tests.inference import chain
 from tests.inference.chain import QUIET, assert_matches
+from tests.inference.helpers import ARRIVALS, DECAY, PYTHON, QUEUE, arrivals, fitted
 from tests.reference import case
 
 SHORT = {"draws": 150, "tune": 150, "nuts_sampler": "pymc", "random_seed": 1, **QUIET}
+TINY = SHORT | {"draws": 5, "tune": 5, "compile_kwargs": {"mode": PYTHON}}
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +80,72 @@ def test_an_interrupted_correction_keeps_the_draws_and_says_so(monkeypatch):
     assert idata.posterior.attrs["corrected"] == 0
     assert list(idata.posterior.data_vars) == ["ratio"]
     assert idata.posterior["ratio"].shape == (2, 150)
+
+
+def exhaust(*args, **kwargs):
+    raise MemoryError
+
+
+@pytest.mark.parametrize("stage", ["weigh", "resample"])
+def test_a_correction_that_fails_keeps_the_draws_and_says_so(monkeypatch, stage):
+    monkeypatch.setattr(f"pymc_srn.inference.sampling.{stage}", exhaust)
+    with pytest.warns(srn.AccuracyWarning, match="NOT corrected: MemoryError"):
+        idata = srn.sample(model=chain.model(), **SHORT | {"draws": 60, "tune": 20})
+    assert (idata.posterior.attrs["corrected"], idata.posterior["k"].shape) == (0, (2, 60))
+    assert "source_draw" not in idata.sample_stats
+
+
+def test_draws_outlive_their_hidden_states_and_are_still_checked(monkeypatch):
+    monkeypatch.setattr("pymc_srn.inference.hidden.hidden_states", exhaust)
+    model = fitted(QUEUE, arrivals([0.7, 1.1], 2.0, "B"), max_counts={"A": 2})
+    with pytest.warns(srn.AccuracyWarning) as caught:
+        idata = srn.sample(model=model, **TINY)
+    assert idata.posterior["k"].shape == (2, 5)
+    for text in ("no hidden states: MemoryError", "could not be widened"):
+        assert any(text in str(warning.message) for warning in caught)
+
+
+@pytest.mark.filterwarnings("ignore:Passing `log_prior`")
+def test_a_rate_of_pymc_dims_is_sampled_and_its_log_prior_follows_the_correction():
+    with pm.Model(coords={"cell": [0]}):
+        k = pmd.LogNormal("k", 0, 1, dims="cell")
+        srn.ReactionProcess("y", chain.NET, rates={"k": k}, observed=[chain.PATH], keep=["B"])
+        idata = srn.sample(hidden_states=False, idata_kwargs={"log_prior": True}, **SHORT)
+    assert (np.diff(idata.sample_stats["source_draw"]) == 0).any()
+    expected = stats.lognorm(1).logpdf(idata.posterior["k"])
+    np.testing.assert_allclose(idata.log_prior["k"], expected, rtol=1e-6)
+    x = np.linspace(-2, 4, 400)
+    mean, sd = chain.moments(x, chain.loglik(np.exp(x)) - x**2 / 2)
+    assert float(np.log(idata.posterior["k"]).mean()) == pytest.approx(mean, abs=0.4 * sd)
+
+
+@pytest.mark.filterwarnings("ignore:The data are impossible")
+def test_an_impossible_start_is_named_before_any_sampler_runs(monkeypatch):
+    monkeypatch.setattr(pm, "sample", exhaust)
+    model = fitted(DECAY, {"a": arrivals([], 1, "B"), "b": arrivals(np.arange(1.0, 12), 12, "B")})
+    with pytest.raises(srn.InputError, match=r"impossible .* row 11 .* cell 'b'"):
+        srn.sample(model=model)
+    with pm.Model():
+        rates = {"k": pm.Bernoulli("k", 0.9)}
+        srn.ReactionProcess("y", ARRIVALS, rates=rates, observed=arrivals([1.0], 2))
+        with pytest.raises(srn.InputError, match=r"impossible .* row 1 "):
+            srn.sample(initvals={"k": 0})
+
+
+def test_a_start_that_jitter_makes_possible_is_sampled():
+    with pm.Model():
+        rates = {"k": pm.Normal("x") ** 2}
+        srn.ReactionProcess("y", ARRIVALS, rates=rates, observed=arrivals([1.0], 2))
+        assert (srn.sample(**TINY).posterior["x"] != 0).all()
+
+
+def test_what_would_fail_only_after_sampling_is_refused_before():
+    path = arrivals([1.0], 2)
+    with pytest.raises(srn.InputError, match="GB"):
+        srn.sample(10**13, model=fitted(ARRIVALS, path))
+    model = pm.observe(fitted(ARRIVALS, {"a": path}), {"y": srn.pack([path, path])})
+    with pytest.raises(srn.InputError, match="2 cells, but 'y_cell' has 1"):
+        srn.sample(model=model)
 
 
 @pytest.mark.slow

@@ -3,6 +3,8 @@ import logging
 import numpy as np
 import pymc as pm
 import pytest
+from pymc.model.fgraph import clone_model
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling.mcmc import assign_step_methods
 from scipy import stats
 
@@ -37,6 +39,17 @@ def test_only_what_has_no_gradient_gets_the_pseudo_marginal_step():
     expected = {"k_log__": PseudoMarginal, "mean_log__": pm.NUTS, "other_log__": pm.NUTS}
     assert chosen(model) == expected
     assert chosen(pm.do(model, {"other": 1.0}))["k_log__"] is PseudoMarginal
+
+
+def test_a_transformed_model_keeps_the_pseudo_marginal_step():
+    solver = {"method": "pf", "particles": 50}
+    with pm.Model(coords={"cell": [0]}) as model:
+        k = pm.Gamma("k", 2, 1, dims="cell")
+        pm.Gamma("other", 2, 1, dims="cell")
+        srn.ReactionProcess("y", QUEUE, rates={"k": k}, observed=PATH, **solver)
+    for copy in (clone_model(model), freeze_dims_and_data(model), pm.observe(model, {"y": PATH})):
+        assert chosen(copy) == {"k_log__": PseudoMarginal, "other_log__": pm.NUTS}
+    assert chosen(pm.do(model, {"k": 2 * model["other"]})) == {"other_log__": PseudoMarginal}
 
 
 def test_a_few_particles_give_the_exact_posterior():

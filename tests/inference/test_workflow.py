@@ -6,6 +6,7 @@ import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from scipy import stats
@@ -113,6 +114,73 @@ def test_do_draws_data_that_observe_then_fits():
     assert (events := path.counts["M"][-1]) == pytest.approx(400, rel=0.2)
     for data in (path, srn.pack(path)):
         assert logp(pm.observe(model, {"y": data}), k=3.0) == pytest.approx(events * np.log(3) - 12)
+
+
+@pytest.mark.parametrize("shape", [(1, 0, 2), (2, 0, 2), (0, 3, 2), (2, 3, 0), (2, 3, 5)])
+def test_data_of_no_usable_shape_are_not_taken_for_the_old_data(shape):
+    with pm.Model() as model:
+        data, rates = pm.Data("data", srn.pack([SHORT, LONG])), {"k": pm.Gamma("k", 2, 1)}
+        srn.ReactionProcess("y", ARRIVALS, rates=rates, observed=data, observe="M")
+        compiled = model.compile_logp(mode=PYTHON)
+        compiled({"k_log__": 0.0})
+        pm.set_data({"data": np.zeros(shape)})
+    with pytest.raises(srn.InputError, match=r"no rows|array of shape"):
+        compiled({"k_log__": 0.0})
+
+
+def test_rates_of_other_cells_than_the_new_data_are_refused_for_hidden_states():
+    with pm.Model():
+        data, rates = pm.Data("data", srn.pack(CELLS)[:2]), {"k": pm.Gamma("k", 2, 1, shape=2)}
+        srn.ReactionProcess("y", QUEUE, rates=rates, observed=data, observe="B")
+        pm.set_data({"data": srn.pack(CELLS)})
+        with pytest.raises(srn.InputError, match="2 entries, for 8 cell"):
+            srn.hidden_states(posterior(k=[[1.0, 2.0]]), progressbar=False)
+
+
+def test_draws_after_observe_say_when_they_do_not_span_the_data():
+    generative = fitted(ARRIVALS, None, observe="M", t_end=2)
+
+    def predict(path):
+        model = pm.observe(generative, {"y": path})
+        return pm.sample_posterior_predictive(posterior(k=[1.0]), model, progressbar=False, **QUICK)
+
+    assert srn.unpack(predict(SHORT).posterior_predictive["y"])[0].t_end == SHORT.t_end
+    with pytest.warns(srn.AccuracyWarning, match="not those of the data from pm.observe"):
+        drawn = predict(LONG)
+    with pytest.raises(srn.InputError, match="do not start, end"):
+        srn.plot_predictive(drawn)
+
+
+@pytest.mark.parametrize(("room", "draws"), [(10**13, 1), (10**7, 10**6)])
+def test_draws_that_would_not_fit_in_memory_are_refused_at_the_first(room, draws):
+    with fitted(ARRIVALS, SHORT, max_events=room), pytest.raises(srn.InputError, match="GB"):
+        pm.sample_prior_predictive(draws, **QUICK)
+
+
+def test_single_precision_leaves_the_times_alone_or_warns():
+    late = srn.Trajectory([1e6, 1e6 + 0.01], counts={"M": [0, 1]}, t_end=1e6 + 0.03)
+    with pytensor.config.change_flags(floatX="float32"):
+        direct = fitted(ARRIVALS, late)
+        generative = fitted(ARRIVALS, None, observe="M", t_end=0.1)
+        for model in (direct, pm.observe(generative, {"y": late})):
+            assert logp(model, k=np.float32(50)) == pytest.approx(np.log(50) - 1.5)
+        assert draw(generative["y"])[0, -1, 0] == 0.1
+        stored = pm.sample_prior_predictive(1, direct, **QUICK)
+        assert srn.unpack(stored.observed_data["y"]) == late
+        assert srn.unpack(stored.prior_predictive["y"])[0].t_end == late.t_end
+        with pm.Model(), pytest.warns(srn.AccuracyWarning, match="single precision"):
+            data = pm.Data("data", srn.pack(SHORT))
+            srn.ReactionProcess("y", ARRIVALS, rates={"k": 1.0}, observed=data, observe="M")
+
+
+@pytest.mark.filterwarnings("ignore:grad method was asked")
+def test_debug_takes_the_gradient_of_constant_and_of_mutable_data(capsys):
+    cell = srn.Snapshots([2], counts={"M": [3]}, noise={"M": lambda n: pm.Binomial.dist(n, 0.5)})
+    with fitted(ARRIVALS, SHORT) as model, pytensor.config.change_flags(mode=PYTHON):
+        data = pm.Data("data", srn.pack(cell))
+        srn.ReactionProcess("z", ARRIVALS, rates={"k": model["k"]}, observed=data, observe=cell)
+        model.debug(fn="dlogp")
+    assert "No problems found" in capsys.readouterr().out
 
 
 def test_the_graph_and_the_text_show_the_process_and_its_parents(model):
