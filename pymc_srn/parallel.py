@@ -3,9 +3,11 @@
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
+
+from pymc_srn.kernels.interrupts import stopping
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,7 +29,20 @@ def thread_map(
     threads = threads or available_cores()
     if threads == 1 or len(items) < 2 or getattr(_local, "is_worker", False):
         return [function(item) for item in items]
-    return list(_pool(os.getpid(), threads).map(function, items))
+    futures = []
+    try:
+        for item in items:
+            futures.append(_pool(os.getpid(), threads).submit(function, item))
+        # A signal that another thread receives would not end a wait without a limit.
+        while wait(futures, 0.2).not_done:
+            pass
+        return [future.result() for future in futures]
+    except BaseException as error:
+        running = [future for future in futures if not future.cancel()]
+        if not isinstance(error, Exception):
+            with stopping():
+                wait(running)
+        raise
 
 
 @cache

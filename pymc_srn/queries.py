@@ -22,20 +22,18 @@ from pymc_srn.filtering.datasets import (
     states_size,
 )
 from pymc_srn.filtering.likelihood import Likelihood
-from pymc_srn.filtering.outcomes import FAINT, check_readings, is_inaccurate
 from pymc_srn.filtering.plan import Plan
 from pymc_srn.filtering.problem import check_hidden
 from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.filtering.solver import Solver
 from pymc_srn.network.network import Network, check_network
-from pymc_srn.network.rates import RateTable, rate_table
-from pymc_srn.network.start import start_law
+from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.matching import match_species
-from pymc_srn.observations.records import Records, as_records
+from pymc_srn.observations.records import as_records
 
 # The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
 _NOISE, _TOO_NOISY = 0.3, 1.5
-_WIDEST = 2**16
+_FIRST_TRIAL = 500  # particles
 _FEW_SAMPLES = 50
 _SMALLER = "Ask for fewer times, draws, species or cells."
 
@@ -113,6 +111,7 @@ def loglik(
     -------
     float, or numpy.ndarray with an entry for each cell
         Data that are impossible at these rates give ``-inf``, and a warning that names the row.
+        Data that may be possible, but that the solver could not reach, give NaN and a warning.
 
     Examples
     --------
@@ -122,14 +121,9 @@ def loglik(
     >>> round(srn.loglik(net, path), 6)  # log(2) - 2
     -1.306853
     """
-    prepared = _prepare(network, observed, rates, solver)
-    evaluation = prepared.evaluation or prepared.likelihood.evaluate(prepared.rates)
-    prepared.likelihood.check(evaluation)
-    return (
-        float(evaluation.loglik[0])
-        if prepared.likelihood.problem.records.single
-        else evaluation.loglik
-    )
+    likelihood, values = _prepare(network, observed, rates, solver)
+    _report(likelihood, evaluation := likelihood.evaluate(values, backward=True))
+    return float(evaluation.loglik[0]) if likelihood.problem.records.single else evaluation.loglik
 
 
 def filter(
@@ -236,7 +230,6 @@ def smooth(
 class _Prepared(NamedTuple):
     likelihood: Likelihood
     rates: np.ndarray
-    evaluation: Evaluation | None = None
 
 
 def _prepare(
@@ -246,47 +239,27 @@ def _prepare(
     records = match_species(as_records(observed), network.species)
     order = CellOrder(observed if isinstance(observed, Mapping) else None)
     solver, table = Solver.from_keywords(keywords), rate_table(network, rates, len(records), order)
+    weights = None
     if records.noise:
-        prepared = _widen_weights(network, records, solver, table)
-    else:
-        prepared = _Prepared(_measured(Likelihood(network, records, solver, table)), table.values)
-    if solver.particles is None:
-        warn_of_bias(prepared.likelihood, table.values)
-    return prepared
+        from pymc_srn.inference.noise import fixed_noise  # only noise needs PyMC
 
-
-def _widen_weights(
-    network: Network, records: Records, solver: Solver, table: RateTable
-) -> _Prepared:
-    """Tabulate the noise for ever larger true counts, until the table's end has no weight."""
-    from pymc_srn.inference.noise import log_weight_table  # only noise needs PyMC
-
-    largest = max(readings.max(initial=0) for readings in records.distinct_readings.values())
-    starts = [state[name] for _, state in start_law(network) for name in records.noise]
-    largest = np.max([largest, *(n if isinstance(n, int) else n.isf(1e-6) for n in starts)])
-    width = int(min(max([2 * largest + 64, *solver.max_counts.values()]) + 1, _WIDEST))
-    for _ in range(5):
-        likelihood = _measured(
-            Likelihood(network, records, solver, table, log_weight_table(records, width))
-        )
-        found = likelihood.evaluate(table.values)
-        # Impossible data may only need more molecules than the table of weights covers.
-        doubtful = (found.outcome == Outcome.IMPOSSIBLE).any() and width < 1000
-        if width >= _WIDEST or not (
-            doubtful or is_inaccurate(likelihood.problem, found, likelihood.plan.exact)
-        ):
-            break
-        width = min(4 * width, _WIDEST)
-    if likelihood.plan.exact and (np.isfinite(found.loglik) & (found.loglik < FAINT)).any():
-        check_readings(likelihood.problem, likelihood.evaluate(table.values, terms=True))
-    return _Prepared(likelihood, table.values, found)
+        records, weights = fixed_noise(records)
+    likelihood = _measured(Likelihood(network, records, solver, table, weights))
+    if solver.particles is None and (likelihood.plan.noise or 0) <= _TOO_NOISY:
+        warn_of_bias(likelihood, table.values)
+    return _Prepared(likelihood, table.values)
 
 
 def _measured(likelihood: Likelihood) -> Likelihood:
+    """Choose the particles, or else the exact solution if they struggle and it is within reach."""
+    solver = likelihood.problem.solver
+    if solver.particles is None and not likelihood.plan.exact:
+        likelihood.measure_noise(_NOISE, _FIRST_TRIAL)
+        if likelihood.plan.noise is None or likelihood.plan.noise > 1.5 * _NOISE:
+            likelihood = likelihood.exactly() or likelihood
+            likelihood.measure_noise(_NOISE)
     if likelihood.trial.outcome.max() > Outcome.IMPOSSIBLE:
         likelihood.check(likelihood.trial)
-    if likelihood.problem.solver.particles is None:
-        likelihood.measure_noise(_NOISE)
     if (likelihood.plan.noise or 0) > _TOO_NOISY:
         warnings.warn(
             f"The log-likelihood has a noise of about {likelihood.plan.noise:.1f}, even with "
@@ -296,6 +269,15 @@ def _measured(likelihood: Likelihood) -> Likelihood:
             stacklevel=4,
         )
     return likelihood
+
+
+def _report(likelihood: Likelihood, evaluation: Evaluation) -> None:
+    """Check an evaluation. Only impossible data, or the user's own particles, may give -inf."""
+    likelihood.check(evaluation)
+    unknown = evaluation.outcome == Outcome.UNREACHED
+    if likelihood.problem.solver.particles is None:
+        unknown |= evaluation.outcome == Outcome.PARTICLES_DIED
+    evaluation.loglik[unknown] = np.nan
 
 
 @within_memory(_SMALLER)
@@ -308,7 +290,7 @@ def _states(
     draws: int = 0,
     error_budget: bool = False,
 ) -> xr.Dataset:
-    likelihood, rates, _ = prepared
+    likelihood, rates = prepared
     network, records = likelihood.problem.network, likelihood.problem.records
     names = tuple(name for name in network.species if name not in records.observed)
     if species is not None:
@@ -324,7 +306,7 @@ def _states(
         )
     found = likelihood.states(rates, None, moments, smoothed=smoothed, species=names, draws=draws)
     evaluation = Evaluation.join([cell.evaluation for cell in found])
-    likelihood.check(evaluation)
+    _report(likelihood, evaluation)
     if error_budget and likelihood.problem.solver.particles is not None:
         warn_of_bias(likelihood, rates)
     budgets = [
@@ -341,7 +323,7 @@ def _budget(
     prepared: _Prepared, cell: int, times: np.ndarray, truncation: float
 ) -> budget.ErrorBudget:
     """Split one cell's error; ``truncation`` is that of all its blocks, the exact ones too."""
-    likelihood, rates, _ = prepared
+    likelihood, rates = prepared
     records = likelihood.problem.records
     some = times if len(times) else records.times[records.offsets[[cell]]]
     found = budget.error_budget(likelihood.solvers, likelihood.request(rates, None), cell, some)

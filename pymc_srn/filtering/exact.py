@@ -37,7 +37,7 @@ class ExactBlock:
         self, problem: Problem, block: Block, request: Request, most: int | None = None
     ) -> None:
         self.problem, self.block = problem, block
-        self.space = StateSpace(problem, block, block.species, request.log_weights.shape[1])
+        self.space = StateSpace(problem, block, block.species)
         self.stationary = problem.network.stationary and bool(block.species)
         self._population = is_population(problem.timeline)
         self.route = lru_cache(maxsize=None)(self._route)
@@ -89,8 +89,13 @@ class ExactBlock:
         if request.cotangent is not None:
             weights = np.bincount(route.probe_of, request.cotangent[cells.start : cells.stop])
             question = replace(question, cotangent=weights)
+        elif request.backward:
+            question = replace(question, cotangent=route.track.multiplicity)
         with suppress(NoStationaryLaw):
-            return summarise(self.space.solve(route, question), route, question)
+            result = summarise(answer := self.space.solve(route, question), route, question)
+            if request.cotangent is not None:
+                result.rates_bar, result.weights_bar = answer.gradient(), answer.job.weights_bar
+            return result
         result = Evaluation.zeros(len(cells))
         result.loglik[:], result.outcome[:] = -np.inf, Outcome.TOO_COSTLY
         result.row[:] = self.problem.records.offsets[cells]
@@ -108,7 +113,7 @@ class ExactBlock:
         result = States(summarise(answer, route, question), truncation_error=answer.error)
         laws = answer.job.smoothed if smoothed else answer.job.filtered
         if result.evaluation.outcome[0]:
-            return result if smoothed else self._filter_each(request, cell, times, draws, result)
+            return result
         result.pmf = dict(zip(species, answer.marginals(route, laws), strict=True))
 
         rng = np.random.default_rng([request.seed, cell, *self.block.reactions[:1]])
@@ -116,7 +121,8 @@ class ExactBlock:
         drawn = np.empty(uniforms.shape, dtype=np.int64)
         for draw, row in enumerate(uniforms):
             if smoothed:
-                job = answer.grid.solve(route, replace(question, uniforms=row), np.inf).job
+                one = replace(question, uniforms=row, judged=False, in_logs=answer.in_logs)
+                job = answer.grid.solve(route, one, np.inf).job
                 drawn[draw] = job.drawn
             else:
                 cumulative = laws.cumsum(axis=1)
@@ -126,33 +132,6 @@ class ExactBlock:
         counts = np.moveaxis(lattice.counts[states].astype(np.int64), 2, 0)
         result.paths = dict(zip(species, counts, strict=True))
         return result
-
-    def _filter_each(
-        self, request: Request, cell: int, times: np.ndarray, draws: int, failed: States
-    ) -> States:
-        """Filter to each time separately, if outputs inside a very long gap caused the failure.
-
-        The filter at such a time can be all on states that the next jump rules out, by a ratio
-        that floating point cannot hold; the likelihood alone drops those states in advance.
-        """
-        cells = range(cell, cell + 1)
-        failed.evaluation = self.evaluate(request, cells)
-        if failed.evaluation.outcome[0]:
-            return failed
-        rng = np.random.default_rng([request.seed, cell, *self.block.reactions[:1]])
-        question = replace(self._question(request, cells), outputs=1)
-        laws, counts = [], []
-        for time in times:
-            route = self._build_output_route(cell, time.tobytes(), False)
-            answer = self.space.solve(route, question)
-            laws.append(answer.marginals(route, answer.job.filtered))
-            states = answer.output_counts(route)[0].astype(np.int64)
-            counts.append(rng.choice(states, draws, p=answer.job.filtered[0, : len(states)]))
-        for index, name in enumerate(self.block.species):
-            width = max(law[index].shape[1] for law in laws)
-            rows = [np.pad(law[index][0], (0, width - law[index].shape[1])) for law in laws]
-            failed.pmf[name], failed.paths[name] = np.array(rows), np.array(counts)[..., index].T
-        return failed
 
     def _build_output_route(self, cell: int, times: bytes, smoothed: bool) -> Route:
         cells = range(cell, cell + 1)
@@ -168,8 +147,6 @@ def summarise(answer: Answer, route: Route, question: Question) -> Evaluation:
     failed = route.row[job.outcome[probe, 1]] if route.row_of is None else route.row_of
     error = answer.error / len(probe) if answer.verdict else 0.0
     result = Evaluation(loglik, np.full(len(probe), error), outcome, np.where(outcome, failed, -1))
-    if question.cotangent is not None:
-        result.rates_bar, result.weights_bar = job.rates_bar, job.weights_bar
     if question.terms:
         before = np.append(0.0, job.terms[:-1, 1])
         before[route.track.offsets[:-1]] = 0.0

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import increasing_times, species_names
+from pymc_srn.arguments import check_size, increasing_times, species_names, within_memory
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.blocks import Block, split_blocks
 from pymc_srn.filtering.budget import SOURCES, error_budget
@@ -40,6 +40,7 @@ _ROUGH, _ROUGH_STATES = 1e-2, 2000  # the limits of a first, cheap solution
 _NEGLIGIBLE = 1e-20  # as a share of tol: no later data can make a smaller probability matter
 # Lost mass that earns a warning without and with a projection, and a projection's own error.
 _LOST, _LOST_PROJECTED, _INACCURATE = 1e-6, 1e-3, 0.05
+_SMALLER = "Ask for fewer times or species."
 
 
 class _Solution(NamedTuple):
@@ -49,6 +50,7 @@ class _Solution(NamedTuple):
     log_mass: np.ndarray  # (time)
 
 
+@within_memory(_SMALLER)
 def solve_cme(
     network: Network,
     times: ArrayLike,
@@ -100,6 +102,7 @@ def solve_cme(
     """
     check_network(network)
     moments = increasing_times(times, 0)
+    check_size(100 * len(moments), "The laws at so many times", _SMALLER)
     problem, request = pose(network, unobserved(moments[-1]), rates, solver)
     keep = problem.solver.keep
     names = keep or network.species
@@ -231,12 +234,8 @@ def _bias(block: ProjectedBlock, run: Run, marginals: list[np.ndarray]) -> np.nd
 def _solve_exactly(
     problem: Problem, block: Block, request: Request, times: np.ndarray, rates: Any
 ) -> _Solution:
-    """Widen a block's box until it loses no more than its share of ``tol``.
-
-    The engine judges a box by the paths that stay in it, which understates the loss where paths
-    run quickly through the edge. It is then asked again, for less by as much as it fell short.
-    """
-    space = StateSpace(problem, block, block.species, 1)
+    """Widen a block's box until it loses no more than its share of ``tol``."""
+    space = StateSpace(problem, block, block.species)
     route = build_route(space.layout, cut(problem.timeline, times, output=True), problem.start_of)
 
     def attempt(tol: float, most: int | None = None) -> tuple[Answer, float]:
@@ -250,15 +249,10 @@ def _solve_exactly(
         if not problem.solver.max_counts and attempt(_ROUGH, _ROUGH_STATES)[1] > 10 * _ROUGH:
             # No box holds an explosion. The search would take minutes; a simulation refuses it.
             simulate_counts(problem.network, times[-1], rates=rates, draws=20, rng=0)
-    asked = tol = problem.solver.tol / len(problem.network.species)
-    for _ in range(3):
-        try:
-            answer, lost = attempt(asked)
-        except TooLarge:
-            raise _too_large(problem, block) from None
-        if lost <= tol or answer.verdict:
-            break
-        asked = min(asked, answer.error or asked) * tol / lost
+    try:
+        answer, _ = attempt(problem.solver.tol / len(problem.network.species))
+    except TooLarge:
+        raise _too_large(problem, block) from None
     return _read(answer, route, block.species)
 
 
@@ -286,8 +280,9 @@ def _check_outcome(problem: Problem, outcome: int, row: int) -> None:
     messages: dict[int, str] = {
         Outcome.PARTICLES_DIED: f"Every particle died at {place}. Raise particles, and check that "
         "the data are possible at these rates.",
-        Outcome.IMPOSSIBLE: f"No probability is left in the state space by {place}. Raise "
+        Outcome.UNREACHED: f"No probability is left in the state space by {place}. Raise "
         "max_counts, and check the rates and the start.",
+        Outcome.IMPOSSIBLE: f"Nothing can cause {place}. Check it, the rates and the start.",
         Outcome.TOO_COSTLY: f"The solution was cut off before {place}: the species react too "
         "often, or grow without bound. Check the rates; if they are right, raise max_states.",
         Outcome.BAD_PROPENSITY: "A propensity is negative or not finite in a state that is reached "

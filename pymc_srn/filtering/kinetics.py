@@ -57,16 +57,14 @@ class Scheme:
         observed = [i for i, name in enumerate(records.observed) if name in read]
         measured = [i for i, name in enumerate(records.measured) if name in kept]
         counts = [*kept, *(records.observed[i] for i in observed)]
-        arrays = (
-            [factor != one for factor in coupled],
-            [tables.index(factor) if factor != one else -1 for factor in estimated],
-            np.searchsorted(kind, np.arange(len(own) + 1)),
-            [kept.index(records.measured[i]) for i in measured],
-            [records.measured[i] in records.noise for i in measured],
-        )
         kinetics = Kinetics(
-            compile_programs([*scalars, *coupled], network.parameters, counts),
-            *(np.array(array, dtype=np.int64) for array in arrays),
+            programs=compile_programs([*scalars, *coupled], network.parameters, counts),
+            coupled=np.array([factor != one for factor in coupled], np.int64),
+            table=np.array([tables.index(f) if f != one else -1 for f in estimated], np.int64),
+            first=np.searchsorted(kind, np.arange(len(own) + 1)),
+            measured=np.array([kept.index(records.measured[i]) for i in measured], np.int64),
+            noisy=problem.noise_programs([records.measured[i] for i in measured]),
+            noise=problem.noise,
         )
         needs = network._needs[:, columns(network, kept)][reactions]
         return cls(

@@ -8,13 +8,13 @@ import numpy as np
 
 from pymc_srn.filtering.kinetics import Scheme
 from pymc_srn.filtering.problem import Problem
-from pymc_srn.filtering.starts import FixedStarts, StationaryStarts
+from pymc_srn.filtering.starts import FixedStarts, StartLaw, StationaryStarts
 from pymc_srn.filtering.timeline import Timeline
 from pymc_srn.kernels.structures import Lattice
 from pymc_srn.kernels.truncation import FACE_BITS
 from pymc_srn.network.expression import evaluate
 from pymc_srn.network.network import columns
-from pymc_srn.simulation.states import Box, StateIndex, reachable, row_keys
+from pymc_srn.simulation.states import UNBOUNDED, Box, StateIndex, reachable, row_keys
 
 
 class Sheets:
@@ -77,12 +77,11 @@ class Layout:
     def lattice(self, box: Box, most: int, most_in_all: int) -> tuple[Lattice, StateIndex] | None:
         """Enumerate a box, unless a sheet, or all of them together, would have too many states."""
         scheme, sheets = self.scheme, self.sheets
-        if (start := self.starts.within(box, most)) is None:
+        if (laws := self.starts.within(box, most)) is None:
             return None
-        laws, passed = start
         seeds = [
-            np.column_stack([np.full(len(counts), sheet), counts])
-            for (counts, _), sheet in zip(laws, sheets.of_start, strict=True)
+            np.column_stack([np.full(len(law.counts), sheet), law.counts])
+            for law, sheet in zip(laws, sheets.of_start, strict=True)
         ]
         if not sum(map(len, seeds)):
             return None
@@ -99,7 +98,7 @@ class Layout:
             return None
         sheet, counts, index = rows[:, 0], rows[:, 1:], StateIndex(rows)
         first = np.searchsorted(sheet, np.arange(len(sheets) + 1))
-        if (stride := np.diff(first).max()) > most:
+        if np.diff(first).max() > most:
             return None
 
         factor = np.zeros((len(scheme.reactions), len(rows)))
@@ -117,13 +116,12 @@ class Layout:
                 found[found < 0] = _nearest(rows, ahead[found < 0])
             target[j, moves] = np.where(found >= 0, found - first[ahead[:, 0]], -1)
 
-        start_pmf, rim = np.zeros((len(laws), stride)), np.full(len(rows), -1)
-        for pmf, (_, mass), states, sides in zip(start_pmf, laws, seeds, passed, strict=True):
-            np.add.at(pmf, index.find(states) - first[states[:, 0]], mass)
-            for side in sides if len(states) else ():
-                edge = states[:, 1 + side // 2]
-                rim[index.find(states[edge == (edge.max() if side % 2 else edge.min())])] = side
-        faces = {int(side) % FACE_BITS for side in set(np.unique(face)).union(*passed) if side >= 0}
+        rim, passed = np.full(len(rows), -1), set()
+        for law, states in zip(laws, seeds, strict=True):
+            for side in np.flatnonzero(law.beyond > -np.inf):
+                passed.add(side)
+                rim[index.find(states[_on_edge(law.counts, side)])] = side
+        faces = {int(side) % FACE_BITS for side in passed.union(np.unique(face)) if side >= 0}
         bands, first_band = _bands(target[scheme.kind < 0], sheet, first)
         lattice = Lattice(
             first=first,
@@ -133,11 +131,33 @@ class Layout:
             face=face,
             bands=bands,
             first_band=first_band,
-            start=start_pmf,
+            start=self.lay(laws, index, first)[0],
             rim=rim,
             faces=sum(1 << side for side in faces),
         )
         return lattice, index
+
+    def lay(
+        self, laws: list[StartLaw], index: StateIndex, first: np.ndarray
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return `Lattice.start`, and the index that each state of each law has in it."""
+        start, places = np.full((2, len(laws), np.diff(first).max()), -np.inf), []
+        for inside, whole, law, sheet in zip(*start, laws, self.sheets.of_start, strict=True):
+            states = np.column_stack([np.full(len(law.counts), sheet), law.counts])
+            places.append(index.find(states) - first[sheet])
+            np.logaddexp.at(inside, places[-1], law.log_mass)
+            whole[:] = inside
+            for side in np.flatnonzero(law.beyond > -np.inf) if len(states) else ():
+                edge = _on_edge(law.counts, side)
+                shares = np.maximum(law.log_mass[edge], -1e9)
+                shares += law.beyond[side] - np.logaddexp.reduce(shares)
+                np.logaddexp.at(whole, places[-1][edge], shares)
+        return start, places
+
+
+def _on_edge(counts: np.ndarray, face: int | np.integer) -> np.ndarray:
+    outward = counts[:, face // 2] * (1 if face % 2 else -1)
+    return outward == outward.max(initial=-UNBOUNDED)
 
 
 def _ceilings(problem: Problem, scheme: Scheme) -> np.ndarray:

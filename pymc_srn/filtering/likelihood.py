@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from hashlib import blake2b
@@ -15,20 +16,24 @@ from pymc_srn.errors import AccuracyWarning
 from pymc_srn.filtering.blocks import Block, split_blocks
 from pymc_srn.filtering.cluster import Remote
 from pymc_srn.filtering.exact import CHUNK_WORK, ExactBlock
+from pymc_srn.filtering.feasibility import witness
 from pymc_srn.filtering.outcomes import check_evaluation
 from pymc_srn.filtering.particles import ParticleBlock, SampledStates
-from pymc_srn.filtering.pilot import telling_cells
+from pymc_srn.filtering.pilot import pilot_propensities, telling_cells
 from pymc_srn.filtering.plan import Plan, choose, follow
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import BlockSolver, Evaluation, Outcome, Request, States
 from pymc_srn.filtering.solver import Solver
+from pymc_srn.filtering.truncation import TooLarge
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.observations.records import Records
 from pymc_srn.parallel import thread_map
+from pymc_srn.simulation.stationary import NoStationaryLaw
 
 NO_WEIGHTS = np.zeros((0, 1))
 _TRIAL_PARTICLES, _FEWEST_PARTICLES, _MOST_PARTICLES = 4, 200, 50_000
+_SMALL_VARIANCE, _PILOT_REACTIONS = 1.0, 5e7
 
 
 class Likelihood:
@@ -75,10 +80,16 @@ class Likelihood:
     def __reduce__(self) -> tuple:
         # Solvers hold addresses, and building them again gives the very same ones.
         problem = self.problem
-        records = replace(problem.records, noise=dict.fromkeys(problem.records.noise, abs))
         solver = replace(problem.solver, client=None)
         weights = self._planning.log_weights
-        return Likelihood, (problem.network, records, solver, self._table, weights, self.plan)
+        return Likelihood, (
+            problem.network,
+            problem.records,
+            solver,
+            self._table,
+            weights,
+            self.plan,
+        )
 
     @cached_property
     def trial(self) -> Evaluation:
@@ -91,12 +102,17 @@ class Likelihood:
                 found.add(particles.evaluate(request, cells), cells, records.offsets)
         return found
 
-    def measure_noise(self, target: float) -> None:
-        """Put the noise at the planning rates in the plan, and if unset, the particles to use."""
+    def measure_noise(self, target: float, most: int | None = None) -> None:
+        """Put the noise at the planning rates in the plan, and if unset, the particles to use.
+
+        The noise is infinite if they die. No trial has more than ``most`` of them.
+        """
         if self.plan.exact or self.trial.outcome.max() > Outcome.IMPOSSIBLE:
             return
         given = self.problem.solver.particles
-        runs, particles = (12 if len(self.problem.records) < 8 else 4), given or 500
+        runs = 12 if len(self.problem.records) < 8 else 4
+        most = min(most or self.most_particles, self.most_particles)
+        particles = given or min(500, most)
         while True:
             found = self.evaluate_many(
                 [self._planning.rates] * runs,
@@ -107,17 +123,54 @@ class Likelihood:
             )
             values = np.array([evaluation.loglik for evaluation in found])
             alive = np.isfinite(values).all()
-            if alive or given or particles >= 8000:
+            variances = values.var(axis=0, ddof=1) if alive else np.array([np.inf])
+            # A variance falls in proportion to the particles only once it is small.
+            if given or variances.max() <= _SMALL_VARIANCE or particles >= most:
                 break
-            particles *= 4
+            if self._ruled_out(found[0]).outcome.max() >= Outcome.IMPOSSIBLE:
+                break
+            particles = min(4 * particles, most)
         if not alive:
-            self.plan = replace(self.plan, particles=particles)
+            impossible = self._ruled_out(found[0]).outcome.max() >= Outcome.IMPOSSIBLE
+            self.plan = replace(self.plan, particles=particles, noise=0.0 if impossible else np.inf)
             return
-        variance = float(values.var(axis=0, ddof=1).sum()) * particles
+        variance = float(variances.sum()) * particles
         wanted = np.clip(round(variance / target**2, -2), _FEWEST_PARTICLES, _MOST_PARTICLES)
-        # Fewer than were needed to survive would die again.
         chosen = given or max(int(wanted), particles if particles > 500 else 0)
+        if variances.max() > _SMALL_VARIANCE:
+            chosen = particles
         self.plan = replace(self.plan, particles=chosen, noise=(variance / chosen) ** 0.5)
+
+    @cached_property
+    def most_particles(self) -> int:
+        """As many as one run can move in a few seconds."""
+        reactions = self.problem.timeline.duration.sum() * sum(
+            flux.mean()
+            for index in self.part("projected")
+            for flux in pilot_propensities(
+                self.problem, self.blocks[index], self._planning
+            ).values()
+        )
+        steps = reactions + len(self.problem.timeline.duration)
+        return int(np.clip(_PILOT_REACTIONS / steps, _FEWEST_PARTICLES, _MOST_PARTICLES))
+
+    def exactly(self) -> Likelihood | None:
+        """Return this likelihood with every block exact, if the user leaves it open and it fits."""
+        problem, weights = self.problem, self._planning.log_weights
+        if problem.solver.method == "auto":
+            with suppress(TooLarge, NoStationaryLaw):
+                solver = replace(problem.solver, method="ffsp")
+                return Likelihood(problem.network, problem.records, solver, self._table, weights)
+        return None
+
+    def _ruled_out(self, found: Evaluation, request: Request | None = None) -> Evaluation:
+        """Say so where particles died because nothing can make the data."""
+        request = request or self._planning
+        for cell in np.flatnonzero(found.outcome == Outcome.PARTICLES_DIED)[:8]:
+            row = int(found.row[cell])
+            if witness(self.problem, row, request.rates, request.log_weights) is None:
+                found.outcome[cell] = Outcome.IMPOSSIBLE
+        return found
 
     def evaluate(
         self,
@@ -129,6 +182,7 @@ class Likelihood:
         seed: int | None = None,
         particles: int | None = None,
         terms: bool = False,
+        backward: bool = False,
     ) -> Evaluation:
         """Evaluate ``"all"`` the blocks, or the ``"exact"`` or the ``"projected"`` ones.
 
@@ -136,12 +190,12 @@ class Likelihood:
         noise is independent from point to point, which makes any Metropolis step pseudo-marginal.
         """
         request = self.request(rates, log_weights, seed, particles)
-        request = replace(request, cotangent=cotangent, terms=terms)
+        request = replace(request, cotangent=cotangent, terms=terms, backward=backward)
         if self.plan.exact or part != "all" or seed is not None or particles or terms:
-            return self._evaluate([request], part)[0]
+            return self._ruled_out(self._evaluate([request], part)[0], request)
         key = request.rates.tobytes() + request.log_weights.tobytes()
         if (found := self._recent.get(key)) is None:
-            found = self._evaluate([request], part)[0]
+            found = self._ruled_out(self._evaluate([request], part)[0], request)
             self._recent = dict([*self._recent.items(), (key, found)][-4:])
         return replace(found, loglik=found.loglik.copy())
 
@@ -303,6 +357,7 @@ class Likelihood:
             whole.pmf |= core.pmf
             whole.evaluation.loglik[:] = 0.0
             whole.evaluation.add(core.evaluation, range(1), rows)
+        self._ruled_out(whole.evaluation, request)
         return whole
 
     def _solvers_for(self, species: tuple[str, ...]) -> list[tuple[Block, BlockSolver]]:

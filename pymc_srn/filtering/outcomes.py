@@ -8,9 +8,6 @@ from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Evaluation, Outcome
 
-# The log of the least probability that the filter holds with relative accuracy.
-FAINT = -575.0
-
 
 def is_inaccurate(problem: Problem, evaluation: Evaluation, exact: bool) -> bool:
     """Say whether truncation matters; beside Monte Carlo noise, only a larger error does."""
@@ -35,46 +32,36 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, exact: bool) -> N
     if outcome == Outcome.TOO_COSTLY:
         raise InputError(
             f"The likelihood was cut off at {place}: the hidden species react too often, or grow "
-            "without bound, at these rates. Check their units, and that the network is not "
-            "explosive."
+            "without bound, at these rates. Check their units, that the data suit them, and that "
+            "the network is not explosive."
             + (" If they are right, raise max_states, which raises the work allowed too." * exact)
         )
     if outcome == Outcome.IMPOSSIBLE:
         warnings.warn(
-            f"The data are impossible at these rates: nothing can cause {place}, or only states "
-            "with a probability below 1e-300, so the log-likelihood is -inf. Check that row, the "
-            "initial counts, and any rate of 0"
-            + (", or raise max_counts." if problem.solver.max_counts else "."),
+            f"The data are impossible at these rates: nothing can cause {place}, so the "
+            "log-likelihood is -inf. Check that row, the initial counts, and any rate of 0.",
             RuntimeWarning,
+            stacklevel=4,
+        )
+    elif outcome == Outcome.UNREACHED:
+        warnings.warn(
+            f"No state that was tried leads to {place}, so the log-likelihood is not known. Check "
+            "that the network can make that row; if it can, raise max_counts or max_states.",
+            AccuracyWarning,
             stacklevel=4,
         )
     elif outcome == Outcome.PARTICLES_DIED:
         warnings.warn(
-            f"Every particle died at {place}, so the estimate is -inf although the data may be "
-            "possible. Raise particles, or keep the species that drive the observed reactions.",
+            f"Every particle died at {place}, so there is no estimate, although the data may be "
+            "possible. Raise particles, keep the species that drive the observed reactions, or try "
+            "rates nearer the data.",
             AccuracyWarning,
             stacklevel=4,
         )
     elif is_inaccurate(problem, evaluation, exact):
-        remedy = "Raise max_counts or max_states"
-        if problem.records.noise:
-            remedy += "; max_counts also sets how high the true count of a noisy reading can be"
         warnings.warn(
             f"The state space could not be widened enough: the log-likelihood is too low by about "
-            f"{evaluation.error.sum():.1g}. {remedy}.",
-            AccuracyWarning,
-            stacklevel=4,
-        )
-
-
-def check_readings(problem: Problem, by_row: Evaluation) -> None:
-    """Warn of a noisy reading that is best explained by counts too unlikely for floating point."""
-    assert by_row.update is not None
-    for row in np.flatnonzero(np.isfinite(by_row.update) & (by_row.update < FAINT))[:1]:
-        warnings.warn(
-            f"At these rates {problem.records.where(int(row))} has a probability below 1e-250, so "
-            "the log-likelihood may be too low. Check it and the rates, or allow for outliers with "
-            "a noise that has heavier tails.",
+            f"{evaluation.error.sum():.1g}. Raise max_counts or max_states.",
             AccuracyWarning,
             stacklevel=4,
         )

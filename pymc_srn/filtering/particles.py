@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_srn.arguments import check_size
 from pymc_srn.filtering.blocks import Block
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Evaluation, Outcome, Request, States
@@ -66,7 +67,7 @@ def run_evaluation(run: Run, timeline: Timeline, terms: bool) -> Evaluation:
     if run.outcome != Outcome.FINE:
         run.terms[run.segment, 1] = -np.inf
         found.outcome[0], found.row[0] = run.outcome, timeline.row[run.segment]
-    found.loglik[0], found.error[0] = run.terms.sum(), run.beyond
+    found.loglik[0] = run.terms.sum()
     if terms:
         rows = timeline.row - timeline.row[0]
         found.survival, found.update = (np.bincount(rows, x) for x in run.terms.T)
@@ -103,7 +104,9 @@ def run_states(
     pmf, paths = {}, {}
     for column, name in enumerate(species):
         width = counts[:, column].max(initial=0) + 1
+        remedy = f"Ask for fewer times, or leave {name} out of species."
+        check_size(outputs * width, "A law with a place for every count", remedy)
         bins = np.bincount(counts[:, column] + width * time, mass, outputs * width)
         pmf[name], paths[name] = bins.reshape(outputs, width), drawn[..., column]
     samples = 1 / np.sum(weights**2, axis=1)
-    return SampledStates(evaluation, pmf, paths, run.beyond, samples, float(run.terms.sum()))
+    return SampledStates(evaluation, pmf, paths, 0.0, samples, float(run.terms.sum()))

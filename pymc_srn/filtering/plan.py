@@ -124,17 +124,21 @@ def choose(problem: Problem, block: Block, request: Request) -> tuple[BlockPlan,
     if named or solver.keep == ():
         return follow(problem, block, request, method, close_kept(problem, block, named + required))
     required = close_kept(problem, block, required) if required else ()
-    if required == species:
-        return follow(problem, block, request, "ffsp", species)
     if solver.method == "auto" or solver.keep:
         with suppress(TooLarge):
-            exact = ExactBlock(problem, block, request, MOST_EXACT_STATES)
+            most = MOST_EXACT_STATES if required != species else None
+            exact = ExactBlock(problem, block, request, most)
             return BlockPlan(species, "ffsp", species, exact.size), exact
-    with suppress(TooLarge):
-        return follow(
-            problem, block, request, method, choose_kept(problem, block, request, required, True)
-        )
-    return follow(problem, block, request, method, required)
+    if required != species:
+        with suppress(TooLarge):
+            kept = choose_kept(problem, block, request, required, True)
+            return follow(problem, block, request, method, kept)
+    if solver.method != "auto":
+        return follow(problem, block, request, method, required)
+    if required != species:
+        with suppress(TooLarge):
+            return follow(problem, block, request, method, required)
+    return follow(problem, block, request, "pf", ())
 
 
 def follow(

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.filtering.solver import Solver
 from pymc_srn.filtering.timeline import Timeline, build_timeline
+from pymc_srn.kernels.laws import Programs
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.network.start import Start, start_law
 from pymc_srn.observations.records import Records
+from pymc_srn.simulation.programs import inputs_read, join_programs
+from pymc_srn.simulation.stationary import warn_if_unsettled
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What every block of a likelihood shares."""
+    """What every block of a likelihood shares. The records' noise laws are `Programs`."""
 
     network: Network
     records: Records
@@ -39,6 +44,8 @@ class Problem:
                 f"A Schedule begins at time {table.since:g}, after {records.where(int(row))}. "
                 "Give it a value from the start of the record on."
             )
+        if network.stationary:
+            warn_if_unsettled(table.changes, records.times[first])
         timeline = build_timeline(network, records, table.changes)
         rows, cell, start_of = np.unique(
             np.column_stack([records.counts[first], np.zeros_like(first)]),
@@ -55,6 +62,21 @@ class Problem:
         shape = table.values.shape[1:]
         return cls(network, records, solver, timeline, tuple(starts), rows[:, :-1], start_of, shape)
 
+    @cached_property
+    def noise(self) -> Programs:
+        """The log density of each noisy species' readings, given its count and a table's row."""
+        laws: list = [self.records.noise[name] for name in self.records.distinct_readings]
+        return join_programs(laws)
+
+    def noise_programs(self, species: Sequence[str]) -> np.ndarray:
+        """Return the program in `noise` of each species, or -1 if it is read exactly."""
+        noisy = list(self.records.distinct_readings)
+        return np.array([noisy.index(n) if n in noisy else -1 for n in species], dtype=np.int64)
+
+    @cached_property
+    def _inputs(self) -> int:
+        return inputs_read(self.noise)
+
     def check_shapes(self, rates: np.ndarray, log_weights: np.ndarray) -> None:
         """Refuse arrays that the kernels, which check no index, would read past the end of."""
         if len(rates) not in (1, len(self.records)):
@@ -63,7 +85,8 @@ class Problem:
                 "scalar, or one entry for each cell."
             )
         readings = sum(map(len, self.records.distinct_readings.values()))
-        if rates.shape[1:] != self.rates_shape or len(log_weights) != readings:
+        fits = len(log_weights) == readings and log_weights.shape[1] >= self._inputs
+        if rates.shape[1:] != self.rates_shape or not fits:
             raise ValueError(f"Rates {rates.shape} or weights {log_weights.shape} do not fit.")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import increasing_times, species_names, whole_number
+from pymc_srn.arguments import check_size, increasing_times, species_names, whole_number
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.blocks import Block, split_blocks
 from pymc_srn.filtering.ffsp import Answer
@@ -31,6 +31,7 @@ from pymc_srn.observations.records import as_records
 from pymc_srn.observations.trajectory import Trajectory
 
 _MOST_ENTRIES = 10**8  # in an array of propensities
+_BATCH = 256  # draws between chances of an interrupt
 _HELD = 1e-3  # the weighted share of draws that may meet the edge of the table without a warning
 
 
@@ -122,7 +123,7 @@ class ProjectedNetwork:
         self._counts = lattice.counts[:, [block.kept.index(name) for name in self.species]]
         self._counts = self._counts.astype(np.int64)
         self._sizes = np.diff(lattice.first)[course.route.sheets]
-        start = (answer.job.start if len(answer.job.start) else lattice.start)[0]
+        start = np.exp((answer.job.start if len(answer.job.start) else lattice.start)[1, 0])
         self._start = start / start.sum()
         self._chain = Chain(
             propensity=_tabulate(block, course, answer),
@@ -191,6 +192,7 @@ class ProjectedNetwork:
         moments, draws = self._times(times), whole_number("draws", draws, 1)
         for name in {"draw", "time", "log_weight"}.intersection(self.species):
             raise InputError(f"The species {name!r} has the name of another result. Rename it.")
+        check_size(8 * draws * len(moments), "The draws", "Ask for fewer draws or times.")
         # A cut inherits the row of the segment that it splits, which here names the step.
         numbered = self._timeline._replace(
             row=np.arange(len(self._sizes)), output=np.full(len(self._sizes), -1)
@@ -202,7 +204,10 @@ class ProjectedNetwork:
         seeds = generator.integers(2**63, size=draws)
         states, held = np.empty((2, draws, len(moments)), dtype=np.int64)
         log_weights = np.empty(states.shape)
-        run_chain(self._chain, segments, starts, seeds, Draws(states, log_weights, held))
+        for first in range(0, draws, _BATCH):
+            own = slice(first, first + _BATCH)
+            results = Draws(states[own], log_weights[own], held[own])
+            run_chain(self._chain, segments, starts[own], seeds[own], results)
         weights = np.exp(log_weights - log_weights.max(axis=0, initial=-1e300))
         if (share := np.max((weights * held).sum(axis=0) / weights.sum(axis=0).clip(1))) > _HELD:
             warnings.warn(

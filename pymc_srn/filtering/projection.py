@@ -64,7 +64,7 @@ class ProjectedBlock:
         self, problem: Problem, block: Block, kept: tuple[str, ...], request: Request
     ) -> None:
         self.problem, self.block, self.kept = problem, block, kept
-        self.space = StateSpace(problem, block, kept, request.log_weights.shape[1])
+        self.space = StateSpace(problem, block, kept)
         solver, dropped = problem.solver, self.space.layout.scheme.dropped
         self.conditional, self._estimates = solver.method != "ump", bool(dropped)
         self._rule = solver.estimator
@@ -222,7 +222,8 @@ class ProjectedBlock:
         except (_TablesTooLarge, NoStationaryLaw):
             return None, None
         evaluation = summarise(answer, course.route, replace(question, cotangent=None))
-        if fit and evaluation.outcome.any() and not fit.sightings.all():
+        # Estimated tables cannot prove anything impossible.
+        if fit and np.isin(evaluation.outcome, [Outcome.UNREACHED, Outcome.IMPOSSIBLE]).any():
             return None, None
         return evaluation, answer
 
@@ -264,7 +265,7 @@ class ProjectedBlock:
         observed = course.timeline.counts[:, : 0 if self.conditional else None]
 
         def tables(lattice: Lattice) -> np.ndarray:
-            if ends.size * len(fit.means) * lattice.start.shape[1] > _MOST_ENTRIES:
+            if ends.size * len(fit.means) * lattice.start.shape[2] > _MOST_ENTRIES:
                 raise _TablesTooLarge
             return tabulate(fit, ends, course.route.sheets, observed, lattice, self._index(lattice))
 

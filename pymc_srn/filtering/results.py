@@ -15,9 +15,10 @@ class Outcome(IntEnum):
 
     FINE = 0
     PARTICLES_DIED = 1
-    IMPOSSIBLE = 2
-    TOO_COSTLY = 3  # the rates are so large that the work was cut off
-    BAD_PROPENSITY = 4  # negative or not finite, in a state that the process reaches
+    UNREACHED = 2  # no state in the box leads to the data, but one beyond it may
+    IMPOSSIBLE = 3  # the network cannot make the data
+    TOO_COSTLY = 4  # the rates are so large that the work was cut off
+    BAD_PROPENSITY = 5  # negative or not finite, in a state that the process reaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +26,12 @@ class Request:
     """One point at which to evaluate a likelihood."""
 
     rates: np.ndarray  # (set, epoch, parameter), with one set or one for each cell
-    log_weights: np.ndarray  # (reading, count), with no rows unless some readings are noisy
+    log_weights: np.ndarray  # (reading, input), with no rows unless some readings are noisy
     cotangent: np.ndarray | None = None  # (cell) ask for the gradient of this sum of the cells
     seed: int = 0  # each cell and block derives its own stream from this
     particles: int | None = None
     terms: bool = False
+    backward: bool = False  # only a backward pass can tell that evidence underflowed gradually
 
 
 @dataclass(eq=False)

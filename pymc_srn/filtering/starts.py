@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,13 @@ from pymc_srn.network.conservation import null_space
 from pymc_srn.simulation import stationary
 from pymc_srn.simulation.states import Box
 
-# Rows of counts and their probabilities, for each of the problem's starts.
-Laws = list[tuple[np.ndarray, np.ndarray]]
+
+class StartLaw(NamedTuple):
+    """The law of one of the problem's starts, as far as a box holds it."""
+
+    counts: np.ndarray  # (state, species)
+    log_mass: np.ndarray  # (state)
+    beyond: np.ndarray  # (face) the log mass past it
 
 
 class FixedStarts:
@@ -52,31 +58,40 @@ class FixedStarts:
         self.totals = null_space(np.concatenate(free)) if size else np.zeros((0, 0), np.int64)
         self.first_totals = np.array([self.totals @ span[0, :, 0] for span in ranges])
 
-    def within(self, box: Box, limit: int) -> tuple[Laws, list[set[int]]] | None:
-        """Return the laws within a box and the faces that each passes, or None past the limit."""
-        laws, passed = [], []
+    def within(self, box: Box, limit: int) -> list[StartLaw] | None:
+        """Return the laws within a box, or None past the limit."""
+        laws = []
         for mixture in self._mixtures:
-            rows, masses, faces = [], [], set()
+            rows, masses, beyond = [], [], np.full(len(box.widths), -np.inf)
             for weight, state in mixture:
-                counts, mass = np.zeros((1, 0), np.int64), np.array([weight])
+                counts, mass = np.zeros((1, 0), np.int64), np.log([weight])
                 for index, count in enumerate(state):
                     least, most = (count, count) if isinstance(count, int) else count.support()
                     low, high = int(max(least, box.low[index])), int(min(most, box.high[index]))
-                    faces |= {2 * index} if least < low else set()
-                    faces |= {2 * index + 1} if most > high else set()
                     if (high - low + 1) * len(mass) > limit:
                         return None
                     values = np.arange(low, high + 1)
-                    pmf = np.ones(len(values)) if isinstance(count, int) else count.pmf(values)
+                    own, tails = np.zeros(len(values)), np.zeros(2)
+                    if not isinstance(count, int):
+                        own, tails = _log_law(count, values, low, high)
+                    tails = np.where([least < low, most > high], np.log(weight) + tails, -np.inf)
+                    sides = slice(2 * index, 2 * index + 2)
+                    beyond[sides] = np.logaddexp(beyond[sides], tails)
                     counts = np.column_stack(
                         [counts.repeat(len(values), axis=0), np.tile(values, len(counts))]
                     )
-                    mass = np.outer(mass, pmf).ravel()
+                    mass = np.add.outer(mass, own).ravel()
                 rows.append(counts)
                 masses.append(mass)
-            laws.append((np.concatenate(rows), np.concatenate(masses)))
-            passed.append(faces)
-        return laws, passed
+            laws.append(StartLaw(np.concatenate(rows), np.concatenate(masses), beyond))
+        return laws
+
+
+@np.errstate(divide="ignore")
+def _log_law(law: Any, values: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a law's log masses, and those of its tails, which SciPy may round to 0."""
+    tails = np.fmax([law.logcdf(low - 1), law.logsf(high)], law.logpmf([low - 1, high + 1]))
+    return law.logpmf(values), np.maximum(tails, -1e9)
 
 
 def _span(state: list) -> list[tuple[int, int]]:
@@ -121,21 +136,16 @@ class StationaryStarts:
         shift = np.array(shifts, dtype=np.int64).reshape(len(self._seen), len(seen))
         self.first_totals = self.totals @ self._declared + shift @ laws[:, len(self._inside) :].T
 
-    def within(self, box: Box, limit: int) -> tuple[Laws, list[set[int]]] | None:
-        """Return the states that can start, without their masses, and the faces each law passes."""
+    def within(self, box: Box, limit: int) -> list[StartLaw] | None:
+        """Return the states that can start, and the faces that they pass, with nominal masses."""
         if box.widths.max(initial=0) > limit:
             return None
         try:
             space = stationary.stationary_space(self._network, self.reaching(box)._cover)
         except stationary.NoStationaryLaw:
             return None
-        laws, passed = [], []
-        for seen in self._seen:
-            counts = self._counts(space.counts[stationary.matches(self._network, space, seen)])
-            exits = box.exits(counts)
-            passed.append(set(exits[exits >= 0].tolist()))
-            laws.append((counts[exits < 0], np.zeros(np.sum(exits < 0))))
-        return laws, passed
+        agreeing = (stationary.matches(self._network, space, seen) for seen in self._seen)
+        return [self._cut(box, space.counts[rows], np.zeros(rows.sum()))[0] for rows in agreeing]
 
     def reaching(self, box: Box) -> StationaryStarts:
         """Return these starts, solved beyond a box: data can favour the law's far tail."""
@@ -145,20 +155,28 @@ class StationaryStarts:
         wider._cover = stationary.beyond(corner, self._cover)
         return wider
 
-    def at(self, rates: np.ndarray) -> tuple[Laws, Callable[[list[np.ndarray]], np.ndarray]]:
+    def at(
+        self, rates: np.ndarray, box: Box
+    ) -> tuple[list[StartLaw], Callable[[list[np.ndarray]], np.ndarray]]:
         """Return the laws, and the function from their adjoints to the gradient by the rates."""
         law = stationary.stationary_law(self._network, rates, self._seen, self._tol, self._cover)
-        chosen = [np.flatnonzero(law.matches(seen) & (law.pmf > 0)) for seen in self._seen]
-        masses = [law.pmf[rows] / law.pmf[rows].sum() for rows in chosen]
+        given = [law.given(seen) for seen in self._seen]
+        cuts = [self._cut(box, law.space.counts[rows], log_mass) for rows, log_mass in given]
 
         def pullback(adjoints: list[np.ndarray]) -> np.ndarray:
-            pmf_bar = np.zeros(len(law.pmf))
-            for rows, mass, bar in zip(chosen, masses, adjoints, strict=True):
-                pmf_bar[rows] += (bar - bar @ mass) / law.pmf[rows].sum()
-            return law.gradient(pmf_bar)
+            log_pmf_bar = np.zeros(len(law.log_pmf))
+            for (rows, log_mass), (_, inside), bar in zip(given, cuts, adjoints, strict=True):
+                log_pmf_bar[rows[inside]] += bar
+                log_pmf_bar[rows] -= bar.sum() * np.exp(log_mass)
+            return law.gradient(log_pmf_bar)
 
-        counts = [self._counts(law.space.counts[rows]) for rows in chosen]
-        return list(zip(counts, masses, strict=True)), pullback
+        return [start for start, _ in cuts], pullback
+
+    def _cut(self, box: Box, joint: np.ndarray, mass: np.ndarray) -> tuple[StartLaw, np.ndarray]:
+        counts, beyond = self._counts(joint), np.full(len(box.widths), -np.inf)
+        inside = (exits := box.exits(counts)) < 0
+        np.logaddexp.at(beyond, exits[~inside], mass[~inside])
+        return StartLaw(counts[inside], mass[inside], beyond), inside
 
     def _counts(self, joint: np.ndarray) -> np.ndarray:
         counts = np.tile(self._declared, (len(joint), 1))

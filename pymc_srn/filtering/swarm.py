@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_srn.arguments import check_size
 from pymc_srn.filtering.blocks import Block
 from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.results import Outcome, Request
 from pymc_srn.filtering.timeline import Timeline, jump_kinds
+from pymc_srn.kernels.interrupts import INTERRUPTED, resume
 from pymc_srn.kernels.mechanism import new_setting
 from pymc_srn.kernels.memory import Parcel
 from pymc_srn.kernels.particles import FULL, Filter, Observer, Results, Task, run_filter
@@ -35,7 +37,6 @@ class Run:
     outcome: Outcome
     segment: int
     terms: np.ndarray  # (segment, 2) the log probability of no jump, the log density of the update
-    beyond: float  # the weight of the particles whose true counts were past the log weights
     counts: np.ndarray  # (output, particle, species)
     weights: np.ndarray  # (output, particle)
     origins: np.ndarray  # (output, particle) the ancestor at the output before
@@ -95,7 +96,8 @@ class Swarm:
         self._observer = Observer(
             explaining=explaining,
             slots=np.array([slots[name] for name in read], dtype=np.int64),
-            noisy=np.array([name in records.noise for name in read], dtype=np.int64),
+            noisy=problem.noise_programs(read),
+            noise=problem.noise,
             measured=len(read),
         )
         self._kept, self._factors = np.array([slots[name] for name in kept], int), len(factors)
@@ -119,6 +121,9 @@ class Swarm:
             zip(problem.records.observed, problem.first_counts[index].tolist(), strict=True)
         )
         size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]
+        outputs = int(np.count_nonzero(timeline.output >= 0))
+        numbers = size * (self.mechanism.width + 10 + (outputs + 2) * (len(self.species) + 2))
+        check_size(numbers, f"{size:,} particles", "Give fewer particles, or fewer times.")
         start, failure = problem.starts[index], None
         try:
             starts = draw_starts(problem.network, start, seen, first_rates, size, rng)
@@ -129,7 +134,7 @@ class Swarm:
                 np.zeros((size, len(problem.network.species)), int),
                 Outcome.TOO_COSTLY,
             )
-        segments, outputs = len(timeline.jump), np.count_nonzero(timeline.output >= 0)
+        segments = len(timeline.jump)
         allowed = budget or _BUDGET + 100.0 * segments
         task = Task(
             duration=timeline.duration,
@@ -139,7 +144,8 @@ class Swarm:
             output=timeline.output,
             rates=rates,
             log_weights=np.ascontiguousarray(request.log_weights, dtype=float),
-            counts=request.log_weights.shape[1],
+            inputs=request.log_weights.shape[1],
+            values=np.empty(len(problem.noise.code)),
             starts=starts.take(self._columns, axis=1),
             length=timeline.end[-1] - timeline.end[0],
             budget=allowed,
@@ -158,15 +164,16 @@ class Swarm:
             summaries = self._summaries(segments, size, cells)
             job = Filter(mechanism, setting, self._observer, task, particles, results, summaries)
             parcel = Parcel(job)
-            outcome, segment, beyond = (failure, 0, 0.0) if failure else run_filter(parcel.address)
+            outcome, segment = (failure, 0) if failure else run_filter(parcel.address)
             cells *= 8
+        if outcome == INTERRUPTED:
+            resume()
         totals = particles.rows[:, mechanism.total] + particles.rows[:, mechanism.hazard]
         reached = np.count_nonzero(timeline.output[:segment] >= 0)
         return Run(
             outcome=Outcome(outcome),
             segment=segment,
             terms=results.terms,
-            beyond=beyond,
             counts=results.counts[:reached],
             weights=results.weights[:reached],
             origins=results.origins[:reached],

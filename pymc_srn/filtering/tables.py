@@ -155,7 +155,7 @@ def tabulate(
     visit = np.cumsum(np.append(False, (observed[1:] != observed[:-1]).any(axis=1)))
     _, example, table_of = np.unique(snapshots + visit[:, None], True, True)
     snapshot, sheet, seen = snapshots.ravel()[example], sheets[example // 2], observed[example // 2]
-    stride, kept = lattice.start.shape[1], lattice.counts.shape[1]
+    stride, kept = lattice.start.shape[2], lattice.counts.shape[1]
     if len(lattice.first) == 2 and not observed.size:
         states = lattice.counts.T[:, None]
     else:

@@ -67,9 +67,10 @@ def build_timeline(network: Network, records: Records, changes: np.ndarray) -> T
         # A jump at the very time of a change was made at the rates before it.
         epoch = np.searchsorted(changes, timeline.end, side="left")
         start = np.repeat(timeline.end[timeline.offsets[:-1]], np.diff(timeline.offsets))
-        timeline = timeline._replace(
-            epoch=np.maximum(epoch, np.searchsorted(changes, start, side="right"))
-        )
+        later = np.maximum(epoch, np.searchsorted(changes, start, side="right"))
+        if network.stationary:  # it settled at the rates before its start
+            later[timeline.offsets[:-1]] = epoch[timeline.offsets[:-1]]
+        timeline = timeline._replace(epoch=later)
     return timeline
 
 

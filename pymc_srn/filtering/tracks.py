@@ -73,14 +73,6 @@ def build_route(
         duration = np.add.reduceat(duration, np.append(0, kept[:-1] + 1))
         repeats = repeats[kept]
 
-    ahead, row = (jump if merge else np.full(len(jump), -1))[kept], timeline.row[kept]
-    if merge and scheme.species and not filtered:
-        # Looking ahead drops the states that cannot make the next jump. If none is left, that jump
-        # is to blame, so a segment whose own readings could be must not look ahead.
-        stops = np.flatnonzero(blocking)
-        stop = stops[np.searchsorted(stops, kept)]
-        looks = (jump[stop] >= 0) & (reading[kept] < 0).all(axis=1) & (duration > 0)
-        ahead, row = np.where(looks, jump[stop], ahead), np.where(looks, timeline.row[stop], row)
     probed = (last | (filtered & (timeline.output >= 0)))[kept]
     probe = np.where(probed, np.cumsum(probed) - 1, -1)
     ends = np.flatnonzero(last[kept])
@@ -91,14 +83,13 @@ def build_route(
         context=context[kept],
         jump=jump[kept],
         repeats=repeats,
-        ahead=ahead,
         reading=np.ascontiguousarray(reading[kept]),
         probe=probe,
         output=timeline.output[kept],
         multiplicity=np.ones(probed.sum()),
         **contexts,
     )
-    return Route(track, Parcel(track), probe[ends], row)
+    return Route(track, Parcel(track), probe[ends], timeline.row[kept])
 
 
 def build_terms_route(layout: Layout, timeline: Timeline, start_of: np.ndarray) -> Route:
@@ -146,7 +137,6 @@ def build_population(layout: Layout, timeline: Timeline, start_of: np.ndarray) -
         context=context[kept],
         jump=nothing,
         repeats=np.ones(len(kept)),
-        ahead=nothing,
         reading=np.ascontiguousarray(reading[kept]),
         probe=probe,
         output=nothing,

@@ -243,11 +243,12 @@ def _build(
         # Planning would find the same faults, but only these records know their files' lines.
         Problem.build(network, records, solver, table)
 
-    noisy = tuple(records.distinct_readings)
-    traced = [trace_noise(name, records.noise[name]) for name in noisy]
+    noisy = records.distinct_readings.items()
+    traced = [trace_noise(name, records.noise[name], readings) for name, readings in noisy]
+    programs = {noise.species: noise.program for noise, _ in traced}
     parameters = [parameter for _, own in traced for parameter in own]
     spec = Spec(
-        network, records.observed, records.measured, noisy, solver, table.changes, table.since
+        network, records.observed, records.measured, programs, solver, table.changes, table.since
     )
     is_constant = isinstance(template, pt.TensorConstant)
     single = not has_cells and (records.single or not is_constant)

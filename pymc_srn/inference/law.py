@@ -14,7 +14,7 @@ from pytensor.graph import Constant
 
 from pymc_srn.errors import InputError
 from pymc_srn.inference.labels import Ties
-from pymc_srn.inference.noise import NoiseLaw
+from pymc_srn.inference.noise import NoiseLaw, initial_table, noise_table
 from pymc_srn.inference.spec import Spec
 from pymc_srn.inference.tensors import Distinct
 from pymc_srn.network.rates import RateTable
@@ -36,7 +36,7 @@ class Law:
     """The law of some cells' records, given the rates and the noise's parameters."""
 
     spec: Spec  # not yet planned
-    noise: tuple[NoiseLaw, ...]  # in the order of `spec.noisy`
+    noise: tuple[NoiseLaw, ...]  # in the order of `spec.noise`
     initial: RateTable  # the rates at the model's initial point
     from_records: bool  # draws imitate records, from their first counts on
     single: bool  # the user does not think of it as having cells
@@ -54,14 +54,7 @@ class Law:
         """Plan the likelihood for a value. The plan is valid for any other value too."""
         key = blake2b(repr(value.shape).encode() + value.tobytes()).digest()
         if key not in self._plans:
-            readings = self.records(value).distinct_readings
-            caps = self.spec.solver.max_counts
-            width = max(
-                (max(n.width(readings[n.species]), caps.get(n.species, 0) + 1) for n in self.noise),
-                default=1,
-            )
-            tables = [law.initial_table(readings[law.species], width) for law in self.noise]
-            weights = np.concatenate([np.empty((0, width)), *tables])
+            weights = initial_table(self.noise, self.records(value))
             rates = self._initial_rates(len(value))
             self._plans[key] = Planned(self.spec.planned(value, rates, weights), rates, weights)
         return self._plans[key]
@@ -75,17 +68,17 @@ class Law:
             return self.draw(rates, template, 10_000, [], rng).to_array()
         return template
 
-    def log_weights(self, value: Any, width: int, parameters: Sequence[Any]) -> pt.TensorVariable:
-        """Return the table (distinct reading, true count) for the readings in a value."""
-        tables = []
-        for law, own in self._with_own(parameters):
+    def log_weights(self, value: Any, parameters: Sequence[Any]) -> pt.TensorVariable:
+        """Return the noise table (distinct reading, input) for the readings in a value."""
+        distinct = []
+        for law in self.noise:
             column = 1 + len(self.spec.observed) + self.spec.measured.index(law.species)
             if isinstance(value, Constant):
                 readings = np.unique(value.data[..., column])
             else:
                 readings = Distinct()(value[..., column].ravel())
-            tables.append(law.table(readings[readings > -np.inf], width, own))
-        return pt.concatenate(tables) if tables else pt.constant(np.empty((0, width)))
+            distinct.append(readings[readings > -np.inf])
+        return noise_table(self.noise, distinct, [own for _, own in self._with_own(parameters)])
 
     def draw(
         self,

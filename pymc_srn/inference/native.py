@@ -18,9 +18,6 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import types
-from numba.extending import intrinsic
 
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.filtering.exact import ExactBlock
@@ -30,7 +27,8 @@ from pymc_srn.filtering.outcomes import is_inaccurate
 from pymc_srn.filtering.results import Evaluation, Outcome
 from pymc_srn.inference.spec import Spec
 from pymc_srn.kernels.dispatch import Call, Program, dispatcher
-from pymc_srn.kernels.memory import Parcel, call, numba_type, pack
+from pymc_srn.kernels.interrupts import raise_pending
+from pymc_srn.kernels.memory import Parcel, call, named_words, numba_type, pack
 from pymc_srn.kernels.truncation import entry_point
 from pymc_srn.parallel import available_cores
 
@@ -74,6 +72,7 @@ class Evaluator:
 
     def answer(self, asked: Call) -> None:
         """Fill in a call's outputs by the general route, and prepare the quick one."""
+        raise_pending()
         asked.loglik[:], asked.rates_bar[:], asked.weights_bar[:] = -np.inf, 0.0, 0.0
         if not np.isfinite(asked.rates).all():
             return
@@ -86,7 +85,7 @@ class Evaluator:
         asked.loglik[:] = found.loglik
         if cotangent is not None:
             asked.rates_bar[:], asked.weights_bar[:] = found.rates_bar, found.weights_bar
-        cut_off = found.outcome.max() > Outcome.IMPOSSIBLE
+        cut_off = found.outcome.max() > Outcome.IMPOSSIBLE or Outcome.UNREACHED in found.outcome
         if cut_off or is_inaccurate(likelihood.problem, found, likelihood.plan.exact):
             self._troubles += 1
             if self._troubles == _PATIENCE:
@@ -194,16 +193,7 @@ def _callback(address: int, *_: int) -> int:
 
 
 _table[0] = ctypes.cast(_callback, ctypes.c_void_p).value or 0
-binding.add_symbol(_SYMBOL, _table.ctypes.data)
-
-
-@intrinsic
-def _find_table(_: Any) -> Any:
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
-        module = builder.module
-        return module.globals.get(_SYMBOL) or ir.GlobalVariable(module, ir.IntType(64), _SYMBOL)
-
-    return types.CPointer(types.int64)(), generate
+_find_table = named_words(_SYMBOL, _table)
 
 
 def stub(njit: Callable, gradient: bool, planned: bool) -> Callable:

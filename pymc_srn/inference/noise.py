@@ -1,17 +1,17 @@
-"""Turn a measurement law into the table that the engine sees.
+"""Turn a measurement law into a program for the engine, and a table of that program's inputs.
 
-A law is a function from the true count to a PyMC distribution. The engine needs only
-``log_weights[reading, count]``, the log density of each distinct reading given each count. The
-law is traced once for a scalar count and that graph is vectorised, because PyMC checks a
-distribution's parameters all at once: one undefined count would spoil the whole table.
+A law is a function from the true count to a PyMC distribution. Its log density is traced once, for
+a scalar count. What depends on the count becomes the program, and the rest is computed by PyTensor
+for each distinct reading, as a row of the table.
 """
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -28,20 +28,26 @@ from pytensor.graph import (
     node_rewriter,
     vectorize_graph,
 )
+from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import All
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.inference.scalarise import Untranslatable, scalarise
 from pymc_srn.inference.tensors import current_value, initial_values, interpret, is_random
+from pymc_srn.kernels.laws import COUNT, LOOK_UP, MIN, NUMBER, RATE, Programs
 from pymc_srn.observations.records import Records
+from pymc_srn.simulation.programs import inputs_read
 
 _ALMOST_ZERO = 1e-8  # stands for a count of 0 in a law, such as Gamma, that needs a positive one
-_NEGLIGIBLE = 25.0  # the fall in log weight past which larger counts no longer matter
-_WIDEST = 2**17
+_NEGLIGIBLE = 25.0  # the fall in log density past which larger counts no longer matter
+_MOST_ENTRIES = 10**7  # in the table of a law that the kernels cannot interpret
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,60 +57,28 @@ class NoiseLaw:
     species: str
     parameters: list[TensorVariable]
     initial: list[np.ndarray]  # the parameters at the initial point
-    count: TensorVariable  # a scalar
     reading: TensorVariable  # a scalar
-    log_weight: TensorVariable  # NaN where the law is undefined
+    inputs: list[TensorVariable]  # for that reading
+    program: Programs  # the log density, from those and the count; NaN where it is undefined
     counts: TensorVariable  # a vector
     readings: TensorVariable  # drawn for those counts
 
-    def table(self, readings: Any, width: Any, parameters: Sequence[Any]) -> TensorVariable:
-        """Return the log weights (reading, count), with a finite gradient by the parameters."""
+    def table(self, readings: Any, parameters: Sequence[Any]) -> TensorVariable:
+        """Return (reading, input), with a finite gradient by the parameters."""
         readings = pt.as_tensor_variable(readings)
-        replacements = {
-            self.reading: readings[:, None],
-            self.count: pt.arange(width, dtype="int64")[None, :],
-        }
-        for placeholder, parameter in zip(self.parameters, parameters, strict=True):
-            # Each entry gets its own copy, so that its gradient is cleaned before the sum.
-            copies = pt.broadcast_to(parameter, (readings.shape[0], width, *parameter.shape))
-            replacements[placeholder] = _FiniteGradient()(copies)
-        table = vectorize_graph(self.log_weight, replacements)
-        table = pt.switch(pt.isnan(table), -np.inf, table)
-        return pt.broadcast_to(table, (readings.shape[0], width)).astype("float64")
+        copies = _copies(dict(zip(self.parameters, parameters, strict=True)), readings.shape[0])
+        inputs = vectorize_graph(self.inputs, {self.reading: readings, **copies})
+        columns = [pt.flatten(x, 2) if x.ndim > 1 else x[:, None] for x in inputs]
+        return pt.concatenate([column.astype("float64") for column in columns], axis=1)
 
-    def initial_table(self, readings: np.ndarray, width: int) -> np.ndarray:
-        """Return the log weights at the initial point."""
+    def check(self, readings: np.ndarray) -> None:
+        """Refuse readings that are not of the law's kind."""
         if self.readings.dtype.startswith(("int", "uint", "bool")):
             for reading in readings[readings % 1 != 0][:1]:
                 raise InputError(
                     f"The noise of {self.species!r} is a discrete distribution, which cannot give "
                     f"the reading {reading:g}. Use a continuous one, or round the readings."
                 )
-        parameters = [pt.as_tensor_variable(value) for value in self.initial]
-        try:
-            return np.array(interpret([], [self.table(readings, width, parameters)])()[0])
-        except IndexError:
-            raise InputError(
-                f"The noise of {self.species!r} looks up a count past the end of an array. It "
-                "must hold for every count: index with pm.math.minimum(count, last)."
-            ) from None
-
-    def width(self, readings: np.ndarray) -> int:
-        """Return a number of true counts that is generous for these sorted readings."""
-        width, peak, reach = 16, 0, 0
-        while len(readings) and width < _WIDEST:
-            width *= 4
-            table = self.initial_table(readings[[0, -1]], width)
-            rows = [row - row.max() for row in table if np.isfinite(row.max())]
-            peak = max((int(np.argmax(row > -1)) for row in rows), default=0)
-            reach = max((int(np.flatnonzero(row > -_NEGLIGIBLE)[-1]) for row in rows), default=0)
-            if reach > 10 * peak + 500:
-                # Weights with a heavy tail, or of a saturated detector, never become negligible.
-                reach = 4 * peak + 200
-            if len(rows) == 2 and reach < width - 1:
-                break
-        # Parameters will move: a detection probability may fall to a third of its start.
-        return min((3 if self.parameters else 1) * reach + 16, _WIDEST)
 
     def draw(self, counts: np.ndarray, values: Sequence[Any], rng: np.random.Generator) -> Any:
         """Draw a reading for each true count, at these values of the parameters."""
@@ -124,22 +98,80 @@ class NoiseLaw:
         return {name: value for name, value in vars(self).items() if name != "_sampler"}
 
 
-def trace_noise(species: str, function: Callable) -> tuple[NoiseLaw, list[TensorVariable]]:
+def noise_table(
+    laws: Sequence[NoiseLaw], readings: Sequence[Any], parameters: Sequence[Sequence[Any]]
+) -> TensorVariable:
+    """Stack the laws' tables of their distinct readings."""
+    width = max((inputs_read(law.program) for law in laws), default=1)
+    tables = []
+    for law, *arguments in zip(laws, readings, parameters, strict=True):
+        tables.append(table := law.table(*arguments))
+        if padding := width - inputs_read(law.program):
+            tables[-1] = pt.concatenate([table, pt.zeros((table.shape[0], padding), "float64")], 1)
+    return pt.concatenate(tables) if tables else pt.constant(np.empty((0, width)))
+
+
+def initial_table(laws: Sequence[NoiseLaw], records: Records) -> np.ndarray:
+    """Return the noise table of some records at the initial point."""
+    readings = [records.distinct_readings[law.species] for law in laws]
+    for law, own in zip(laws, readings, strict=True):
+        law.check(own)
+    initial = [list(map(pt.as_tensor_variable, law.initial)) for law in laws]
+    return np.array(current_value(noise_table(laws, readings, initial)))
+
+
+def fixed_noise(records: Records) -> tuple[Records, np.ndarray]:
+    """Return records with programs in place of laws that have fixed parameters, and their table."""
+    laws = []
+    for species, readings in records.distinct_readings.items():
+        law, parameters = trace_noise(species, records.noise[species], readings)
+        if any(current_value(parameter) is None for parameter in parameters):
+            raise InputError(
+                f"The noise of {species!r} depends on a random variable, which has no value here. "
+                "Give it numbers, or use the snapshots in a ReactionProcess."
+            )
+        laws.append(law)
+    programs: Any = {law.species: law.program for law in laws}
+    return replace(records, noise=programs), initial_table(laws, records)
+
+
+def trace_noise(
+    species: str, function: Callable, readings: np.ndarray
+) -> tuple[NoiseLaw, list[TensorVariable]]:
     """Return a user's law as graphs, and the outside variables that are its parameters."""
     # A law that is undefined at a count of 0 is taken at its limit there.
     for variant in (function, lambda count: function(pt.maximum(count, np.float64(_ALMOST_ZERO)))):
-        law, parameters = _trace(species, variant)
-        at = interpret([law.count, law.reading, *law.parameters], [law.log_weight])
-        at_zero, at_one = (np.isnan([at(n, x, *law.initial) for x in (0, 1)]).any() for n in (0, 1))
+        traced = _trace(species, variant)
+        at = interpret([traced.count, traced.reading, *traced.placeholders], [traced.log_density])
+        try:
+            at_zero, at_one, _ = (
+                np.isnan([at(n, x, *traced.initial) for x in (0, 1)]).any() for n in (0, 1, 10**6)
+            )
+        except IndexError:
+            raise InputError(
+                f"The noise of {species!r} looks up a count past the end of an array. It must hold "
+                "for every count: index with pm.math.minimum(count, last)."
+            ) from None
         if at_one or not at_zero:
-            return law, parameters
+            return _translate(species, traced, readings), traced.parameters
     raise InputError(
         f"The noise of {species!r} is undefined at a true count of 0. Add a background, as in "
         "lambda count: pm.Poisson.dist(count + 0.1)."
     )
 
 
-def _trace(species: str, function: Callable) -> tuple[NoiseLaw, list[TensorVariable]]:
+class _Traced(NamedTuple):
+    parameters: list[TensorVariable]
+    placeholders: list[TensorVariable]
+    initial: list[np.ndarray]
+    count: TensorVariable
+    reading: TensorVariable
+    log_density: TensorVariable
+    counts: TensorVariable
+    drawn: TensorVariable
+
+
+def _trace(species: str, function: Callable) -> _Traced:
     count, counts, reading = pt.lscalar("count"), pt.lvector("counts"), pt.dscalar("reading")
     one = _call(species, function, count)
     if one.ndim:
@@ -171,8 +203,62 @@ def _trace(species: str, function: Callable) -> tuple[NoiseLaw, list[TensorVaria
     )
     in2out(_check_to_nan).rewrite(graph)
     drawn = change_dist_size(many, counts.shape[0])
-    law = NoiseLaw(species, placeholders, initial, count, reading, graph.outputs[0], counts, drawn)
-    return law, parameters
+    # Without PyTensor's stabilising rewrites, a mixture's far tail would round to a density of 0.
+    density = rewrite_graph(graph.outputs[0], include=("canonicalize", "stabilize"))
+    return _Traced(parameters, placeholders, initial, count, reading, density, counts, drawn)
+
+
+def _translate(species: str, traced: _Traced, readings: np.ndarray) -> NoiseLaw:
+    example = {traced.count: 1, traced.reading: 0.0}
+    example |= dict(zip(traced.placeholders, traced.initial, strict=True))
+    try:
+        program, inputs = scalarise(traced.log_density, [traced.count], example)
+    except Untranslatable:
+        program, inputs = _tabulate(species, traced, readings)
+    own = traced.placeholders, traced.initial, traced.reading
+    return NoiseLaw(species, *own, inputs, program, traced.counts, traced.drawn)
+
+
+def _tabulate(species: str, traced: _Traced, readings: np.ndarray) -> tuple[Programs, list]:
+    """Make a law's inputs its log density at every count, up to where that stops mattering."""
+
+    def row(width: Any, reading: TensorVariable) -> TensorVariable:
+        copies = _copies({p: p for p in traced.placeholders}, width)
+        counts = {traced.count: pt.arange(width, dtype="int64"), traced.reading: reading}
+        return vectorize_graph(traced.log_density, counts | copies)
+
+    size, readings = pt.lscalar(), readings if len(readings) else np.zeros(1)
+    at = interpret([size, traced.reading, *traced.placeholders], [row(size, traced.reading)])
+    width, settled = 64, False
+    while not settled and 4 * width * max(len(readings), 100) <= _MOST_ENTRIES:
+        width *= 2
+        rows = np.fmax([at(width, x, *traced.initial)[0] for x in readings[[0, -1]]], -1e300)
+        # Parameters will move: a detection probability may fall to a third of its start.
+        tails, peaks = rows[:, width // 3 :], rows.max(axis=1)
+        flat = np.ptp(tails, axis=1) < 1e-9
+        settled = all((peaks > -1e300) & (flat | (tails.max(axis=1) < peaks - _NEGLIGIBLE)))
+    if not settled:
+        warnings.warn(
+            f"The noise of {species!r} uses an operation that must be tabulated, so true counts "
+            f"above {width - 1:,} are taken to give the same readings as that one. If they can "
+            "occur, write the law with arithmetic and a standard distribution.",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    message = f"A reading of {species!r} is past its tabulated noise. Build the model again."
+    reading = CheckAndRaise(InputError, message)(traced.reading, traced.reading <= readings[-1])
+    code = [(RATE, width - 1), (COUNT, 0), (NUMBER, 0), (MIN, 1, 2), (LOOK_UP, 3)]
+    instructions = np.array([(*instruction, 0, 0)[:4] for instruction in code])
+    program = Programs(instructions, np.array([width - 1.0]), np.array([0, len(code)]))
+    return program, [row(width, reading)]
+
+
+def _copies(parameters: dict[TensorVariable, Any], size: Any) -> dict[TensorVariable, Any]:
+    """Give each entry a copy of a parameter, so that its gradient is cleaned before the sum."""
+    return {
+        placeholder: _FiniteGradient()(pt.broadcast_to(value, (size, *value.shape)))
+        for placeholder, value in parameters.items()
+    }
 
 
 def _call(species: str, function: Callable, count: TensorVariable) -> TensorVariable:
@@ -183,20 +269,6 @@ def _call(species: str, function: Callable, count: TensorVariable) -> TensorVari
             "lambda count: pm.Binomial.dist(count, 0.6). For a new one, use pm.CustomDist.dist."
         )
     return result
-
-
-def log_weight_table(records: Records, width: int) -> np.ndarray:
-    """Return the log weights (distinct reading, true count) of laws with fixed parameters."""
-    tables = [np.empty((0, width))]
-    for species, readings in records.distinct_readings.items():
-        law, parameters = trace_noise(species, records.noise[species])
-        if any(current_value(parameter) is None for parameter in parameters):
-            raise InputError(
-                f"The noise of {species!r} depends on a random variable, which has no value here. "
-                "Give it numbers, or use the snapshots in a ReactionProcess."
-            )
-        tables.append(law.initial_table(readings, width))
-    return np.concatenate(tables)
 
 
 @node_rewriter([CheckParameterValue])
@@ -234,6 +306,11 @@ class _FiniteGradient(Op):
         return [pt.switch(pt.isnan(bar) | pt.isinf(bar), 0.0, bar)]
 
     L_op = pullback
+
+
+@_vectorize_node.register(_FiniteGradient)
+def _vectorize_finite_gradient(op: _FiniteGradient, node: Apply, x: TensorVariable) -> Apply:
+    return op.make_node(x)
 
 
 # Specialisation comes after differentiation, so the compiled graph pays nothing for the Op.

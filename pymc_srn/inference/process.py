@@ -61,8 +61,7 @@ class Process:
 
     @cached_property
     def log_weights(self) -> TensorVariable:
-        width = self.planned.log_weights.shape[1]
-        return self.law.log_weights(self.value, width, self.noise_parameters)
+        return self.law.log_weights(self.value, self.noise_parameters)
 
     @cached_property
     def data(self) -> np.ndarray:

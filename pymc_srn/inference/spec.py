@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -41,7 +42,7 @@ class Spec:
     network: Network
     observed: tuple[str, ...]
     measured: tuple[str, ...]
-    noisy: tuple[str, ...]
+    noise: Mapping[str, Any]  # the `Programs` of each measured species that has a noise
     solver: Solver
     changes: np.ndarray
     since: float
@@ -106,10 +107,7 @@ class Spec:
     def _build(
         self, value: np.ndarray, rates: np.ndarray, log_weights: np.ndarray, plan: Plan | None
     ) -> Likelihood:
-        # The engine needs to know only which species have a noise, not what it is.
-        records = Records.from_array(
-            value, self.observed, self.measured, dict.fromkeys(self.noisy, abs)
-        )
+        records = Records.from_array(value, self.observed, self.measured, self.noise)
         records = replace(records, single=len(records) == 1)
         table = RateTable(rates, self.changes, self.since)
         return Likelihood(self.network, records, self.solver, table, log_weights, plan)

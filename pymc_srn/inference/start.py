@@ -69,5 +69,5 @@ def _check_possible(process: Process, starts: Sequence[Point]) -> None:
         raise InputError(
             f"The data of {process.name!r} are impossible at the initial point: nothing can cause "
             f"{records.where(row)}. Check that row, the initial counts, and any rate that starts "
-            "at 0" + (", or raise max_counts." if process.spec.solver.max_counts else ".")
+            "at 0."
         )

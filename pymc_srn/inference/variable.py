@@ -168,7 +168,7 @@ def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> Te
             raise InputError("To plan the likelihood, t_end must be a number or pm.Data.")
         data = law.example(known)
     planned = law.plan(data)
-    log_weights = law.log_weights(value, planned.log_weights.shape[1], parameters)
+    log_weights = law.log_weights(value, parameters)
     if law.density is not None:
         return law.density(rates, value, log_weights, *parameters)
     return LogLikelihood(planned.spec)(rates, value, log_weights)

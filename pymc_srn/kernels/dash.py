@@ -8,10 +8,10 @@ import math
 
 from pymc_srn.kernels.jit import inlined
 from pymc_srn.kernels.ladder import climb, descend
-from pymc_srn.kernels.memory import Pointer, at
+from pymc_srn.kernels.memory import at
 from pymc_srn.kernels.references import linked
 from pymc_srn.kernels.structures import Node, Track
-from pymc_srn.kernels.updates import jump, unjump
+from pymc_srn.kernels.updates import jump, rescale, unjump
 from pymc_srn.kernels.workspace import Workspace, ladder_of, moves_of
 
 MOST_STATES = 4
@@ -74,19 +74,13 @@ def _undash(node: Node, track: Track, work: Workspace, slot: int, index: int, n:
     while index >= 0 and steps[5 * index + 1] == DASHED:
         step, factors = at(steps, 5 * index), at(all_factors, 2 * index)
         kind, crossed = kinds[step[0]], at(tape, step[4])
-        _scale(beta, n, factors[1], scratch)
+        work.faint |= rescale(beta, n, factors[1], scratch)
         unjump(
             moves, causes[kind], causes[kind + 1], n, crossed, scratch, beta, flow, (1.0, 0.0), flow
         )
         descend(ladder, n, rungs, adjoints, factors[0], crossed, beta, scratch)
         index -= 1
     return index
-
-
-@inlined
-def _scale(beta: Pointer, n: int, factor: float, out: Pointer) -> None:
-    for x in range(n):
-        out[x] = beta[x] if factor == 1.0 else max(-1e250, min(1e250, beta[x] * factor))
 
 
 @linked

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_srn.kernels.jit import OPTIONS, stamped, subroutine
 from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Ints, Ints2, at, call, pack
 from pymc_srn.kernels.references import reference_to
-from pymc_srn.kernels.structures import IMPOSSIBLE, Job
+from pymc_srn.kernels.structures import Job
 from pymc_srn.kernels.truncation import node_at, track_at
 
 
@@ -70,10 +70,11 @@ def _dispatch(program_address: int, call_address: int, _: int) -> int:
             asked.rates[own : own + count],
             asked.log_weights,
             none4,
-            none2,
+            np.empty((0, 0, 0)),
             cotangent,
             none,
             program.tol,
+            1,
             program.negligible,
             program.budgets[chunk],
             np.empty(probes),
@@ -128,7 +129,7 @@ def _fits(program: Program, asked: Call) -> bool:
 def _collect(job: Job, asked: Call, probe_of: Ints, first: int, last: int, own: int) -> bool:
     """Add a chunk's results to the outputs, unless Python has something to say about them."""
     for cell in range(first, last):
-        if job.outcome[probe_of[cell - first], 0] > IMPOSSIBLE:
+        if job.outcome[probe_of[cell - first], 0]:
             return False
         asked.loglik[cell] += job.loglik[probe_of[cell - first]]
     if len(asked.cotangent):

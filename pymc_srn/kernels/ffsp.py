@@ -8,24 +8,36 @@ final mass, so it is linear in rho, and beta is its derivative by rho: the backw
 import math
 
 from pymc_srn.kernels.dash import DASHED, MOST_STATES, dash, undash
+from pymc_srn.kernels.interrupts import INTERRUPTED
 from pymc_srn.kernels.jit import inlined, subroutine
 from pymc_srn.kernels.ladder import climb, descend
 from pymc_srn.kernels.memory import Pointer, at
-from pymc_srn.kernels.references import linked
-from pymc_srn.kernels.structures import BAD_PROPENSITY, FINE, IMPOSSIBLE, Job, Node, Track
+from pymc_srn.kernels.readings import credit_readings, weigh
+from pymc_srn.kernels.references import address_of, linked
+from pymc_srn.kernels.structures import BAD_PROPENSITY, FINE, UNREACHED, Job, Node, Track
 from pymc_srn.kernels.uniformisation import advance, retreat
-from pymc_srn.kernels.updates import credit_readings, jump, prune, unjump, weigh
+from pymc_srn.kernels.updates import choose_state, jump, rescale, unjump
 from pymc_srn.kernels.vectors import add_up, dot
-from pymc_srn.kernels.workspace import Workspace, ladder_of, load, most_terms, moves_of, sparse
+from pymc_srn.kernels.workspace import (
+    Workspace,
+    is_stopped,
+    ladder_of,
+    load,
+    most_terms,
+    moves_of,
+    sparse,
+)
 
-UNDERFLOW = -1
+# A step that leaves less of the mass may owe that little to states which have underflowed.
+_FAINT = 1e-200
 
 
 @linked
 def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> int:
     """Carry the vector at the head of the tape on to segment ``last``, and return the outcome.
 
-    If steps are being kept, it stops early when the tape is full.
+    If steps are being kept, it stops early when the tape is full. Where the mass all but vanishes,
+    the outcome is `UNREACHED`: only `pymc_srn.kernels.log_ffsp` can tell what is left.
     """
     kinetics, lattice, cache = node.kinetics, node.lattice, work.cache
     tape, scratch = at(work.tape, 0), at(work.scratch, 0)
@@ -38,7 +50,7 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
         slot, key = at(work.slot, context)[0], 2 * segment if tabled else context
         if at(cache.key, slot)[0] != key:
             load(node, track, job, work, slot, context, key)
-        n, first = at(cache.size, slot)[0], at(lattice.first, at(cache.sheet, slot)[0])[0]
+        n = at(cache.size, slot)[0]
         if taping and (top > work.room or steps == len(work.steps)):
             break
         if top > work.room:
@@ -53,14 +65,11 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
             if taping and (top > work.room or steps == len(work.steps)):
                 break
         moves = moves_of(lattice, cache, slot)
-        kind, ahead = at(track.jump, segment)[0], at(track.ahead, segment)[0]
+        kind = at(track.jump, segment)[0]
 
         time, loss = at(track.duration, segment)[0], at(cache.least_loss, slot)[0]
         growth = (at(cache.fastest, slot)[0] - loss) * time
         parts = 1 if work.dense else int(growth / work.longest_step) + 1
-        if ahead >= 0 and (parts > 1 or kind < 0):
-            causes = kinetics.first[ahead], kinetics.first[ahead + 1]
-            prune(moves, kinetics.first[0], causes[0], causes[1], n, at(tape, top), scratch)
         start, stages = top, 0
         if growth == 0.0:
             log_scale -= loss * time
@@ -82,8 +91,11 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
         if invalid[stride] and dot(invalid, at(tape, top), n) > 1e-12 * add_up(at(tape, top), n):
             outcome = BAD_PROPENSITY
             break
+        if is_stopped(work, (stages + 2.0) * n * (n if work.dense else cache.rate.shape[1])):
+            outcome = INTERRUPTED
+            break
 
-        crossed, size, ends = top, n, part + 1 == parts
+        crossed, size, ends, least = top, n, part + 1 == parts, _FAINT
         probe = at(track.probe, segment)[0] if ends else -1
         reading = at(track.reading, segment * len(kinetics.measured))
         if ends and len(job.terms):
@@ -107,21 +119,17 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
             if at(track.repeats, segment)[0] > 1.0:
                 log_scale += (track.repeats[segment] - 1.0) * math.log(tape[top] / tape[crossed])
         elif ends and probe < 0 and _any_reading(reading, len(kinetics.measured)):
-            counts, top = lattice.counts[first : first + n], top + n
-            log_scale += weigh(
-                kinetics, reading, job.log_weights, counts, at(tape, crossed), scratch
-            )
+            top += n
+            log_scale += weigh(node, track, job, cache, segment, n, scratch)
+            least = max(least, 1e3 * job.negligible)
             for x in range(n):
                 tape[top + x] = tape[crossed + x] * scratch[x]
 
         rho, factor = at(tape, top), 1.0
         mass = add_up(rho, size)
-        if not 1e-20 < mass < 1e20 or (stages and not work.dense):
-            if work.dense and growth > 200.0 and mass < 1e-200:
-                outcome = UNDERFLOW
-                break
-            if not 1e-305 < mass < math.inf:
-                outcome = IMPOSSIBLE
+        if not 1e-20 < mass < 1e20 or (stages and not work.dense) or least > _FAINT:
+            if not max(1e-220, least * add_up(at(tape, crossed), n)) < mass < math.inf:
+                outcome = UNREACHED
                 break
             factor, log_scale, mass = 1.0 / mass, log_scale + math.log(mass), 1.0
             for x in range(size):
@@ -141,12 +149,11 @@ def forward(node: Node, track: Track, job: Job, work: Workspace, last: int) -> i
             for x in range(size):
                 job.filtered[track.output[segment], x] = rho[x] / mass
         if probe >= 0:
-            counts = lattice.counts[first : first + n]
-            shift = weigh(kinetics, reading, job.log_weights, counts, rho, scratch)
+            shift = weigh(node, track, job, cache, segment, n, scratch)
             job.loglik[probe] = log_scale + shift + math.log(dot(scratch, rho, n))
-            if not job.loglik[probe] > -math.inf:
+            if not dot(scratch, rho, n) > max(_FAINT, 1e3 * job.negligible) * mass:
                 job.loglik[probe] = -math.inf
-                job.outcome[probe, 0], job.outcome[probe, 1] = IMPOSSIBLE, segment
+                job.outcome[probe, 0], job.outcome[probe, 1] = UNREACHED, segment
         segment, part = segment + 1, 0
     work.segment, work.part, work.log_scale = segment, part, log_scale
     work.top, work.taken = top, steps
@@ -174,7 +181,7 @@ def backward(node: Node, track: Track, job: Job, work: Workspace) -> None:
         if ends == DASHED:
             index = undash(node, track, work, slot, index) + 1
             continue
-        n, first = at(cache.size, slot)[0], at(lattice.first, at(cache.sheet, slot)[0])[0]
+        n = at(cache.size, slot)[0]
         reading = at(track.reading, segment * len(kinetics.measured))
         is_read = ends != 0 and _any_reading(reading, len(kinetics.measured))
         size = n
@@ -183,25 +190,23 @@ def backward(node: Node, track: Track, job: Job, work: Workspace) -> None:
             size = at(lattice.first, sheet)[1] - at(lattice.first, sheet)[0]
         rho = at(crossed, n if kind >= 0 or (is_read and probe < 0) else 0)
 
-        counts, share = lattice.counts[first : first + n], at(scratch, stride)
+        share = at(scratch, stride)
         if probe >= 0 and job.loglik[probe] > -math.inf:
-            weigh(kinetics, reading, job.log_weights, counts, rho, scratch)
+            weigh(node, track, job, cache, segment, n, scratch)
             weight = work.cotangent[probe] / dot(scratch, rho, n)
             for x in range(n):
                 beta[x] += weight * scratch[x]
                 share[x] = weight * scratch[x] * rho[x]
-            credit_readings(kinetics, reading, counts, share, job.weights_bar)
+            credit_readings(node, track, job, cache, segment, address_of(share))
         if len(job.smoothed) and ends and track.output[segment] >= 0:
-            _smooth(job, track.output[segment], size, rho, beta)
+            _smooth(job, track.output[segment], size, rho, beta, scratch)
 
-        # Beta is unbounded where rho is 0, and infinity times 0 would poison every sum.
         if factors[1] != 1.0:
-            for x in range(size):
-                beta[x] = max(-1e250, min(1e250, beta[x] * factors[1]))
+            work.faint |= rescale(beta, size, factors[1], beta)
         offset = slot * cache.rate.shape[1] * stride
         if kind >= 0:
             moves, flow = moves_of(lattice, cache, slot), at(cache.flow, offset)
-            least = factors[1] / add_up(rho, size) if lattice.faces else 0.0
+            least = factors[1] / add_up(rho, size) if cache.reflect else 0.0
             weights, errors = (at(track.repeats, segment)[0], least), at(job.errors, 0)
             causes = at(kinetics.first, kind)[0], at(kinetics.first, kind)[1]
             unjump(moves, causes[0], causes[1], n, crossed, beta, scratch, flow, weights, errors)
@@ -211,11 +216,11 @@ def backward(node: Node, track: Track, job: Job, work: Workspace) -> None:
                 load(node, track, job, work, slot, context, key - 1)
                 work.dirty[0] = 1
         elif is_read and probe < 0:
-            weigh(kinetics, reading, job.log_weights, counts, crossed, scratch)
+            weigh(node, track, job, cache, segment, n, scratch)
             for x in range(n):
                 beta[x] *= scratch[x]
                 share[x] = beta[x] * crossed[x]
-            credit_readings(kinetics, reading, counts, share, job.weights_bar)
+            credit_readings(node, track, job, cache, segment, address_of(share))
 
         occupancy, flow = at(cache.occupancy, slot * stride), at(cache.flow, offset)
         if stages == 0 and factors[0] > 0.0:
@@ -243,18 +248,13 @@ def _stand_still(
 
 
 @subroutine
-def _smooth(job: Job, output: int, n: int, rho: Pointer, beta: Pointer) -> None:
+def _smooth(job: Job, output: int, n: int, rho: Pointer, beta: Pointer, scratch: Pointer) -> None:
     """Record the smoothed law. To draw a path, pick a state and condition all before it on that."""
-    mass = dot(rho, beta, n)
     for x in range(n):
-        job.smoothed[output, x] = rho[x] * beta[x] / mass
-    if len(job.uniforms):
-        left, chosen = job.uniforms[output], 0
-        for x in range(n):
-            if left >= 0.0 and job.smoothed[output, x] > 0.0:
-                left, chosen = left - job.smoothed[output, x], x
-            beta[x] = 0.0
-        job.drawn[output], beta[chosen] = chosen, 1.0 / rho[chosen]
+        scratch[x] = rho[x] * beta[x]
+    chosen = choose_state(job, output, n, scratch)
+    for x in range(n if chosen >= 0 else 0):
+        beta[x] = 1.0 / rho[x] if x == chosen else 0.0
 
 
 @inlined

@@ -22,11 +22,14 @@ class Generators:
     observed: Floats2  # (slot, observed)
     rate: Floats3  # (slot, reaction, index), 0 for a hidden reaction that leaves the box
     total: Floats2  # (slot, index) the rate of leaving each state
+    loss: Floats2  # (slot, index) the part of it that leaves the sheet
+    exits: Floats2  # (slot, index) the rate of the hidden reactions that would leave the box
     invalid: Floats2  # (slot, index + 1) marks states with an unusable propensity, then any
     fastest: Floats  # (slot) the largest total
     least_loss: Floats  # (slot) the smallest rate at which a state loses mass from the sheet
     flow: Floats3  # the adjoint of `rate` as inflow
     occupancy: Floats2  # minus the adjoint of `total`: the time spent in a state, given all data
+    known: Floats  # scratch for readings: counts, and then a number for each
     counts: Floats  # scratch for the rate laws, as are the next two
     values: Floats
     adjoints: Floats
@@ -40,10 +43,11 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
     reactions, species = len(kinetics.table), lattice.counts.shape[1]
     theta = cache.rates[cache.epoch[slot]]
     total, invalid = at(cache.total, slot * stride), at(cache.invalid, slot * (stride + 1))
+    loss, exits = at(cache.loss, slot * stride), at(cache.exits, slot * stride)
     for i in range(cache.observed.shape[1]):
         cache.counts[species + i] = cache.observed[slot, i]
     for x in range(n):
-        total[x] = invalid[x] = 0.0
+        total[x] = invalid[x] = loss[x] = exits[x] = 0.0
     invalid[stride] = 0.0
 
     for j in range(reactions):
@@ -65,20 +69,21 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
             if not 0.0 <= propensity < np.inf:
                 propensity, invalid[x], invalid[stride] = 0.0, 1.0, 1.0
             leaves = hidden and face[x] >= 0
-            total[x] += 0.0 if leaves and cache.reflect else propensity
+            total[x] += propensity if hidden and not leaves else 0.0
+            loss[x] += 0.0 if hidden else propensity
+            exits[x] += propensity if leaves else 0.0
             rate[x] = 0.0 if leaves else propensity
 
     fastest, least_loss = 0.0, np.inf
     for x in range(n):
-        loss = total[x]
-        for j in range(kinetics.first[0]):
-            rate = at(cache.rate, (slot * reactions + j) * stride)
-            loss -= rate[x]
-            # Mass that reaches an invalid state stays there, to be found when the segment ends.
-            if invalid[x]:
-                total[x], rate[x] = max(loss, 0.0), 0.0
-        fastest, least_loss = max(fastest, total[x]), min(least_loss, loss)
-    cache.fastest[slot], cache.least_loss[slot] = fastest, max(0.0, min(fastest, least_loss))
+        loss[x] += 0.0 if cache.reflect else exits[x]
+        total[x] = loss[x] + (0.0 if invalid[x] else total[x])
+        fastest, least_loss = max(fastest, total[x]), min(least_loss, loss[x])
+    # Mass that reaches an invalid state stays there, to be found when the segment ends.
+    for j in range(kinetics.first[0] if invalid[stride] else 0):
+        for x in range(n):
+            cache.rate[slot, j, x] *= 1.0 - invalid[x]
+    cache.fastest[slot], cache.least_loss[slot] = fastest, min(fastest, least_loss)
 
 
 @subroutine
@@ -100,8 +105,8 @@ def _known_factors(
 def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
     """Move a slot's adjoints into the gradient, and into the truncation error of each face.
 
-    That error is the expected number of attempts to cross the face, given all the data. It spoils
-    the slot, which must be filled again.
+    That error is the expected number of attempts to cross a reflecting face, given all the data.
+    It spoils the slot, which must be filled again.
     """
     kinetics, lattice = node.kinetics, node.lattice
     n, first, stride = cache.size[slot], lattice.first[cache.sheet[slot]], cache.rate.shape[2]
@@ -118,8 +123,8 @@ def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
         face = at(lattice.face, j * lattice.face.shape[1] + first)
         scalar_bar = 0.0
         for x in range(n):
-            bar = (flow[x] if face[x] < 0 else 0.0) - occupancy[x]
-            flow[x] = 0.0
+            leaves = face[x] >= 0 and j < kinetics.first[0]
+            bar, flow[x] = (0.0 if leaves else flow[x]) - occupancy[x], 0.0
             if known[x] == 0.0 or bar == 0.0:
                 continue
             coupled = 1.0
@@ -132,14 +137,15 @@ def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
             propensity = scalar * known[x] * coupled
             if not 0.0 <= propensity < np.inf:
                 continue
+            if leaves and cache.reflect:
+                job.errors[face[x]] += propensity * occupancy[x]
+                continue
             if kinetics.coupled[j]:
                 seed = bar * scalar * known[x]
                 pullback(
                     kinetics.programs, reactions + j, seed, cache.values, cache.adjoints, theta_bar
                 )
             scalar_bar += bar * known[x] * coupled
-            if face[x] >= 0 and j < kinetics.first[0]:
-                job.errors[face[x]] += propensity * occupancy[x]
         pullback(kinetics.programs, j, scalar_bar, cache.values, cache.adjoints, theta_bar)
     for x in range(n):
         occupancy[x] = 0.0

@@ -15,9 +15,19 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+def _can_cache() -> bool:
+    """Say whether numba finds a folder in which it may write."""
+    try:
+        numba.njit(cache=True)(_can_cache)
+    except RuntimeError:
+        return False
+    return True
+
+
 # Sums may be reordered and fused, which vectorises them; infinities and NaN keep their meaning.
 OPTIONS: dict[str, Any] = {
-    "cache": True,
+    "cache": _can_cache(),
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }

@@ -13,6 +13,7 @@ Rung 0 holds A itself, less the loss that all states share.
 import math
 from typing import NamedTuple
 
+from pymc_srn.kernels.interrupts import interrupted
 from pymc_srn.kernels.jit import inlined, subroutine
 from pymc_srn.kernels.memory import Pointer, at
 from pymc_srn.kernels.uniformisation import Sparse
@@ -44,10 +45,11 @@ def design(
     tick = math.ldexp(0.5, math.frexp(tick)[1])
     needed = math.frexp(longest / tick)[1]
     best, least = Ladder(n, 1, 0, 0, tick), math.inf
-    if needed <= 62 and tick > 1e-290:
+    if needed <= 200 and tick > 1e-290:
         for bits in range(1, 11):
             levels = max(1, (needed + bits - 1) // bits)
-            rungs = ((levels - 1) << bits) + (int(longest / tick) >> ((levels - 1) * bits)) + 2
+            top = int(math.ldexp(longest / tick, (1 - levels) * bits))
+            rungs = ((levels - 1) << bits) + top + 2
             cost = rungs * (n * n * (n + 6.0) + 60.0) + segments * levels * (n * n + 8.0)
             if cost < least and (bits == 1 or rungs * n * n <= 1 << 17):
                 best, least = Ladder(n, bits, levels, rungs, tick), cost
@@ -56,20 +58,18 @@ def design(
 
 @subroutine
 def build(ladder: Ladder, generator: Sparse, shared_loss: float, rungs: Pointer) -> None:
-    """Tabulate the powers."""
+    """Tabulate the powers, unless interrupted."""
     n, tick, length = ladder.size, ladder.tick, rung_length(ladder.size)
     for i in range(length):
         rungs[i] = 0.0
     loss = at(rungs, n * n + 1)
     for x in range(n):
-        loss[x] = generator.total[x] - shared_loss
-        rungs[x * n + x] = -loss[x]
+        loss[x] = generator.loss[x] - shared_loss
+        rungs[x * n + x] = shared_loss - generator.total[x]
     for band in range(generator.band_count):
         fields = at(generator.bands, 4 * band)
         for x in range(fields[1], fields[2]):
-            rate = generator.rate[fields[0] * generator.stride + x]
-            rungs[(x + fields[3]) * n + x] += rate
-            loss[x] -= rate
+            rungs[(x + fields[3]) * n + x] += generator.rate[fields[0] * generator.stride + x]
 
     first = at(rungs, length)
     _multiply(n, rungs, rungs, first)
@@ -85,6 +85,8 @@ def build(ladder: Ladder, generator: Sparse, shared_loss: float, rungs: Pointer)
 
     for rung in range(2, ladder.rungs):
         left, right = _parents(ladder, rung)
+        if n > 100 and interrupted():
+            return
         if left:
             _compose(
                 n, at(rungs, left * length), at(rungs, right * length), at(rungs, rung * length)
@@ -139,6 +141,15 @@ def _multiply(n: int, left: Pointer, right: Pointer, out: Pointer) -> None:
 
 
 @inlined
+def _digits(ladder: Ladder, time: float) -> tuple[int, int, float]:
+    """Return a time in ticks of the lowest level at which they fit a word, that level, the rest."""
+    ticks, level = time * (1.0 / ladder.tick), 0
+    while ticks >= 2.0**62:  # a float this large ends in more zero bits than a digit has
+        ticks, level = ticks / (1 << ladder.bits), level + 1
+    return int(ticks), level, 0.0 if level else time - int(ticks) * ladder.tick
+
+
+@inlined
 def climb(
     ladder: Ladder, n: int, rungs: Pointer, time: float, vectors: Pointer
 ) -> tuple[int, float]:
@@ -146,9 +157,8 @@ def climb(
 
     ``n`` repeats the ladder's size so that a caller can make it a constant.
     """
-    ticks = int(time * (1.0 / ladder.tick))
-    remainder = time - ticks * ladder.tick
-    stages, log_scale, base = 0, 0.0, 0
+    ticks, lowest, remainder = _digits(ladder, time)
+    stages, log_scale, base = 0, 0.0, lowest << ladder.bits
     while ticks:
         digit = ticks & ((1 << ladder.bits) - 1)
         if digit:
@@ -183,13 +193,12 @@ def descend(
     scratch: Pointer,
 ) -> None:
     """Take ``beta`` back in place through the stages that end at ``result``."""
-    ticks = int(time * (1.0 / ladder.tick))
-    remainder = time - ticks * ladder.tick
-    for level in range(ladder.levels, -1, -1):
+    ticks, lowest, remainder = _digits(ladder, time)
+    for level in range(ladder.levels, lowest - 1, -1):
         if level == ladder.levels:
             offset, weight, identity = 0, remainder, 1.0
         else:
-            digit = (ticks >> (level * ladder.bits)) & ((1 << ladder.bits) - 1)
+            digit = (ticks >> min((level - lowest) * ladder.bits, 63)) & ((1 << ladder.bits) - 1)
             offset = ((level << ladder.bits) + digit) * rung_length(n)
             weight, identity = (1.0 if digit else 0.0), 0.0
         if weight > 0.0:
@@ -222,7 +231,7 @@ def unbuild(
     n, tick, length = ladder.size, ladder.tick, rung_length(ladder.size)
     for rung in range(ladder.rungs - 1, 0, -1):
         left, right = _parents(ladder, rung) if rung > 1 else (0, 0)
-        if rung > 1 and left == 0:
+        if (rung > 1 and left == 0) or (n > 100 and interrupted()):
             continue
         a, a_bar = at(rungs, left * length), at(adjoints, left * length)
         b, b_bar = at(rungs, right * length), at(adjoints, right * length)

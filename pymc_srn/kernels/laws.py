@@ -2,7 +2,8 @@
 
 A program is a run of instructions ``(operation, a, b, c)``. Each stores its result in the slot of
 ``values`` with its own index, ``a``, ``b`` and ``c`` are the slots of its arguments, and the last
-result is the program's value.
+result is the program's value. The log densities of readings are such programs too, whose rates are
+a row of the noise table; `LOOK_UP` gives the one of those whose index is in slot ``a``.
 """
 
 import math
@@ -16,10 +17,12 @@ from pymc_srn.kernels.memory import Floats, Ints, Ints2
 OPERATIONS = (
     *("number", "rate", "count", "mul", "add", "sub", "div", "pow", "min", "max", "lt", "le", "eq"),
     *("where", "neg", "exp", "log", "sqrt", "abs", "floor", "ceil", "sin", "cos", "tanh"),
-    "factorial",
+    *("factorial", "gammaln", "log1p", "expm1", "erfc", "erfcx", "arctan", "look_up"),
 )
 NUMBER, RATE, COUNT, MUL, ADD, SUB, DIV, POW, MIN, MAX, LT, LE, EQ = range(13)
 WHERE, NEG, EXP, LOG, SQRT, ABS, FLOOR, CEIL, SIN, COS, TANH, FACTORIAL = range(13, 25)
+GAMMALN, LOG1P, EXPM1, ERFC, ERFCX, ARCTAN, LOOK_UP = range(25, 32)
+_ROOT_PI = math.sqrt(math.pi)
 
 
 class Programs(NamedTuple):
@@ -49,6 +52,8 @@ def evaluate(
             result = values[a] * values[code[i, 2]]
         elif op == WHERE:
             result = values[code[i, 2]] if values[a] != 0.0 else values[code[i, 3]]
+        elif op == LOOK_UP:
+            result = rates[int(values[a])]
         else:
             result = _apply(op, values[a], values[code[i, 2]])
         values[i] = result
@@ -95,7 +100,30 @@ def _apply(op: int, x: float, y: float) -> float:
         return math.cos(x)
     if op == TANH:
         return math.tanh(x)
+    if op == GAMMALN:
+        return math.lgamma(x)
+    if op == LOG1P:
+        return math.log1p(x)
+    if op == EXPM1:
+        return math.expm1(x)
+    if op == ERFC:
+        return math.erfc(x)
+    if op == ERFCX:
+        u = 0.5 / (x * x)
+        series = 1.0 - u * (1.0 - 3.0 * u * (1.0 - 5.0 * u * (1.0 - 7.0 * u * (1.0 - 9.0 * u))))
+        return series / (x * _ROOT_PI) if x > 25.0 else math.exp(x * x) * math.erfc(x)
+    if op == ARCTAN:
+        return math.atan(x)
     return math.gamma(x + 1.0)
+
+
+@subroutine
+def _digamma(x: float) -> float:
+    total = 0.0
+    for _ in range(10):
+        total, x = total - 1.0 / x, x + 1.0
+    u = 1.0 / (x * x)
+    return total + math.log(x) - 0.5 / x - u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u / 240)))
 
 
 @subroutine
@@ -119,6 +147,8 @@ def pullback(
             continue
         if op == RATE:
             gradient[a] += bar
+        elif op == LOOK_UP:
+            gradient[int(values[a])] += bar
         elif op == WHERE:
             adjoints[b if values[a] != 0.0 else code[i, 3]] += bar
         else:
@@ -162,6 +192,17 @@ def _slopes(op: int, x: float, y: float, result: float) -> tuple[float, float]:
     if op == TANH:
         return 1.0 - result * result, 0.0
     if op == FACTORIAL:
-        # Numba has no digamma; this central difference is good to about 1e-9.
-        return result * (math.lgamma(x + 1.00001) - math.lgamma(x + 0.99999)) / 2e-5, 0.0
+        return result * _digamma(x + 1.0), 0.0
+    if op == GAMMALN:
+        return _digamma(x), 0.0
+    if op == LOG1P:
+        return 1.0 / (1.0 + x), 0.0
+    if op == EXPM1:
+        return result + 1.0, 0.0
+    if op == ERFC:
+        return -2.0 / _ROOT_PI * math.exp(-x * x), 0.0
+    if op == ERFCX:
+        return 2.0 * x * result - 2.0 / _ROOT_PI, 0.0
+    if op == ARCTAN:
+        return 1.0 / (1.0 + x * x), 0.0
     return 0.0, 0.0

@@ -11,7 +11,7 @@ from functools import cache
 from typing import Annotated, Any, get_type_hints
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -127,6 +127,17 @@ def pack(_: Any, contents: Any, buffer: Any) -> Any:
 def _words_at(builder: Any, address: Any) -> Any:
     pointer = builder.inttoptr(address, _WORD.as_pointer())
     return (builder.gep(pointer, [_WORD(index)]) for index in range(1 << 16))
+
+
+def named_words(symbol: str, words: np.ndarray) -> Callable[[], Pointer]:
+    """Make the compiled function that finds an array by name, as cached code must."""
+    binding.add_symbol(symbol, words.ctypes.data)
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        module = builder.module
+        return module.globals.get(symbol) or ir.GlobalVariable(module, _WORD, symbol)
+
+    return intrinsic(lambda _: (types.CPointer(types.int64)(), generate))
 
 
 @intrinsic

@@ -11,15 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_srn.kernels.bare import bare, bare_kernel
+from pymc_srn.kernels.interrupts import INTERRUPTED, POLL_WORK, interrupted
 from pymc_srn.kernels.jit import subroutine
+from pymc_srn.kernels.laws import Programs, evaluate
 from pymc_srn.kernels.mechanism import Mechanism, Setting, place, set_rates
 from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Ints, Ints2, Pointer, at, unpacker
 from pymc_srn.kernels.random import uniform
+from pymc_srn.kernels.structures import BAD_PROPENSITY, FINE, PARTICLES_DIED, TOO_COSTLY
 from pymc_srn.kernels.summaries import Summaries, summarise
 from pymc_srn.kernels.swarm import Particles, advance, fire_queue, resample, reweigh
 from pymc_srn.kernels.vectors import add_up
 
-FULL, FINE, DIED, TOO_COSTLY, BAD_PROPENSITY = -1, 0, 1, 3, 4  # from 0 on, as in `Outcome`
+FULL = -1  # as an outcome
 _RESAMPLE_BELOW = 0.5  # of the particles, as an effective number
 
 
@@ -30,7 +33,8 @@ class Observer(NamedTuple):
     # block explains the jump, and that law only changes the observed counts.
     explaining: Ints2
     slots: Ints  # (measured) where the species that are read are in a row
-    noisy: Ints  # (measured)
+    noisy: Ints  # (measured) its program in `noise`, or -1 if it is read exactly
+    noise: Programs
     measured: int
 
 
@@ -43,8 +47,9 @@ class Task(NamedTuple):
     reading: Ints2
     output: Ints
     rates: Floats2  # (epoch, parameter)
-    log_weights: Floats2  # (reading, count)
-    counts: int  # the width of the log weights
+    log_weights: Floats2  # (reading, input) for `Observer.noise`
+    inputs: int
+    values: Floats  # the interpreter's scratch
     starts: Ints2  # (particle, species)
     length: float  # of the whole record
     budget: float  # reactions for each particle
@@ -76,11 +81,10 @@ _unpack = unpacker(Filter)
 
 
 @bare_kernel
-def run_filter(address: int) -> tuple[int, int, float]:
+def run_filter(address: int) -> tuple[int, int]:
     """Filter one cell.
 
-    Return the outcome, the segment reached, and the weight of the particles whose true counts were
-    past the table of log weights. `FULL` asks for more room for the summaries.
+    Return the outcome and the segment reached. `FULL` asks for more room for the summaries.
     """
     job = _unpack(address)
     mechanism, setting, observer = bare(job.mechanism), bare(job.setting), bare(job.observer)
@@ -91,7 +95,7 @@ def run_filter(address: int) -> tuple[int, int, float]:
         row = at(particles.rows, p * particles.width)
         place(mechanism, row, at(task.starts, p * mechanism.species))
     step, effective, spent, ahead = 0.0, float(size), 0.0, task.length
-    snapshots, outputs, beyond, changed = 0, 0, 0.0, True
+    snapshots, outputs, changed, unpolled = 0, 0, True, 0.0
     for s in range(segments):
         if s == 0 or task.epoch[s] != task.epoch[s - 1]:
             set_rates(mechanism, setting, at(task.rates, task.epoch[s] * setting.parameters))
@@ -103,27 +107,35 @@ def run_filter(address: int) -> tuple[int, int, float]:
         # The quiet stretch, in steps short enough that none ruins the weights.
         left, end = task.duration[s], 0
         while True:
+            unpolled += size * (50.0 + particles.width)
+            if unpolled > POLL_WORK:
+                if interrupted():
+                    return INTERRUPTED, s
+                unpolled = 0.0
             if effective < (_RESAMPLE_BELOW * size if left > 0.0 else 0.5):
                 effective = resample(particles)
             activity = _activity(mechanism, particles)
             if not activity < np.inf:
-                return BAD_PROPENSITY, s, beyond
+                return BAD_PROPENSITY, s
             if summaries.factors and (end == 0 or left == 0.0):
                 if changed:
                     if summaries.offsets[snapshots] > room:
-                        return FULL, s, beyond
+                        return FULL, s
                     summarise(mechanism, setting, particles, summaries, snapshots)
                     snapshots, changed = snapshots + 1, False
                 summaries.snapshots[2 * s + end] = summaries.snapshots[2 * s + 1] = snapshots - 1
             if left == 0.0:
                 break
             if spent > task.budget or (spent > task.patience and activity * ahead > task.budget):
-                return TOO_COSTLY, s, beyond
+                return TOO_COSTLY, s
             step = max(step, 0.5 / (activity + 1e-300))  # particles must move between resamplings
             length = left if left < 1.5 * step else step
             shift, fired = advance(mechanism, setting, particles, length, task.budget - spent + 64)
+            unpolled += 50.0 * fired
+            if fired == np.inf and interrupted():
+                return INTERRUPTED, s
             if not shift + fired < np.inf:
-                return TOO_COSTLY if fired == np.inf else BAD_PROPENSITY, s, beyond
+                return TOO_COSTLY if fired == np.inf else BAD_PROPENSITY, s
             total, after = reweigh(particles)
             results.terms[2 * s] += shift + math.log(total)
             left, ahead, spent = left - length, ahead - length, spent + 0.1 + fired / size
@@ -131,12 +143,11 @@ def run_filter(address: int) -> tuple[int, int, float]:
             end, changed = 1, True
 
         kind = task.jump[s]
-        changed, shift, lost = _weigh(observer, task, particles, s)
-        beyond += lost
+        changed, shift = _weigh(observer, task, particles, s)
         if changed:
             total, effective = reweigh(particles)
             if not 0.0 < total < np.inf:
-                return DIED if total == 0.0 else BAD_PROPENSITY, s, beyond
+                return PARTICLES_DIED if total == 0.0 else BAD_PROPENSITY, s
             results.terms[2 * s + 1] = shift + math.log(total)
         if kind >= 0:
             # Resampling first lets the copies of a particle choose different explanations.
@@ -148,7 +159,7 @@ def run_filter(address: int) -> tuple[int, int, float]:
         if task.output[s] >= 0:
             _record(mechanism, particles, results, outputs)
             outputs += 1
-    return FINE, segments, beyond
+    return FINE, segments
 
 
 @subroutine
@@ -170,40 +181,37 @@ def _next_step(step: float, length: float, before: float, after: float) -> float
 
 
 @subroutine
-def _weigh(
-    observer: Observer, task: Task, particles: Particles, s: int
-) -> tuple[bool, float, float]:
+def _weigh(observer: Observer, task: Task, particles: Particles, s: int) -> tuple[bool, float]:
     """Set the gains to the density of a segment's update, if it has one.
 
-    Return whether it has, the log of a factor common to the gains, and the weight of the
-    particles that are past the table of log weights.
+    Return whether it has, and the log of a factor common to the gains.
     """
     gains, kind = particles.gains, task.jump[s]
     if kind >= 0:
         first, count = observer.explaining[2 * kind], observer.explaining[2 * kind + 1]
         for p in range(particles.size):
             gains[p] = add_up(at(particles.rows, p * particles.width + first), count)
-        return count > 0, 0.0, 0.0
-    is_read, beyond, shift = False, 0.0, 0.0
+        return count > 0, 0.0
+    is_read, shift = False, 0.0
     for m in range(observer.measured):
         reading = task.reading[s * observer.measured + m]
         if reading < 0:
             continue
         shift = -1e300
         for p in range(particles.size):
-            count, gain = int(particles.rows[p * particles.width + observer.slots[m]]), -np.inf
-            if not observer.noisy[m]:
-                gain = 0.0 if count == reading else gain
-            elif count < task.counts:
-                gain = task.log_weights[reading * task.counts + count]
+            count = at(particles.rows, p * particles.width + observer.slots[m])
+            if observer.noisy[m] < 0:
+                gain = 0.0 if count[0] == reading else -np.inf
             else:
-                beyond += particles.weights[p]
+                inputs = at(task.log_weights, reading * task.inputs)
+                gain = evaluate(observer.noise, observer.noisy[m], inputs, count, task.values)
+                gain = gain if gain < np.inf else -np.inf
             gains[p] = gains[p] + gain if is_read else gain
             shift = max(shift, gains[p])
         is_read = True
     for p in range(particles.size * is_read):
         gains[p] = math.exp(gains[p] - shift)
-    return is_read, shift, beyond
+    return is_read, shift
 
 
 @subroutine

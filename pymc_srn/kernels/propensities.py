@@ -18,3 +18,12 @@ def law_gradient(programs: Programs, rates: Floats, counts: Floats2, weights: Fl
                 evaluate(programs, j, rates, counts[x], values)
                 pullback(programs, j, weights[j, x], values, adjoints, gradient)
     return gradient
+
+
+@kernel
+def law_values(programs: Programs, program: int, rates: Floats, counts: Floats2) -> Floats:
+    """Evaluate one program at each of the states."""
+    found, values = np.empty(len(counts)), np.empty(len(programs.code))
+    for x in range(len(counts)):
+        found[x] = evaluate(programs, program, rates, counts[x], values)
+    return found

@@ -110,6 +110,16 @@ def floats_at(_: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.int64), generate
 
 
+@intrinsic
+def address_of(_: Any, pointer: Any) -> Any:
+    """Take a pointer as an address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(arguments[0], _WORD)
+
+    return types.int64(pointer), generate
+
+
 def on_stack(cls: type) -> Callable[[], Any]:
     """Make the compiled function that gives a parcel of zeros, to last until its caller returns."""
     kind = _type_of(cls)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_srn.kernels.bare import bare, bare_kernel
+from pymc_srn.kernels.interrupts import INTERRUPTED, interrupted
 from pymc_srn.kernels.mechanism import Mechanism, Setting, choose, fire, place, set_rates
 from pymc_srn.kernels.memory import Floats, Floats3, Ints, Ints2, at, unpacker
 from pymc_srn.kernels.random import exponential
@@ -60,6 +61,7 @@ def simulate_cells(address: int, first_cell: int) -> tuple[int, int, float]:
     cells, paths, room = bare(job.cells), bare(job.paths), len(job.paths.event_times)
     sets, epochs, parameters = job.cells.rates.shape
     events = paths.events_before[cells.offsets[first_cell] - 1] if first_cell else 0
+    unpolled = 0
     for cell in range(first_cell, len(job.cells.seeds)):
         place(mechanism, row, at(cells.starts, cell * mechanism.species))
         counter, stop = np.uint64(cells.seeds[cell]), cells.offsets[cell]
@@ -95,10 +97,17 @@ def simulate_cells(address: int, first_cell: int) -> tuple[int, int, float]:
                 if events > most or events == room:
                     return TOO_MANY_EVENTS if events > most else FULL, cell, time
                 if fired % _STRETCH == 0:
+                    if interrupted():
+                        return INTERRUPTED, cell, time
                     # Unless the pace is falling, it tells how much work lies ahead.
                     ahead = min(cells.stops[last_stop], change) - time
                     if fired + total * ahead * (total >= last_total) > MAX_REACTIONS:
                         return EXPLODED, cell, time
                     last_total = total
             fire(mechanism, setting, row, j)
+        unpolled += fired + 10
+        if unpolled > _STRETCH:
+            if interrupted():
+                return INTERRUPTED, cell, time
+            unpolled = 0
     return DONE, 0, 0.0

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from pymc_srn.kernels.laws import Programs
 from pymc_srn.kernels.memory import Floats, Floats2, Floats3, Floats4, Ints, Ints2
 
-FINE, IMPOSSIBLE, TOO_COSTLY, BAD_PROPENSITY = 0, 2, 3, 4
+FINE, PARTICLES_DIED, UNREACHED, IMPOSSIBLE, TOO_COSTLY, BAD_PROPENSITY = range(6)
 
 
 class Kinetics(NamedTuple):
@@ -28,7 +28,8 @@ class Kinetics(NamedTuple):
     table: Ints  # (reaction) an index into `Job.tables`, or -1
     first: Ints  # (kind + 1) the first reaction of each kind of jump
     measured: Ints  # (measured) the species of each column of `Track.reading`
-    noisy: Ints  # (measured)
+    noisy: Ints  # (measured) its program in `noise`, or -1 if it is read exactly
+    noise: Programs
 
 
 class Lattice(NamedTuple):
@@ -44,7 +45,9 @@ class Lattice(NamedTuple):
     face: Ints2  # (reaction, state) the face through which it leaves, or -1
     bands: Ints2  # (band, 4) hidden reaction, start, stop, step: state i leads to i + step
     first_band: Ints  # (sheet + 1)
-    start: Floats2  # (start, index) the laws of the first state
+    # (2, start, index) the log laws of the first state: cut off at the box, and with the mass that
+    # lies beyond it put on the rim.
+    start: Floats3
     rim: Ints  # (state) a face past which those laws go on, if the state lies on it, or -1
     faces: int  # a bit for each face that anything crosses
 
@@ -70,7 +73,6 @@ class Track(NamedTuple):
     context: Ints  # (segment)
     jump: Ints  # (segment) its kind, or -1
     repeats: Floats  # (segment) how many such jumps; above 1 only in a block without species
-    ahead: Ints  # (segment) a jump that is known to come in this context, or -1
     reading: Ints2  # (segment, measured)
     probe: Ints  # (segment) or -1
     output: Ints  # (segment) or -1
@@ -84,12 +86,13 @@ class Job(NamedTuple):
     """One evaluation of a track. An empty array is an input not given or a result not wanted."""
 
     rates: Floats3  # (1 or run, epoch, parameter)
-    log_weights: Floats2  # (reading, count)
+    log_weights: Floats2  # (reading, input) for `Kinetics.noise`
     tables: Floats4  # (segment, 2, table, index) during each segment, and at its jump
-    start: Floats2  # replaces `Lattice.start`
+    start: Floats3  # replaces `Lattice.start`
     cotangent: Floats  # (probe) asks for the backward pass
     uniforms: Floats  # (output) asks the backward pass to draw a path
-    tol: float  # for the truncation error of the whole track
+    tol: float  # for the error of the whole track
+    judged: int  # if not, the faces absorb and the truncation error is left unknown
     negligible: float  # states with less of the filter's mass need no relative accuracy
     budget: float  # for the work, in multiplications
     loglik: Floats  # (probe)
@@ -98,7 +101,7 @@ class Job(NamedTuple):
     work: Floats  # (1) the estimated cost of one pass
     rates_bar: Floats3
     weights_bar: Floats2
-    start_bar: Floats2
+    start_bar: Floats2  # (start, index) by the log of the law
     terms: Floats2  # (segment, 2) the log-likelihood so far, before and after each update
     filtered: Floats2  # (output, index)
     smoothed: Floats2  # (output, index)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_srn.kernels.interrupts import interrupted
 from pymc_srn.kernels.jit import subroutine
 from pymc_srn.kernels.mechanism import Mechanism, Setting, choose, fire
 from pymc_srn.kernels.memory import Floats, Floats2, Ints, at
 from pymc_srn.kernels.random import exponential, uniform
 
 _BATCH = 64  # particles that move together, and so stay in the nearest cache
+_POLL = 10**6  # reactions between looks for an interrupt
 
 
 class Particles(NamedTuple):
@@ -52,13 +54,13 @@ def advance(
     """Simulate the hidden reactions, and leave in ``gains`` each chance of seeing no jump.
 
     Return the log of a factor common to those chances, NaN after a bad propensity, and the number
-    of reactions fired, which is infinite if one particle needed over ``most``.
+    of reactions fired, which is infinite after an interrupt, or if one needed over ``most``.
 
     The particles take turns, one stage of one reaction at a time: their work then overlaps in the
     processor, and no branch depends on chance.
     """
     queue, exposure, clocks = particles.queue, particles.gains, particles.clocks
-    counter, fired, least = np.uint64(particles.seed[0]), 0, np.inf
+    counter, fired, least, poll = np.uint64(particles.seed[0]), 0, np.inf, _POLL
     for first in range(0, particles.size, _BATCH):
         last, turns = min(first + _BATCH, particles.size), 0
         for p in range(first, last):
@@ -82,8 +84,10 @@ def advance(
                 particles.chosen[k], counter = choose(mechanism, row, counter)
             fire_queue(mechanism, setting, particles, moving)
             waiting, fired, turns = moving, fired + moving, turns + 1
-            if turns > most:
-                return 0.0, np.inf
+            if turns > most or fired > poll:
+                if turns > most or interrupted():
+                    return 0.0, np.inf
+                poll = fired + _POLL
         for p in range(first, last):
             least = min(least, exposure[p])
     particles.seed[0] = counter

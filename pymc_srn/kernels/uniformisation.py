@@ -26,6 +26,7 @@ class Sparse(NamedTuple):
     band_count: int
     rate: Pointer
     total: Pointer
+    loss: Pointer
     fastest: float
 
 

@@ -1,11 +1,11 @@
-"""What happens at the end of a segment: an observed jump, or readings."""
+"""An observed jump, and the smoothed law."""
 
-import math
 from typing import NamedTuple
 
 from pymc_srn.kernels.jit import inlined, subroutine
-from pymc_srn.kernels.memory import Floats2, Pointer, at
-from pymc_srn.kernels.structures import Kinetics
+from pymc_srn.kernels.memory import Pointer, at
+from pymc_srn.kernels.structures import Job
+from pymc_srn.kernels.vectors import add_up
 
 
 class Moves(NamedTuple):
@@ -48,8 +48,8 @@ def unjump(
 ) -> None:
     """Take ``beta`` back through a jump into ``out``.
 
-    ``weights`` holds the jump's repeats, and the least worth to assume for mass that left the box,
-    since the nearest state inside may itself be worthless for lying on the edge.
+    ``weights`` holds the jump's repeats, and the least worth to assume for mass that was reflected,
+    since the nearest state inside may be worthless for lying on the edge; or 0 if faces absorb.
     """
     for x in range(n):
         out[x] = 0.0
@@ -59,80 +59,32 @@ def unjump(
         for x in range(n):
             worth = beta[target[x]] if target[x] >= 0 else 0.0
             if face[x] >= 0:
+                if not weights[1]:
+                    continue
                 errors[face[x]] += rate[x] * rho[x] * max(worth, weights[1])
-            else:
-                out[x] += rate[x] * worth
-                rate_bar[x] += weights[0] * rho[x] * worth
+            out[x] += rate[x] * worth
+            rate_bar[x] += weights[0] * rho[x] * worth
 
 
-@subroutine
-def prune(
-    moves: Moves, hidden: int, first: int, last: int, n: int, rho: Pointer, alive: Pointer
-) -> None:
-    """Empty the states from which none of the reactions ``first:last`` can come to fire.
-
-    Over a long gap such states, an extinct epidemic for one, would outweigh those that matter by
-    more than floating point can hold.
-    """
+@inlined
+def rescale(beta: Pointer, n: int, factor: float, out: Pointer) -> bool:
+    """Scale ``beta`` into ``out``, and say whether a state could matter even after underflow."""
+    faint = False
     for x in range(n):
-        alive[x] = 0.0
-        for j in range(first, last):
-            alive[x] += moves.rate[j * moves.stride + x]
-    changed = True
-    while changed:
-        changed = False
-        for sweep in range(2 * n):
-            x = sweep if sweep < n else 2 * n - 1 - sweep
-            for j in range(hidden if alive[x] == 0.0 else 0):
-                if (
-                    moves.rate[j * moves.stride + x] > 0.0
-                    and alive[moves.target[j * moves.states + x]]
-                ):
-                    alive[x], changed = 1.0, True
+        faint |= abs(beta[x]) > 1e230
+        # Beta is unbounded where rho is 0, and infinity times 0 would poison every sum.
+        out[x] = max(-1e250, min(1e250, beta[x] * factor))
+    return faint
+
+
+@subroutine
+def choose_state(job: Job, output: int, n: int, mass: Pointer) -> int:
+    """Record the smoothed law. If a path is being drawn, return a state from that law, else -1."""
+    total, chosen = add_up(mass, n), -1
+    left = job.uniforms[output] if len(job.uniforms) else -1.0
     for x in range(n):
-        if alive[x] == 0.0:
-            rho[x] = 0.0
-
-
-@subroutine
-def weigh(
-    kinetics: Kinetics,
-    reading: Pointer,
-    log_weights: Floats2,
-    counts: Floats2,
-    rho: Pointer,
-    out: Pointer,
-) -> float:
-    """Write the likelihood of readings in each state, divided by exp of the value returned."""
-    largest = -math.inf
-    for x in range(len(counts)):
-        value = 0.0
-        for column in range(len(kinetics.measured)):
-            if reading[column] >= 0:
-                count = int(counts[x, kinetics.measured[column]])
-                if not kinetics.noisy[column]:
-                    value += 0.0 if count == reading[column] else -math.inf
-                elif count < log_weights.shape[1]:
-                    value += log_weights[reading[column], count]
-                else:
-                    value = -math.inf
-        out[x] = value
-        if rho[x] > 0.0 and value > largest:
-            largest = value
-    for x in range(len(counts)):
-        usable = -math.inf < largest < math.inf and out[x] > -math.inf
-        out[x] = math.exp(min(out[x] - largest, 100.0)) if usable else 0.0
-    return largest
-
-
-@subroutine
-def credit_readings(
-    kinetics: Kinetics, reading: Pointer, counts: Floats2, share: Pointer, weights_bar: Floats2
-) -> None:
-    """Add each state's share of the likelihood to the gradient of the log weights."""
-    for column in range(len(kinetics.measured)):
-        if reading[column] >= 0 and kinetics.noisy[column]:
-            for x in range(len(counts)):
-                count = int(counts[x, kinetics.measured[column]])
-                if count < weights_bar.shape[1]:
-                    weights_bar[reading[column], count] += share[x]
+        job.smoothed[output, x] = mass[x] / total
+        if left >= 0.0 and mass[x] > 0.0:
+            left, chosen = left - mass[x] / total, x
+    job.drawn[output] = chosen
+    return chosen

@@ -4,6 +4,7 @@ import math
 
 from pymc_srn.kernels.arena import Arena
 from pymc_srn.kernels.generator import Generators, fill, flush
+from pymc_srn.kernels.interrupts import POLL_WORK, interrupted
 from pymc_srn.kernels.jit import inlined, subroutine
 from pymc_srn.kernels.ladder import Ladder, build, design, rung_length, unbuild
 from pymc_srn.kernels.memory import Floats, Floats2, Ints, Ints2, at
@@ -32,6 +33,8 @@ class Workspace:
     longest_step: float
     precision: float
     cost: float
+    unpolled: float  # the work since the last look for an interrupt
+    faint: int  # the backward pass has found that underflow may have mattered
     tape: Floats  # every vector of the stretch being crossed, for the backward pass
     room: int  # a stretch ends once the tape is this long
     steps: Ints2  # (step, 5) segment, whether it ends there, stages, and two places on the tape
@@ -47,6 +50,16 @@ class Workspace:
 
 
 @inlined
+def is_stopped(work: Workspace, done: float) -> bool:
+    """Count some work, and say now and then whether an interrupt has come."""
+    work.unpolled += done
+    if work.unpolled < POLL_WORK:
+        return False
+    work.unpolled = POLL_WORK if interrupted() else 0.0
+    return work.unpolled > 0.0
+
+
+@inlined
 def sparse(lattice: Lattice, cache: Generators, slot: int) -> Sparse:
     """View a slot as a sparse generator."""
     sheet, stride = cache.sheet[slot], cache.rate.shape[2]
@@ -57,6 +70,7 @@ def sparse(lattice: Lattice, cache: Generators, slot: int) -> Sparse:
         lattice.first_band[sheet + 1] - lattice.first_band[sheet],
         at(cache.rate, slot * cache.rate.shape[1] * stride),
         at(cache.total, slot * stride),
+        at(cache.loss, slot * stride),
         cache.fastest[slot],
     )
 
@@ -90,14 +104,12 @@ def load(
     for i in range(track.counts.shape[1]):
         cache.observed[slot, i] = track.counts[context, i]
     fill(node, job, cache, slot)
+    work.unpolled += 10.0 * cache.size[slot] * cache.rate.shape[1]
 
 
 @linked
 def prepare(node: Node, track: Track, job: Job, work: Workspace, first: int, last: int) -> None:
-    """Set up for segments ``first:last``, whose contexts must have slot -1.
-
-    Ladders are used if they are cheaper and ``work.dense`` allows them.
-    """
+    """Set up for segments ``first:last``, whose contexts must have slot -1."""
     kinetics, lattice, cache, arena = node.kinetics, node.lattice, work.cache, work.arena
     tabled, backward = len(job.tables) > 0, len(work.cotangent) > 0
     most = last - first if tabled else min(last - first, len(work.slot))
@@ -107,18 +119,20 @@ def prepare(node: Node, track: Track, job: Job, work: Workspace, first: int, las
     if arena.failed:
         return
     count = _survey(track, first, last, tabled, work.slot, members, gaps)
-    reactions, stride = len(kinetics.table), lattice.start.shape[1]
+    reactions, stride = len(kinetics.table), lattice.start.shape[2]
     resident = not tabled and count * (reactions + 2) * stride <= _CACHE
     slots = count if resident else 1
-    _reserve_cache(node, track, work, slots, slots if backward else 0)
+    reserve_cache(node, track, work, slots, slots if backward else 0)
     if arena.failed:
         return
 
-    sparse_cost, dense_cost, numbers = 0.0, 0.0 if resident and work.dense else math.inf, 0
+    sparse_cost, dense_cost, numbers = 0.0, 0.0 if resident else math.inf, 0
     for member in range(count):
         slot, context = member if resident else 0, members[member]
         work.slot[context] = slot
         load(node, track, job, work, slot, context, 2 * (first + member) if tabled else context)
+        if is_stopped(work, 0.0):
+            return
         generator, gap = sparse(lattice, cache, slot), at(gaps, 4 * member)
         n, speed = generator.size, generator.fastest - cache.least_loss[slot]
         if gap[0] == 0 or speed == 0.0:
@@ -172,23 +186,31 @@ def prepare(node: Node, track: Track, job: Job, work: Workspace, first: int, las
             ladder = ladder_of(work, slot, cache.size[slot])
             rungs = at(work.rungs, work.ladders[slot, 3])
             build(ladder, sparse(lattice, cache, slot), cache.least_loss[slot], rungs)
+            if is_stopped(work, ladder.rungs * float(ladder.size) ** 3):
+                work.cost = math.inf
+                return
 
 
 @subroutine
-def _reserve_cache(node: Node, track: Track, work: Workspace, slots: int, adjoints: int) -> None:
+def reserve_cache(node: Node, track: Track, work: Workspace, slots: int, adjoints: int) -> None:
+    """Make room for some generators, and for the adjoints of some."""
     cache, arena, observed = work.cache, work.arena, track.counts.shape[1]
-    reactions, stride = len(node.kinetics.table), node.lattice.start.shape[1]
+    reactions, stride = len(node.kinetics.table), node.lattice.start.shape[2]
     cache.key, cache.size = ints(arena, (slots,), False), ints(arena, (slots,), False)
     cache.sheet, cache.epoch = ints(arena, (slots,), False), ints(arena, (slots,), False)
     cache.observed = floats(arena, (slots, observed), False)
     cache.rate = floats(arena, (slots, reactions, stride), False)
     cache.total = floats(arena, (slots, stride), False)
+    cache.loss = floats(arena, (slots, stride), False)
+    cache.exits = floats(arena, (slots, stride), False)
     cache.invalid = floats(arena, (slots, stride + 1), False)
     cache.fastest, cache.least_loss = floats(arena, (slots,), False), floats(arena, (slots,), False)
     cache.flow = floats(arena, (adjoints, reactions, stride), True)
     cache.occupancy = floats(arena, (adjoints, stride), True)
     cache.counts = floats(arena, (node.lattice.counts.shape[1] + observed,), False)
-    cache.values = floats(arena, (len(node.kinetics.programs.code),), False)
+    cache.known = floats(arena, (2 * stride,), False)
+    longest = max(len(node.kinetics.programs.code), len(node.kinetics.noise.code))
+    cache.values = floats(arena, (longest,), False)
     cache.adjoints = floats(arena, (len(cache.values),), False)
     work.dirty, work.ladders = ints(arena, (slots,), True), ints(arena, (slots, 4), True)
     work.ticks = floats(arena, (slots,), False)
@@ -196,8 +218,8 @@ def _reserve_cache(node: Node, track: Track, work: Workspace, slots: int, adjoin
 
 @inlined
 def most_terms(growth: float) -> int:
-    """Bound the terms of a series whose sum is at most exp(growth)."""
-    return int(2 * growth) + 200
+    """Bound the terms of a series whose sum is at most exp(growth), down to 1e-260 of it."""
+    return int(2.5 * growth) + 400
 
 
 @subroutine

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -161,13 +161,17 @@ def _missing(network: Network, missing: list[str]) -> str:
 def _epochs(values: list[Any]) -> tuple[list[list[Any]], np.ndarray, float]:
     schedules = [value for value in values if isinstance(value, Schedule)]
     since = max((schedule.times[0] for schedule in schedules), default=-np.inf)
-    changes = sorted({time for schedule in schedules for time in schedule.times if time > since})
+    # A change at the very start is kept, since a stationary network settles before it.
+    changes = sorted(
+        {time for schedule in schedules for time in schedule.times[1:] if time >= since}
+    )
+    places = [bisect_left, *[bisect_right] * len(changes)]
     entries = [
         [
-            v.values[bisect_right(v.times, time) - 1] if isinstance(v, Schedule) else v
+            v.values[max(place(v.times, time) - 1, 0)] if isinstance(v, Schedule) else v
             for v in values
         ]
-        for time in (since, *changes)
+        for place, time in zip(places, (since, *changes), strict=True)
     ]
     return entries, np.array(changes, dtype=float), since
 

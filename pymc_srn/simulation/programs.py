@@ -34,3 +34,20 @@ def compile_programs(
         np.array(numbers, dtype=float),
         np.array(start, dtype=np.int64),
     )
+
+
+def join_programs(parts: Sequence[Programs]) -> Programs:
+    """Put single programs one after another."""
+    code, numbers, start = [np.empty((0, 4), np.int64)], [np.empty(0)], [0]
+    for part in parts:
+        code.append(part.code.copy())
+        code[-1][part.code[:, 0] > COUNT, 1:] += start[-1]
+        code[-1][part.code[:, 0] == NUMBER, 1] += sum(map(len, numbers))
+        numbers.append(part.numbers)
+        start.append(start[-1] + len(part.code))
+    return Programs(np.concatenate(code), np.concatenate(numbers), np.array(start))
+
+
+def inputs_read(programs: Programs) -> int:
+    """Count the rates that programs need. One that looks rates up also loads the last of them."""
+    return int(programs.code[programs.code[:, 0] == RATE, 1].max(initial=-1)) + 1

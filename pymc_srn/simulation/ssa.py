@@ -21,6 +21,7 @@ from pymc_srn.arguments import (
 )
 from pymc_srn.errors import InputError
 from pymc_srn.kernels import ssa
+from pymc_srn.kernels.interrupts import INTERRUPTED, resume
 from pymc_srn.kernels.mechanism import Mechanism, new_setting
 from pymc_srn.kernels.memory import Parcel
 from pymc_srn.network.expression import evaluate
@@ -254,6 +255,8 @@ def _run(
             events = room * (work.sum() / work[: cell + 1].sum() if room > 10**6 else 1)
             numbers = max(events * (4 + len(observed)), 10 * room)
             check_size(numbers, f"About {events:.1g} jumps", _SMALLER)
+    if status == INTERRUPTED:
+        resume()
     if status == ssa.DONE:
         return ssa.Paths(counts, before, times[: before[-1]], reactions[: before[-1]])
     state = {name: int(row[mechanism.laws + i]) for i, name in enumerate(network.species)}

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.network.start import Start, draw_start, start_law
-from pymc_srn.simulation.stationary import draw_stationary
+from pymc_srn.simulation.stationary import draw_stationary, warn_if_unsettled
 
 
 def draw_starts(
@@ -32,7 +32,9 @@ def draw_cell_starts(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Draw each cell's start given its first counts, in one call for all cells that are alike."""
-    epoch = np.searchsorted(table.changes, t_start, side="right")
+    if network.stationary:
+        warn_if_unsettled(table.changes, t_start)
+    epoch = np.searchsorted(table.changes, t_start, side="left")  # it settled at the rates before
     sets = np.arange(len(epoch)) % len(table.values)
     keys = np.column_stack([sets * network.stationary, epoch, *seen.values()])
     group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()

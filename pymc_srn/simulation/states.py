@@ -10,6 +10,7 @@ import numpy as np
 from pymc_srn.kernels.reachable import explore
 
 UNBOUNDED = 2**60
+GROSS = 0.5  # the error of a face that lies well within the bulk
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Box:
     high: tuple[int, ...]
 
     @classmethod
-    def around(cls, counts: np.ndarray, margin: int, caps: np.ndarray) -> Box:
+    def around(cls, counts: np.ndarray, margin: int | np.ndarray, caps: np.ndarray) -> Box:
         """Return the box that holds the rows of ``counts`` with a margin."""
         tight = cls(tuple(counts.min(axis=0).tolist()), tuple(counts.max(axis=0).tolist()))
         return tight.widened(np.full(2 * counts.shape[1], margin), caps)
@@ -36,6 +37,10 @@ class Box:
         low, high = np.maximum(self.low - steps[::2], 0), np.minimum(self.high + steps[1::2], caps)
         return Box(tuple(map(int, low)), tuple(map(int, high)))
 
+    def joined(self, other: Box) -> Box:
+        """Return the least box that holds both."""
+        return Box(tuple(map(min, self.low, other.low)), tuple(map(max, self.high, other.high)))
+
     def exits(self, counts: np.ndarray) -> np.ndarray:
         """Return a face that each row of counts lies beyond, or -1 for a row inside."""
         face = np.full(len(counts), -1)
@@ -43,6 +48,23 @@ class Box:
             face[counts[:, index] < low] = 2 * index
             face[counts[:, index] > high] = 2 * index + 1
         return face
+
+
+def widening(
+    errors: np.ndarray,
+    target: float,
+    widths: np.ndarray,
+    earlier: tuple[np.ndarray, np.ndarray] | None,
+) -> np.ndarray:
+    """Guess how far to move each face, from how fast its error fell with the last move."""
+    guess = 0.4 * widths
+    if earlier is not None:
+        with np.errstate(all="ignore"):
+            slope = np.log(earlier[0] / errors) / earlier[1]
+            secant = np.log(errors * len(errors) / target) / slope
+        guess = np.where((earlier[1] > 0) & (slope > 0), np.minimum(0.8 * secant, guess), guess)
+    steps = np.ceil(np.where(errors > GROSS, 0.75 * widths, np.maximum(guess, 1)))
+    return np.where((errors * len(errors) > target) & (errors.sum() > target), steps, 0)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The stationary law of a network, on a box that is widened until its edge has no weight.
+"""The stationary law of a network, on a box that holds its modes and has no weight on its edge.
 
 Species that no propensity reads, such as a count of photons, need have no stationary law. They
 keep their declared start.
@@ -6,26 +6,29 @@ keep their declared start.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
 from pymc_srn.errors import InputError
+from pymc_srn.kernels.balance import Envelope, eliminate, envelope, retrace
+from pymc_srn.kernels.interrupts import resume
 from pymc_srn.kernels.propensities import law_gradient
 from pymc_srn.network.conservation import null_space
-from pymc_srn.network.expression import evaluate, symbols
-from pymc_srn.network.network import Network
+from pymc_srn.network.expression import evaluate
+from pymc_srn.network.network import Network, columns
 from pymc_srn.network.start import draw_start, start_law
+from pymc_srn.simulation.drift import attractors, driving_species
 from pymc_srn.simulation.programs import compile_programs
-from pymc_srn.simulation.states import UNBOUNDED, Box, StateIndex, reachable
+from pymc_srn.simulation.states import UNBOUNDED, Box, StateIndex, reachable, widening
 
-# Sparse LU fills in too much beyond this.
 MOST_STATES = 100_000
+_MOST_ENTRIES = 6 * 10**7  # that the elimination may fill in: half a gigabyte, and some seconds
 _REMEDY = "Give the start in initial= and leave out stationary=True."
 
 
@@ -36,10 +39,8 @@ class NoStationaryLaw(InputError):
 @lru_cache(maxsize=16)
 def stationary_part(network: Network) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
     """Return the species that propensities read, their stoichiometry, and a state of theirs."""
-    read = {name for r in network.reactions for name in (*r.reactants, *symbols(r.law))}
-    columns = [index for index, name in enumerate(network.species) if name in read]
-    species = tuple(network.species[index] for index in columns)
-    steps = network.stoichiometry[:, columns]
+    species = driving_species(network)
+    steps = network.stoichiometry[:, columns(network, species)]
     declared = [[state[name] for name in species] for _, state in start_law(network)]
     if all(isinstance(count, int) for state in declared for count in state):
         states = np.array(declared, dtype=np.int64)
@@ -66,18 +67,22 @@ class Space:
 def stationary_space(network: Network, box: Box) -> Space:
     """Enumerate a box of the species of `stationary_part`."""
     species, steps, origin = stationary_part(network)
-    needs = network._needs[:, [network.species.index(name) for name in species]]
+    needs = network._needs[:, columns(network, species)]
     rows = reachable(np.append(0, origin)[None], needs, steps, box, MOST_STATES)
     if rows is None:
-        raise NoStationaryLaw(
-            f"The stationary law of {', '.join(species)} needs over {MOST_STATES:,} states, or "
-            f"the counts grow without bound at these rates. {_REMEDY}"
-        )
+        raise _too_large(network)
     counts, index = rows[:, 1:], StateIndex(rows[:, 1:])
     fires = (counts >= needs[:, None]).all(axis=2) & steps.any(axis=1)[:, None]
     target = np.where(fires, [index.find(counts + step) for step in steps], -1)
     face = np.where(fires, [box.exits(counts + step) for step in steps], -1)
     return Space(box, counts, int(index.find(origin[None])[0]), target, face)
+
+
+def _too_large(network: Network) -> NoStationaryLaw:
+    return NoStationaryLaw(
+        f"The stationary law of {', '.join(driving_species(network))} needs too many states, or "
+        f"the counts can grow without bound at these rates. {_REMEDY}"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,21 +92,31 @@ class StationaryLaw:
     network: Network
     rates: np.ndarray
     space: Space
-    pmf: np.ndarray
-    free: np.ndarray  # the recurrent states, but for the one whose mass is held fixed
-    factors: SuperLU | None  # of -Q on those states
+    log_pmf: np.ndarray
+    crossing: tuple[np.ndarray, np.ndarray]  # states, and a face that each can cross
+    order: np.ndarray  # the recurrent states, as the chain has them
+    chain: Envelope
+    moves: tuple[np.ndarray, np.ndarray, np.ndarray]  # reaction, state, and place in the chain
 
-    def matches(self, observed: Mapping[str, int]) -> np.ndarray:
-        """Mark the states that agree with observed counts."""
-        return matches(self.network, self.space, observed)
+    def given(self, observed: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the states that agree with observed counts, and their log law given those."""
+        states = np.flatnonzero(matches(self.network, self.space, observed))
+        states = states[self.log_pmf[states] > -np.inf]
+        return states, self.log_pmf[states] - np.logaddexp.reduce(self.log_pmf[states])
 
-    def gradient(self, pmf_bar: np.ndarray) -> np.ndarray:
-        """Take an adjoint of the law back to the rates; it must be blind to the law's scale."""
-        potential = np.zeros(len(self.pmf))
-        if self.factors is not None:
-            potential[self.free] = self.factors.solve(pmf_bar[self.free], trans="T")
-        target = self.space.target
-        weights = np.where(target >= 0, self.pmf * (potential[target] - potential), 0.0)
+    def rim(self, observed: Mapping[str, int]) -> np.ndarray:
+        """Return the log mass of the agreeing states that can cross each face."""
+        (states, faces), rim = self.crossing, np.full(len(self.space.box.widths), -np.inf)
+        agrees = matches(self.network, self.space, observed)[states]
+        np.logaddexp.at(rim, faces[agrees], self.log_pmf[states[agrees]])
+        return rim
+
+    def gradient(self, log_pmf_bar: np.ndarray) -> np.ndarray:
+        """Take an adjoint of the log law back to the rates; it must sum to 0."""
+        rates_bar, weights = np.zeros(len(self.chain.rates)), np.zeros(self.space.target.shape)
+        if not retrace(self.chain, log_pmf_bar[self.order], rates_bar):
+            resume()
+        weights[self.moves[:2]] = rates_bar[self.moves[2]]
         laws = [reaction.law for reaction in self.network.reactions]
         programs = compile_programs(laws, self.network.parameters, stationary_part(self.network)[0])
         counts = np.ascontiguousarray(self.space.counts, dtype=float)
@@ -119,7 +134,7 @@ def matches(network: Network, space: Space, observed: Mapping[str, int]) -> np.n
 
 def beyond(counts: np.ndarray, box: Box | None = None) -> Box:
     """Return a box from 0 to well past some counts, in round sizes, that holds another box."""
-    high = np.maximum(8 * (counts // 8 + 2), box.high if box else 0)
+    high = np.maximum(4 * (counts // 4 + 2), box.high if box else 0)
     return Box((0,) * len(counts), tuple(map(int, high)))
 
 
@@ -153,21 +168,39 @@ def stationary_law(
 
     It is solved in ``box`` at least, which must hold the `covering_box`.
     """
-    box = box or covering_box(network, observed)
+    box, rows = box or covering_box(network, observed), tuple(tuple(s.items()) for s in observed)
+    return _solve(network, rates.tobytes(), _widened(network, rates.tobytes(), rows, tol, box))
+
+
+@lru_cache(maxsize=16)
+def _widened(network: Network, packed_rates: bytes, rows: tuple, tol: float, box: Box) -> Box:
+    modes, observed = attractors(network, np.frombuffer(packed_rates).copy()), [*map(dict, rows)]
+    # The first mode is the one that the declared start runs to.
+    bulk = beyond(np.ceil(modes[0] + 4 * np.sqrt(modes[0])), box)
+    box = bulk if np.prod(bulk.widths[::2], dtype=float) <= MOST_STATES else box
+    wanted, earlier = np.max(modes + 3 * np.sqrt(modes) + 2, axis=0), None
     while True:
-        space = stationary_space(network, box)
-        law, propensity = _solve(network, rates, space)
-        least = min([law.pmf[law.matches(seen)].sum() or 1.0 for seen in observed], default=1.0)
-        # The rim's share of the rarest condition stands in for the error of reflecting there.
-        rim = (space.face >= 0) & (propensity > 0)
-        weights = np.broadcast_to(law.pmf, rim.shape)[rim]
-        heavy = np.bincount(space.face[rim], weights, len(box.widths)) > tol * least
-        if not heavy.any():
-            return law
-        box = box.widened(heavy * box.widths * 0.75, np.full(len(box.low), UNBOUNDED))
+        law = _solve(network, packed_rates, box)
+        rim = worst = law.rim({})
+        for seen in filter(None, observed):
+            mass = np.logaddexp.reduce(law.log_pmf[matches(network, law.space, seen)])
+            # All the rim of an observed species bears on a rare start, and part of any other's.
+            is_seen = np.isin(driving_species(network), list(seen)).repeat(2)
+            if mass > -np.inf:
+                worst = np.maximum(worst, np.where(is_seen, rim, law.rim(seen) + 2) - mass)
+        # Beyond a face may lie a tail as long as the box.
+        errors = np.exp(np.minimum(worst, 600)) * box.widths
+        steps = widening(errors, tol, box.widths, earlier)
+        short = np.clip(wanted - box.high, 0, 3 * box.widths[1::2]) * (rim[1::2] > -np.inf)
+        steps[1::2] = 4 * np.ceil(np.maximum(steps[1::2], short) / 4)
+        if not steps.any():
+            return box
+        box, earlier = box.widened(steps, np.full(len(box.low), UNBOUNDED)), (errors, steps)
 
 
-def _solve(network: Network, rates: np.ndarray, space: Space) -> tuple[StationaryLaw, np.ndarray]:
+@lru_cache(maxsize=1)
+def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryLaw:
+    rates, space = np.frombuffer(packed_rates), stationary_space(network, box)
     n, species = len(space.counts), stationary_part(network)[0]
     values = dict(zip((*network.parameters, *species), (*rates, *space.counts.T), strict=True))
     propensity = np.array([np.broadcast_to(evaluate(r.law, values), n) for r in network.reactions])
@@ -186,44 +219,44 @@ def _solve(network: Network, rates: np.ndarray, space: Space) -> tuple[Stationar
             "The network has no single stationary law at these rates: it can end up in any of "
             f"{len(closed)} separate sets of states. {_REMEDY}"
         )
-    recurrent = np.flatnonzero(component == closed[0])
+    recurrent = component == closed[0]
     for j in np.flatnonzero((~usable & (space.target >= 0))[:, recurrent].any(axis=1))[:1]:
         raise NoStationaryLaw(
             f"The propensity of '{network.reactions[j]}' is negative or not finite in a state of "
             "the stationary law. Check its rates, or bound the law with max(0, ...)."
         )
 
-    within, rank = component[source] == closed[0], np.cumsum(component == closed[0]) - 1
-    moves = rank[source[within]], rank[sink[within]], propensity[reaction, source][within]
-    pmf = np.zeros(n)
-    pmf[recurrent], free, factors = _balance(len(recurrent), *moves)
-    return StationaryLaw(network, rates, space, pmf, recurrent[free], factors), propensity
+    order = reverse_cuthill_mckee(flow)
+    order, rank = order[recurrent[order]], np.empty(n, dtype=np.int64)
+    rank[order] = np.arange(len(order))
+    reaction, source, sink = (array[recurrent[source]] for array in (reaction, source, sink))
+    base, reach, entries = envelope(len(order), rank[source], rank[sink])
+    if entries > _MOST_ENTRIES:
+        raise _too_large(network)
+    places = base[rank[source]] + rank[sink]
+    filled = np.bincount(places, propensity[reaction, source], entries).astype(float, copy=False)
+    chain = Envelope(filled, base, reach, *np.ones((2, len(order))))
+    if not eliminate(chain):
+        resume()
+    log_pmf, leaves = np.full(n, -np.inf), (space.face >= 0) & (propensity > 0)
+    log_pmf[order] = chain.log_mass - np.logaddexp.reduce(chain.log_mass)
+    crossing, moves = (np.nonzero(leaves)[1], space.face[leaves]), (reaction, source, places)
+    return StationaryLaw(network, rates, space, log_pmf, crossing, order, chain, moves)
 
 
-def _balance(
-    n: int, source: np.ndarray, sink: np.ndarray, rate: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, SuperLU | None]:
-    """Return the law of an irreducible chain, its states but one, and -Q on those, factored.
-
-    With one state's mass held fixed the system is an M-matrix, which elimination without pivoting
-    solves to high relative accuracy in the tails, provided that state is a likely one. A rough
-    solution, with one equation replaced by the total mass, finds it.
-    """
-    if n == 1:
-        return np.ones(1), np.zeros(1, dtype=bool), None
-    row, column, entry = np.append(sink, source), np.tile(source, 2), np.append(-rate, rate)
-    rest = row > 0
-    places = np.append(column[rest], np.arange(n)), np.append(row[rest], np.zeros(n, np.int64))
-    bordered = sparse.csc_array((np.append(entry[rest], np.ones(n)), places), shape=(n, n))
-    anchor = splu(bordered).solve(np.eye(1, n)[0], trans="T").argmax()
-
-    free, rest = np.arange(n) != anchor, (row != anchor) & (column != anchor)
-    places = (row - (row > anchor))[rest], (column - (column > anchor))[rest]
-    system = sparse.csc_array((entry[rest], places), shape=(n - 1, n - 1))
-    factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-    pmf, inflow = np.ones(n), np.bincount(sink, rate * (source == anchor), n)
-    pmf[free] = np.maximum(factors.solve(inflow[free]), 0.0)
-    return pmf / pmf.sum(), free, factors
+def warn_if_unsettled(changes: np.ndarray, starts: np.ndarray) -> None:
+    """Warn of a change of rate before a stationary start, which is taken to be long past."""
+    for cell in np.flatnonzero(starts > changes.min(initial=np.inf))[:1]:
+        change, whose = (
+            changes[changes < starts[cell]].max(),
+            f" of cell {cell}" * (len(starts) > 1),
+        )
+        warnings.warn(
+            f"A Schedule changes at time {change:g}, before the start{whose} at {starts[cell]:g}. "
+            "With stationary=True the network has settled at the later rates by then, and the "
+            "earlier ones have no effect. To follow the change, start no later than it.",
+            stacklevel=2,
+        )
 
 
 def draw_stationary(
@@ -235,11 +268,11 @@ def draw_stationary(
 ) -> np.ndarray:
     """Draw ``[size, species]`` from the stationary law, given the observed counts."""
     law = stationary_law(network, rates, [observed], 1e-8)
-    weights = law.pmf * law.matches(observed)
-    if not weights.any():
+    possible, log_pmf = law.given(observed)
+    if not len(possible):
         raise _ruled_out(observed)
     states = draw_start(network, start_law(network), size, rng)
-    chosen = law.space.counts[rng.choice(len(weights), size, p=weights / weights.sum())]
+    chosen = law.space.counts[rng.choice(possible, size, p=np.exp(log_pmf))]
     for name, counts in (
         *zip(stationary_part(network)[0], chosen.T, strict=True),
         *observed.items(),

@@ -6,21 +6,16 @@ import numpy as np
 
 from pymc_srn.filtering.likelihood import Likelihood
 from pymc_srn.filtering.solver import Solver
+from pymc_srn.inference.noise import fixed_noise
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import as_records
-from tests.filtering.dense import log_density
 
 
-def build(net, observed, rates=None, width=80, **solver):
-    """Return a likelihood and its rates. Noise maps true counts to a law of `scipy.stats`."""
-    records = as_records(observed)
+def build(net, observed, rates=None, **solver):
+    """Return a likelihood and its rates."""
+    records, noise = fixed_noise(as_records(observed))
     table = rate_table(net, rates, len(records))
-    weights = [
-        log_density(records.noise[name](np.arange(width)), readings[:, None])
-        for name, readings in records.distinct_readings.items()
-    ]
-    weights = np.concatenate(weights) if weights else None
-    return Likelihood(net, records, Solver.from_keywords(solver), table, weights), table.values
+    return Likelihood(net, records, Solver.from_keywords(solver), table, noise), table.values
 
 
 def differentiate(net, observed, rates=None, **solver):

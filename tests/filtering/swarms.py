@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from pymc_srn.filtering.blocks import split_blocks
 from pymc_srn.filtering.exact import ExactBlock
@@ -13,6 +12,7 @@ from pymc_srn.filtering.problem import Problem
 from pymc_srn.filtering.projection import ProjectedBlock
 from pymc_srn.filtering.results import Request
 from pymc_srn.filtering.solver import Solver
+from pymc_srn.inference.noise import fixed_noise
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import as_records
 
@@ -20,13 +20,12 @@ from pymc_srn.observations.records import as_records
 class Posed:
     """One problem. Each solver method gives a solver for every block, the hidden ones first."""
 
-    def __init__(self, net, observed, rates=None, log_weights=None, **keywords):
-        records = as_records(observed)
+    def __init__(self, net, observed, rates=None, **keywords):
+        records, noise = fixed_noise(as_records(observed))
         table = rate_table(net, rates, len(records))
         self.problem = Problem.build(net, records, Solver.from_keywords(keywords), table)
         self.blocks = split_blocks(net, records.observed, records.measured)
-        weights = np.zeros((0, 1)) if log_weights is None else log_weights
-        self.request, self.cells = Request(table.values, weights), range(len(records))
+        self.request, self.cells = Request(table.values, noise), range(len(records))
 
     def at(self, **changes):
         return replace(self.request, **changes)
@@ -68,10 +67,3 @@ def distance(one, other):
     width = max(len(one), len(other))
     one, other = (np.pad(pmf, (0, width - len(pmf))) for pmf in (one, other))
     return np.abs(one - other).sum() / 2
-
-
-def thinning(records, name, p, width):
-    """Return the log weights of readings that see each molecule with probability p."""
-    seen, count = as_records(records).distinct_readings[name][:, None], np.arange(width)
-    with np.errstate(divide="ignore"):
-        return np.log(special.comb(count, seen) * p**seen * (1 - p) ** (count - seen))

@@ -1,24 +1,18 @@
 import numpy as np
 import pytest
-from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.filtering.bias import warn_of_bias
-from pymc_srn.filtering.likelihood import Likelihood
-from pymc_srn.filtering.solver import Solver
-from pymc_srn.network.rates import rate_table
-from pymc_srn.observations.records import as_records
+from tests.filtering.engine import build
+from tests.filtering.noises import normal
 
 
 def bursty(**solver):
     """A gene whose mRNA sweeps over a hundred counts between readings, and its rates."""
     net, times = srn.models.telegraph(), np.arange(1.0, 11)
-    table = rate_table(net, {"k_tx": 150})
     counts = srn.simulate_counts(net, times, rates={"k_tx": 150}, rng=1)["M"].values[0]
-    records = as_records(srn.Snapshots(times, counts={"M": counts}, noise={"M": abs}))
-    weights = stats.norm.logpdf(records.distinct_readings["M"][:, None], np.arange(600), 3.0)
-    solver = Solver.from_keywords({"rng": 0, "threads": 1} | solver)
-    return Likelihood(net, records, solver, table, weights), table.values
+    record = srn.Snapshots(times, counts={"M": counts}, noise={"M": normal(3.0)})
+    return build(net, record, {"k_tx": 150}, rng=0, threads=1, **solver)
 
 
 def test_the_default_steps_follow_a_species_that_moves_fast_between_readings():

@@ -214,7 +214,7 @@ def test_exact_conditional_propensities_preserve_the_marginal_as_the_step_shrink
     on_given_count = joint[:, 1] / np.maximum(joint.sum(axis=1), 1e-300)
 
     problem, request = pose(net, unobserved(t_end), None, {"max_counts": {"M": 29}})
-    space = StateSpace(problem, split_blocks(net, (), ["M"])[0], ("M",), 1)
+    space = StateSpace(problem, split_blocks(net, (), ["M"])[0], ("M",))
     errors = []
     for steps in (8, 16, 32, 64):
         timeline = cut(problem.timeline, np.linspace(0, t_end, steps + 1), output=True)

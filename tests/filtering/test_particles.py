@@ -1,15 +1,11 @@
 import numpy as np
 import pytest
-from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.filtering.results import Outcome
-from tests.filtering.swarms import Posed, distance, is_unbiased, thinning
+from tests.filtering.noises import binomial
+from tests.filtering.swarms import Posed, distance, is_unbiased
 from tests.reference import case
-
-
-def unknown_noise(count):
-    raise AssertionError("the engine sees only the table of log weights")
 
 
 @pytest.mark.parametrize(
@@ -42,17 +38,10 @@ def test_exact_and_noisy_readings_are_unbiased():
     known = case("snapshots")
     exact = Posed(known.net, srn.Snapshots(known.times, counts=known.counts))
     assert is_unbiased(exact.errors(exact.particles(), known.loglik_by_noise["exact"], 100, 1000))
-    data = srn.Snapshots(known.times, counts=known.counts, noise={"M": unknown_noise})
-    noisy = Posed(known.net, data, log_weights=thinning(data, "M", 0.6, 60))
+    data = srn.Snapshots(known.times, counts=known.counts, noise={"M": binomial(0.6)})
+    noisy = Posed(known.net, data)
     truth = known.loglik_by_noise["binomial(0.6)"]
     assert is_unbiased(noisy.errors(noisy.particles(), truth, 100, 100))
-
-
-def test_counts_past_the_log_weights_show_in_the_error():
-    data = srn.Snapshots([1.0], counts={"M": [2]}, noise={"M": unknown_noise})
-    posed = Posed(srn.Network("-> M @ 6"), data, log_weights=thinning(data, "M", 0.6, 8))
-    found = posed.particles()[0].evaluate(posed.at(particles=20_000), range(1))
-    assert found.error[0] == pytest.approx(stats.poisson.sf(7, 6), abs=0.01)
 
 
 def test_terms_match_the_exact_ones_row_by_row():

@@ -6,16 +6,13 @@ import pymc_srn as srn
 from pymc_srn.filtering.ffsp import Question
 from pymc_srn.filtering.keep import choose_kept
 from pymc_srn.filtering.results import Outcome
-from tests.filtering.swarms import Posed, distance, rms, thinning
+from tests.filtering.noises import binomial
+from tests.filtering.swarms import Posed, distance, rms
 from tests.reference import case
 
 GENE = "Off <-> On @ 0.7, 1.1\nOn -> On + M @ 6\nM -> @ 1"
 REPORTER = srn.Network(f"{GENE}\nM -> M + Y @ 0.8", initial={"Off": 1, "M": stats.poisson(2)})
 FLASHES = srn.Trajectory([0, 0.5, 1, 1.5, 3.5], counts={"Y": [0, 1, 2, 3, 4]}, t_end=4)
-
-
-def unknown_noise(count):
-    raise AssertionError("the engine sees only the table of log weights")
 
 
 def full_filter(timeline, size=30):
@@ -133,13 +130,12 @@ def test_smoothed_marginals_come_from_the_particles():
 @pytest.mark.parametrize("noisy", [False, True])
 @pytest.mark.parametrize("population", [False, True])
 def test_snapshots_converge_to_the_exact_value(noisy, population):
-    noise, times, counts = {"M": unknown_noise} if noisy else None, [1, 2, 2.5, 4], [0, 3, 2, 5]
+    noise, times, counts = {"M": binomial(0.7)} if noisy else None, [1, 2, 2.5, 4], [0, 3, 2, 5]
     data = srn.Snapshots(times, counts={"M": counts}, noise=noise)
     if population:
         pairs = [*zip(times, counts, strict=True), (4, 5), (4, 1)]
         data = [srn.Snapshots([time], counts={"M": [count]}, noise=noise) for time, count in pairs]
-    weights = thinning(data, "M", 0.7, 50) if noisy else None
-    posed = Posed(srn.Network(GENE, initial={"Off": 1}), data, log_weights=weights)
+    posed = Posed(srn.Network(GENE, initial={"Off": 1}), data)
     request = posed.at(particles=30_000, terms=True)
     found, exact = (
         solvers[0].evaluate(request, posed.cells)

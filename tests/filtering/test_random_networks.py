@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_srn as srn
+from tests.filtering import noises
 from tests.filtering.dense import Dense
 from tests.filtering.engine import assert_same_pmf, build, slope
 
@@ -19,12 +20,7 @@ LAWS = (
     "{k} * min({a}, 2) * (1 + tanh({b} - K))",
     "{k} * where({a} > 1, K, 0.3)",
 )
-NOISES = (
-    None,
-    lambda count: stats.binom(count, 0.7),
-    lambda count: stats.norm(count, 0.8),
-    lambda count: stats.poisson(count + 0.5),
-)
+NOISES = None, noises.binomial(0.7), noises.normal(0.8), noises.poisson(0.5)
 
 
 def random_network(rng):

@@ -16,7 +16,9 @@ def table(rule, samples, means):
     entries = np.column_stack([weight, weight / sum(samples), COUNTS[: len(means)], weight * means])
     ends = np.zeros((1, 2), int)
     fit = Fit.of(Summaries(entries, np.array([0, len(means)]), ends, None, None, 1, 1, 0), rule)
-    lattice = SimpleNamespace(first=np.array([0, 8]), counts=COUNTS[:, None], start=np.ones((1, 8)))
+    lattice = SimpleNamespace(
+        first=np.array([0, 8]), counts=COUNTS[:, None], start=np.ones((2, 1, 8))
+    )
     index = StateIndex(np.column_stack([0 * COUNTS, COUNTS]))
     return tabulate(fit, ends, np.zeros(1, int), np.zeros((1, 0)), lattice, index)[0, 1, 0]
 

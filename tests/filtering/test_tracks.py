@@ -6,30 +6,27 @@ from scipy import stats
 
 import pymc_srn as srn
 from tests.filtering.dense import Dense
-from tests.filtering.engine import build, slope
+from tests.filtering.engine import build, differentiate, slope
+from tests.filtering.noises import binomial, normal
 from tests.reference import case
 
 BIRTH_DEATH = srn.Network("-> M @ b\nM -> @ d", rates={"b": 6.0, "d": 0.5})
 NOISES = {
     "exact": lambda p: None,
-    "binomial": lambda p: {"M": lambda count: stats.binom(count, p)},
-    "normal": lambda p: {"M": lambda count: stats.norm(count, 2 * p)},
+    "binomial": lambda p: {"M": binomial(p)},
+    "normal": lambda p: {"M": normal(2 * p)},
 }
 
 
 @pytest.mark.parametrize("law", NOISES)
-def test_gradients_by_rates_and_weights_match_finite_differences(law):
+def test_gradients_by_rates_match_finite_differences(law):
     c, rng = case("snapshots"), np.random.default_rng(1)
-    likelihood, rates = build(
-        c.net, srn.Snapshots(c.times, counts=c.counts, noise=NOISES[law](0.6))
-    )
-    weights = likelihood.request(rates, None).log_weights
+    record = srn.Snapshots(c.times, counts=c.counts, noise=NOISES[law](0.6))
+    likelihood, rates = build(c.net, record)
     found = likelihood.evaluate(rates, cotangent=np.array([0.7]))
-    by_rates, by_weights = rng.normal(size=rates.shape), rng.normal(size=weights.shape)
+    by_rates = rng.normal(size=rates.shape)
     expected = slope(lambda h: likelihood.evaluate(rates + h * by_rates).loglik[0])
     assert np.sum(found.rates_bar * by_rates) == pytest.approx(0.7 * expected, abs=1e-5)
-    expected = slope(lambda h: likelihood.evaluate(rates, weights + h * by_weights).loglik[0])
-    assert np.sum(found.weights_bar * by_weights) == pytest.approx(0.7 * expected, abs=1e-5)
 
 
 @pytest.mark.parametrize("law", NOISES)
@@ -94,10 +91,17 @@ def test_a_noisy_species_may_start_far_above_its_readings():
     assert srn.loglik(net, record) == pytest.approx(stats.binom.logpmf(9, 500, np.exp(-3) / 2))
 
 
-@pytest.mark.parametrize(("reading", "bound"), [(260, "1e-250"), (400, "1e-300")])
-def test_a_noisy_reading_past_the_range_of_floating_point_gets_a_warning(reading, bound):
-    import pymc as pm
+@pytest.mark.parametrize("reading", [260, 400, 900])
+def test_a_noisy_reading_past_the_range_of_floating_point_has_its_value_and_gradient(reading):
+    def expected(b):
+        counts = np.arange(4000)
+        prior = stats.poisson.logpmf(counts, -2 * b * np.expm1(-1))
+        return np.logaddexp.reduce(prior + stats.norm.logpdf(reading, counts, 1.5))
 
-    record = srn.Snapshots([2.0], {"M": [reading]}, noise={"M": lambda n: pm.Normal.dist(n, 1.5)})
-    with pytest.warns(Warning, match=f"time 2.* probability below {bound}"):
-        srn.loglik(BIRTH_DEATH, record)
+    found = differentiate(
+        BIRTH_DEATH, srn.Snapshots([2.0], {"M": [reading]}, noise={"M": normal(1.5)})
+    )
+    assert found.loglik == pytest.approx(expected(6), abs=1e-6)
+    assert found.by_log_rate["b"] == pytest.approx(
+        slope(lambda h: expected(6 * np.exp(h))), rel=1e-6
+    )

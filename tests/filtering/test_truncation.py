@@ -7,7 +7,7 @@ from scipy import stats
 import pymc_srn as srn
 from pymc_srn.filtering.results import Outcome
 from tests.filtering.dense import Dense
-from tests.filtering.engine import assert_same_pmf, build
+from tests.filtering.engine import assert_same_pmf, build, differentiate
 from tests.reference import case
 
 ONE_EVENT = srn.Trajectory([0, 1], counts={"Y": [0, 1]}, t_end=5)
@@ -166,3 +166,28 @@ def test_a_term_counts_the_states_that_the_next_reading_rules_out():
     net = srn.Network("-> A @ 10\n-> Y ; 1 + 0 * A")
     likelihood, rates = build(net, srn.Snapshots([2], counts={"A": [1]}, watched=watched))
     assert likelihood.evaluate(rates, terms=True).survival[1] == pytest.approx(-1.9, abs=1e-7)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_the_tolerance_holds_where_paths_rush_through_the_edge(tol):
+    # The edge of an absorbing box sees only the few paths that turn back just there.
+    net = srn.Network("Off -> On @ 0.05\nOn -> On + M @ 400\nOn -> Done @ 1\nM -> M + Y @ 1e-4")
+    net, path = net.replace(initial={"Off": 1}), srn.Trajectory([0], counts={"Y": [0]}, t_end=1)
+    expected = srn.loglik(net, path, tol=1e-10)
+    assert srn.loglik(net, path, tol=tol) == pytest.approx(expected, abs=tol)
+    assert differentiate(net, path, tol=tol).loglik == pytest.approx(expected, abs=tol)
+
+
+def test_the_error_reported_for_a_bound_counts_the_whole_tail_beyond_it():
+    net = srn.Network("A -> A + Y @ 1e-6", initial={"A": stats.geom(0.002)})
+    path = srn.Trajectory([0], counts={"Y": [0]}, t_end=1)
+    with pytest.warns(srn.AccuracyWarning, match="too low by about 0.5"):
+        found = srn.filter(net, path, times=[1], max_counts={"A": 500})
+    assert found.truncation_error >= srn.loglik(net, path) - found.loglik - 1e-3
+
+
+def test_data_can_favour_a_far_mode_of_the_drift():
+    text = "-> X ; 2 + 4000 * X^8 / (45^8 + X^8)\nX -> @ 1\n-> Y ; 0.01 + 100 * (X > 2500)"
+    path = srn.Trajectory([0, *np.linspace(3, 3.2, 20)], counts={"Y": np.arange(21)})
+    net = srn.Network(text)
+    assert srn.loglik(net, path) > -60  # it is -92 without the other mode

@@ -7,12 +7,12 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.inference.op import LogLikelihood
 from pymc_srn.inference.spec import Spec
 from tests.filtering.engine import build, slope
+from tests.filtering.noises import normal
 from tests.reference import case
 
 BACK_ENDS = {"python": pytensor.compile.mode.Mode("py", "fast_run"), "numba": "NUMBA"}
@@ -23,7 +23,7 @@ def planned(net, observed, **solver):
     likelihood, rates = build(net, observed, **solver)
     records, solver = likelihood.problem.records, likelihood.problem.solver
     inputs = rates, records.to_array(), likelihood.request(rates, None).log_weights
-    names = records.observed, records.measured, tuple(records.noise)
+    names = records.observed, records.measured, records.noise
     spec = Spec(net, *names, solver, np.empty(0), -np.inf).planned(inputs[1], rates, inputs[2])
     return LogLikelihood(spec), inputs, likelihood
 
@@ -120,7 +120,7 @@ class TestInEachBackEnd:
                 function(*good[:index], wrong, *good[index + 1 :])
 
     def test_log_weights_get_their_gradient(self, back_end):
-        c, noise = case("snapshots"), {"M": lambda count: stats.norm(count, 1.5)}
+        c, noise = case("snapshots"), {"M": normal(1.5)}
         op, (rates, value, weights), likelihood = planned(
             c.net, srn.Snapshots(c.times, counts=c.counts, noise=noise)
         )
