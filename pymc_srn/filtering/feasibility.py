@@ -129,7 +129,10 @@ def _witness(
     )
     if found.x is None:
         return None if found.status == 2 else np.empty((0, species), dtype=np.int64)
-    return np.rint(found.x[len(least) :][is_count]).astype(np.int64).reshape(-1, species)
+    way = found.x[len(least) :].reshape(len(edges), -1)
+    # The solver may take a millionth of a firing for none, although a burst makes it a molecule.
+    changes = np.ceil(way[1:, species:] - 1e-8) @ steps.T
+    return np.vstack([np.rint(way[0, :species]), changes]).cumsum(axis=0).clip(0).astype(np.int64)
 
 
 def _start_bounds(problem: Problem, cell: int) -> tuple[np.ndarray, np.ndarray]:

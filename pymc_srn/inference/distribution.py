@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.step_methods import STEP_METHODS
 from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
@@ -26,11 +27,14 @@ from pymc_srn.inference.packing import column_labels, holds_records, read_observ
 from pymc_srn.inference.process import Process
 from pymc_srn.inference.rates import rate_tensor
 from pymc_srn.inference.spec import Spec
+from pymc_srn.inference.step import PseudoMarginal
 from pymc_srn.inference.tensors import current_value
 from pymc_srn.inference.variable import ReactionProcessRV, warn_if_rounded
 from pymc_srn.network.network import Network, check_network, check_species
 from pymc_srn.observations.matching import match_species
 from pymc_srn.observations.records import Records, as_records
+
+STEP_METHODS.append(PseudoMarginal)
 
 
 class ReactionProcess(pm.Distribution):

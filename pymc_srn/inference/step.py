@@ -16,7 +16,6 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection, RaveledVars
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -235,6 +234,3 @@ def _warn(message: str) -> SamplerWarning | None:
         return SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
     warnings.warn(message, AccuracyWarning, stacklevel=2)
     return None
-
-
-STEP_METHODS.append(PseudoMarginal)

@@ -208,6 +208,7 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryLaw:
     reaction, source = np.nonzero((space.target >= 0) & usable & (propensity > 0))
     sink = space.target[reaction, source]
     flow = sparse.csr_array((propensity[reaction, source], (source, sink)), shape=(n, n))
+    flow.sum_duplicates()  # SciPy 1.13.0 leaves them, and its search for components then never ends
 
     _, component = connected_components(flow, connection="strong")
     reached = breadth_first_order(flow, space.origin, return_predecessors=False)

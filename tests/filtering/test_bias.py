@@ -5,6 +5,7 @@ import pymc_srn as srn
 from pymc_srn.filtering.bias import warn_of_bias
 from tests.filtering.engine import build
 from tests.filtering.noises import normal
+from tests.reference import case
 
 
 def bursty(**solver):
@@ -27,3 +28,13 @@ def test_a_biased_projection_warns_and_a_sound_one_does_not():
         warn_of_bias(*bursty(keep="M", particles=500, time_step=0.5))
     net = srn.models.linear_cascade(5)
     assert np.isfinite(srn.loglik(net, srn.simulate(net, 2, observe="S5", rng=1), keep="S4", rng=1))
+
+
+@pytest.mark.slow
+def test_a_projection_leaves_room_for_the_peaks_of_prey_between_readings():
+    lv = case("lotka_volterra")
+    prey = srn.Snapshots(lv.times, counts={"X": lv.counts["X"]}, noise={"X": normal(10.0)})
+    projected, rates = build(lv.net, prey, keep="X", particles=3000)
+    values = [projected.evaluate(rates, seed=seed).loglik[0] for seed in range(12)]
+    # From a bootstrap filter on the jump process.
+    assert np.logaddexp.reduce(values) - np.log(12) == pytest.approx(-73.4, abs=0.5)

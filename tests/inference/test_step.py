@@ -1,4 +1,6 @@
 import logging
+import subprocess
+import sys
 
 import numpy as np
 import pymc as pm
@@ -39,6 +41,12 @@ def test_only_what_has_no_gradient_gets_the_pseudo_marginal_step():
     expected = {"k_log__": PseudoMarginal, "mean_log__": pm.NUTS, "other_log__": pm.NUTS}
     assert chosen(model) == expected
     assert chosen(pm.do(model, {"other": 1.0}))["k_log__"] is PseudoMarginal
+
+
+def test_pymc_knows_the_step_as_soon_as_a_process_can_be_built():
+    code = "import pymc as pm; from pymc_srn import ReactionProcess; print(pm.STEP_METHODS)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "PseudoMarginal" in done.stdout, done.stderr
 
 
 def test_a_transformed_model_keeps_the_pseudo_marginal_step():
