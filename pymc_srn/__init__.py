@@ -5,61 +5,56 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pymc_srn import models
+    from pymc_srn.distribution.packing import pack, unpack
+    from pymc_srn.distribution.process import ReactionProcess
     from pymc_srn.errors import AccuracyWarning, InputError
-    from pymc_srn.filtering.forward import solve_cme
-    from pymc_srn.filtering.projected_network import project
-    from pymc_srn.inference.calibration import calibrate
-    from pymc_srn.inference.distribution import ReactionProcess
-    from pymc_srn.inference.events import event_terms
-    from pymc_srn.inference.forecasting import forecast
-    from pymc_srn.inference.hidden import hidden_states
-    from pymc_srn.inference.packing import pack, unpack
-    from pymc_srn.inference.sampling import sample
     from pymc_srn.network.network import Network
     from pymc_srn.network.rates import Schedule
     from pymc_srn.observations.reading import read_snapshots, read_trajectories, read_trajectory
     from pymc_srn.observations.snapshots import Snapshots
     from pymc_srn.observations.trajectory import Trajectory
     from pymc_srn.observations.writing import write_trajectories
-    from pymc_srn.plots import plot_hidden, plot_predictive, plot_residuals, plot_trajectory
-    from pymc_srn.queries import filter, loglik, plan, smooth
+    from pymc_srn.posterior.forecasting import forecast
+    from pymc_srn.posterior.hidden import hidden_states
+    from pymc_srn.posterior.plots import (
+        plot_hidden,
+        plot_predictive,
+        plot_residuals,
+        plot_trajectory,
+    )
+    from pymc_srn.posterior.residuals import event_terms
+    from pymc_srn.queries.filters import filter, loglik, plan, smooth
+    from pymc_srn.queries.master_equation import solve_cme
+    from pymc_srn.queries.projected_network import project
+    from pymc_srn.sampling.calibration.rounds import calibrate
+    from pymc_srn.sampling.stages import sample
     from pymc_srn.simulation.ssa import simulate, simulate_counts
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that reading and simulating do not wait for PyMC's import.
-_HOMES = {
-    "AccuracyWarning": "errors",
-    "InputError": "errors",
-    "Network": "network.network",
-    "Schedule": "network.rates",
-    "Trajectory": "observations.trajectory",
-    "Snapshots": "observations.snapshots",
-    "read_trajectory": "observations.reading",
-    "read_trajectories": "observations.reading",
-    "read_snapshots": "observations.reading",
-    "write_trajectories": "observations.writing",
-    "simulate": "simulation.ssa",
-    "simulate_counts": "simulation.ssa",
-    "solve_cme": "filtering.forward",
-    "project": "filtering.projected_network",
-    "plan": "queries",
-    "loglik": "queries",
-    "filter": "queries",
-    "smooth": "queries",
-    "ReactionProcess": "inference.distribution",
-    "hidden_states": "inference.hidden",
-    "forecast": "inference.forecasting",
-    "event_terms": "inference.events",
-    "pack": "inference.packing",
-    "unpack": "inference.packing",
-    "plot_trajectory": "plots",
-    "plot_hidden": "plots",
-    "plot_predictive": "plots",
-    "plot_residuals": "plots",
-    "calibrate": "inference.calibration",
-    "sample": "inference.sampling",
+_MODULES = {
+    "errors": "AccuracyWarning InputError",
+    "network.network": "Network",
+    "network.rates": "Schedule",
+    "observations.trajectory": "Trajectory",
+    "observations.snapshots": "Snapshots",
+    "observations.reading": "read_trajectory read_trajectories read_snapshots",
+    "observations.writing": "write_trajectories",
+    "simulation.ssa": "simulate simulate_counts",
+    "distribution.process": "ReactionProcess",
+    "distribution.packing": "pack unpack",
+    "queries.master_equation": "solve_cme",
+    "queries.projected_network": "project",
+    "queries.filters": "plan loglik filter smooth",
+    "posterior.hidden": "hidden_states",
+    "posterior.forecasting": "forecast",
+    "posterior.residuals": "event_terms",
+    "posterior.plots": "plot_trajectory plot_hidden plot_predictive plot_residuals",
+    "sampling.calibration.rounds": "calibrate",
+    "sampling.stages": "sample",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = ["models", *_HOMES]
 
 

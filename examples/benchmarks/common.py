@@ -10,10 +10,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_srn as srn
-from pymc_srn.filtering.likelihood import Likelihood
-from pymc_srn.filtering.solver import Solver
+from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import as_records
+from pymc_srn.problem.options import Options
+from pymc_srn.problem.problem import Problem
 
 ROOT = Path(__file__).parents[2]
 
@@ -40,8 +41,11 @@ def compiled(network, observed, *, gradient=False, threads=1, **solver):
 def engine(network, observed, **solver):
     """Return a call of the likelihood with fresh particles, which a compiled graph would reuse."""
     table = rate_table(network, None)
-    solver = Solver.from_keywords({"threads": 1, "rng": 0} | solver)
-    likelihood, seeds = Likelihood(network, as_records(observed), solver, table), itertools.count()
+    solver = Options.from_keywords({"threads": 1, "rng": 0} | solver)
+    likelihood, seeds = (
+        Likelihood(Problem(network, as_records(observed), solver, table)),
+        itertools.count(),
+    )
     return lambda: likelihood.evaluate(table.values, seed=next(seeds)).loglik.sum()
 
 

@@ -12,31 +12,38 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pymc_srn as srn
-from pymc_srn.filtering.likelihood import Likelihood
-from pymc_srn.filtering.solver import Solver
+from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.network.expression import evaluate
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import as_records
-from pymc_srn.simulation.states import StateIndex
+from pymc_srn.problem.options import Options
+from pymc_srn.problem.problem import Problem
+from pymc_srn.states.boxes import StateIndex
 
 
 def our_states(network, path):
     """Return the hidden species, and for each row of a path the states that our blocks hold."""
-    likelihood = Likelihood(network, as_records(path), Solver(), rate_table(network, None))
+    likelihood = Likelihood(
+        Problem(network, as_records(path), Options(), rate_table(network, None))
+    )
     problem, blocks = likelihood.problem, [b for b in likelihood.solvers if b.block.species]
-    sheets = [b.space.layout.sheets.along(problem.timeline, problem.start_of)[1:] for b in blocks]
+    subspaces = [
+        b.space.layout.subspaces.along(problem.timeline, problem.start_of)[1:] for b in blocks
+    ]
 
     @cache
     def joint(which):
         states = np.zeros((1, 0), dtype=np.int64)
-        for block, sheet in zip(blocks, which, strict=True):
+        for block, subspace in zip(blocks, which, strict=True):
             lattice = block.space.root.lattice
-            own = lattice.counts[lattice.first[sheet] : lattice.first[sheet + 1]].astype(np.int64)
+            own = lattice.counts[lattice.first[subspace] : lattice.first[subspace + 1]].astype(
+                np.int64
+            )
             states = np.hstack([states.repeat(len(own), axis=0), np.tile(own, (len(states), 1))])
         return states
 
     names = [name for block in blocks for name in block.block.species]
-    return names, [joint(which) for which in zip(*sheets, strict=True)]
+    return names, [joint(which) for which in zip(*subspaces, strict=True)]
 
 
 def scipy_filter(network, path, hidden, states):

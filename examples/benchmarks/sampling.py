@@ -22,7 +22,7 @@ import pymc as pm
 from common import ROOT, case
 
 import pymc_srn as srn
-from pymc_srn.inference.process import find_processes
+from pymc_srn.distribution.observed import find_processes
 
 # A noisy chain sticks now and then, so the effective size of a short one says little.
 STEPS = {"cascade8": 30_000, "cascade8_all_rates": 50_000}
@@ -76,7 +76,7 @@ def metropolis(name, particles, posterior, rng):
     """Return the log rates and the seconds of one chain, tuned with the posterior (draw, rate)."""
     model = build(name, method="pf", particles=particles)
     [process] = find_processes(model)
-    likelihood, network = process.likelihood, process.spec.network
+    likelihood, network = process.likelihood, process.experiment.network
     rates = np.array([[[network.rates[rate] for rate in network.parameters]]], dtype=float)
     free = [network.parameters.index(rv.name) for rv in model.free_RVs]
     centre, sd = np.log(rates[0, 0, free]), reference(name)["prior_sd"]

@@ -1,22 +1,17 @@
 """Show a network as a table of reactions and propensities, in a terminal or a notebook."""
 
-from __future__ import annotations
-
 from html import escape
-from typing import TYPE_CHECKING
 
+from pymc_srn.network.base import BaseNetwork, State
 from pymc_srn.network.formula import format_law, format_number
 from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import format_equation
-from pymc_srn.network.start import State, format_count
-
-if TYPE_CHECKING:
-    from pymc_srn.network.network import Network
+from pymc_srn.network.start import format_count
 
 _MAX_ROWS = 200
 
 
-def as_text(network: Network) -> str:
+def as_text(network: BaseNetwork) -> str:
     """Lay the table out in columns of plain text."""
     rows = _rows(network)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -24,7 +19,7 @@ def as_text(network: Network) -> str:
     return "\n".join([_title(network), *lines, *_notes(network)])
 
 
-def as_html(network: Network) -> str:
+def as_html(network: BaseNetwork) -> str:
     """Lay the table out in HTML."""
 
     def line(tag: str, row: list[str]) -> str:
@@ -41,14 +36,14 @@ def as_html(network: Network) -> str:
     )
 
 
-def _title(network: Network) -> str:
+def _title(network: BaseNetwork) -> str:
     reactions = len(network.reactions)
     return (
         f"Network of {len(network.species)} species and {reactions} reaction{'s' * (reactions > 1)}"
     )
 
 
-def _rows(network: Network) -> list[list[str]]:
+def _rows(network: BaseNetwork) -> list[list[str]]:
     shown = network.reactions[:_MAX_ROWS]
     rows = [["label", "reaction", "propensity"]]
     rows += [[r.label, format_equation(r), format_law(r.law)] for r in shown]
@@ -57,7 +52,7 @@ def _rows(network: Network) -> list[list[str]]:
     return rows if any(reaction.label for reaction in shown) else [row[1:] for row in rows]
 
 
-def _notes(network: Network) -> list[str]:
+def _notes(network: BaseNetwork) -> list[str]:
     notes = [f"{name} := {format_law(law)}" for name, law in network._derived.items()]
     if network.parameters:
         notes.append("rates: " + ", ".join(_rate(network, name) for name in network.parameters))
@@ -70,7 +65,7 @@ def _notes(network: Network) -> list[str]:
     return [*notes, f"start: {kind}{' or '.join(states)}"]
 
 
-def _rate(network: Network, name: str) -> str:
+def _rate(network: BaseNetwork, name: str) -> str:
     value = network.rates.get(name)
     if value is None:
         return f"{name} (no default)"

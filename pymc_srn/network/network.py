@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from hashlib import sha256
@@ -12,28 +12,19 @@ import numpy as np
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network import display
-from pymc_srn.network.conservation import conserved_totals
-from pymc_srn.network.expression import Expression
+from pymc_srn.network.base import BaseNetwork, Start, State
 from pymc_srn.network.formula import format_law
 from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.limits import MAX_CHARACTERS
 from pymc_srn.network.parser import parse
-from pymc_srn.network.rates import Schedule, default_rates
-from pymc_srn.network.reaction import Reaction
-from pymc_srn.network.sbml.files import Source, require
+from pymc_srn.network.rates import default_rates
+from pymc_srn.network.sbml.sources import Source, require
 from pymc_srn.network.sbml.writer import write_sbml
-from pymc_srn.network.start import (
-    Initial,
-    Start,
-    State,
-    complete_start,
-    format_count,
-    read_initial,
-)
+from pymc_srn.network.start import Initial, complete_start, format_count, read_initial
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Network:
+class Network(BaseNetwork):
     """A stochastic reaction network. It cannot be changed, and compares by value.
 
     Parameters
@@ -84,15 +75,6 @@ class Network:
     rates: k_on = 0.5, k_off = 1, k_tx (no default), k_deg = 0.1
     start: Off = 1
     """
-
-    species: tuple[str, ...]
-    parameters: tuple[str, ...]
-    reactions: tuple[Reaction, ...]
-    text: str
-    rates: Mapping[str, float | Schedule]
-    stationary: bool
-    _derived: Mapping[str, Expression]  # named by ":=", in terms of species and rates
-    _start: Start
 
     def __init__(
         self,
@@ -150,7 +132,7 @@ class Network:
         require("libsbml")
         from pymc_srn.network.sbml.reader import read_sbml
 
-        return read_sbml(file)
+        return read_sbml(file, Network)
 
     @staticmethod
     def from_antimony(file_or_text: Source) -> Network:
@@ -172,7 +154,7 @@ class Network:
         require("libsbml")
         from pymc_srn.network.sbml.antimony import read_antimony
 
-        return read_antimony(file_or_text)
+        return read_antimony(file_or_text, Network)
 
     def to_sbml(self, file: Source) -> None:
         """Write the network as SBML Level 3 Version 2, in counts.
@@ -235,30 +217,6 @@ class Network:
         return self._start if len(self._start) > 1 else self._start[0][1]
 
     @cached_property
-    def _needs(self) -> np.ndarray:
-        """The counts that each reaction needs, as ``int64[reaction, species]``."""
-        return self._matrix(reactants=1, products=0)
-
-    @cached_property
-    def stoichiometry(self) -> np.ndarray:
-        """The change that each reaction makes, as ``int64[reaction, species]``."""
-        return self._matrix(reactants=-1, products=1)
-
-    def _matrix(self, *, reactants: int, products: int) -> np.ndarray:
-        place = {name: index for index, name in enumerate(self.species)}
-        matrix = np.zeros((len(self.reactions), len(place)), dtype=np.int64)
-        for row, reaction in zip(matrix, self.reactions, strict=True):
-            for weight, side in ((reactants, reaction.reactants), (products, reaction.products)):
-                for name, count in side.items():
-                    row[place[name]] += weight * count
-        matrix.flags.writeable = False
-        return matrix
-
-    @cached_property
-    def _totals(self) -> np.ndarray:
-        return conserved_totals(self.stoichiometry)
-
-    @cached_property
     def _digest(self) -> str:
         """A hash of the content, in hexadecimal, that is the same in every process."""
         start = [
@@ -300,12 +258,6 @@ def check_species(network: Network, keyword: str, names: Sequence[str]) -> None:
         raise InputError(f"{keyword} names no species.{suggest('', network.species)}")
     for name in (name for name in names if name not in network.species):
         raise InputError(f"{keyword}: {name!r} is not a species.{suggest(name, network.species)}")
-
-
-def columns(network: Network, names: Iterable[str]) -> list[int]:
-    """Return the positions of species in the network's arrays."""
-    index = {name: position for position, name in enumerate(network.species)}
-    return [index[name] for name in names]
 
 
 def _fingerprint(count: Any) -> list[str]:

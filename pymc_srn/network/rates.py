@@ -1,22 +1,18 @@
 """The values of a network's rates: constant or scheduled, shared or one per cell."""
 
-from __future__ import annotations
-
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_srn.arguments import CellOrder
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Symbol, evaluate, symbols
 from pymc_srn.network.formula import format_law
-
-if TYPE_CHECKING:
-    from pymc_srn.network.network import Network
-    from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.reaction import Reaction
 
 
 @dataclass(frozen=True, init=False)
@@ -113,7 +109,7 @@ class RateTable:
     since: float
 
 
-def _named(network: Network, rates: Mapping[str, Any] | None) -> dict[str, Any]:
+def _named(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
     """Check that each name given is one of the network's rates."""
     if rates is None:
         return {}
@@ -131,7 +127,7 @@ def _named(network: Network, rates: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def rate_layout(
-    network: Network, rates: Mapping[str, Any] | None
+    network: BaseNetwork, rates: Mapping[str, Any] | None
 ) -> tuple[list[list[Any]], np.ndarray, float]:
     """Merge rates with the defaults and cut time into epochs, without touching the values.
 
@@ -143,7 +139,7 @@ def rate_layout(
     return _epochs([given[name] for name in network.parameters])
 
 
-def _missing(network: Network, missing: list[str]) -> str:
+def _missing(network: BaseNetwork, missing: list[str]) -> str:
     name = missing[0]
     listed = ", ".join(map(repr, missing[:12])) + (", ..." if len(missing) > 12 else "")
     message = f"No value for the rate{'s' * (len(missing) > 1)} {listed}. Give each in rates=."
@@ -187,7 +183,7 @@ def map_entries(rates: Mapping[str, Any], function: Callable[[str, Any], Any]) -
 
 
 def rate_table(
-    network: Network,
+    network: BaseNetwork,
     rates: Mapping[str, Any] | None,
     cells: int = 1,
     order: CellOrder | None = None,
@@ -201,7 +197,7 @@ def rate_table(
     return RateTable(values, changes, since)
 
 
-def default_rates(network: Network, rates: Mapping[str, Any] | None) -> dict[str, Any]:
+def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
     """Check a network's defaults, which need not cover every rate, and make them floats."""
     given = _named(network, rates)
 
@@ -260,7 +256,7 @@ def _place(values: np.ndarray, cell: int, epoch: int) -> str:
     return f" for cell {cell}" * (sets > 1) + f" in period {epoch + 1} of time" * (epochs > 1)
 
 
-def _check_signs(network: Network, names: tuple[str, ...], values: np.ndarray) -> None:
+def _check_signs(network: BaseNetwork, names: tuple[str, ...], values: np.ndarray) -> None:
     """Refuse rates that make a propensity negative. An exponent, say, may be negative."""
     any_negative = (values < 0).any()
     columns = {name: values[..., index] for index, name in enumerate(names)}

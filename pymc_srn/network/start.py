@@ -1,25 +1,18 @@
 """The law of the counts at the start: a mixture of states whose counts are fixed or random."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.network.base import BaseNetwork, Start, State
 from pymc_srn.network.formula import format_number
 from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.limits import MAX_COUNT, MAX_START_COUNTS
 
-if TYPE_CHECKING:
-    from pymc_srn.network.network import Network
-
-# A count is an int or a frozen discrete law of scipy.stats; laws in one state are independent.
-State = Mapping[str, Any]
-Start = tuple[tuple[float, State], ...]
 Initial = State | Iterable[tuple[float, State]]
 
 _FORMS = (
@@ -126,7 +119,7 @@ def format_count(count: Any) -> str:
     return f"{count.dist.name}({', '.join(parts)})"
 
 
-def start_law(network: Network, observed: Mapping[str, int] = FrozenDict()) -> Start:
+def start_distribution(network: BaseNetwork, observed: Mapping[str, int] = FrozenDict()) -> Start:
     """Return the law of all species at the start, given the first observed counts.
 
     An observed species whose start is random, by its own law or by differing between the
@@ -178,7 +171,7 @@ def _log_pmf(count: Any, value: int) -> float:
     return float(count.logpmf(value))
 
 
-def _check_totals(network: Network, state: State, seen: State, moved: list[str]) -> None:
+def _check_totals(network: BaseNetwork, state: State, seen: State, moved: list[str]) -> None:
     """Refuse to override counts if that adds to, or takes from, a pool with hidden members."""
     for law in network._totals:
         weights = {network.species[index]: int(law[index]) for index in np.flatnonzero(law)}
@@ -197,7 +190,9 @@ def _check_totals(network: Network, state: State, seen: State, moved: list[str])
             )
 
 
-def draw_start(network: Network, start: Start, size: int, rng: np.random.Generator) -> np.ndarray:
+def draw_start(
+    network: BaseNetwork, start: Start, size: int, rng: np.random.Generator
+) -> np.ndarray:
     """Draw states from a start, as ``int64[size, species]``."""
     counts = np.empty((size, len(network.species)), dtype=np.int64)
     chosen = np.zeros(size, dtype=np.int64)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, suggest
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Selection = str | Iterable[str] | Mapping[Any, str] | None
+Noise = Mapping[str, Callable[[Any], Any]]
 Place = Callable[[int], str]
 """Names a row, for an error message."""
 
@@ -228,6 +229,40 @@ def as_columns(counts: Any, rows: int | None = None) -> dict[str, NDArray[Any]]:
                 f"There are {rows} times but {len(column)} counts of {name!r}. Give one for each."
             )
     return columns
+
+
+def checked_readings(
+    counts: Any, rows: int, noise: Noise | None, place: Place
+) -> tuple[tuple[str, ...], Floats, Noise]:
+    """Return the measured species, their readings [row, species] and their measurement laws."""
+    if not rows:
+        raise InputError("Snapshots need at least one time.")
+    columns = as_columns(counts, rows)
+    noise = {} if noise is None else noise
+    example = f"noise={{{next(iter(columns))!r}: lambda count: pm.Binomial.dist(count, 0.6)}}"
+    if not isinstance(noise, Mapping):
+        raise InputError(f"noise must map species to functions, as in {example}.")
+    for name, law in noise.items():
+        if name not in columns:
+            raise InputError(f"noise names {name!r}, which has no counts.{suggest(name, columns)}")
+        if not callable(law):
+            raise InputError(f"noise[{name!r}] must be a function of the count, as in {example}.")
+    readings = [as_readings(v, name, name in noise, place) for name, v in columns.items()]
+    return tuple(columns), np.column_stack(readings), dict(noise)
+
+
+def check_started(times: Floats, t_start: float, place: Place) -> None:
+    """Refuse readings that were taken before the start."""
+    if (row := first(times < t_start)) is not None:
+        raise InputError(
+            f"The reading at {place(row)} (time {shown(times[row])}) comes before the start, at "
+            f"{shown(t_start)}. Set t_start= to when the network was in its initial state."
+        )
+
+
+def as_value(times: Floats, counts: Ints, readings: Floats) -> Floats:
+    """Return rows as PyMC sees them. A missing reading is -inf, since PyMC would impute NaN."""
+    return np.column_stack([times, counts, np.where(np.isnan(readings), -np.inf, readings)])
 
 
 def as_selection(species: Selection) -> dict[Any, str] | None:

@@ -1,7 +1,7 @@
 """The engine's view of one or many cells: flat arrays, with an offset for each cell."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
-from pymc_srn.observations.checks import Floats, Ints, Source, first, shown
-from pymc_srn.observations.snapshots import Noise, Snapshots, same_law
+from pymc_srn.observations.checks import Floats, Ints, Noise, Source, first, shown
+from pymc_srn.observations.snapshots import Snapshots, same_noise
 from pymc_srn.observations.trajectory import Trajectory
 
 
@@ -74,8 +74,7 @@ class Records:
     def to_array(self, rows: int | None = None) -> Floats:
         """Return the value that PyMC sees: [cell, row, time + observed + measured].
 
-        Short cells repeat their end time and last counts. A missing reading is -inf, since PyMC
-        would impute NaN.
+        Short cells repeat their end time and last counts.
         """
         lengths = np.diff(self.offsets)
         rows = int(lengths.max()) if rows is None else rows
@@ -84,9 +83,7 @@ class Records:
                 f"Cell {shown(self.labels[cell])} has {lengths[cell]:,} rows, but there is room "
                 f"for {rows:,}."
             )
-        readings = np.where(np.isnan(self.readings), -np.inf, self.readings)
-        flat = np.column_stack([self.times, self.counts, readings])
-        steps = np.arange(rows)
+        flat, steps = checks.as_value(self.times, self.counts, self.readings), np.arange(rows)
         array = flat[self.offsets[:-1, None] + np.minimum(steps, lengths[:, None] - 1)]
         array[steps >= lengths[:, None], 1 + len(self.observed) :] = -np.inf
         return array
@@ -179,7 +176,7 @@ def as_records(observed: Any) -> Records:
         remedy = "Give cells that measure different species their own ReactionProcess."
         checks.check_spread(rows, len(measured), given, remedy)
     times, counts, readings, sources = zip(
-        *(_rows(cell, watched, measured) for cell in cells.values()), strict=True
+        *(cell._rows(watched, measured) for cell in cells.values()), strict=True
     )
     return Records(
         observed=watched,
@@ -246,35 +243,10 @@ def _shared_noise(cells: Mapping[Hashable, Trajectory | Snapshots]) -> dict[str,
             continue
         for name in cell.species:
             law = cell._noise.get(name)
-            if not same_law(laws.setdefault(name, law), law):
+            if not same_noise(laws.setdefault(name, law), law):
                 raise InputError(
                     f"Cell {shown(label)} has another noise for {name!r} than the cells before "
                     "it. Pass them all the same function, or give each group of cells its own "
                     "ReactionProcess."
                 )
     return laws
-
-
-def _rows(
-    cell: Trajectory | Snapshots, observed: tuple[str, ...], measured: tuple[str, ...]
-) -> tuple[Floats, Ints, Floats, Source | None]:
-    if isinstance(cell, Trajectory):
-        unread = np.full((len(cell._times), len(measured)), np.nan)
-        return cell._times, cell._columns(observed), unread, cell._source
-    if cell.watched is None:
-        times = np.concatenate([[cell.t_start], cell._times])
-        readings = np.full((len(times), len(measured)), np.nan)
-        readings[1:] = cell._columns(measured)
-        source = cell._source and replace(cell._source, numbers=np.append(-1, cell._source.numbers))
-        return times, np.empty((len(times), 0), np.int64), readings, source
-    times, counts, readings, source = _rows(cell.watched, observed, measured)
-    after = np.searchsorted(times, cell._times, side="right")
-    if source is not None:
-        numbers = np.pad(source.numbers, (0, len(times) - len(source.numbers)), constant_values=-1)
-        source = replace(source, numbers=np.insert(numbers, after, -1))
-    return (
-        np.insert(times, after, cell._times),
-        np.insert(counts, after, counts[after - 1], axis=0),
-        np.insert(readings, after, cell._columns(measured), axis=0),
-        source,
-    )

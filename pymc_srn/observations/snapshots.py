@@ -1,23 +1,34 @@
 """A record of counts read at discrete times, perhaps with measurement noise."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.alignment import check_aligned
-from pymc_srn.observations.checks import Floats, Place, Source, frozen, plural, shown
+from pymc_srn.observations.checks import (
+    Floats,
+    Ints,
+    Noise,
+    Source,
+    check_started,
+    checked_readings,
+    frozen,
+    plural,
+    shown,
+)
 from pymc_srn.observations.clock import read_stamps
+from pymc_srn.observations.tables import frames
+from pymc_srn.observations.tables.cells import frame_rows, snapshots
 from pymc_srn.observations.trajectory import Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Noise = Mapping[str, Callable[[Any], Any]]
 
 
 class Snapshots:
@@ -137,9 +148,7 @@ class Snapshots:
         >>> Snapshots.from_frame(pd.DataFrame({"time": [1, 2], "M": [5, 9]}))
         <Snapshots of M: 2 readings from time 0 to 2>
         """
-        from pymc_srn.observations import reading
-
-        return reading.snapshots(reading.frame_rows(frame, options), noise, t_start, population)
+        return snapshots(Snapshots, frame_rows(frame, options), noise, t_start, population)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the readings as a data frame, without `t_start`, `noise` and `watched`.
@@ -151,9 +160,7 @@ class Snapshots:
         0   1.0  5.0
         1   2.0  NaN
         """
-        from pymc_srn.observations import writing
-
-        return writing.frame(self._times, self.counts)
+        return frames.frame(self._times, self.counts)
 
     @classmethod
     def _unchecked(
@@ -214,6 +221,28 @@ class Snapshots:
         readings[:, [species.index(name) for name in self._species]] = self._readings
         return readings
 
+    def _rows(
+        self, observed: tuple[str, ...], measured: tuple[str, ...]
+    ) -> tuple[Floats, Ints, Floats, Source | None]:
+        """Return the times, counts, readings and source of this cell's rows in `Records`."""
+        if self._watched is None:
+            times, source = np.append(self.t_start, self._times), self._source
+            readings = np.full((len(times), len(measured)), np.nan)
+            readings[1:] = self._columns(measured)
+            source = source and replace(source, numbers=np.append(-1, source.numbers))
+            return times, np.empty((len(times), 0), np.int64), readings, source
+        times, counts, readings, source = self._watched._rows(observed, measured)
+        after = np.searchsorted(times, self._times, side="right")
+        if source is not None:
+            numbers = np.append(source.numbers, np.full(len(times) - len(source.numbers), -1))
+            source = replace(source, numbers=np.insert(numbers, after, -1))
+        return (
+            np.insert(times, after, self._times),
+            np.insert(counts, after, counts[after - 1], axis=0),
+            np.insert(readings, after, self._columns(measured), axis=0),
+            source,
+        )
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Snapshots):
             return NotImplemented
@@ -221,7 +250,7 @@ class Snapshots:
             set(self._species) != set(other._species)
             or (self.t_start, self.t_end) != (other.t_start, other.t_end)
             or self._watched != other._watched
-            or not all(same_law(self._noise.get(s), other._noise.get(s)) for s in self._species)
+            or not all(same_noise(self._noise.get(s), other._noise.get(s)) for s in self._species)
         ):
             return False
         mine = np.column_stack([self._times, self._readings])
@@ -233,9 +262,9 @@ class Snapshots:
         return hash((frozenset(self._species), self.t_start, self.t_end))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
-        from pymc_srn.observations.records import as_records
-
-        return np.asarray(as_records(self).to_array(), dtype=dtype)
+        observed = tuple(sorted(self._watched.species)) if self._watched else ()
+        rows = self._rows(observed, tuple(sorted(self._species)))
+        return np.asarray(checks.as_value(*rows[:3])[None], dtype=dtype)
 
     def __repr__(self) -> str:
         names = ", ".join(f"{s} (noisy)" if s in self._noise else s for s in self._species)
@@ -247,36 +276,7 @@ class Snapshots:
         )
 
 
-def checked_readings(
-    counts: Any, rows: int, noise: Noise | None, place: Place
-) -> tuple[tuple[str, ...], Floats, Noise]:
-    """Return the measured species, their readings [row, species] and their measurement laws."""
-    if not rows:
-        raise InputError("Snapshots need at least one time.")
-    columns = checks.as_columns(counts, rows)
-    noise = {} if noise is None else noise
-    example = f"noise={{{next(iter(columns))!r}: lambda count: pm.Binomial.dist(count, 0.6)}}"
-    if not isinstance(noise, Mapping):
-        raise InputError(f"noise must map species to functions, as in {example}.")
-    for name, law in noise.items():
-        if name not in columns:
-            raise InputError(f"noise names {name!r}, which has no counts.{suggest(name, columns)}")
-        if not callable(law):
-            raise InputError(f"noise[{name!r}] must be a function of the count, as in {example}.")
-    readings = [checks.as_readings(v, name, name in noise, place) for name, v in columns.items()]
-    return tuple(columns), np.column_stack(readings), dict(noise)
-
-
-def check_started(times: Floats, t_start: float, place: Place) -> None:
-    """Refuse readings that were taken before the start."""
-    if (row := checks.first(times < t_start)) is not None:
-        raise InputError(
-            f"The reading at {place(row)} (time {shown(times[row])}) comes before the start, at "
-            f"{shown(t_start)}. Set t_start= to when the network was in its initial state."
-        )
-
-
-def same_law(one: Any, other: Any) -> bool:
+def same_noise(one: Any, other: Any) -> bool:
     """Tell whether two measurement laws must agree: a lambda written in a loop is one law."""
     if one == other:
         return True

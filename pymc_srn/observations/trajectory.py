@@ -12,7 +12,9 @@ from pymc_srn.observations import checks, events
 from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import Floats, Ints, Selection, Source, frozen, plural, shown
 from pymc_srn.observations.clock import Origin, Stamps, read_stamps
-from pymc_srn.observations.files import File
+from pymc_srn.observations.tables import frames
+from pymc_srn.observations.tables.cells import frame_rows, trajectories
+from pymc_srn.observations.tables.files import File
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -200,9 +202,7 @@ class Trajectory:
         >>> Trajectory.from_frame(pd.DataFrame({"time": [0, 2], "M": [5, 4]}))
         <Trajectory of M: 1 event from time 0 to 2, ends at its last event>
         """
-        from pymc_srn.observations import reading
-
-        return reading.trajectories(reading.frame_rows(frame, options), t_end, split_jumps)
+        return trajectories(Trajectory, frame_rows(frame, options), t_end, split_jumps)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the rows as a data frame, which `from_frame` reads back.
@@ -215,9 +215,7 @@ class Trajectory:
         1   2.0  4
         2   3.0  4
         """
-        from pymc_srn.observations import writing
-
-        return writing.frame(writing.written_times(self), self.counts)
+        return frames.frame(frames.written_times(self._times, self._origin), self.counts)
 
     def to_csv(self, file: File) -> None:
         """Write a file that `read_trajectory` reads back; compressed if it ends in ``.gz``.
@@ -230,9 +228,7 @@ class Trajectory:
         0.0,5
         2.0,4
         """
-        from pymc_srn.observations import writing
-
-        writing.write(self.to_frame(), file)
+        frames.write(self.to_frame(), file)
 
     @property
     def times(self) -> Floats:
@@ -269,6 +265,13 @@ class Trajectory:
             return self._counts
         return self._counts[:, [self._species.index(name) for name in species]]
 
+    def _rows(
+        self, observed: tuple[str, ...], measured: tuple[str, ...]
+    ) -> tuple[Floats, Ints, Floats, Source | None]:
+        """Return the times, counts, readings and source of this cell's rows in `Records`."""
+        unread = np.full((len(self._times), len(measured)), np.nan)
+        return self._times, self._columns(observed), unread, self._source
+
     def _event_rows(self) -> Ints:
         return np.flatnonzero((self._counts[1:] != self._counts[:-1]).any(axis=1)) + 1
 
@@ -286,9 +289,8 @@ class Trajectory:
         return hash((frozenset(self._species), self.t_start, self.t_end))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
-        from pymc_srn.observations.records import as_records
-
-        return np.asarray(as_records(self).to_array(), dtype=dtype)
+        rows = self._rows(tuple(sorted(self._species)), ())
+        return np.asarray(checks.as_value(*rows[:3])[None], dtype=dtype)
 
     def __repr__(self) -> str:
         jumps, notes = self._event_rows(), ""

@@ -1,21 +1,17 @@
-"""Records as data frames and CSV files that read back as equal records."""
+"""Write many trajectories to one file."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
-from pymc_srn.observations import headers, quoting
-from pymc_srn.observations.checks import LARGEST_EXACT, shown
-from pymc_srn.observations.files import File
-from pymc_srn.observations.labels import written_labels
+from pymc_srn.observations.checks import shown
 from pymc_srn.observations.records import as_records
+from pymc_srn.observations.tables.cell_labels import written_labels
+from pymc_srn.observations.tables.files import File
+from pymc_srn.observations.tables.frames import frame, write, written_times
 from pymc_srn.observations.trajectory import Trajectory
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def write_trajectories(
@@ -45,7 +41,7 @@ def write_trajectories(
     given: Any = [cells] if records.single else cells
     paths = list(given.values() if isinstance(given, Mapping) else given)
     heading, labels = written_labels(records.labels)
-    times = [written_times(path) for path in paths]
+    times = [written_times(path.times, path.origin) for path in paths]
     if any(column.dtype != np.float64 for column in times):
         for label, column in zip(records.labels, times, strict=True):
             # A column of ticks is read as whole numbers, from each cell's first.
@@ -61,43 +57,3 @@ def write_trajectories(
     table = frame(np.concatenate(times), counts)
     table.insert(0, heading, np.repeat(np.array(labels, dtype=object), np.diff(records.offsets)))
     write(table, file)
-
-
-def written_times(path: Trajectory) -> NDArray[Any]:
-    """Return a trajectory's times, with clock ticks as they were given."""
-    if not isinstance(path.origin, int):
-        return path.times.copy()
-    ticks = [path.origin + int(time) for time in path.times]
-    return np.array(ticks, dtype=np.int64 if max(map(abs, ticks)) < 2**63 else object)
-
-
-def frame(times: NDArray[Any], counts: Mapping[str, NDArray[Any]]) -> "pd.DataFrame":
-    """Return a table with a column of times and one for each species."""
-    import pandas as pd
-
-    return pd.DataFrame({"time": times} | {_heading(name): counts[name] for name in counts})
-
-
-def write(table: "pd.DataFrame", file: File) -> None:
-    """Write a table as CSV, with every digit of its numbers."""
-    name = str(getattr(file, "name", file)).lower().removesuffix(".gz")
-    if name.endswith((".xlsx", ".xls", ".zip", ".bz2", ".xz", ".zst", ".tar")):
-        raise InputError(f"This writes CSV, so {name!r} would mislead. End it in .csv or .csv.gz.")
-    if table["time"].dtype == np.float64 and table["time"].abs().max() >= LARGEST_EXACT:
-        # Without an exponent, they could be taken for clock ticks.
-        table = table.assign(time=table["time"].map("{:.16e}".format))
-    separator = "\t" if name.endswith(".tsv") else ","
-    table.to_csv(file, sep=separator, index=False, lineterminator="\n")
-
-
-def _heading(name: str) -> str:
-    """Mark a species as one if its name would be read as something else."""
-    mistaken = (
-        not name.isidentifier()
-        or headers.rank(name, "time") in (0, 1)
-        or headers.rank(name, "cell") is not None
-    )
-    heading = f"{name} ({headers.COUNT})" if mistaken else name
-    if quoting.is_plain(name) and headers.species_name(heading) == name:
-        return heading
-    return quoting.quote(name) + quoting.MARK

@@ -1,1 +1,1 @@
-"""The forward problem: sample paths and the laws that they follow."""
+"""Exact simulation."""

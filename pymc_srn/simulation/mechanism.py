@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_srn.kernels.mechanism import Mechanism
+from pymc_srn.laws.programs import compile_programs
 from pymc_srn.network.expression import (
     Call,
     Expression,
@@ -19,7 +19,7 @@ from pymc_srn.network.expression import (
     symbols,
 )
 from pymc_srn.network.network import Network
-from pymc_srn.simulation.programs import compile_programs
+from pymc_srn.simulation.firing import Mechanism
 
 # Short lists of tasks are padded to one length, so that the processor can predict their loops.
 _PADDED = 6

@@ -19,18 +19,18 @@ from pymc_srn.arguments import (
     whole_number,
     within_memory,
 )
+from pymc_srn.compiled.interrupts import INTERRUPTED, resume
 from pymc_srn.errors import InputError
-from pymc_srn.kernels import ssa
-from pymc_srn.kernels.interrupts import INTERRUPTED, resume
-from pymc_srn.kernels.mechanism import Mechanism, new_setting
-from pymc_srn.kernels.memory import Parcel
+from pymc_srn.network.base import columns
 from pymc_srn.network.expression import evaluate
-from pymc_srn.network.network import Network, check_network, check_species, columns
+from pymc_srn.network.network import Network, check_network, check_species
 from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.observations.records import Records
 from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.simulation import direct_method
+from pymc_srn.simulation.firing import Mechanism, new_setting
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity
-from pymc_srn.simulation.starts import draw_cell_starts
+from pymc_srn.states.initial import draw_cell_starts
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,7 +91,8 @@ def simulate(
         raise InputError(f"t_end must be a finite number, 0 or more; got {t_end!r}.")
     size = 1 if cells is None else whole_number("cells", cells, 1)
     limit = None if max_events is None else whole_number("max_events", max_events, 1)
-    names = _observed(network, observe)
+    names = network.species if observe is None else species_names("observe", observe)
+    check_species(network, "observe", names)
     # Even a trajectory without jumps is several Python objects.
     check_size(size * (80 + 4 * len(network.species)), f"{size:,} cells", _SMALLER)
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
@@ -217,7 +218,7 @@ def _run(
     observed: Sequence[str],
     max_events: int | None,
     rng: np.random.Generator,
-) -> ssa.Paths:
+) -> direct_method.Paths:
     """Run the kernel, and explain a failure."""
     if (t_start := stops[offsets[:-1]].min()) < table.since:
         raise InputError(
@@ -229,7 +230,7 @@ def _run(
     )
     mechanism = _mechanism(network)
     setting, row = new_setting(mechanism, len(network.parameters)), np.zeros(mechanism.width)
-    cells = ssa.Cells(
+    cells = direct_method.Cells(
         starts=np.ascontiguousarray(starts, dtype=np.int64),
         offsets=offsets,
         stops=stops,
@@ -240,15 +241,15 @@ def _run(
         max_events=limit,
     )
     counts, before = np.zeros((len(stops), mechanism.species), int), np.zeros(len(stops), int)
-    times, reactions, status, cell = np.empty(0), np.empty(0, int), ssa.FULL, 0
-    while status == ssa.FULL:
+    times, reactions, status, cell = np.empty(0), np.empty(0, int), direct_method.FULL, 0
+    while status == direct_method.FULL:
         room = max(4 * len(times), 2**18)
-        paths = ssa.Paths(counts, before, np.empty(room), np.empty(room, int))
+        paths = direct_method.Paths(counts, before, np.empty(room), np.empty(room, int))
         paths.event_times[: len(times)], paths.event_reactions[: len(times)] = times, reactions
         times, reactions = paths.event_times, paths.event_reactions
-        parcel = Parcel(ssa.Simulation(mechanism, setting, row, cells, paths))
-        status, cell, time = ssa.simulate_cells(parcel.address, cell)
-        if status == ssa.FULL:
+        job = direct_method.Simulation(mechanism, setting, row, cells, paths)
+        status, cell, time = direct_method.simulate_cells(job, cell)
+        if status == direct_method.FULL:
             # Judge the cells to come by those so far, rather than fill the memory to find out.
             work = stops[offsets[1:] - 1] - stops[offsets[:-1]]
             work = work * (np.abs(table.values).sum(axis=(1, 2)) + 1e-100)
@@ -257,30 +258,31 @@ def _run(
             check_size(numbers, f"About {events:.1g} jumps", _SMALLER)
     if status == INTERRUPTED:
         resume()
-    if status == ssa.DONE:
-        return ssa.Paths(counts, before, times[: before[-1]], reactions[: before[-1]])
+    if status == direct_method.DONE:
+        return direct_method.Paths(counts, before, times[: before[-1]], reactions[: before[-1]])
     state = {name: int(row[mechanism.laws + i]) for i, name in enumerate(network.species)}
     place = f"time {time:.6g}" + f" of cell {cell}" * (len(starts) > 1)
-    if status == ssa.BAD_PROPENSITY:
+    if status == direct_method.BAD_PROPENSITY:
         epoch = np.searchsorted(table.changes, time, side="right")
         rates = table.values[cell % len(table.values), epoch]
         raise InputError(f"At {place}, {describe_bad_propensity(network, rates, state)}")
     name = max(state, key=state.__getitem__)
     place += f", when the largest count is {name} = {state[name]:,}"
-    if status == ssa.TOO_MANY_EVENTS:
+    if status == direct_method.TOO_MANY_EVENTS:
         raise TooManyEvents(
             f"The simulation passed max_events={limit:,} at {place}. Unless the network is "
             "explosive, raise max_events, observe fewer species or end sooner."
         )
     raise InputError(
         f"The network is explosive, or too fast to simulate: at {place}, it is on course for over "
-        f"{ssa.MAX_REACTIONS:,} reactions. Check the rates, limit the growth or end sooner."
+        f"{direct_method.MAX_REACTIONS:,} reactions. Check the rates, limit the growth or end "
+        "sooner."
     )
 
 
 def _merge(
     network: Network,
-    paths: ssa.Paths,
+    paths: direct_method.Paths,
     offsets: np.ndarray,
     stops: np.ndarray,
     observed: Sequence[str],
@@ -296,9 +298,3 @@ def _merge(
     counts[rows[first]] = at_stops[first]
     counts[rows[first[1:]]] -= at_stops[first[1:] - 1]
     return times, np.cumsum(counts, axis=0, out=counts), rows
-
-
-def _observed(network: Network, observe: Any) -> tuple[str, ...]:
-    names = network.species if observe is None else species_names("observe", observe)
-    check_species(network, "observe", names)
-    return names

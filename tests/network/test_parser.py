@@ -10,7 +10,7 @@ from pymc_srn.network import limits
 from pymc_srn.network.expression import evaluate
 from pymc_srn.network.formula import format_law
 from pymc_srn.network.scanner import Scanner
-from tests.network.laws import RATES, SPECIES, propensities, random_law, random_text
+from tests.support.laws import RATES, SPECIES, propensities, random_law, random_text
 
 
 def test_mass_action_is_a_falling_factorial_without_division():

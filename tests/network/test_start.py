@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from pymc_srn import InputError, Network
-from pymc_srn.network.start import draw_start, start_law
+from pymc_srn.network.start import draw_start, start_distribution
 
 GENE = "Off <-> On @ a, b\nOn -> On + M @ k"
 
@@ -43,7 +43,7 @@ def test_a_count_off_by_rounding_is_whole():
 
 def test_a_mixture_is_conditioned_by_bayes_rule():
     initial = [(0.3, {"On": 1, "M": stats.poisson(6)}), (0.7, {"Off": 1, "M": stats.poisson(1)})]
-    (on, first), (off, second) = start_law(Network(GENE, initial=initial), {"M": 3})
+    (on, first), (off, second) = start_distribution(Network(GENE, initial=initial), {"M": 3})
     assert on / off == pytest.approx(0.3 * 6**3 * np.exp(-6) / (0.7 * np.exp(-1)))
     assert on + off == pytest.approx(1)
     assert (first, second) == ({"Off": 0, "On": 1, "M": 3}, {"Off": 1, "On": 0, "M": 3})
@@ -51,44 +51,45 @@ def test_a_mixture_is_conditioned_by_bayes_rule():
 
 def test_conditioning_far_in_the_tail_does_not_underflow():
     network = Network(GENE, initial={"On": 1, "M": stats.poisson(1)})
-    assert start_law(network, {"M": 900}) == ((1.0, {"Off": 0, "On": 1, "M": 900}),)
+    assert start_distribution(network, {"M": 900}) == ((1.0, {"Off": 0, "On": 1, "M": 900}),)
 
 
 def test_a_count_that_differs_between_states_selects_among_them():
     network = Network(GENE, initial=[(0.5, {"On": 1}), (0.5, {"Off": 1})])
-    assert start_law(network, {"On": 1, "M": 4}) == ((1.0, {"Off": 0, "On": 1, "M": 4}),)
+    assert start_distribution(network, {"On": 1, "M": 4}) == ((1.0, {"Off": 0, "On": 1, "M": 4}),)
     with pytest.raises(InputError, match="On = 2, to which initial gives no probability"):
-        start_law(network, {"On": 2})
+        start_distribution(network, {"On": 2})
 
 
 def test_an_override_may_not_change_a_pool_with_hidden_members():
     with pytest.raises(InputError, match=r"total Off \+ On by \+1"):
-        start_law(Network(GENE, initial={"Off": 1}), {"On": 1})
+        start_distribution(Network(GENE, initial={"Off": 1}), {"On": 1})
 
 
 @pytest.mark.parametrize(
     "initial, observed", [({}, {"On": 1}), ({"Off": 1}, {"On": 2, "Off": 0}), ({"M": 1}, {"M": 7})]
 )
 def test_an_empty_pool_a_watched_pool_and_a_free_count_are_overridden(initial, observed):
-    [(_, state)] = start_law(Network(GENE, initial=initial), observed)
+    [(_, state)] = start_distribution(Network(GENE, initial=initial), observed)
     assert state == {"Off": 0, "On": 0, "M": 0} | observed
 
 
 def test_a_stationary_start_is_left_as_declared():
     network = Network(GENE, initial={"Off": 1}, stationary=True)
-    assert start_law(network, {"On": 1}) == ((1.0, {"Off": 1, "On": 0, "M": 0}),)
+    assert start_distribution(network, {"On": 1}) == ((1.0, {"Off": 1, "On": 0, "M": 0}),)
 
 
 @pytest.mark.parametrize("name, cause", [("m", "Did you mean 'M'"), ("N", "computed")])
 def test_only_species_can_be_observed(name, cause):
     with pytest.raises(InputError, match=cause):
-        start_law(Network(f"{GENE}\nN := 2 * M"), {name: 1})
+        start_distribution(Network(f"{GENE}\nN := 2 * M"), {name: 1})
 
 
 def test_draws_follow_the_mixture_and_the_seed():
     network = Network(GENE, initial=[(0.3, {"On": 1, "M": stats.poisson(6)}), (0.7, {"Off": 1})])
     draws, again = (
-        draw_start(network, start_law(network), 20_000, np.random.default_rng(0)) for _ in range(2)
+        draw_start(network, start_distribution(network), 20_000, np.random.default_rng(0))
+        for _ in range(2)
     )
     off, on, mrna = draws.T
     assert (draws == again).all() and (off + on == 1).all() and not mrna[off == 1].any()

@@ -20,7 +20,7 @@ from pymc_srn import (
     read_trajectories,
     read_trajectory,
 )
-from pymc_srn.observations import files, tables
+from pymc_srn.observations.tables import columns, files
 
 CLEAN = "time,M\n0,1200\n0.5,1201\n1300.25,1201\n"
 PATH = Trajectory([0, 0.5], {"M": [1200, 1201]}, t_end=1300.25)
@@ -375,7 +375,7 @@ def test_an_endless_row_in_a_workbook_is_refused_unparsed():
 @pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_COLUMNS", "MAX_VALUES"])
 @pytest.mark.parametrize("form", ["crlf", "xlsx"])
 def test_tables_past_a_limit_are_refused(monkeypatch, limit, form):
-    monkeypatch.setattr(tables, limit, 1)
+    monkeypatch.setattr(columns, limit, 1)
     with pytest.raises(InputError, match=f"more than 1 {limit[4:].lower()}"):
         read(FORMS[form])
 

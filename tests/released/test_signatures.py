@@ -1,7 +1,9 @@
 """Calls that a release accepted must still work. Add to ``signatures.txt``, and remove nothing."""
 
 import inspect
+import pickle
 from functools import reduce
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -27,3 +29,12 @@ def test_every_public_function_is_listed():
     others = {"models", "AccuracyWarning", "InputError"}
     public = {*srn.__all__, *(f"models.{name}" for name in srn.models.__all__)}
     assert public - others <= RELEASED.keys()
+
+
+@pytest.mark.parametrize(
+    "path", ["plan.Plan", "plan.BlockPlan", "projected_network.ProjectedNetwork"]
+)
+def test_classes_are_where_the_reference_names_them(path):
+    module, name = f"pymc_srn.filtering.{path}".rsplit(".", 1)
+    assert getattr(import_module(module), name).__name__ == name
+    assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name

@@ -8,15 +8,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Call, Expression, Number, evaluate
-from pymc_srn.network.network import Network
 
 _WALKERS = 256
 _SWEEPS = 6
 
 
 def turn_negative(
-    network: Network, laws: Mapping[str, Expression], values: Mapping[str, float]
+    network: BaseNetwork, laws: Mapping[str, Expression], values: Mapping[str, float]
 ) -> list[str]:
     """List the laws that are negative at some counts with the start's conserved totals."""
     laws = {key: law for key, law in laws.items() if _has_sign(law)}
@@ -35,7 +35,7 @@ def _has_sign(law: Expression) -> bool:
     return isinstance(law, Number) and law.value < 0
 
 
-def _wander(network: Network) -> dict[str, np.ndarray]:
+def _wander(network: BaseNetwork) -> dict[str, np.ndarray]:
     """Return counts that the reactions lead to if each may fire whenever it has its reactants."""
     rng = np.random.default_rng(0)
     start = network._start[0][1]

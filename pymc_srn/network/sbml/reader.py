@@ -5,9 +5,11 @@ import pickle
 import subprocess
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from pymc_srn.errors import InputError
+from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, symbols
 from pymc_srn.network.formula import format_law, format_number
 from pymc_srn.network.limits import (
@@ -17,55 +19,60 @@ from pymc_srn.network.limits import (
     TOO_MUCH,
     checked_size,
 )
-from pymc_srn.network.network import Network
 from pymc_srn.network.reaction import Reaction
 from pymc_srn.network.sbml.document import parse_document, some
-from pymc_srn.network.sbml.files import Source, clean, located, name_of, read_text
-from pymc_srn.network.sbml.kinetics import DISCRETE, Kinetics, divide_out, without_ones
+from pymc_srn.network.sbml.kinetic_laws import DISCRETE, Kinetics, divide_out, without_ones
 from pymc_srn.network.sbml.names import unused
 from pymc_srn.network.sbml.net_rates import turn_negative
 from pymc_srn.network.sbml.scope import Scope, references
+from pymc_srn.network.sbml.sources import Source, clean, located, name_of, read_text
 from pymc_srn.network.start import whole_count
+
+Built = TypeVar("Built", bound=BaseNetwork)
 
 # Ctrl-C cannot stop libSBML, so a file that would keep it for seconds is read in another process.
 _MANY_TAGS = 200_000
 _CONVERT = """
 import pickle, sys
-sys.path[:], text, zero_by_default = pickle.load(sys.stdin.buffer)
+sys.path[:], job = pickle.load(sys.stdin.buffer)
 from pymc_srn.network.sbml.reader import InputError, _converted
 try:
-    result = _converted(text, zero_by_default)
+    result = _converted(*pickle.loads(job))
 except InputError as error:
     result = error
 pickle.dump(result, sys.stdout.buffer)
 """
 
 
-def read_sbml(file: Source) -> Network:
+def read_sbml(file: Source, cls: Callable[..., Built]) -> Built:
     """Read SBML from a file, or from a string that holds the XML itself."""
     is_text = isinstance(file, str) and file.lstrip("\ufeff \t\r\n").startswith("<")
     with located("The SBML text" if is_text else name_of(file)):
-        return convert(clean(str(file)) if is_text else read_text(file), zero_by_default=False)
+        return convert(clean(str(file)) if is_text else read_text(file), cls, zero_by_default=False)
 
 
-def convert(text: str, *, zero_by_default: bool) -> Network:
+def convert(text: str, cls: Callable[..., Built], *, zero_by_default: bool) -> Built:
     """Convert SBML, warning of a species with no start unless `zero_by_default` is the custom."""
     read = _converted_apart if text.count("<") > _MANY_TAGS else _converted
-    network, doubts = read(text, zero_by_default)
+    network, doubts = read(text, cls, zero_by_default)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=4)
     return network
 
 
-def _converted(text: str, zero_by_default: bool) -> tuple[Network, list[str]]:
+def _converted(
+    text: str, cls: Callable[..., Built], zero_by_default: bool
+) -> tuple[Built, list[str]]:
     document = parse_document(text)  # owns the memory of the model, so it must outlive the reader
     reader = _Reader(document.getModel())
-    network = reader.network()
+    network = reader.network(cls)
     return network, reader.doubts(network, zero_by_default)
 
 
-def _converted_apart(text: str, zero_by_default: bool) -> tuple[Network, list[str]]:
-    job = pickle.dumps((sys.path, text, zero_by_default))
+def _converted_apart(
+    text: str, cls: Callable[..., Built], zero_by_default: bool
+) -> tuple[Built, list[str]]:
+    job = pickle.dumps((sys.path, pickle.dumps((text, cls, zero_by_default))))
     run = subprocess.run([sys.executable, "-P", "-c", _CONVERT], input=job, capture_output=True)
     if run.returncode:
         reason = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
@@ -137,7 +144,7 @@ class _Reader:
             if factor and scope.start(factor) != 1:
                 raise InputError("conversion factors are not supported. Use the stoichiometry.")
 
-    def network(self) -> Network:
+    def network(self, cls: Callable[..., Built]) -> Built:
         scope = self.scope
         rates = {
             scope.names[key]: scope.start(key)
@@ -161,7 +168,7 @@ class _Reader:
         for key in sorted(self.derived, key=lambda key: not isinstance(self.derived[key], Number)):
             lines.append(f"{scope.names[key]} := {format_law(self.derived[key])}")
         with located("written as reactions"):
-            return Network("\n".join(lines), initial=self.initial, rates=rates)
+            return cls("\n".join(lines), initial=self.initial, rates=rates)
 
     def _reactions(self, key: str, kinetics: Kinetics, labels: set[str]) -> list[Reaction]:
         element, label = self.scope.elements[key], self.scope.names[key]
@@ -229,7 +236,7 @@ class _Reader:
             )
         return count
 
-    def doubts(self, network: Network, zero_by_default: bool) -> list[str]:
+    def doubts(self, network: BaseNetwork, zero_by_default: bool) -> list[str]:
         """List what was read in a way that the model's author may not have meant."""
         keys = [self.keys[name] for name in network.species]
         doubts = []

@@ -9,9 +9,9 @@ from typing import Any
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.expression import Expression, Number, Symbol, evaluate, symbols
 from pymc_srn.network.formula import call
-from pymc_srn.network.sbml.files import located
 from pymc_srn.network.sbml.mathml import TIME, Translator
 from pymc_srn.network.sbml.names import original_name, unused
+from pymc_srn.network.sbml.sources import located
 
 # Marks a symbol as an amount or a rate, to tell it from the identifier that it came from.
 _FINAL = "final "

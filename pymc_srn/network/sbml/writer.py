@@ -3,26 +3,21 @@
 The XML is built directly, because libSBML rounds numbers to 15 digits and regroups products.
 """
 
-from __future__ import annotations
-
 import io
 import os
 from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from pymc_srn.errors import InputError
+from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, symbols
 from pymc_srn.network.formula import call, format_number
 from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import Reaction
-from pymc_srn.network.sbml.files import Source
-from pymc_srn.network.sbml.kinetics import DISCRETE, divide_out
+from pymc_srn.network.sbml.kinetic_laws import DISCRETE, divide_out
 from pymc_srn.network.sbml.names import numbered_id, to_id, unused
-
-if TYPE_CHECKING:
-    from pymc_srn.network.network import Network
+from pymc_srn.network.sbml.sources import Source
 
 _COMPARISONS = {"lt": "lt", "le": "leq", "eq": "eq"}
 # Other operations have the same name in MathML.
@@ -30,7 +25,7 @@ _TAGS = {"add": "plus", "sub": "minus", "neg": "minus", "mul": "times", "div": "
 _TAGS |= {"pow": "power", "log": "ln", "sqrt": "root", "ceil": "ceiling"}
 
 
-def write_sbml(network: Network, file: Source) -> None:
+def write_sbml(network: BaseNetwork, file: Source) -> None:
     """Write a network to a path or an open file."""
     _refuse_unsupported(network)
     root = Element(
@@ -48,7 +43,7 @@ def write_sbml(network: Network, file: Source) -> None:
         )
 
 
-def _refuse_unsupported(network: Network) -> None:
+def _refuse_unsupported(network: BaseNetwork) -> None:
     (_, state), *others = network._start
     if network.stationary:
         raise InputError(
@@ -79,7 +74,7 @@ def _add_list(parent: Element, tag: str, items: list[Element]) -> None:
         SubElement(parent, tag).extend(items)
 
 
-def _model(network: Network) -> Element:
+def _model(network: BaseNetwork) -> Element:
     taken = {to_id(name) for name in (*network.species, *network._derived, *network.parameters)}
     cell = unused("cell", taken)
     model = Element("model", sboTerm=DISCRETE, substanceUnits="item", extentUnits="item")

@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from pymc_srn import InputError, Network
-from tests.network.laws import propensities
+from tests.support.laws import propensities
 
 
 def test_a_file_is_read_with_its_imports_functions_and_compartments(tmp_path):

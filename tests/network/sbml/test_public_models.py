@@ -8,7 +8,7 @@ import pytest
 
 import pymc_srn as srn
 from pymc_srn import InputError, Network
-from tests.network.laws import propensities
+from tests.support.laws import propensities
 
 WITH_EVENTS = [28, 29, 32, 33]
 WITHOUT_EVENTS = [1, 2, 4, 5, 6, 7, 8, 10, 11, 12, 14, 15, 16, 17, 19, 20, 21, 23, 24, 26, 27]

@@ -9,7 +9,6 @@ import pytest
 
 from pymc_srn import InputError, Network
 from pymc_srn.network.expression import Number, evaluate
-from tests.network.laws import propensities
 from tests.network.sbml.builder import (
     assignments,
     functions,
@@ -20,6 +19,7 @@ from tests.network.sbml.builder import (
     rules,
     species,
 )
+from tests.support.laws import propensities
 
 read = Network.from_sbml
 PLAIN = model(reaction("k * A"))
@@ -395,7 +395,7 @@ def test_a_file_that_is_no_model_is_named(tmp_path, content, cause):
 
 
 def test_a_compressed_file_is_held_to_the_size_limit(monkeypatch):
-    monkeypatch.setattr("pymc_srn.network.sbml.files.MAX_FILE_BYTES", 10**6)
+    monkeypatch.setattr("pymc_srn.network.sbml.sources.MAX_FILE_BYTES", 10**6)
     with pytest.raises(InputError, match="limit of 1 MB"):
         read(io.BytesIO(gzip.compress(b" " * 2 * 10**6)))
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pymc_srn import InputError, Network, Schedule, models
-from tests.network.laws import propensities, random_text
+from tests.support.laws import propensities, random_text
 
 
 def exported(network):

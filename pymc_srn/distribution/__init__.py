@@ -1,0 +1,1 @@
+"""`ReactionProcess`, and the step method that PyMC chooses for it."""

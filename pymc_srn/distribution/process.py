@@ -1,0 +1,285 @@
+"""`ReactionProcess`, the PyMC distribution of a partly observed network's records."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.step_methods import STEP_METHODS
+from pytensor.graph import Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_srn.arguments import check_size, whole_number
+from pymc_srn.distribution.experiment import Experiment
+from pymc_srn.distribution.labels import ModelCells
+from pymc_srn.distribution.observed import ObservedProcess
+from pymc_srn.distribution.packing import column_labels, holds_records, read_observe
+from pymc_srn.distribution.rate_tensor import rate_tensor
+from pymc_srn.distribution.step import PseudoMarginal
+from pymc_srn.distribution.variable import ReactionProcessRV, warn_if_rounded
+from pymc_srn.engine.diagnosis import check_evaluation
+from pymc_srn.errors import InputError
+from pymc_srn.graphs.noise import trace_noise
+from pymc_srn.graphs.tensors import current_value
+from pymc_srn.network.network import Network, check_network, check_species
+from pymc_srn.observations.matching import match_species
+from pymc_srn.observations.records import Records, as_records
+from pymc_srn.problem.options import Options
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import Outcome
+
+STEP_METHODS.append(PseudoMarginal)
+
+
+class ReactionProcess(pm.Distribution):
+    """The records of cells in which a reaction network runs, its hidden species summed out.
+
+    The value is an array ``(cell, row, column)``; see `pack` and `unpack`. The log density has
+    one term for each cell, and is conditional on the cell's first counts. `pm.sample` uses NUTS
+    where the plan is exact, and pseudo-marginal Metropolis where it is projected.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    network : Network
+        The reactions and their start.
+    rates : mapping, optional
+        Values that add to or replace the network's own. Each is a number or a scalar variable,
+        a vector with one entry for each cell, or a `Schedule` of those. A dict, Series, DataArray
+        or variable with labelled dimensions is matched to the cells by label.
+    observed : Trajectory, Snapshots, a list or dict of them, or `pm.Data`, optional
+        The data. `pm.Data` holds ``pack(records)``, and needs `observe`.
+    dims : str, optional
+        The model's dimension of cells. The cells of a dict are matched to its coordinates.
+    observe : str, list of str, or records, optional
+        Without records in `observed`: the species that are watched, or records to imitate in
+        their species, noise, first counts and times.
+    t_end : float or one per cell, optional
+        Without any records: when draws end. They start at time 0.
+    max_events : int or `pm.Data`, optional
+        The room for one cell's events in a draw. A longer draw is an error, and is never cut
+        short. By default three times the longest record, and more if there are few cells.
+        The likelihood does not depend on it.
+    **solver
+        As in `loglik`. Without ``rng`` the particles' seed is fixed, so that a sampler's seed
+        decides its result.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> net = srn.Network("-> M @ k")
+    >>> path = srn.Trajectory([0, 1.0, 1.5], counts={"M": [0, 1, 2]}, t_end=3)
+    >>> with pm.Model():
+    ...     y = srn.ReactionProcess("y", net, rates={"k": pm.Gamma("k", 2, 1)}, observed=path)
+    >>> dist = srn.ReactionProcess.dist(net, rates={"k": 1.0}, observe="M", t_end=3)
+    >>> pm.logp(dist, path).eval().round(6)
+    array([-3.])
+    """
+
+    rv_type = ReactionProcessRV
+
+    def __new__(
+        cls,
+        name: str,
+        network: Network,
+        *,
+        rates: Mapping[str, Any] | None = None,
+        observed: Any = None,
+        dims: str | Sequence[str] | None = None,
+        observe: Any = None,
+        t_end: Any = None,
+        max_events: Any = None,
+        size: Any = None,
+        **solver: Any,
+    ) -> TensorVariable:
+        """Add the variable to the current model."""
+        if not isinstance(name, str):
+            raise InputError("The first argument is a name, as in ReactionProcess('y', network).")
+        model = pm.modelcontext(None)
+        dims = [dims] if isinstance(dims, str) else list(dims or ())
+        if len(dims) not in (0, 1, 3):
+            raise InputError(f"dims names the dimension of cells, as in dims='cell'; got {dims}.")
+        order = ModelCells(
+            model, dims[0] if dims else None, observe if observed is None else observed
+        )
+        layout = _layout(network, observed, observe, t_end, order)
+        if dims and dims[0] in model.dim_lengths:
+            size = model.dim_lengths[dims[0]]
+        rv = _build(network, rates, layout, order, size, max_events, solver, has_cells=bool(dims))
+
+        own = [f"{model.name_for(name)}_{axis}" for axis in ("cell", "row", "column")]
+        cell, row, column = dims = dims + own[len(dims) :]
+        template, room = rv.owner.inputs[2:4]
+        rows = rv.owner.op.rows(template.shape[1], room)
+        if cell not in model.dim_lengths:
+            if isinstance(observed, Mapping):
+                model.add_coord(cell, [key if np.isscalar(key) else str(key) for key in observed])
+            else:
+                model.add_coord(cell, length=template.shape[0])
+        # Rows have no labels, since the data and the draws have different numbers of them.
+        if row not in model.dim_lengths:
+            model.add_coord(row, length=rows)
+        if column not in model.dim_lengths:
+            model.add_coord(column, column_labels(layout.records))
+        value = None if observed is None else layout.template
+        with pytensor.config.change_flags(floatX="float64"):  # PyMC casts data to floatX
+            rv = super().__new__(cls, name, rv, dims=tuple(dims), observed=value)
+        if observed is not None:
+            _warn_if_impossible(ObservedProcess(model, rv), layout.records)
+        return rv
+
+    @classmethod
+    def dist(
+        cls,
+        network: Network,
+        *,
+        rates: Mapping[str, Any] | None = None,
+        observe: Any = None,
+        t_end: Any = None,
+        max_events: Any = None,
+        size: Any = None,
+        **solver: Any,
+    ) -> TensorVariable:
+        """Return the distribution alone, for `pm.logp` and `pm.draw`. ``size`` counts cells."""
+        if isinstance(network, Variable) and isinstance(network.owner.op, ReactionProcessRV):
+            return network  # built by __new__, whose base class calls this
+        order = ModelCells(pm.Model.get_context(error_if_none=False), None, observe)
+        layout = _layout(network, None, observe, t_end, order)
+        return _build(network, rates, layout, order, size, max_events, solver, has_cells=False)
+
+
+class _Layout(NamedTuple):
+    """What is watched and read in which cells."""
+
+    records: Records
+    template: TensorVariable  # the same as a value, which may follow `pm.Data`
+    is_real: bool  # False if it was made up from the names of species and t_end
+
+
+def _layout(
+    network: Network, observed: Any, observe: Any, t_end: Any, order: ModelCells
+) -> _Layout:
+    check_network(network)
+    is_array = isinstance(observed, Variable | np.ndarray)
+    if t_end is not None and (observed is not None or holds_records(observe)):
+        raise InputError("The records say when they end. Give t_end to the Trajectory instead.")
+    if observed is not None and not is_array:
+        if observe is not None:
+            raise InputError("The observed records say what they hold. Leave out observe.")
+        observe = observed
+    if observe is None:
+        raise InputError(
+            "Say what the array holds: observe=['M'] for watched species, or observe=records."
+            if is_array
+            else "Give observed=records. Without data, give observe=['M'] and t_end."
+        )
+    if (observed is not None or holds_records(observe)) and not is_array:
+        if isinstance(observe, Mapping):
+            observe = dict(zip(order.labels or (), order("the data", observe), strict=True))
+        order.is_fixed = True
+        like = match_species(as_records(observe), network.species)
+        return _Layout(like, pt.constant(like.to_array()), True)
+    watched, measured, noise = read_observe(observe)
+    check_species(network, "observe", watched + measured)
+    if is_array:
+        warn_if_rounded(observed)
+    template = pt.cast(observed, "float64") if is_array else _blank(len(watched), t_end, order)
+    if (data := current_value(template)) is None:
+        raise InputError("observed and t_end must be numbers or pm.Data, not random variables.")
+    return _Layout(Records.from_array(data, watched, measured, noise), template, is_array)
+
+
+def _blank(species: int, t_end: Any, order: ModelCells) -> TensorVariable:
+    """Return a value whose cells have a start at time 0, an end, and nothing between."""
+    if t_end is None:
+        raise InputError("Without data, give t_end, the time at which draws end.")
+    if isinstance(t_end, Variable):
+        t_end = order.arrange("t_end", getattr(t_end, "values", t_end))
+        ends = current_value(t_end)
+    else:
+        ends = t_end = np.asarray(order("t_end", t_end))
+    if (
+        ends is None
+        or ends.dtype.kind not in "iuf"
+        or ends.ndim > 1
+        or not np.all((ends >= 0) & np.isfinite(ends))
+    ):
+        raise InputError(f"t_end must be a finite time, 0 or more, or one per cell; got {t_end}.")
+    unit = np.zeros((2, 1 + species))
+    unit[1, 0] = 1
+    return pt.atleast_1d(pt.cast(t_end, "float64"))[:, None, None] * unit
+
+
+def _build(
+    network: Network,
+    rates: Mapping[str, Any] | None,
+    layout: _Layout,
+    order: ModelCells,
+    size: Any,
+    max_events: Any,
+    keywords: Mapping[str, Any],
+    *,
+    has_cells: bool,
+) -> TensorVariable:
+    records, template, is_real = layout
+    seed = keywords.get("rng")
+    options = Options.from_keywords({**keywords, "rng": 0 if seed is None else seed})
+    is_open = not is_real and len(records) == 1
+    cells = None if is_open else len(records)
+    if size is not None:
+        size = _count("size", size[0] if isinstance(size, tuple) and len(size) == 1 else size)
+        wanted = int(np.asarray(current_value(size)))
+        if cells not in (None, wanted):
+            raise InputError(f"There are {cells} records, but dims or size has {wanted} cells.")
+        check_size(100 * wanted, f"A draw of {wanted:,} cells", "Give fewer as size or dims.")
+        cells = wanted
+    tensor, table = rate_tensor(network, rates, cells, order, _pace(layout))
+    if is_open:
+        template = pt.repeat(template, len(table.values) if size is None else size, axis=0)
+    if is_real:
+        # Planning would find the same faults, but only these records know their files' lines.
+        Problem(network, records, options, table)
+
+    noisy = records.distinct_readings.items()
+    traced = [trace_noise(name, records.noise[name], readings) for name, readings in noisy]
+    parameters = [parameter for _, own in traced for parameter in own]
+    is_constant = isinstance(template, pt.TensorConstant)
+    single = not has_cells and (records.single or not is_constant)
+    names, noise = (records.observed, records.measured), tuple(own for own, _ in traced)
+    experiment = Experiment(network, *names, options, noise, table, is_real, single, order.ties)
+    if is_real:
+        experiment.plan(np.asarray(current_value(template)))
+
+    if max_events is None:
+        longest = 3 * template.shape[1] + 100 if is_real else 1000
+        max_events = pt.maximum(longest, 5000 // template.shape[0])
+    rng = pytensor.shared(np.random.default_rng())
+    room = _count("max_events", max_events)
+    return ReactionProcessRV(experiment)(rng, tensor, template, room, *parameters)
+
+
+def _warn_if_impossible(process: ObservedProcess, records: Records) -> None:
+    """Name the row now, since a sampler would only say that its first logp is -inf."""
+    problem = process.planned.problem
+    if not process.planned.is_noisy:
+        found = process.likelihood.evaluate(problem.rates.values)
+        if found.outcome.max() == Outcome.IMPOSSIBLE:
+            check_evaluation(replace(problem, records=records), found, noisy=False)
+
+
+def _pace(layout: _Layout) -> float:
+    """Return roughly how many events happen in a cell in unit time, as far as the records tell."""
+    records = layout.records
+    span = np.max(records.times[records.offsets[1:] - 1] - records.times[records.offsets[:-1]])
+    events = np.diff(records.offsets).max() + np.nanmax(np.abs(records.readings), initial=0)
+    return float((events + (10 if layout.is_real else 1000)) / span) if span else np.inf
+
+
+def _count(name: str, value: Any) -> TensorVariable:
+    number = current_value(value) if isinstance(value, Variable) else value
+    whole_number(name, number[()] if isinstance(number, np.ndarray) else number, 1)
+    return pt.cast(value if isinstance(value, Variable) else np.int64(value), "int64")

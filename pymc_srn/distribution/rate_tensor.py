@@ -1,0 +1,99 @@
+"""Lay out rates that may be model variables as one tensor, and choose numbers to plan with."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_srn.distribution.labels import ModelCells
+from pymc_srn.errors import InputError
+from pymc_srn.graphs.tensors import current_value, initial_values
+from pymc_srn.network.expression import Symbol, factors
+from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable, map_entries, rate_layout, rate_table
+
+
+def rate_tensor(
+    network: Network,
+    rates: Mapping[str, Any] | None,
+    cells: int | None,
+    order: ModelCells,
+    pace: float,
+) -> tuple[pt.TensorVariable, RateTable]:
+    """Return the rates as a tensor (set, epoch, parameter), and checked at the initial point.
+
+    With ``cells=None``, the rates say how many cells there are. ``pace`` is the rate of events in
+    the data, against which the initial point is judged.
+    """
+    rate_layout(network, rates)
+    given = {} if rates is None else dict(rates.items())
+    given = map_entries(given, lambda name, entry: _as_entry(name, entry, order))
+    entries = [entry for epoch in rate_layout(network, given)[0] for entry in epoch]
+    symbolic = [entry for entry in entries if isinstance(entry, Variable)]
+    starts = dict(zip(symbolic, initial_values(symbolic), strict=True))
+    if cells is None:
+        numbers = (starts[entry] if isinstance(entry, Variable) else entry for entry in entries)
+        cells = max(map(np.size, numbers), default=1)
+
+    speeds = {
+        factor.name
+        for reaction in network.reactions
+        for factor in factors(reaction.law)
+        if isinstance(factor, Symbol)
+    }
+
+    def table(signed: bool) -> RateTable:
+        def number(name: str, entry: Any) -> Any:
+            if not isinstance(entry, Variable):
+                return entry
+            # A prior may start at 0 or below, where no plan would suit the posterior.
+            default = network.rates.get(name)
+            typical = default if isinstance(default, float) and default else 1.0
+            start = starts.get(entry)
+            start = np.asarray(typical if start is None else start, dtype=float)
+            start = np.where(np.isfinite(start) & (start != 0), start, typical)
+            if name in speeds and current_value(entry) is None:
+                # A vague prior may start at its mean, 270,000 for LogNormal(0, 5). Planning there
+                # would take minutes, and would project what the posterior lets us solve exactly.
+                start = np.where(start > 1000 * pace, 100 * pace, start)
+            return start if signed else np.abs(start)
+
+        return rate_table(network, map_entries(given, number), cells)
+
+    try:
+        planning = table(signed=True)
+    except InputError:
+        planning = table(signed=False)
+    if not entries:
+        return pt.as_tensor_variable(planning.values), planning
+    tensors = [
+        pt.cast(entry, "float64")
+        if isinstance(entry, Variable)
+        else pt.constant(np.asarray(entry, dtype=float))
+        for entry in entries
+    ]
+    shape = planning.values.shape[1:]
+    if all(tensor.ndim == 0 for tensor in tensors):
+        return pt.stack(tensors).reshape((1, *shape)), planning
+    sets = next(tensor for tensor in tensors if tensor.ndim).shape[0]
+    columns = [tensor if tensor.ndim else pt.alloc(tensor, sets) for tensor in tensors]
+    return pt.stack(columns, axis=1).reshape((sets, *shape)), planning
+
+
+def _as_entry(name: str, entry: Any, order: ModelCells) -> Any:
+    """Put cells in order, and make anything that holds a variable a single tensor."""
+    entry = order(f"the rate {name!r}", entry)
+    items = entry if isinstance(entry, list | tuple) else [entry]
+    if not any(isinstance(item, Variable) for item in items):
+        return entry
+    # A variable from pymc.dims holds its plain tensor in `values`.
+    plain = [getattr(item, "values", item) for item in items]
+    tensor = pt.as_tensor_variable(plain if items is entry else plain[0])
+    if tensor.ndim > 1:
+        raise InputError(
+            f"The rate {name!r} has {tensor.ndim} dimensions. Give a scalar, or a vector with one "
+            "entry for each cell; for a rate that changes in time, use a Schedule."
+        )
+    return order.arrange(f"the rate {name!r}", tensor)

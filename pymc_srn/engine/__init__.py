@@ -1,0 +1,1 @@
+"""The plan that gives each block a solver, and the likelihood that joins them."""

@@ -1,0 +1,79 @@
+"""Tell the user when an evaluation failed or is inaccurate, where, and what to do."""
+
+import warnings
+
+import numpy as np
+
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.problem.feasibility import witness
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import Evaluation, Outcome, Request
+
+
+def rule_out(problem: Problem, request: Request, found: Evaluation) -> Evaluation:
+    """Say so where particles died because nothing can make the data."""
+    for cell in np.flatnonzero(found.outcome == Outcome.PARTICLES_DIED)[:8]:
+        if witness(problem, int(found.row[cell]), request.rates, request.noise_table) is None:
+            found.outcome[cell] = Outcome.IMPOSSIBLE
+    return found
+
+
+def is_inaccurate(problem: Problem, evaluation: Evaluation, noisy: bool) -> bool:
+    """Say whether truncation matters; beside Monte Carlo noise, only a larger error does."""
+    return not evaluation.error.sum() <= max(problem.options.tol, 1e-2 if noisy else 1e-6)
+
+
+def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> None:
+    """Raise if there is no likelihood to give, and warn if it is 0 or inaccurate."""
+    cell = int(np.argmax(evaluation.outcome))
+    outcome = evaluation.outcome[cell]
+    place = problem.records.where(int(evaluation.row[cell])) if outcome else ""
+    others = int(np.sum(evaluation.outcome == outcome)) - 1
+    place += f" (and in {others:,} more cells)" if others else ""
+    if outcome == Outcome.BAD_PROPENSITY:
+        reactions = problem.network.reactions
+        laws = [f"'{reaction}'" for reaction in reactions if reaction.constant is None]
+        raise InputError(
+            f"A propensity is negative or not finite in a state that is reached by {place}. Check "
+            + (f"{', '.join(laws[:5])}: bound a law with max(0, ...), or " if laws else "")
+            + "the rates."
+        )
+    if outcome == Outcome.TOO_COSTLY:
+        raise InputError(
+            f"The likelihood was cut off at {place}: the hidden species react too often, or grow "
+            "without bound, at these rates. Check their units, that the data suit them, and that "
+            "the network is not explosive."
+            + (
+                " If they are right, raise max_states, which raises the work allowed too."
+                * (not noisy)
+            )
+        )
+    if outcome == Outcome.IMPOSSIBLE:
+        warnings.warn(
+            f"The data are impossible at these rates: nothing can cause {place}, so the "
+            "log-likelihood is -inf. Check that row, the initial counts, and any rate of 0.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    elif outcome == Outcome.UNREACHED:
+        warnings.warn(
+            f"No state that was tried leads to {place}, so the log-likelihood is not known. Check "
+            "that the network can make that row; if it can, raise max_counts or max_states.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    elif outcome == Outcome.PARTICLES_DIED:
+        warnings.warn(
+            f"Every particle died at {place}, so there is no estimate, although the data may be "
+            "possible. Raise particles, keep the species that drive the observed reactions, or try "
+            "rates nearer the data.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    elif is_inaccurate(problem, evaluation, noisy):
+        warnings.warn(
+            f"The state space could not be widened enough: the log-likelihood is too low by about "
+            f"{evaluation.error.sum():.1g}. Raise max_counts or max_states.",
+            AccuracyWarning,
+            stacklevel=4,
+        )

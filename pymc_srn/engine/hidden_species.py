@@ -1,0 +1,73 @@
+"""The hidden species of each cell, gathered from the blocks that hold them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_srn.engine.diagnosis import rule_out
+from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.ffsp.exact import CHUNK_WORK
+from pymc_srn.problem.requests import Evaluation, Request, States
+from pymc_srn.problem.solver import Solver
+
+
+def hidden_species(
+    likelihood: Likelihood,
+    requests: Sequence[Request],
+    times: np.ndarray,
+    species: tuple[str, ...],
+    *,
+    smoothed: bool,
+    draws: int = 0,
+) -> list[list[States]]:
+    """Return, for each point and cell, the states at the times within its record."""
+    cells = len(likelihood.problem.records)
+    work = sum(solver.work for solver in likelihood.solvers_for(species))
+    tasks = [(r, cell, times, species, smoothed, draws) for r in requests for cell in range(cells)]
+    found = likelihood.map(_of_cell, tasks, work / cells > CHUNK_WORK / 4)
+    return [found[first : first + cells] for first in range(0, len(found), cells)]
+
+
+def _of_cell(
+    likelihood: Likelihood,
+    request: Request,
+    cell: int,
+    times: np.ndarray,
+    species: tuple[str, ...],
+    smoothed: bool,
+    draws: int,
+) -> States:
+    records = likelihood.problem.records
+    rows = records.offsets[cell : cell + 2]
+    inside = times[(times >= records.times[rows[0]]) & (times <= records.times[rows[1] - 1])]
+
+    def gather(solvers: Sequence[Solver], draws: int) -> States:
+        total = States(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
+        for solver in solvers:
+            if len(inside) and set(solver.block.species).intersection(species):
+                if smoothed and not solver.draws_paths:
+                    solver = likelihood.particle_solver(solver.block)
+                found = solver.states(request, cell, inside, smoothed=smoothed, draws=draws)
+            else:
+                found = States(solver.evaluate(request, range(cell, cell + 1)))
+            total.evaluation.add(found.evaluation, range(1), rows)
+            total.pmf |= {name: pmf for name, pmf in found.pmf.items() if name in species}
+            total.paths |= {name: path for name, path in found.paths.items() if name in species}
+            total.truncation_error += found.truncation_error
+            if len(found.samples):
+                total.samples = np.minimum(total.samples, found.samples)
+                total.estimate += found.estimate
+        return total
+
+    solvers = likelihood.solvers_for(species)
+    whole = gather(solvers, draws)
+    # Species that influence nothing seen can make a block too large to stay free of noise. The
+    # likelihood and the other species' marginals are then found without them.
+    spoilt = {name for solver in solvers if solver.is_noisy for name in solver.block.species}
+    if any(spoilt.intersection(solver.block.species) for solver in likelihood.part("noise-free")):
+        core = gather(likelihood.solvers, 0)
+        whole.pmf |= core.pmf
+        whole.evaluation.loglik[:] = 0.0
+        whole.evaluation.add(core.evaluation, range(1), rows)
+    rule_out(likelihood.problem, request, whole.evaluation)
+    return whole

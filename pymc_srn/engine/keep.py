@@ -1,0 +1,99 @@
+"""Choose the species that a projection keeps in its FFSP.
+
+Keeping a species removes its share of the Monte Carlo noise, and that share is largest for those
+that drive the observed reactions. So they come first, then what drives them, and so on upstream,
+for as long as the FFSP costs no more than the noise that it removes is worth.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pymc_srn.ffsp.kinetics import Scheme
+from pymc_srn.ffsp.starts import FixedStarts, StationaryStarts
+from pymc_srn.network.base import columns
+from pymc_srn.network.conservation import null_space
+from pymc_srn.particles.pilot import pilot_propensities, pilot_states
+from pymc_srn.problem.blocks import Block, species_read
+from pymc_srn.problem.problem import Problem
+
+# Multiplications allowed for each reaction of a particle. One more species about halves the
+# variance, and at this figure the FFSP takes two or three times as long as the particles.
+_WORTH = 50.0
+_PLANNED_PARTICLES = 250  # a sampler left to choose mostly needs fewer than the default
+_TABLE_STATES = 2e6  # states times rows of the longest record, which the tables' memory follows
+
+
+def close_kept(problem: Problem, block: Block, kept: Iterable[str]) -> tuple[str, ...]:
+    """Return the kept species of a block, with those that conservation then determines."""
+    return _closure(block, _totals(problem, block), set(kept))
+
+
+def _totals(problem: Problem, block: Block) -> np.ndarray:
+    """Return the combinations of a block's counts that the start and the data fix at all times."""
+    starts = StationaryStarts if problem.network.stationary and block.species else FixedStarts
+    return starts(problem, Scheme.build(problem, block, block.species)).totals
+
+
+def _closure(block: Block, totals: np.ndarray, kept: set[str]) -> tuple[str, ...]:
+    dropped = [i for i, name in enumerate(block.species) if name not in kept]
+    free = dropped
+    if totals[:, dropped].any():
+        free = np.array(dropped)[null_space(totals[:, dropped]).any(axis=0)].tolist()
+    return tuple(name for i, name in enumerate(block.species) if i not in free)
+
+
+def choose_kept(problem: Problem, block: Block, required: tuple[str, ...]) -> tuple[str, ...]:
+    """Choose what to keep beside the ``required`` species, but never all of them."""
+    totals, counts = _totals(problem, block), pilot_states(problem, block)
+    kept, states = _closure(block, totals, set()), 1.0
+    waiting = [*required, *_drivers(problem, block, problem.records.observed)]
+    for name in waiting:  # it grows as species are kept
+        if name in kept or name not in block.species:
+            continue
+        wider, more = _closure(block, totals, {*kept, name}), states * _width(counts[name])
+        if name in required or (
+            wider != block.species and _affordable(problem, block, wider, more)
+        ):
+            drivers = _drivers(problem, block, [n for n in wider if n not in kept])
+            waiting += [other for other in drivers if other not in waiting]
+            kept, states = wider, more
+    return kept
+
+
+def _width(counts: np.ndarray) -> float:
+    """Guess how many counts the FFSP needs for a species, which is more than a pilot run sees."""
+    spread = float(np.ptp(counts))
+    return spread + 1 if spread < 2 else 1.15 * spread + 2
+
+
+def _affordable(problem: Problem, block: Block, kept: tuple[str, ...], states: float) -> bool:
+    """Weigh the FFSP's multiplications against the particles' reactions, and check its memory."""
+    network, timeline = problem.network, problem.timeline
+    if states > min(
+        problem.options.max_states / 4, _TABLE_STATES / np.diff(timeline.offsets).max()
+    ):
+        return False
+    flux = pilot_propensities(problem, block)
+    moved = network.stoichiometry[:, columns(network, (*kept, *problem.records.observed))]
+    projected = [j for j in block.reactions if moved[j].any()]
+    fastest = sum(
+        flux[j].max() if species_read(network, network.reactions[j]) & {*kept} else flux[j].mean()
+        for j in projected
+    )
+    length, rows = timeline.duration.sum(), len(timeline.duration)
+    multiplications = states * (1 + len(projected)) * (fastest * length + 15 * rows)
+    reactions = sum(values.mean() for values in flux.values()) * length + 2 * rows
+    particles = problem.options.particles or _PLANNED_PARTICLES
+    return multiplications <= _WORTH * particles * reactions
+
+
+def _drivers(problem: Problem, block: Block, species: Iterable[str]) -> list[str]:
+    """Return the block's species that the reactions changing these ones read, busiest first."""
+    network, flux = problem.network, pilot_propensities(problem, block)
+    changed = network.stoichiometry[:, columns(network, species)].any(axis=1)
+    weight: dict[str, float] = {}
+    for j in block.reactions:
+        for name in species_read(network, network.reactions[j]) if changed[j] else ():
+            weight[name] = weight.get(name, 0.0) + flux[j].mean()
+    return sorted((name for name in block.species if name in weight), key=lambda n: -weight[n])

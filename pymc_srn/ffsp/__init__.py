@@ -1,0 +1,1 @@
+"""The filtered finite state projection (FFSP)."""

@@ -1,0 +1,127 @@
+"""A block solved exactly: the FFSP on all of its species."""
+
+from contextlib import suppress
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.compiled.structs import EMPTY
+from pymc_srn.ffsp.kernels.structures import Job, Segments
+from pymc_srn.ffsp.segments import build_population, build_segments, build_term_segments
+from pymc_srn.ffsp.widening import StateSpace
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
+from pymc_srn.problem.solver import Solver
+from pymc_srn.problem.timeline import cut, is_population, select
+from pymc_srn.states.stationary import NoStationaryDistribution
+
+# Multiplications that make a chunk of cells worth a thread's while, and the most chunks.
+CHUNK_WORK, _MOST_CHUNKS = 4e6, 16
+
+
+class ExactSolver(Solver):
+    """Keeps every species. It raises `TooLarge` past ``most`` states."""
+
+    method, has_gradient, is_noisy, is_biased, draws_paths = "ffsp", True, False, False, True
+
+    def __init__(
+        self, problem: Problem, block: Block, kept: tuple[str, ...] = (), most: int | None = None
+    ) -> None:
+        super().__init__(problem, block, block.species)
+        self.space, request = StateSpace(problem, block, block.species), problem.request
+        self.stationary = problem.network.stationary and bool(block.species)
+        self._population = is_population(problem.timeline)
+        self.segments = lru_cache(maxsize=None)(self._segments)
+        self._output_segments = lru_cache(maxsize=4096)(self._build_output_segments)
+
+        shared = len(request.rates) == 1
+        groups = self._split(shared) if self.stationary else [range(len(problem.records))]
+        trials = [
+            (self.segments(cells, shared, False), self._job(request, cells)) for cells in groups
+        ]
+        self.space.fit(trials, most)
+        self.work = self.space.work + 100.0 * sum(len(segments.row) for segments, _ in trials)
+        self.size = self.space.root.size
+        self._splits = [self._split(shared) for shared in (False, True)]
+
+    def chunks(self, shared: bool) -> list[range]:
+        return self._splits[shared]
+
+    def _split(self, shared: bool) -> list[range]:
+        offsets = self.problem.timeline.offsets
+        if self.stationary:
+            # Consecutive cells share a start if their first rates are the same.
+            epoch = self.problem.timeline.epoch[offsets[:-1]]
+            bounds = np.flatnonzero((np.diff(epoch, prepend=-1, append=-1) != 0) | (not shared))
+        else:
+            count = int(np.clip(self.work / CHUNK_WORK, 1, _MOST_CHUNKS))
+            count = 1 if count == 1 or (shared and self._population) else count - count % 2
+            bounds = np.unique(np.searchsorted(offsets, np.linspace(0, offsets[-1], count + 1)))
+        return [range(*pair) for pair in pairwise(bounds.tolist())]
+
+    def _segments(self, cells: range, shared: bool, terms: bool) -> Segments:
+        timeline, start_of = select(self.problem.timeline, cells), self.problem.start_of[cells]
+        if terms:
+            return build_term_segments(self.space.layout, timeline, start_of)
+        build = build_population if shared and self._population else build_segments
+        return build(self.space.layout, timeline, start_of)
+
+    def _job(self, request: Request, cells: range, **asked: Any) -> Job:
+        own = slice(None) if len(request.rates) == 1 else slice(cells.start, cells.stop)
+        return Job(request.rates[own], request.noise_table, self.problem.options.tol, **asked)
+
+    def evaluate(self, request: Request, cells: range) -> Evaluation:
+        shared = len(request.rates) == 1
+        segments = self.segments(cells, shared, request.terms)
+        cotangent = segments.multiplicity if request.backward else EMPTY
+        if request.cotangent is not None:
+            weights = request.cotangent[cells.start : cells.stop]
+            cotangent = np.bincount(segments.probe_of, weights, len(segments.multiplicity))
+        job = self._job(request, cells, cotangent=cotangent, with_terms=request.terms)
+        with suppress(NoStationaryDistribution):
+            result = (answer := self.space.solve(segments, job)).evaluation(segments)
+            if request.cotangent is not None:
+                result.rates_bar, result.noise_bar = answer.gradient(), answer.job.noise_bar
+            return result
+        result = Evaluation.zeros(len(cells))
+        result.loglik[:], result.outcome[:] = -np.inf, Outcome.TOO_COSTLY
+        result.row[:] = self.problem.records.offsets[cells]
+        return result
+
+    def states(
+        self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
+    ) -> States:
+        cells, species = range(cell, cell + 1), self.block.species
+        segments = self._output_segments(cell, times.tobytes(), smoothed)
+        job = self._job(request, cells, cotangent=segments.multiplicity, outputs=len(times))
+        answer = self.space.solve(segments, job)
+        result = States(answer.evaluation(segments), truncation_error=answer.error)
+        pmfs = answer.job.smoothed if smoothed else answer.job.filtered
+        if result.evaluation.outcome[0]:
+            return result
+        result.pmf = dict(zip(species, answer.marginals(segments, pmfs), strict=True))
+
+        rng = np.random.default_rng([request.seed, cell, *self.block.reactions[:1]])
+        uniforms = rng.random((draws, len(times)))
+        drawn = np.empty(uniforms.shape, dtype=np.int64)
+        for draw, row in enumerate(uniforms):
+            if smoothed:
+                one = job.replace(uniforms=row, judged=False, in_logs=answer.in_logs)
+                drawn[draw] = answer.truncation.solve(segments, one, np.inf).job.drawn
+            else:
+                cumulative = pmfs.cumsum(axis=1)
+                drawn[draw] = (cumulative <= row[:, None] * cumulative[:, -1:]).sum(axis=1)
+        lattice = answer.truncation.lattice
+        states = lattice.first[segments.subspaces[segments.output >= 0]] + drawn
+        counts = np.moveaxis(lattice.counts[states].astype(np.int64), 2, 0)
+        result.paths = dict(zip(species, counts, strict=True))
+        return result
+
+    def _build_output_segments(self, cell: int, times: bytes, smoothed: bool) -> Segments:
+        cells = range(cell, cell + 1)
+        timeline = cut(select(self.problem.timeline, cells), np.frombuffer(times), output=True)
+        start_of = self.problem.start_of[cells]
+        return build_segments(self.space.layout, timeline, start_of, filtered=not smoothed)

@@ -1,0 +1,108 @@
+"""The backward pass, which is the adjoint of the forward one.
+
+The likelihood is linear in rho, and beta is its derivative by rho.
+"""
+
+import math
+
+from pymc_srn.compiled.jit import subroutine
+from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.spans import Span, address_of, at
+from pymc_srn.compiled.vectors import add_up, copy, dot
+from pymc_srn.ffsp.kernels.powers import apply_powers_adjoint
+from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
+from pymc_srn.ffsp.kernels.uniformisation import Sparse, uniformise_adjoint
+from pymc_srn.ffsp.kernels.unrolled import UNROLLED, cross_jumps_adjoint
+from pymc_srn.ffsp.kernels.updates import (
+    choose_state,
+    credit_readings,
+    is_read,
+    jump_adjoint,
+    rescale,
+    states_in,
+    weigh,
+)
+from pymc_srn.ffsp.kernels.workspace import Workspace, moves_of, power_table, slot_of, sparse
+
+
+@linked
+def backward(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
+    """Take ``work.beta`` back through the steps on the tape."""
+    cache, beta, scratch, index = work.cache, work.beta, work.scratch, work.taken
+    while index > 0:
+        index -= 1
+        step, factors = at(work.steps, 5 * index), at(work.factors, 2 * index)
+        segment, ends, stages, crossed = step[0], step[1], step[2], at(work.tape, step[4])
+        kind, probe = (segments.jump[segment], segments.probe[segment]) if ends else (-1, -1)
+        slot = slot_of(node, segments, job, work, segment, kind >= 0)
+        work.dirty[slot] = 1
+        if ends == UNROLLED:
+            index = cross_jumps_adjoint(node, segments, work, slot, index) + 1
+            continue
+        n, stride = cache.size[slot], cache.rate.shape[2]
+        is_weighed = ends != 0 and probe < 0 and is_read(segments, segment)
+        size = states_in(node.lattice, segments, segment + 1)[1] if kind >= 0 else n
+        rho, share = at(crossed, n if kind >= 0 or is_weighed else 0), at(scratch, stride)
+
+        if probe >= 0 and job.loglik[probe] > -math.inf:
+            weigh(node, segments, job, cache, segment, n, scratch)
+            weight = work.cotangent[probe] / dot(scratch, rho, n)
+            for x in range(n):
+                beta[x] += weight * scratch[x]
+                share[x] = weight * scratch[x] * rho[x]
+            credit_readings(node, segments, job, cache, segment, address_of(share))
+        if len(job.smoothed) and ends and segments.output[segment] >= 0:
+            _smooth(job, segments.output[segment], size, rho, beta, scratch)
+
+        if factors[1] != 1.0:
+            work.faint |= rescale(beta, size, factors[1], beta)
+        flow = at(cache.flow, slot * cache.rate.shape[1] * stride)
+        if kind >= 0:
+            moves, causes = moves_of(node.lattice, cache, slot), at(node.kinetics.first, kind)
+            least = factors[1] / add_up(rho, size) if cache.reflect else 0.0
+            weights, errors = (segments.jumps[segment], least), job.errors
+            jump_adjoint(
+                moves, causes[0], causes[1], n, crossed, beta, scratch, flow, weights, errors
+            )
+            copy(scratch, beta, n)
+            work.dirty[slot_of(node, segments, job, work, segment, False)] = 1
+        elif is_weighed:
+            weigh(node, segments, job, cache, segment, n, scratch)
+            for x in range(n):
+                beta[x] *= scratch[x]
+                share[x] = beta[x] * crossed[x]
+            credit_readings(node, segments, job, cache, segment, address_of(share))
+
+        generator, occupancy = sparse(node.lattice, cache, slot), at(cache.occupancy, slot * stride)
+        if stages == 0 and factors[0] > 0.0:
+            _stand_still(generator, factors[0], crossed, beta, flow, occupancy)
+        elif stages and work.dense:
+            table, offset = power_table(work, slot, n), work.power_tables[slot, 3]
+            powers, adjoints = at(work.powers, offset), at(work.power_bars, offset)
+            apply_powers_adjoint(table, n, powers, adjoints, factors[0], crossed, beta, scratch)
+        elif stages:
+            terms = at(work.tape, step[3])
+            uniformise_adjoint(generator, factors[0], terms, stages, beta, scratch, flow, occupancy)
+
+
+@subroutine
+def _stand_still(
+    generator: Sparse, time: float, rho: Span, beta: Span, flow: Span, occupancy: Span
+) -> None:
+    """Add the adjoints of a segment in which nothing moves and every state is alike."""
+    for x in range(generator.size):
+        occupancy[x] += time * rho[x] * beta[x]
+    for band in range(generator.band_count):
+        fields = at(generator.bands, 4 * band)
+        for x in range(fields[1], fields[2]):
+            flow[fields[0] * generator.stride + x] += time * rho[x] * beta[x + fields[3]]
+
+
+@subroutine
+def _smooth(job: Job, output: int, n: int, rho: Span, beta: Span, scratch: Span) -> None:
+    """Record the smoothed pmf. To draw a path, pick a state and condition all before it on that."""
+    for x in range(n):
+        scratch[x] = rho[x] * beta[x]
+    chosen = choose_state(job, output, n, scratch)
+    for x in range(n if chosen >= 0 else 0):
+        beta[x] = 1.0 / rho[x] if x == chosen else 0.0

@@ -1,0 +1,150 @@
+"""Evaluate a block's propensities on a subspace, and carry their adjoints back to the rates."""
+
+import numpy as np
+
+from pymc_srn.compiled.jit import inlined, subroutine
+from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.spans import Floats, Floats2, Floats3, Ints, Span, at
+from pymc_srn.compiled.structs import Struct
+from pymc_srn.ffsp.kernels.structures import Job, Node
+from pymc_srn.laws.interpreter import evaluate, pullback
+
+
+class Generators(Struct):
+    """A cache of generators. Each context has its own slot if they all fit, else they share one."""
+
+    mutable = True
+    rates: Floats2  # (epoch, parameter)
+    rates_bar: Floats2
+    reflect: int  # keep all mass in the box, to see how much the edge matters
+    key: Ints  # (slot) what it holds: a context, or a row of the tables
+    size: Ints  # (slot) the number of states
+    subspace: Ints  # (slot)
+    epoch: Ints  # (slot)
+    observed: Floats2  # (slot, observed)
+    rate: Floats3  # (slot, reaction, index), 0 for a hidden reaction that leaves the box
+    total: Floats2  # (slot, index) the rate of leaving each state
+    loss: Floats2  # (slot, index) the part of it that leaves the subspace
+    exits: Floats2  # (slot, index) the rate of the hidden reactions that would leave the box
+    invalid: Floats2  # (slot, index + 1) marks states with an unusable propensity, then any
+    fastest: Floats  # (slot) the largest total
+    least_loss: Floats  # (slot) the smallest rate at which a state loses mass from the subspace
+    flow: Floats3  # the adjoint of `rate` as inflow
+    occupancy: Floats2  # minus the adjoint of `total`: the time spent in a state, given all data
+    known: Floats  # scratch for readings: counts, and then a number for each
+    counts: Floats  # scratch for the rate laws, as are the next two
+    values: Floats
+    adjoints: Floats
+
+
+@linked
+def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
+    """Evaluate a slot's generator."""
+    kinetics, lattice = node.kinetics, node.lattice
+    n, first, stride = cache.size[slot], lattice.first[cache.subspace[slot]], cache.rate.shape[2]
+    reactions, species = len(kinetics.table), lattice.counts.shape[1]
+    theta = at(cache.rates, cache.epoch[slot] * cache.rates.shape[1])
+    total, invalid = at(cache.total, slot * stride), at(cache.invalid, slot * (stride + 1))
+    loss, exits = at(cache.loss, slot * stride), at(cache.exits, slot * stride)
+    for i in range(cache.observed.shape[1]):
+        cache.counts[species + i] = cache.observed[slot, i]
+    for x in range(n):
+        total[x] = invalid[x] = loss[x] = exits[x] = 0.0
+    invalid[stride] = 0.0
+
+    for j in range(reactions):
+        scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)
+        rate = at(cache.rate, (slot * reactions + j) * stride)
+        _known_factors(node, job, cache.key[slot], j, first, n, rate)
+        if kinetics.coupled[j] and scalar != 0.0:
+            for x in range(n):
+                if rate[x] != 0.0:
+                    rate[x] *= _coupled(node, cache, theta, j, first + x)
+        face = at(lattice.face, j * lattice.face.shape[1] + first)
+        hidden = j < kinetics.first[0]
+        for x in range(n):
+            propensity = scalar * rate[x] if rate[x] != 0.0 and scalar != 0.0 else 0.0
+            if not 0.0 <= propensity < np.inf:
+                propensity, invalid[x], invalid[stride] = 0.0, 1.0, 1.0
+            leaves = hidden and face[x] >= 0
+            total[x] += propensity if hidden and not leaves else 0.0
+            loss[x] += 0.0 if hidden else propensity
+            exits[x] += propensity if leaves else 0.0
+            rate[x] = 0.0 if leaves else propensity
+
+    fastest, least_loss = 0.0, np.inf
+    for x in range(n):
+        loss[x] += 0.0 if cache.reflect else exits[x]
+        total[x] = loss[x] + (0.0 if invalid[x] else total[x])
+        fastest, least_loss = max(fastest, total[x]), min(least_loss, loss[x])
+    # Mass that reaches an invalid state stays there, to be found when the segment ends.
+    for j in range(kinetics.first[0] if invalid[stride] else 0):
+        for x in range(n):
+            cache.rate[slot, j, x] *= 1.0 - invalid[x]
+    cache.fastest[slot], cache.least_loss[slot] = fastest, min(fastest, least_loss)
+
+
+@inlined
+def _coupled(node: Node, cache: Generators, theta: Span, j: int, state: int) -> float:
+    for i in range(node.lattice.counts.shape[1]):
+        cache.counts[i] = node.lattice.counts[state, i]
+    program = len(node.kinetics.table) + j
+    return evaluate(node.kinetics.programs, program, theta, cache.counts, cache.values)
+
+
+@subroutine
+def _known_factors(node: Node, job: Job, key: int, j: int, first: int, n: int, out: Span) -> None:
+    kinetics, lattice, tables = node.kinetics, node.lattice, job.tables
+    factor = at(lattice.factor, j * lattice.factor.shape[1] + first)
+    if kinetics.table[j] < 0:
+        for x in range(n):
+            out[x] = factor[x]
+    else:
+        table = at(tables, (key * tables.shape[2] + kinetics.table[j]) * tables.shape[3])
+        for x in range(n):
+            out[x] = factor[x] * table[x]
+
+
+@linked
+def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
+    """Move a slot's adjoints into the gradient, and into the truncation error of each face.
+
+    That error is the expected number of attempts to cross a reflecting face, given all the data.
+    It spoils the slot, which must be filled again.
+    """
+    kinetics, lattice = node.kinetics, node.lattice
+    n, first, stride = cache.size[slot], lattice.first[cache.subspace[slot]], cache.rate.shape[2]
+    reactions, species = len(kinetics.table), lattice.counts.shape[1]
+    epoch = cache.epoch[slot] * cache.rates.shape[1]
+    theta, theta_bar = at(cache.rates, epoch), at(cache.rates_bar, epoch)
+    occupancy, known = at(cache.occupancy, slot * stride), at(cache.total, slot * stride)
+    for i in range(cache.observed.shape[1]):
+        cache.counts[species + i] = cache.observed[slot, i]
+
+    for j in range(reactions):
+        scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)
+        _known_factors(node, job, cache.key[slot], j, first, n, known)
+        flow = at(cache.flow, (slot * reactions + j) * stride)
+        face = at(lattice.face, j * lattice.face.shape[1] + first)
+        scalar_bar = 0.0
+        for x in range(n):
+            leaves = face[x] >= 0 and j < kinetics.first[0]
+            bar, flow[x] = (0.0 if leaves else flow[x]) - occupancy[x], 0.0
+            if known[x] == 0.0 or bar == 0.0:
+                continue
+            coupled = _coupled(node, cache, theta, j, first + x) if kinetics.coupled[j] else 1.0
+            propensity = scalar * known[x] * coupled
+            if not 0.0 <= propensity < np.inf:
+                continue
+            if leaves and cache.reflect:
+                job.errors[face[x]] += propensity * occupancy[x]
+                continue
+            if kinetics.coupled[j]:
+                seed = bar * scalar * known[x]
+                pullback(
+                    kinetics.programs, reactions + j, seed, cache.values, cache.adjoints, theta_bar
+                )
+            scalar_bar += bar * known[x] * coupled
+        pullback(kinetics.programs, j, scalar_bar, cache.values, cache.adjoints, theta_bar)
+    for x in range(n):
+        occupancy[x] = 0.0

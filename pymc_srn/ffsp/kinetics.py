@@ -1,0 +1,98 @@
+"""A block's reactions as seen from the species that its FFSP keeps.
+
+Each propensity is split into factors by what they read, so that little is left to compute when the
+rates change, and so that a projection estimates only what involves dropped species.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_srn.ffsp.kernels.structures import Kinetics
+from pymc_srn.laws.programs import compile_programs
+from pymc_srn.laws.readings import Reading, compile_noise
+from pymc_srn.network.base import columns
+from pymc_srn.network.expression import Call, Expression, Number, Symbol, factors, product, symbols
+from pymc_srn.network.reaction import Reaction
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.timeline import jump_kinds
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """The reactions that change a kept or an observed species, in the order of `Kinetics`."""
+
+    species: tuple[str, ...]
+    reactions: tuple[int, ...]
+    needs: np.ndarray  # (reaction, species)
+    steps: np.ndarray  # (reaction, species)
+    kind: np.ndarray  # (reaction) the block's own number for its jump, or -1
+    own_kind: np.ndarray  # (kind + 1) that number for each of the timeline's kinds, then -1
+    fixed: tuple[Expression, ...]  # (reaction) the factor that reads kept counts alone
+    dropped: tuple[Expression, ...]  # (table) the distinct factors that read dropped species
+    observed: list[int]  # the columns of observed counts that the other factors read
+    readings: dict[int, Reading]  # by column, those that the kept species determine
+    kinetics: Kinetics
+
+    @classmethod
+    def build(cls, problem: Problem, block: Block, kept: tuple[str, ...]) -> Scheme:
+        network, records = problem.network, problem.records
+        changes, kinds = jump_kinds(network, records.observed)
+        steps = network.stoichiometry[:, columns(network, kept)]
+        reactions = [j for j in block.reactions if kinds[j] >= 0 or steps[j].any()]
+        reactions.sort(key=lambda j: kinds[j])
+        own = np.unique([kinds[j] for j in reactions if kinds[j] >= 0]).astype(np.int64)
+        own_kind = np.full(len(changes) + 1, -1)
+        own_kind[own] = np.arange(len(own))
+        kind = own_kind[kinds[reactions]]
+
+        dropped = set(block.species) - set(kept)
+        parts = [_split(network.reactions[j], set(kept), dropped) for j in reactions]
+        scalars, fixed, coupled, estimated = ([part[i] for part in parts] for i in range(4))
+        one = product([])
+        tables = tuple(dict.fromkeys(factor for factor in estimated if factor != one))
+        read = {name for factor in (*scalars, *coupled) for name in symbols(factor)}
+        observed = [i for i, name in enumerate(records.observed) if name in read]
+        readings = problem.readings_of(kept)
+        counts = [*kept, *(records.observed[i] for i in observed)]
+        kinetics = Kinetics(
+            programs=compile_programs([*scalars, *coupled], network.parameters, counts),
+            coupled=np.array([factor != one for factor in coupled], np.int64),
+            table=np.array([tables.index(f) if f != one else -1 for f in estimated], np.int64),
+            first=np.searchsorted(kind, np.arange(len(own) + 1)),
+            noise=compile_noise([*readings.values()]),
+        )
+        needs = network._needs[:, columns(network, kept)][reactions]
+        return cls(
+            species=kept,
+            reactions=tuple(reactions),
+            needs=needs,
+            steps=steps[reactions],
+            kind=kind,
+            own_kind=own_kind,
+            fixed=tuple(fixed),
+            dropped=tables,
+            observed=observed,
+            readings=readings,
+            kinetics=kinetics,
+        )
+
+
+def _split(reaction: Reaction, kept: set[str], dropped: set[str]) -> list[Expression]:
+    """Return the factors that read no hidden count, kept ones alone, more, and dropped ones."""
+    groups: list[list[Expression]] = [[], [], [], []]
+    for factor in factors(reaction.law):
+        names = set(symbols(factor))
+        groups[
+            3 if names & dropped else 0 if not names & kept else 1 if names <= kept else 2
+        ].append(factor)
+    parts = [product(group) for group in groups]
+    # Mass action vanishes by itself where a reactant is missing, and the lattice sees to kept ones.
+    for name, count in reaction.reactants.items():
+        if reaction.constant is None and name not in kept:
+            present, group = Call("le", (Number(count), Symbol(name))), 3 if name in dropped else 0
+            parts[group] = Call("where", (present, parts[group], Number(0.0)))
+    return parts

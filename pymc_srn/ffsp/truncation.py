@@ -1,0 +1,178 @@
+"""Run the FFSP of a block in one box."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.arguments import check_size
+from pymc_srn.compiled.interrupts import INTERRUPTED, resume
+from pymc_srn.compiled.linking import link
+from pymc_srn.compiled.structs import EMPTY
+from pymc_srn.errors import InputError
+from pymc_srn.ffsp.kernels.log_ffsp import solve_in_logs
+from pymc_srn.ffsp.kernels.passes import VANISHED, faces_to_widen, judge
+from pymc_srn.ffsp.kernels.structures import NEGLIGIBLE, Job, Lattice, Node, Segments
+from pymc_srn.ffsp.lattice import Layout
+from pymc_srn.ffsp.starts import StationaryStarts
+from pymc_srn.problem.requests import IMPOSSIBLE, Evaluation
+from pymc_srn.states.boxes import Box, StateIndex
+
+_FEWER = "Ask for fewer times, or leave out species with very large counts."
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A finished job, with the truncation that it ran on and the verdict on that truncation."""
+
+    truncation: Truncation
+    job: Job
+    verdict: int
+    in_logs: bool = False
+    through_start: Callable[[Job], np.ndarray] | None = None
+
+    def gradient(self) -> np.ndarray:
+        """Return the gradient by the rates, with what comes through a stationary start."""
+        return self.job.rates_bar + (self.through_start(self.job) if self.through_start else 0.0)
+
+    @property
+    def error(self) -> float:
+        """The estimated truncation error of the log-likelihood."""
+        return float(self.job.errors.sum())
+
+    def evaluation(self, segments: Segments) -> Evaluation:
+        """Read the cells' results off the probes."""
+        job, probe = self.job, segments.probe_of
+        outcome, loglik = job.outcome[probe, 0], job.loglik[probe]
+        failed = segments.row[job.outcome[probe, 1]] if segments.row_of is None else segments.row_of
+        error = self.error / len(probe) if self.verdict else 0.0
+        result = Evaluation(
+            loglik, np.full(len(probe), error), outcome, np.where(outcome, failed, -1)
+        )
+        if job.with_terms:
+            before = np.append(0.0, job.terms[:-1, 1])
+            before[segments.offsets[:-1]] = 0.0
+            with np.errstate(invalid="ignore"):
+                parts = (job.terms[:, 0] - before, job.terms[:, 1] - job.terms[:, 0])
+            result.survival, result.update = (
+                np.bincount(segments.row - segments.row[0], np.where(np.isnan(part), 0.0, part))
+                for part in parts
+            )
+        return result
+
+    def marginals(self, segments: Segments, pmfs: np.ndarray) -> list[np.ndarray]:
+        """Sum ``job.filtered`` or ``job.smoothed`` into ``(output, count)`` for each species."""
+        lattice = self.truncation.lattice
+        states = lattice.states(segments.subspaces[segments.output >= 0])
+        result = []
+        for counts in lattice.counts.T.astype(np.int64):
+            width = counts.max() + 1
+            check_size(width * len(pmfs), "A law with a place for every count", _FEWER)
+            bins = counts[states] + width * np.arange(len(pmfs))[:, None]
+            result.append(
+                np.bincount(bins.ravel(), pmfs.ravel(), width * len(pmfs)).reshape(-1, width)
+            )
+        return result
+
+
+@dataclass(eq=False)
+class Truncation:
+    """The states of one box, ready for the kernel."""
+
+    layout: Layout
+    box: Box
+    lattice: Lattice
+    index: StateIndex
+    children: dict[int, Truncation | None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.links = np.zeros((32, 2), dtype=np.int64)
+        self.node = Node(self.layout.scheme.kinetics, self.lattice, self.links)
+
+    @property
+    def size(self) -> int:
+        """The number of states in the largest subspace."""
+        return self.lattice.start.shape[2]
+
+    def solve(self, segments: Segments, job: Job, budget: float) -> Answer:
+        """Run the kernel; ``budget`` bounds the multiplications of one pass."""
+        start, pullback = EMPTY, None
+        if isinstance(self.layout.starts, StationaryStarts):
+            epoch = segments.epoch[segments.context[0]]  # all the runs share their first rates
+            starts, pullback = self.layout.starts.at(job.rates[0, epoch], self.box)
+            start, places = self.layout.lay(starts, self.index, self.lattice.first)
+        tables = job.tabulate(self.lattice, self.index) if job.tabulate else EMPTY
+        job = job.replace(budget=budget, start=start, tables=tables)
+
+        answer = None if job.in_logs else self._judge(segments, job)
+        if answer and answer.verdict & VANISHED and job.negligible > NEGLIGIBLE:
+            answer = self._judge(segments, job.replace(negligible=NEGLIGIBLE))
+        if answer is None or answer.verdict & VANISHED:
+            answer = self._recover(segments, job, answer)
+        if pullback is None:
+            return answer
+
+        def through_start(done: Job) -> np.ndarray:
+            rates_bar = np.zeros(done.rates_bar.shape)
+            adjoints = [row[at] for row, at in zip(done.start_bar, places, strict=True)]
+            rates_bar[0, epoch] = pullback(adjoints)
+            return rates_bar
+
+        return replace(answer, through_start=through_start)
+
+    def _judge(self, segments: Segments, job: Job) -> Answer:
+        job = self._with_results(segments, job)
+        verdict = link(judge).ctypes(self.node.address, segments.address, job.address)
+        if verdict == -INTERRUPTED:
+            resume()
+        if verdict < 0:
+            raise InputError(f"No memory for an FFSP on {self.size:,} states. Lower max_states.")
+        return Answer(self, job, verdict)
+
+    def _recover(self, segments: Segments, job: Job, plain: Answer | None) -> Answer:
+        """Find out where the mass that vanished is truly 0, and solve in logs if any is not."""
+
+        def run(reflect: bool, support: bool = False, **changes: Any) -> Job:
+            done = self._with_results(segments, job.replace(**changes))
+            link(judge)  # and so all that the kernel calls
+            if (
+                stopped := solve_in_logs(self.node, segments, done, reflect, support)
+            ) == INTERRUPTED:
+                resume()
+            if stopped:
+                done.loglik[:], done.outcome[:, 0] = -np.inf, stopped
+            done.work[0] = plain.job.work[0] if plain else 0.0
+            return done
+
+        judged = bool(self.lattice.faces) and job.judged
+        empty = run(judged, True, outputs=0, with_terms=False).outcome
+        if plain and (empty[plain.job.outcome[:, 0] > 0, 0] > 0).all():
+            plain.job.outcome[:] = empty
+            return replace(plain, verdict=plain.verdict & ~VANISHED)
+        if not judged:
+            return Answer(self, run(False), 0, in_logs=True)
+        done = run(True, cotangent=segments.multiplicity)
+        verdict = faces_to_widen(done.errors, job.tol)
+        if not (verdict or (done.outcome[:, 0] > IMPOSSIBLE).any()):
+            done = run(False).replace(errors=done.errors)
+        return Answer(self, done, verdict, in_logs=True)
+
+    def _with_results(self, segments: Segments, job: Job) -> Job:
+        check_size(4 * job.outputs * self.size, "The states at all these times", _FEWER)
+        probes, pmfs = len(segments.multiplicity), (job.outputs, self.size)
+        return job.replace(
+            loglik=np.full(probes, np.nan),
+            outcome=np.zeros((probes, 2), dtype=np.int64),
+            errors=np.zeros(2 * len(self.box.low)),
+            work=np.full(1, np.nan),
+            rates_bar=np.zeros(job.rates.shape),
+            noise_bar=np.zeros(job.noise_table.shape),
+            start_bar=np.zeros(job.start.shape[1:]) if len(job.start) else EMPTY,
+            terms=np.full((len(segments.row), 2), -np.inf) if job.with_terms else EMPTY,
+            filtered=np.zeros(pmfs),
+            smoothed=np.zeros(pmfs) if len(job.cotangent) else EMPTY,
+            drawn=np.zeros(job.outputs, dtype=np.int64),
+        )

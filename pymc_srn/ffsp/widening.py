@@ -1,0 +1,270 @@
+"""Choose the box of counts in which to solve a block.
+
+A first box is fitted at the planning rates. It is the root of a tree in which each child answers
+one verdict on its parent. Every evaluation starts at the root, so its result depends on its rates
+alone and not on what was evaluated before, and a visit to absurd rates slows nothing after it.
+"""
+
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_srn.errors import InputError
+from pymc_srn.ffsp.kernels.passes import FACE_BITS, SEVERE, VANISHED
+from pymc_srn.ffsp.kernels.structures import Job, Segments
+from pymc_srn.ffsp.kinetics import Scheme
+from pymc_srn.ffsp.lattice import Layout
+from pymc_srn.ffsp.truncation import Answer, Truncation
+from pymc_srn.network.base import columns
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.feasibility import witness
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import IMPOSSIBLE, TOO_COSTLY, UNREACHED
+from pymc_srn.states.attractors import attractors, driving_species
+from pymc_srn.states.boxes import GROSS, UNBOUNDED, Box, widening
+from pymc_srn.states.stationary import NoStationaryDistribution
+
+# A block whose reachable states are this few is not truncated, which spares judging the edge.
+_WHOLE = 256
+# After planning, data out of a box's reach are sought in this many states, or four times the root.
+_SEARCH = 20_000
+# A box that takes no more work than this is checked against a much wider one.
+_LOOK_STATES, _LOOK_WORK = 3000, 5e6
+# Multiplications allowed in one pass, for each of `max_states`: in planning, and after it.
+_PLANNING_WORK, _LATER_WORK = 1e5, 1e4
+# An error that this many widenings in a row hardly reduce marks an explosion: allow it less work.
+_STALLS, _STALLED_WORK = 6, 2e3
+_MARGIN = 6  # counts round those that a box must hold
+
+
+class TooLarge(InputError):
+    """A block needs more states, or more work, than is allowed."""
+
+
+class _Trial(NamedTuple):
+    errors: np.ndarray  # (face)
+    unreached: list[tuple[int, np.ndarray]]  # rows of the records, and counts on a way to each
+    work: float
+    loglik: float  # of the cells that are possible
+
+
+class StateSpace:
+    """The tree of boxes for the kept species of a block. Call `fit` before `solve`."""
+
+    def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...]) -> None:
+        self.layout = Layout.build(problem, Scheme.build(problem, block, kept))
+        self._problem = problem
+        self._names, self._max_states = ", ".join(kept), problem.options.max_states
+        self._caps = np.array(
+            [problem.options.max_counts.get(n, UNBOUNDED) for n in kept], np.int64
+        )
+        needed = self.layout.starts.extremes
+        for column, name in enumerate(problem.records.measured):
+            if name in kept and name not in problem.records.noise:
+                largest = int(np.nanmax(problem.records.readings[:, column], initial=0))
+                if largest > self._caps[kept.index(name)]:
+                    raise InputError(
+                        f"{name} is read as {largest}. Raise max_counts to cover that."
+                    )
+                needed = np.vstack([needed, needed[0]])
+                needed[-1, kept.index(name)] = largest
+        for index in np.flatnonzero(self.layout.starts.extremes.min(axis=0) > self._caps)[:1]:
+            raise InputError(
+                f"{kept[index]} starts above its bound of {self._caps[index]}. Raise max_counts."
+            )
+        self._needed = needed
+        self._truncations: dict[Box, Truncation | None] = {}
+        self._lock = threading.Lock()
+        self.root: Truncation
+        self.work = 0.0
+
+    @property
+    def budget(self) -> float:
+        """The work allowed for one pass."""
+        return max(_LATER_WORK * self._max_states, 30 * self.work)
+
+    def fit(self, trials: Sequence[tuple[Segments, Job]], most: int | None = None) -> None:
+        """Find a root box that suits all the trials, with at most ``most`` states in a subspace."""
+        limit = min(most or self._max_states, self._max_states)
+        trials = [(r, q.replace(cotangent=r.multiplicity)) for r, q in trials]
+        target = min(job.tol for _, job in trials) / 4
+        margin = max(100 * target, 1e-6)  # for a gain that rounding cannot explain
+        whole = Box((0,) * len(self._caps), tuple(self._caps.tolist()))
+        current = self._truncation(whole, min(_WHOLE, limit))
+        current = current or self._truncation(self._first_box(), limit)
+        earlier: tuple[np.ndarray, np.ndarray] | None = None
+        stalls, goal = 0, f"An exact solution for {self._names}"
+        while current is not None:
+            allowed = (_PLANNING_WORK if stalls < _STALLS else _STALLED_WORK) * self._max_states
+            errors, unreached, self.work, loglik = self._try(current, trials, allowed)
+            if unreached and (wider := self._towards(current, unreached)) != current.box:
+                goal = (
+                    f"Reaching {self._problem.records.where(unreached[0][0])}, if it is possible,"
+                )
+                current, earlier = self._truncation(wider, limit), None
+                continue
+            goal, widths = f"An exact solution for {self._names}", current.box.widths
+            steps = widening(errors, target, widths, earlier)
+            if (wider := current.box.widened(steps, self._caps)) == current.box:
+                if better := self._look_further(current, trials, loglik + margin, limit):
+                    current, earlier = better, None
+                    continue
+                self.root, self._truncations = current, {current.box: current}
+                return
+            slow = earlier is not None and errors.sum() > max(earlier[0].sum() / 3, 1e3 * target)
+            stalls, earlier = stalls + 1 if slow else 0, (errors, steps)
+            # Past a gross error, a block has about four times as many states still to come.
+            room = limit // 4 if most and errors.max() > GROSS else limit
+            current = self._truncation(wider, room) if current.size <= room else None
+        raise TooLarge(
+            f"{goal} needs more than "
+            f"max_states = {limit:,} states at these rates. Use method='auto' or 'cmp' to project "
+            "it, or raise max_states or tol. If the counts should be small, check the rates: the "
+            "network may be explosive."
+        )
+
+    def solve(self, segments: Segments, job: Job) -> Answer:
+        """Solve in the first box that is wide enough, or else in the widest that is allowed."""
+        answer = self.root.solve(segments, job, self.budget)
+        while verdict := self._verdict(answer, segments, job):
+            child = self._child(answer.truncation, verdict)
+            wider = child and child.solve(segments, job, self.budget)
+            if not wider or (wider.job.outcome[:, 0] == TOO_COSTLY).any():
+                break
+            answer = wider
+        if not answer.verdict:
+            return answer
+        # Reflected mass could explain the data too well, and draw a sampler to these rates.
+        lower = answer.truncation.solve(segments, job.replace(judged=False), self.budget)
+        with np.errstate(invalid="ignore"):
+            gap = np.nansum(segments.multiplicity * (answer.job.loglik - lower.job.loglik))
+        lower.job.errors[:] = answer.job.errors * (gap / answer.error if 0 < gap < np.inf else 1)
+        return replace(lower, verdict=answer.verdict)
+
+    def _verdict(self, answer: Answer, segments: Segments, job: Job) -> int:
+        if self._unreached(answer, segments, job):
+            return answer.truncation.lattice.faces | SEVERE | VANISHED
+        return answer.verdict
+
+    def _unreached(
+        self, answer: Answer, segments: Segments, job: Job
+    ) -> list[tuple[int, np.ndarray]]:
+        """Mark the probes that no box can reach, and find a way to the first few of the others."""
+        outcome, found = answer.job.outcome, []
+        for probe in np.flatnonzero(outcome[:, 0] == UNREACHED):
+            row = int(segments.row[outcome[probe, 1]])
+            if (counts := witness(self._problem, row, job.rates, job.noise_table)) is None:
+                outcome[probe, 0] = IMPOSSIBLE
+                continue
+            found.append(
+                (row, counts[:, columns(self._problem.network, self.layout.scheme.species)])
+            )
+            if len(found) == 8:
+                break
+        return found
+
+    def _towards(self, current: Truncation, unreached: list[tuple[int, np.ndarray]]) -> Box:
+        """Return a box that holds a way to the data, or if this one does, a box twice as wide."""
+        ways = np.minimum(np.vstack([current.box.low, *(way for _, way in unreached)]), self._caps)
+        if (current.box.exits(ways) >= 0).any():
+            return current.box.joined(Box.around(ways, _MARGIN, self._caps))
+        steps = np.maximum(current.box.widths, self._strides)
+        return current.box.widened(_faces(current.lattice.faces, current.box) * steps, self._caps)
+
+    @property
+    def _strides(self) -> np.ndarray:
+        return np.abs(self.layout.scheme.steps).max(axis=0, initial=0).repeat(2)
+
+    def _first_box(self) -> Box:
+        return Box.around(np.minimum(self._needed, self._caps), _MARGIN, self._caps)
+
+    def _look_further(
+        self, current: Truncation, trials: Sequence[tuple[Segments, Job]], bar: float, limit: int
+    ) -> Truncation | None:
+        """Return a much wider box, if that is affordable and raises the log-likelihood to a bar.
+
+        The edge cannot tell that the data favour states far past it, as they may when the drift has
+        another mode, a law has a threshold, or a rare reaction takes a long step.
+        """
+        if self.layout.scheme.dropped or not current.lattice.faces:
+            return None
+        faces, far = _faces(current.lattice.faces, current.box), []
+        for factor in (3, 1) if self.work <= _LOOK_WORK else ():
+            box = current.box.widened(
+                faces * (factor * current.box.widths + self._strides), self._caps
+            )
+            if wider := self._truncation(box, min(limit, _LOOK_STATES)):
+                far.append((wider, 20 * _LOOK_WORK))
+                break
+        for box in self._modes(current.box, trials[0][1].rates):
+            if wider := self._truncation(box, limit):
+                far.append((wider, max(30 * self.work, 100 * _LOOK_WORK)))
+        for wider, allowed in far:
+            with suppress(TooLarge, NoStationaryDistribution):
+                if wider.box != current.box and self._try(wider, trials, allowed).loglik > bar:
+                    return wider
+        return None
+
+    def _modes(self, box: Box, rates: np.ndarray) -> list[Box]:
+        """Stretch a box to each attractor of the drift, or to all at once if they are many."""
+        network, kept = self._problem.network, self.layout.scheme.species
+        driving, boxes = driving_species(network), []
+        read = [index for index, name in enumerate(kept) if name in driving]
+        for point in np.unique(rates[0], axis=0)[:8]:
+            for mode in attractors(network, point):
+                centre = np.array([box.low])
+                centre[0, read] = [round(mode[driving.index(kept[index])]) for index in read]
+                if box.exits(centre := np.minimum(centre, self._caps))[0] >= 0:
+                    around = Box.around(centre, 3 * np.sqrt(centre.repeat(2) + 1), self._caps)
+                    boxes.append(box.joined(around))
+        return boxes if len(boxes) <= 3 else [reduce(Box.joined, boxes)]
+
+    def _try(
+        self, current: Truncation, trials: Sequence[tuple[Segments, Job]], allowed: float
+    ) -> _Trial:
+        errors, unreached, work, loglik = np.zeros(2 * len(self._caps)), [], 0.0, 0.0
+        for segments, job in trials:
+            entries = current.size * (1 + len(current.lattice.factor)) * len(segments.row)
+            answer = current.solve(segments, job, max(allowed, 300 * entries))
+            if ((done := answer.job).outcome[:, 0] == TOO_COSTLY).any():
+                raise TooLarge(
+                    f"An exact solution for {self._names} would take too much work on "
+                    f"{current.size:,} states at these rates. Check their units, that the data "
+                    "suit them, and that the network is not explosive; or raise max_states, which "
+                    "also raises the work allowed."
+                )
+            errors, work = np.fmax(errors, done.errors), work + done.work[0]
+            loglik += segments.multiplicity @ np.where(done.outcome[:, 0], 0.0, done.loglik)
+            unreached += self._unreached(answer, segments, job)
+        return _Trial(errors, unreached, work, loglik)
+
+    def _truncation(self, box: Box, most: int) -> Truncation | None:
+        built = self.layout.lattice(box, most, 10 * max(most, self._max_states // 4))
+        return Truncation(self.layout.reaching(box), box, *built) if built else None
+
+    def _child(self, parent: Truncation, verdict: int) -> Truncation | None:
+        with self._lock:
+            if verdict not in parent.children:
+                widths = parent.box.widths * (1.0 if verdict & SEVERE else 0.35)
+                box = parent.box.widened(_faces(verdict, parent.box) * widths, self._caps)
+                child = None
+                in_vain = verdict & VANISHED and parent.size > max(_SEARCH, 4 * self.root.size)
+                if box != parent.box and not in_vain:
+                    if box not in self._truncations:
+                        self._truncations[box] = self._truncation(box, self._max_states)
+                    child = self._truncations[box]
+                row, parent.children[verdict] = len(parent.children), child
+                # Compiled code reads the links without the lock, so the verdict goes in last.
+                if child and row < len(parent.links) and not verdict & VANISHED:
+                    parent.links[row, 1] = child.node.address
+                    parent.links[row, 0] = verdict
+            return parent.children[verdict]
+
+
+def _faces(bits: int, box: Box) -> np.ndarray:
+    return (bits >> (np.arange(2 * len(box.low)) % FACE_BITS)) & 1

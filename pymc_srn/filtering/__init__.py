@@ -1,1 +1,0 @@
-"""The likelihood and the hidden species, given the rates."""

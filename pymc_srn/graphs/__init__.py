@@ -1,0 +1,1 @@
+"""The likelihood and the noise as PyTensor graphs."""

@@ -1,0 +1,233 @@
+"""The bridge between compiled graphs and the engine.
+
+A graph holds only a small stub, the same for every model, so numba caches it once. The stub offers
+its `Call` along a chain of handlers. If the one with its token cannot answer (the first call, new
+data, a box yet to be built, threads, particles), the last calls back into Python, which answers
+and prepares that handler for next time.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakValueDictionary, finalize
+
+import numpy as np
+
+from pymc_srn.compiled.interrupts import raise_pending
+from pymc_srn.compiled.linking import call, link, named_words
+from pymc_srn.compiled.spans import address_of, at, floats_at
+from pymc_srn.compiled.structs import Struct, on_stack, reference_to
+from pymc_srn.engine.diagnosis import is_inaccurate
+from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.ffsp.exact import CHUNK_WORK, ExactSolver
+from pymc_srn.graphs.dispatch import Call, Compiled, dispatch
+from pymc_srn.graphs.planned import PlannedLikelihood
+from pymc_srn.parallel.threads import available_cores
+from pymc_srn.problem.requests import Evaluation, Outcome
+
+_ANSWERED, _FAILED, _INTERRUPTED = 1, 2, 3
+# Warm-up visits absurd rates some tens of times. More often than this, kept draws are affected.
+_PATIENCE = 200
+NO_ROWS = "The records have no rows. Give the array that pymc_srn.pack(records) returns."
+WRONG_COTANGENT = "The cotangent of a log-likelihood must have one entry for each cell."
+
+_evaluators: WeakValueDictionary[int, Evaluator] = WeakValueDictionary()
+_lock, _failure = threading.Lock(), threading.local()
+
+
+class Handler(Struct):
+    """A link in the chain. It is never freed, since a graph may be reading it, but used again."""
+
+    mutable = True
+    token: int  # or 0 if it is vacant
+    function: int
+    compiled: int
+    next: int
+
+
+class Evaluator:
+    """Answers the calls for some blocks of one planned likelihood."""
+
+    def __init__(self, planned: PlannedLikelihood, part: str) -> None:
+        self._planned, self._part, self._troubles = planned, part, 0
+        self.token = planned.token * 4 + ("all", "noise-free", "noisy").index(part)
+        # The last is in use. Another thread may still be running one that it has replaced.
+        self._compiled: deque[Compiled] = deque(maxlen=8)
+
+    @classmethod
+    def of(cls, planned: PlannedLikelihood, part: str) -> Evaluator:
+        """Return the one evaluator of these blocks in this process."""
+        new = cls(planned, part)
+        return _evaluators.setdefault(new.token, new)
+
+    def __call__(self, asked: Call) -> None:
+        """Fill in a call's outputs, from Python."""
+        if self._compiled:
+            compiled = self._compiled[-1]
+            if link(dispatch).ctypes(compiled.address, asked.address):
+                return
+        self.answer(asked)
+
+    def answer(self, asked: Call) -> None:
+        """Fill in a call's outputs by the general way, and prepare the quick one."""
+        raise_pending()
+        asked.loglik[:], asked.rates_bar[:], asked.noise_bar[:] = -np.inf, 0.0, 0.0
+        if not np.isfinite(asked.rates).all():
+            return
+        value = asked.value if asked.value.shape[1] else self._planned.value
+        likelihood = self._planned.of(value, asked.noise_table)
+        cotangent = asked.cotangent if len(asked.cotangent) else None
+        found = likelihood.evaluate(asked.rates, asked.noise_table, self._part, cotangent=cotangent)
+        asked.loglik[:] = found.loglik
+        if cotangent is not None:
+            asked.rates_bar[:], asked.noise_bar[:] = found.rates_bar, found.noise_bar
+        cut_off = found.outcome.max() > Outcome.IMPOSSIBLE or Outcome.UNREACHED in found.outcome
+        if cut_off or is_inaccurate(likelihood.problem, found, likelihood.is_noisy):
+            self._troubles += 1
+            if self._troubles == _PATIENCE:
+                _warn_of(likelihood, found)
+        self._prepare(likelihood, asked)
+
+    def _prepare(self, likelihood: Likelihood, asked: Call) -> None:
+        shapes = np.array([*asked.rates.shape, *asked.noise_table.shape])
+        with _lock:
+            known = self._compiled[-1] if self._compiled else None
+            if known and known.likelihood is likelihood and (known.shapes == shapes).all():
+                return
+            if (compiled := self._compile(likelihood, asked, shapes)) is None:
+                return
+            if known is None:
+                self._handler = _vacant_handler().words
+                finalize(self, self._handler.put, 0, 0)
+            self._compiled.append(compiled)
+            # Compiled code reads the chain without the lock, so the token goes in last.
+            self._handler[1], self._handler[2] = link(dispatch).address, compiled.address
+            self._handler[0] = self.token
+
+    def _compile(self, likelihood: Likelihood, asked: Call, shapes: np.ndarray) -> Compiled | None:
+        options, shared = likelihood.problem.options, len(asked.rates) == 1
+        solvers = likelihood.part(self._part)
+        exact = [s for s in solvers if isinstance(s, ExactSolver) and not s.stationary]
+        if len(exact) < len(solvers) or options.client:
+            return None
+        pairs = [(solver, cells) for solver in exact for cells in solver.chunks(shared)]
+        chunks = [(solver, cells, solver.segments(cells, shared, False)) for solver, cells in pairs]
+        several = sum(solver.work > CHUNK_WORK for solver, _, _ in chunks) > 1
+        if several and (options.threads or available_cores()) > 1:
+            return None
+        offsets = np.cumsum([0, *(len(cells) for _, cells, _ in chunks)])
+        rows = [
+            (solver.space.root.node.address, segments.address, cells.start, cells.stop, offset)
+            for (solver, cells, segments), offset in zip(chunks, offsets, strict=False)
+        ]
+        is_planned = not asked.value.shape[1] or np.array_equal(asked.value, self._planned.value)
+        return Compiled(
+            value=self._planned.value if is_planned else asked.value.copy(),
+            is_planned=is_planned,
+            shapes=shapes,
+            chunks=np.array(rows, dtype=np.int64).reshape(-1, 5),
+            budgets=np.array([solver.space.budget for solver, _, _ in chunks], dtype=float),
+            probe_of=np.concatenate([np.zeros(0, np.int64), *(r.probe_of for _, _, r in chunks)]),
+            tol=options.tol,
+            likelihood=likelihood,
+        )
+
+
+def _vacant_handler() -> Handler:
+    for handler in _handlers[1:]:
+        if handler.words[0] == 0:
+            return handler
+    _handlers.append(Handler(0, 0, 0, _handlers[-1].address))
+    _first[0] = _handlers[-1].address
+    return _handlers[-1]
+
+
+def _warn_of(likelihood: Likelihood, found: Evaluation) -> None:
+    """Report an evaluation that failed or was inaccurate, without stopping the sampler."""
+    try:
+        likelihood.check(found)
+    except InputError as error:
+        warnings.warn(
+            f"The log-likelihood was taken as -inf at {_PATIENCE} points, which cuts them out of "
+            f"the posterior. At the last: {error}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+class EngineError(InputError):
+    """Raised by compiled code, with the message of the error that its callback met."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*(arguments or [getattr(_failure, "message", "The likelihood failed.")]))
+
+
+class Interrupted(KeyboardInterrupt, Exception):
+    """An interrupt in the form that numba can raise."""
+
+
+@ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)
+def _callback(_: int, address: int) -> int:
+    try:
+        asked = Call.read(address)
+        if (evaluator := _evaluators.get(asked.token)) is None:
+            raise InputError("This function has outlived its model. Compile it again.")
+        evaluator.answer(asked)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BaseException as error:  # nothing can be raised through a C function
+        _failure.message = str(error) if isinstance(error, InputError) else repr(error)
+        return _FAILED
+    return _ANSWERED
+
+
+_handlers = [Handler(0, ctypes.cast(_callback, ctypes.c_void_p).value or 0, 0, 0)]
+_first = np.array([_handlers[0].address])
+_find_first = named_words("pymc_srn_handlers", _first)
+_handler_at, _new_call = reference_to(Handler), on_stack(Call)
+
+
+def stub(njit: Callable, gradient: bool, planned: bool) -> Callable:
+    """Compile, with PyTensor's ``njit``, the function that stands for the Op in a graph."""
+
+    @njit
+    def run(token: Any, rates: Any, value: Any, noise_table: Any, cotangent: Any) -> tuple:
+        if not planned and value.shape[1] == 0:
+            raise InputError(NO_ROWS)
+        if gradient and len(cotangent) != len(value):
+            raise InputError(WRONG_COTANGENT)
+        rates, value = np.ascontiguousarray(rates), np.ascontiguousarray(value)
+        noise_table, cotangent = np.ascontiguousarray(noise_table), np.ascontiguousarray(cotangent)
+        outputs = np.zeros(len(value)), np.zeros(rates.shape), np.zeros(noise_table.shape)
+        asked, handler, status = _new_call(), _handler_at(_find_first()[0]), 0
+        asked.token, asked.cotangent = token.item(), at(cotangent, 0)
+        asked.rates = floats_at(address_of(rates), rates.shape)
+        asked.value = floats_at(address_of(value), value.shape)
+        asked.noise_table = floats_at(address_of(noise_table), noise_table.shape)
+        asked.loglik, asked.rates_bar, asked.noise_bar = outputs
+        while status == 0:
+            if handler.token == asked.token or handler.next == 0:
+                status = call(handler.function, handler.compiled, address_of(asked))
+            handler = _handler_at(handler.next)
+        # The call holds only addresses, so what it points to must be seen to live this long.
+        asked.token = len(rates) + len(value) + len(noise_table) + len(cotangent)
+        if status == _INTERRUPTED:
+            raise Interrupted
+        if status != _ANSWERED:
+            raise EngineError
+        return outputs
+
+    if gradient:
+        return run
+
+    @njit
+    def value_only(token: Any, rates: Any, value: Any, noise_table: Any) -> np.ndarray:
+        return run(token, rates, value, noise_table, np.empty(0))[0]
+
+    return value_only

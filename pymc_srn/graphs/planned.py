@@ -1,0 +1,59 @@
+"""A likelihood as an Op holds it: planned once, good for any data, and cheap to pickle."""
+
+import threading
+from dataclasses import replace
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+
+from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.engine.particle_count import measure_noise
+from pymc_srn.observations.records import Records
+from pymc_srn.problem.problem import Problem
+
+# The noise in the log-likelihood at which pseudo-marginal Metropolis is about most efficient,
+# less a margin because it is measured at the initial point.
+_NOISE = 0.8
+_building = threading.RLock()
+
+
+class PlannedLikelihood:
+    """Plans a problem, whose records are ``value`` as an array."""
+
+    def __init__(self, problem: Problem, value: np.ndarray) -> None:
+        likelihood = Likelihood(problem)
+        if problem.options.particles is None:
+            measure_noise(likelihood, _NOISE)
+        self.problem, self.plan, self.is_noisy = problem, likelihood.plan, likelihood.is_noisy
+        self.value = np.array(value, dtype=float, order="C")
+        self.token = uuid4().int >> 68  # tells compiled code which likelihood is meant
+        self._built = [(self.value, likelihood)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": []}
+
+    def of(self, value: np.ndarray, noise_table: np.ndarray) -> Likelihood:
+        """Return the likelihood of a value, by the same plan.
+
+        Its first state space is fitted at the planning point, so that no result depends on what
+        was evaluated first. The noise table serves only for a new value, which has other readings.
+        """
+        with _building:
+            for known, likelihood in self._built:
+                if known is value or np.array_equal(known, value):
+                    return likelihood
+            problem, like, rates = self.problem, self.problem.records, self.problem.rates
+            if np.array_equal(value, self.value):
+                value = self.value
+            else:
+                value = value.copy()
+                records = Records.from_array(value, like.observed, like.measured, like.noise)
+                if len(rates.values) != len(value):
+                    rates = replace(rates, values=rates.values[:1])
+                records = replace(records, single=len(records) == 1)
+                problem = Problem(
+                    problem.network, records, problem.options, rates, noise_table.copy()
+                )
+            self._built = [*self._built[-2:], (value, Likelihood(problem, self.plan))]
+            return self._built[-1][1]

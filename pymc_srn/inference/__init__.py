@@ -1,1 +1,0 @@
-"""Everything that knows PyMC: the distribution, its samplers and their results."""

@@ -1,0 +1,1 @@
+"""Rate laws and readings, as programs that kernels interpret."""

@@ -1,0 +1,60 @@
+"""What a network holds, for the modules that `Network` itself builds on."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.network.conservation import conserved_totals
+from pymc_srn.network.expression import Expression
+from pymc_srn.network.reaction import Reaction
+
+# A count is an int or a frozen discrete law of scipy.stats; laws in one state are independent.
+State = Mapping[str, Any]
+Start = tuple[tuple[float, State], ...]
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class BaseNetwork:
+    """The fields of a `Network`, and the matrices that follow from them."""
+
+    species: tuple[str, ...]
+    parameters: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    text: str
+    rates: Mapping[str, Any]  # numbers and schedules
+    stationary: bool
+    _derived: Mapping[str, Expression]  # named by ":=", in terms of species and rates
+    _start: Start
+
+    @cached_property
+    def _needs(self) -> np.ndarray:
+        """The counts that each reaction needs, as ``int64[reaction, species]``."""
+        return self._matrix(reactants=1, products=0)
+
+    @cached_property
+    def stoichiometry(self) -> np.ndarray:
+        """The change that each reaction makes, as ``int64[reaction, species]``."""
+        return self._matrix(reactants=-1, products=1)
+
+    def _matrix(self, *, reactants: int, products: int) -> np.ndarray:
+        place = {name: index for index, name in enumerate(self.species)}
+        matrix = np.zeros((len(self.reactions), len(place)), dtype=np.int64)
+        for row, reaction in zip(matrix, self.reactions, strict=True):
+            for weight, side in ((reactants, reaction.reactants), (products, reaction.products)):
+                for name, count in side.items():
+                    row[place[name]] += weight * count
+        matrix.flags.writeable = False
+        return matrix
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        return conserved_totals(self.stoichiometry)
+
+
+def columns(network: BaseNetwork, names: Iterable[str]) -> list[int]:
+    """Return the positions of species in the network's arrays."""
+    index = {name: position for position, name in enumerate(network.species)}
+    return [index[name] for name in names]

@@ -1,0 +1,271 @@
+"""From a table to times and counts by cell: which column is what, in wide or long form."""
+
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations import checks
+from pymc_srn.observations.checks import MAX_COLUMNS, Floats, Ints, Selection, shown
+from pymc_srn.observations.clock import UNITS, Stamps, read_stamps
+from pymc_srn.observations.numerals import TEXT, Numerals, as_texts, is_number
+from pymc_srn.observations.tables import headers, quoting, workbooks
+from pymc_srn.observations.tables.cell_labels import ABSENT, SUMMARY, read_labels
+from pymc_srn.observations.tables.columns import Table
+from pymc_srn.observations.tables.remarks import data_columns
+from pymc_srn.observations.tables.rows import Rows
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to read a table. `read_trajectory` describes each option."""
+
+    species: Selection = None
+    time: str | None = None
+    cell: str | None = None
+    time_unit: str | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        for name, value in given.items():
+            if name not in known:
+                raise InputError(f"There is no option {name!r}.{suggest(name, known)}")
+            if name not in ("species", "sheet") and not isinstance(value, str | None):
+                raise InputError(f"{name} must be text, not {shown(value)}.")
+        if given.get("decimal") not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {given['decimal']!r}.")
+        return cls(**given)
+
+
+def interpret(table: Table, options: Options) -> Rows:
+    """Return what a table's columns hold."""
+    names, where = table.headings, table.source.name
+    wanted = checks.as_selection(options.species)
+    # A column that the user calls a species has no other role.
+    taken = {column for column, name in enumerate(names) if name in (wanted or ())}
+
+    def find(role: str, given: str | None = None, unfit: Iterable[int] = ()) -> int | None:
+        if given is None:
+            column = headers.find_role(names, role, taken.union(unfit), where)
+        else:
+            [column] = headers.find_named(names, [given], where)
+        taken.update([] if column is None else [column])
+        return column
+
+    time, cell = find("time", options.time), find("cell", options.cell)
+    if time is None:
+        raise InputError(f"There is no 'time' column in {where}, only {names}. Name it with time=.")
+    table, unit = _without_units_row(table, time)
+    kind = find("species", unfit=[c for c, v in enumerate(table.columns) if _holds_numbers(v[:1])])
+    count = None if kind is None else find("count")
+    roles = [
+        c for c in ((time, cell) if count is None else (time, cell, kind, count)) if c is not None
+    ]
+    free, passed = [c for c in range(len(names)) if c not in roles], list[str]()
+    if not wanted:
+        free, passed = data_columns(table, free, table.columns[time] if cell is None else None)
+    for column in roles:
+        _check_results(table, column, may_lack=column == count)
+    numeric = [table.columns[c] for c in (time, *(free if count is None else [count]))]
+    numerals = Numerals(numeric, table.separator, options.decimal)
+    stamps = _stamps(table, time, unit, options, numerals)
+    labels = None if cell is None else _labels(table, cell)
+    if kind is None or count is None:
+        species, values = _wide_values(table, free, wanted, numerals)
+        rows = Rows(stamps, species, values, table.source, labels=labels)
+    elif free and not wanted:
+        raise InputError(
+            f"{where} is in long form, with more columns: {[names[c] for c in free]}. If one "
+            "tells cells apart, name it with cell=. To pass over them, list the species=[...]."
+        )
+    else:
+        found, kinds = _distinct(table, kind, "species")
+        chosen = _choose(found, wanted, table, "species")
+        positions = np.full(len(found), -1)
+        positions[list(chosen)] = range(len(chosen))
+        counts = _numbers(table, count, numerals)[:, None]
+        rows = Rows(stamps, tuple(chosen.values()), counts, table.source, positions[kinds], labels)
+        rows = rows.take(positions[kinds] >= 0)
+    if passed:
+        warnings.warn(
+            f"In {where}, {', '.join(passed[:8])} held no number and went unread. If a column "
+            "tells cells apart, name it with cell=. To pass over it quietly, list the "
+            "species=[...].",
+            stacklevel=4,
+        )
+    return rows
+
+
+def _wide_values(
+    table: Table, free: list[int], wanted: dict[Any, str] | None, numerals: Numerals
+) -> tuple[tuple[str, ...], Floats]:
+    """Return the species among the free columns, and their values as [row, species]."""
+    found = _choose([table.headings[column] for column in free], wanted, table, "column")
+    chosen = {free[position]: name for position, name in found.items()}
+    for column in chosen:
+        _check_results(table, column, may_lack=True)
+    if faulty := [column for column in chosen if not _holds_numbers(table.columns[column])]:
+        others = [name for column, name in chosen.items() if column not in faulty]
+        raise InputError(
+            f"In {table.source.name}, there are no counts under "
+            f"{', '.join(shown(table.headings[column]) for column in faulty)} (from "
+            f"{table.source.place(0)} on). Select the columns that are species, with "
+            f"species={others or '[...]'}. If a column tells cells apart, name it with cell=."
+        )
+    return tuple(chosen.values()), np.column_stack([_numbers(table, c, numerals) for c in chosen])
+
+
+def _check_results(table: Table, column: int, may_lack: bool) -> None:
+    """Refuse a workbook's errors and uncalculated formulas. #N/A may stand for a missing value."""
+    if not table.workbook:
+        return
+    heading, values = table.headings[column], table.columns[column]
+    marked = np.flatnonzero(np.strings.startswith(values, "#")).tolist()
+    for row, text in [(-1, heading), *((row, values[row]) for row in marked)]:
+        if workbooks.ERROR.fullmatch(text) and not (may_lack and row >= 0 and text == "#N/A"):
+            place = f"The heading of column {column + 1} of {table.source.name}"
+            if row >= 0:
+                place = f"The value under {heading!r} at {table.source.place(row)}"
+            if text != workbooks.UNCALCULATED:
+                raise InputError(f"{place} is the error {text}. Correct its formula.")
+            raise InputError(
+                f"{place} is a formula with no stored result. Open the workbook in a spreadsheet "
+                "program, recalculate it and save it, or write values instead."
+            )
+
+
+def _choose(
+    found: list[str], wanted: dict[Any, str] | None, table: Table, noun: str
+) -> dict[int, str]:
+    """Return the positions of the species to read, with their names."""
+    where = table.source.name
+    if len(wanted or found) > MAX_COLUMNS:
+        raise InputError(
+            f"{where} has {len(found):,} species, and the limit is {MAX_COLUMNS:,}. Select some "
+            "with species=[...]."
+        )
+    if wanted is not None:
+        positions = headers.find_named(found, list(wanted), where, noun)
+        chosen = dict(zip(positions, wanted.values(), strict=True))
+        if len(chosen) < len(wanted):
+            raise InputError(f"species={shown(wanted)} names one {noun} of {where} twice.")
+    else:
+        short = [headers.species_name(name) for name in found]
+        uses = Counter(short)
+        chosen = {k: name if uses[name] == 1 else found[k] for k, name in enumerate(short)}
+        _check_code_page(chosen.values(), table)
+    names = list(chosen.values())
+    if not names:
+        raise InputError(
+            f"There is no column of counts in {where}, only {table.headings}. If one of these is "
+            "a species, say so with species=. For event times alone, use Trajectory.from_events."
+        )
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"The species {twice[0]!r} comes twice in {where}. Rename or remove one.")
+    return chosen
+
+
+def _holds_numbers(column: NDArray[Any]) -> bool:
+    if column.dtype == TEXT:
+        return any(is_number(text) for text in column)
+    return column.dtype.kind in "iuf"
+
+
+def _numbers(table: Table, column: int, numerals: Numerals) -> Floats:
+    values, what = table.columns[column], f"The value under {table.headings[column]!r}"
+    if values.dtype != TEXT:
+        return checks.as_floats(values, what, table.source.place)
+    remedy = "Correct it or, if the column is not a species, select the others with species=[...]."
+    return numerals.floats(values, what, table.source.place, remedy)
+
+
+def _without_units_row(table: Table, time: int) -> tuple[Table, str]:
+    """Return the table's rows of data, and the unit that it gives for the times."""
+    name, unit = headers.split_unit(table.headings[time])
+    top = [str(column[0]) for column in table.columns]
+    if len(table.source.numbers) > 1 and headers.is_units_row(top, time):
+        unit = unit or top[time].strip("()[] -")
+        columns = [column[1:] for column in table.columns]
+        table = replace(table, columns=columns, source=table.source.take(slice(1, None)))
+    return table, unit or (name if name.casefold() in UNITS else "")
+
+
+def _stamps(table: Table, time: int, unit: str, options: Options, numerals: Numerals) -> Stamps:
+    column, form, heading = table.columns[time], options.date_format, table.headings[time]
+    dated = re.match("date|datum", heading, re.IGNORECASE)
+    compact = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
+    if (dated or options.time_unit) and all(compact.fullmatch(str(value)) for value in column):
+        form = form or "%Y%m%d"
+    place = table.source.place
+    stamps = read_stamps(column, place, options.time_unit, form, written_in=unit, numerals=numerals)
+    if dated and options.time_unit and stamps.kind == "number" and not unit:
+        raise InputError(
+            f"The column {heading!r} holds plain numbers, such as {shown(column[0])} at "
+            f"{place(0)}, so time_unit cannot apply. Save them as dates, or leave time_unit out "
+            "to take them as they are (a spreadsheet's serial numbers count days)."
+        )
+    for other, days in zip(table.headings, table.columns, strict=True):
+        calendar = stamps.kind == "duration" and other.casefold() in ("date", "datum")
+        if calendar and not options.time and (days != days[0]).any():
+            raise InputError(
+                f"In {table.source.name}, {heading!r} may be the time of day on each {other!r}. "
+                f"Join the two in one column or, if it is time elapsed, give time={heading!r}."
+            )
+    return stamps
+
+
+def _distinct(table: Table, column: int, noun: str) -> tuple[list[str], Ints]:
+    """Return the names in a column, in order of appearance, and each row's index among them."""
+    values = table.columns[column]
+    texts = (values if values.dtype == TEXT else as_texts(values)).tolist()
+    cleaned = {text: headers.clean(text) for text in dict.fromkeys(texts)}
+    for text, name in cleaned.items():
+        if name in ABSENT:
+            raise InputError(
+                f"The {noun} at {table.source.place(texts.index(text))} is missing. Fill it in on "
+                "every row."
+            )
+    index = {name: k for k, name in enumerate(dict.fromkeys(cleaned.values()))}
+    return list(index), np.array([index[cleaned[text]] for text in texts])
+
+
+def _labels(table: Table, column: int) -> NDArray[Any]:
+    names, index = _distinct(table, column, "cell")
+    _check_code_page(names, table)
+    if SUMMARY.fullmatch(names[-1]):
+        raise InputError(
+            f"{names[-1]!r} at {table.source.place(int(index.argmax()))} looks like a summary, "
+            "not a cell. Remove the row, or rename the cell."
+        )
+    labels = read_labels(names, quoting.is_marked(table.headings[column]))
+    return np.array(labels, dtype=object)[index]
+
+
+def _check_code_page(names: Iterable[str], table: Table) -> None:
+    """Own up to a guessed code page where it shows in a name; refuse one that gives nonsense."""
+    doubtful = [name for name in names if not name.isascii()] if table.guessed else []
+    remedy = "Give its encoding=, such as 'cp1252', 'cp1251' or 'gbk', or save it as UTF-8."
+    for name in doubtful:
+        letters = all(c.isascii() or c.isalpha() for c in name)
+        if not letters or re.search("[^\0-\x7f]{3}", name) or not re.search("[A-Za-z]", name):
+            raise InputError(
+                f"{table.source.name} is not UTF-8, and a name in it comes out as {shown(name)}. "
+                + remedy
+            )
+    if doubtful:
+        warnings.warn(
+            f"{table.source.name} is not UTF-8. It was read as Western European, which gives the "
+            f"name {shown(doubtful[0])}. {remedy}",
+            stacklevel=2,
+        )

@@ -1,0 +1,172 @@
+"""Set up the particle kernel for a block, and run it on one cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_srn.arguments import check_size
+from pymc_srn.compiled.interrupts import INTERRUPTED, resume
+from pymc_srn.laws.interpreter import scratch_size
+from pymc_srn.laws.programs import compile_programs
+from pymc_srn.laws.readings import compile_noise
+from pymc_srn.network.base import columns
+from pymc_srn.network.expression import Number
+from pymc_srn.particles.bootstrap import bootstrap_filter
+from pymc_srn.particles.loop import FULL, Filter, Observer, Results, Task
+from pymc_srn.particles.summaries import COUNTS, Summaries, new_index
+from pymc_srn.particles.weighted import Particles, new_particles
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import Outcome, Request
+from pymc_srn.problem.timeline import Timeline, jump_kinds
+from pymc_srn.simulation.firing import new_setting
+from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity, padded
+from pymc_srn.states.initial import draw_starts
+from pymc_srn.states.stationary import NoStationaryDistribution
+
+DEFAULT_PARTICLES = 1000
+# The reactions allowed to each particle, beyond a hundred for each segment.
+_BUDGET = 1e6
+_CELLS = 1024  # the kept states for which a snapshot has room at first
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What the particles found, up to the segment at which they stopped."""
+
+    outcome: Outcome
+    segment: int
+    results: Results  # with the counts at only the output times that it reached
+    particles: Particles  # where it ended
+    counts: np.ndarray  # (particle, species) theirs
+    summaries: Summaries
+    rng: np.random.Generator  # of this block and cell, which no thread shares
+
+
+def particle_count(problem: Problem, request: Request) -> int:
+    """Return the number of particles that the request or the solver asks for."""
+    return request.particles or problem.options.particles or DEFAULT_PARTICLES
+
+
+class ParticleFilter:
+    """Particles that carry a block's species and then the observed ones.
+
+    With ``factors``, a run sums each of them over the particles that agree in the ``kept``
+    species. Unless ``conditional``, the particles ignore the data and fire every reaction.
+    """
+
+    kernel = staticmethod(bootstrap_filter)  # the loop, with a proposal
+
+    def __init__(
+        self,
+        problem: Problem,
+        block: Block,
+        *,
+        kept: Sequence[str] = (),
+        factors: Sequence[Move] = (),
+        conditional: bool = True,
+    ) -> None:
+        network, records = problem.network, problem.records
+        self.problem, self.conditional = problem, conditional
+        self.species = (*block.species, *records.observed)
+        self._columns = columns(network, self.species)
+        # Blocks share no species and no reaction, so the first of either tells them apart.
+        self._stream = self._columns[0] if block.species else len(network.species)
+
+        changes, kind = jump_kinds(network, records.observed)
+        firing = [j for j in block.reactions if kind[j] < 0 or not conditional]
+        observed = sorted(set(block.reactions) - set(firing), key=lambda j: (kind[j], j))
+        foreign = padded(len(firing)) + padded(len(observed))
+        jumps = [dict(zip(records.observed, change, strict=True)) for change in changes.tolist()]
+        self.mechanism = compile_mechanism(
+            self.species,
+            network.parameters,
+            [Move.of(network, j) for j in firing],
+            [Move.of(network, j) for j in observed],
+            [*(Move(Number(1.0), change=jump) for jump in jumps), *factors],
+        )
+        explaining = np.column_stack([foreign + np.arange(len(jumps)), np.zeros(len(jumps), int)])
+        for i, j in reversed(list(enumerate(observed))):
+            explaining[kind[j]] = padded(len(firing)) + i, explaining[kind[j], 1] + 1
+        readings = problem.readings_of(block.species if conditional else ())
+        self._read, names = [*readings], [""] * self.mechanism.laws + [*self.species]
+        true = compile_programs([r.value for r in readings.values()], network.parameters, names)
+        self._observer = Observer(explaining, true, compile_noise([*readings.values()]))
+        self._kept = np.array([names.index(name) for name in kept], int)
+        self._factors = len(factors)
+
+    def run(self, request: Request, cell: int, timeline: Timeline, budget: float = 0.0) -> Run:
+        """Filter a cell's own ``timeline``. A ``budget`` of reactions is spent to the last."""
+        problem, index, rates = self.problem, self.problem.start_of[cell], request.rates_of(cell)
+        rng = np.random.default_rng([request.seed % 2**64, self._stream, cell])
+        size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]
+        outputs = int(np.count_nonzero(timeline.output >= 0))
+        numbers = size * (self.mechanism.width + 10 + (outputs + 2) * (len(self.species) + 2))
+        check_size(numbers, f"{size:,} particles", "Give fewer particles, or fewer times.")
+        start, failure = problem.starts[index], None
+        try:
+            starts = draw_starts(
+                problem.network, start, problem.first_counts[index], first_rates, size, rng
+            )
+        except NoStationaryDistribution:
+            if budget:  # planning, where the cause is worth an error
+                raise
+            starts = np.zeros((size, len(problem.network.species)), int)
+            failure = Outcome.TOO_COSTLY
+        segments, observer = len(timeline.jump), self._observer
+        allowed = budget or _BUDGET + 100.0 * segments
+        task = Task(
+            duration=timeline.duration,
+            epoch=timeline.epoch,
+            jump=timeline.jump if self.conditional else np.full(segments, -1),
+            reading=timeline.reading.take(self._read, axis=1),
+            output=timeline.output,
+            rates=rates,
+            noise_table=request.noise_table,
+            scratch=np.empty(max(map(scratch_size, (observer.true, observer.noise.programs)))),
+            starts=starts.take(self._columns, axis=1),
+            length=timeline.end[-1] - timeline.end[0],
+            budget=allowed,
+            patience=budget or allowed / 50,
+        )
+        mechanism, seed = self.mechanism, int(rng.integers(2**63))
+        setting, outcome, cells = new_setting(mechanism, rates.shape[1]), FULL, _CELLS
+        while outcome == FULL:
+            particles = new_particles(size, mechanism.width, seed)
+            results = Results(
+                terms=np.zeros((segments, 2)),
+                counts=np.empty((outputs, size, mechanism.species)),
+                weights=np.empty((outputs, size)),
+                origins=np.empty((outputs, size), dtype=np.int64),
+            )
+            summaries = self._summaries(segments, size, cells)
+            job = Filter(mechanism, setting, observer, task, particles, results, summaries)
+            outcome, segment = (failure, 0) if failure else self.kernel(job)
+            cells *= 8
+        if outcome == INTERRUPTED:
+            resume()
+        if outcome != Outcome.FINE:
+            reached = np.count_nonzero(timeline.output[:segment] >= 0)
+            results = results.replace(counts=results.counts[:reached])
+        counts = particles.rows[:, mechanism.laws :][:, : mechanism.species]
+        return Run(Outcome(outcome), segment, results, particles, counts, summaries, rng)
+
+    def describe_bad_propensity(
+        self, request: Request, cell: int, timeline: Timeline, run: Run
+    ) -> str:
+        """Say where a run met a propensity that is negative or not finite, and which it was."""
+        problem, rates = self.problem, request.rates_of(cell)
+        totals = run.particles.rows[:, [self.mechanism.total, self.mechanism.hazard]].sum(axis=1)
+        counts = run.counts[np.argmin(np.isfinite(totals))].tolist()
+        state = dict(zip(self.species, counts, strict=True))
+        cause = describe_bad_propensity(problem.network, rates[timeline.epoch[run.segment]], state)
+        return f"Before {problem.records.where(int(timeline.row[run.segment]))}, {cause}"
+
+    def _summaries(self, segments: int, size: int, cells: int) -> Summaries:
+        """Allocate summaries for snapshots that on average have up to ``cells`` entries."""
+        kept, factors = len(self._kept), self._factors
+        segments, size = (segments, size) if factors else (0, 0)
+        entries = np.empty((2 * segments * min(size, cells) + size, COUNTS + kept + factors))
+        offsets, snapshots = np.zeros(2 * segments + 1, int), np.zeros((segments, 2), int)
+        return Summaries(entries, offsets, snapshots, new_index(size), self._kept, factors)

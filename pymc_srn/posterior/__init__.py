@@ -1,0 +1,1 @@
+"""What follows from a posterior: hidden states, forecasts, residuals and plots."""

@@ -1,0 +1,166 @@
+"""Run the engine again at every draw of a posterior, and check each run."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby, islice
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from pymc_srn.arguments import check_size
+from pymc_srn.distribution.observed import ObservedProcess
+from pymc_srn.engine.hidden_species import hidden_species
+from pymc_srn.engine.particle_count import particles_for, variances_of
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.particles.filter import DEFAULT_PARTICLES
+from pymc_srn.posterior.progress import track
+from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
+
+Result = TypeVar("Result")
+
+_BATCH = 16  # runs handed to the threads at once
+_MAX_BYTES = 2 * 10**9
+FEWER = "Use fewer draws, as in idata.sel(draw=slice(None, None, 10))"
+_PAIRS, _MOST_PARTICLES = 16, 20_000
+# Standard deviations of the particles' log-likelihood: the aim, and what earns a warning.
+_NOISE, _TOO_NOISY = 1.5, 2.2
+
+
+class EqualDraws(NamedTuple):
+    """Draws in a row that have equal inputs, as Metropolis and resampling leave them."""
+
+    rates: np.ndarray
+    noise_table: np.ndarray
+    draws: range  # counted over all chains
+
+
+def at_each_draw(
+    process: ObservedProcess,
+    posterior: xr.Dataset,
+    solve: Callable[[Sequence[EqualDraws]], Sequence[Result]],
+    evaluation_of: Callable[[Result], Evaluation],
+    description: str,
+    progressbar: bool,
+) -> Iterator[tuple[EqualDraws, Result]]:
+    """Yield each run with its result. The least accurate run gives one warning, at the end."""
+    total = posterior.sizes["chain"] * posterior.sizes["draw"]
+    runs = _runs(iter(track(process.inputs(posterior), description, total, progressbar)))
+    likelihood, worst = process.likelihood, None
+    while batch := list(islice(runs, _BATCH)):
+        for run, result in zip(batch, solve(batch), strict=True):
+            for _ in range(10):
+                evaluation = evaluation_of(result)
+                if evaluation.outcome.max() != Outcome.PARTICLES_DIED:
+                    break
+                # The sampler's particles survived at these rates, so fresh ones can.
+                [result] = solve([run])
+            if (evaluation := evaluation_of(result)).outcome.any():
+                likelihood.check(evaluation)
+                raise InputError(f"The data of {process.name!r} are impossible at a draw.")
+            if worst is None or evaluation.error.sum() > worst.error.sum():
+                worst = evaluation
+            yield run, result
+    if worst is not None:
+        likelihood.check(worst)
+
+
+def states_at_each_draw(
+    process: ObservedProcess,
+    posterior: xr.Dataset,
+    times: np.ndarray,
+    rng: np.random.Generator,
+    description: str,
+    progressbar: bool,
+    *,
+    species: tuple[str, ...],
+    smoothed: bool,
+    particles: int | None,
+) -> Iterator[tuple[EqualDraws, list[States]]]:
+    """Yield each run with its cells' hidden states, which hold a path for each of its draws."""
+
+    def solve(runs: Sequence[EqualDraws]) -> Sequence[Any]:
+        requests = seeded_requests(process, runs, rng, particles=particles)
+        draws = max(len(run.draws) for run in runs)
+        return hidden_species(
+            process.likelihood, requests, times, species, smoothed=smoothed, draws=draws
+        )
+
+    def evaluation_of(cells: list[States]) -> Evaluation:
+        return Evaluation.join([cell.evaluation for cell in cells])
+
+    return at_each_draw(process, posterior, solve, evaluation_of, description, progressbar)
+
+
+def seeded_requests(
+    process: ObservedProcess,
+    points: Sequence[Sequence[Any]],
+    rng: np.random.Generator,
+    **asked: Any,
+) -> list[Request]:
+    """Return a request with a fresh seed for each point, which begins with its rates and noise."""
+    likelihood, seeds = process.likelihood, rng.integers(2**63, size=len(points)).tolist()
+    pairs = zip(points, seeds, strict=True)
+    return [likelihood.request(point[0], point[1], seed, **asked) for point, seed in pairs]
+
+
+def enough_particles(
+    process: ObservedProcess,
+    posterior: xr.Dataset,
+    species: tuple[str, ...],
+    given: int | None,
+    rng: np.random.Generator,
+) -> tuple[int | None, float]:
+    """Return the particles for hidden states, and the noise of their log-likelihood in one cell.
+
+    A path drawn from one run of particles is biased towards those that ignore the data, by more
+    as that noise grows. A projection can be precise with too few particles for this.
+    """
+    likelihood = process.likelihood
+    if all(s.draws_paths and not s.is_noisy for s in likelihood.solvers_for(species)):
+        return None, 0.0
+    draws = np.unique(np.linspace(0, posterior.sizes["draw"] - 1, _PAIRS).astype(int))
+    points = list(process.inputs(posterior.isel(chain=[0], draw=np.resize(draws, _PAIRS))))
+    times = np.unique(process.records.times[process.records.offsets[:-1]])
+    used = np.max(posterior.attrs.get("particles", likelihood.plan.particles or DEFAULT_PARTICLES))
+    particles, most = given or int(used), given or max(_MOST_PARTICLES, int(used))
+    while True:
+        requests = seeded_requests(process, 2 * points, rng, particles=particles)
+        found = hidden_species(likelihood, requests, times, species, smoothed=True)
+        estimates = np.array([[_estimate(cell) for cell in cells] for cells in found])
+        pairs = estimates.reshape(2, _PAIRS, -1)
+        noise = float(np.sqrt(variances_of(pairs).typical.max()))
+        if np.isinf(pairs).all(axis=0).mean() > 0.3:  # pairs that both died measure nothing
+            noise = max(noise, 2 * _TOO_NOISY)
+        if noise <= _NOISE or particles >= most:
+            break
+        bounds = 1.5 * particles, min(8 * particles, most)
+        particles = particles_for(noise**2 * particles, _NOISE**2, *bounds)
+    if noise > _TOO_NOISY:
+        warnings.warn(
+            f"The hidden states of {process.name!r} may be biased: {particles:,} particles leave a "
+            f"noise of {noise:.1f} in their log-likelihood. Raise particles (four times as many "
+            "halve it), or use method='ffsp' if the network allows it.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return particles, noise
+
+
+def _estimate(cell: States) -> float:
+    return -np.inf if cell.evaluation.outcome[0] == Outcome.PARTICLES_DIED else cell.estimate
+
+
+def check_draws(numbers: int, what: str, remedy: str = "") -> None:
+    """Refuse, before the work, a result with too many numbers over all draws."""
+    check_size(numbers, what, f"{FEWER}{remedy}.", _MAX_BYTES)
+
+
+def _runs(inputs: Iterator[tuple[np.ndarray, np.ndarray]]) -> Iterator[EqualDraws]:
+    first = 0
+    for _, equal in groupby(inputs, key=lambda arrays: [array.tobytes() for array in arrays]):
+        [(last, (rates, noise_table))] = deque(enumerate(equal, first), maxlen=1)
+        draws = range(first, last + 1)
+        yield EqualDraws(rates, noise_table, draws)
+        first = draws.stop

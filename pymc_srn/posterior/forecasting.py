@@ -1,0 +1,116 @@
+"""Continue records past their ends."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+
+from pymc_srn.arguments import CellOrder, check_size, species_names, within_memory
+from pymc_srn.distribution.observed import one_process
+from pymc_srn.errors import InputError
+from pymc_srn.network.base import columns
+from pymc_srn.network.network import check_species
+from pymc_srn.observations.records import Records
+from pymc_srn.posterior.each_draw import FEWER, enough_particles, states_at_each_draw
+from pymc_srn.posterior.groups import posterior_of
+from pymc_srn.problem.problem import hidden_names
+from pymc_srn.simulation.ssa import simulate_records
+
+
+@within_memory(f"{FEWER}.")
+def forecast(
+    idata: Any,
+    t_end: ArrayLike,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    species: str | Sequence[str] | None = None,
+    rng: Any = None,
+    progressbar: bool = True,
+) -> list[Any]:
+    """Simulate what follows the records, once for each posterior draw.
+
+    Each forecast starts from hidden counts drawn jointly with its rates, given the record.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        The result of sampling, or just its posterior.
+    t_end : float, or one per cell
+        When the forecasts end. A dict, Series or DataArray is matched to the cells by label.
+    model : pymc.Model, optional
+        By default the current one. Its rates may differ from those that were fitted after the
+        records end, as with a `Schedule` for an intervention.
+    var_name : str, optional
+        The `ReactionProcess`, if the model has several.
+    species : str or list of str, optional
+        The species whose true counts to return, hidden ones too. By default those in the data.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    list
+        For each draw, a `Trajectory` from the record's end on, or a dict of them by cell.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn, xarray as xr
+    >>> net = srn.Network("A -> B @ k", initial={"A": 3})
+    >>> path = srn.Trajectory([0, 1], counts={"B": [0, 1]}, t_end=2)
+    >>> with pm.Model():
+    ...     y = srn.ReactionProcess("y", net, rates={"k": pm.Gamma("k", 2, 1)}, observed=path)
+    ...     posterior = xr.Dataset({"k": (("chain", "draw"), [[0.5, 0.7]])})
+    ...     futures = srn.forecast(posterior, 100, rng=1, progressbar=False)
+    >>> futures[0].t_start, futures[0].counts["B"]
+    (2.0, array([1, 2, 3, 3]))
+    """
+    process, posterior = one_process(model, var_name), posterior_of(idata)
+    network, records = process.experiment.network, process.records
+    generator = np.random.default_rng(rng)
+    names = records.observed + records.measured
+    if species is not None:
+        names = species_names("species", species)
+    check_species(network, "species", names)
+    last = records.offsets[1:] - 1
+    template = _template(records.times[last], CellOrder(process.labels)("t_end", t_end), names)
+
+    hidden = hidden_names(network, records)
+    starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
+    starts[:, columns(network, records.observed)] = records.counts[last]
+    labels = [label for values in process.cells.values() for label in values.tolist()]
+    ends = np.unique(records.times[last])
+    futures: list[Any] = []
+    total, numbers = posterior.sizes["chain"] * posterior.sizes["draw"], 0
+    particles, _ = enough_particles(process, posterior, hidden, None, generator)
+    options: dict[str, Any] = {"smoothed": True, "species": hidden, "particles": particles}
+    for run, found in states_at_each_draw(
+        process, posterior, ends, generator, "Forecasts", progressbar, **options
+    ):
+        table = process.experiment.table(run.rates, len(records))
+        for draw in range(len(run.draws)):
+            for name in hidden:
+                starts[:, network.species.index(name)] = [s.paths[name][draw, -1] for s in found]
+            drawn = simulate_records(network, table, template, generator, starts=starts)
+            numbers += drawn.times.size + drawn.counts.size + 80 * len(records)
+            check_size(numbers * total / (len(futures) + 1), "The forecasts", f"{FEWER}.")
+            cells = drawn.to_objects()
+            futures.append(dict(zip(labels, cells, strict=True)) if labels else cells[0])
+    return futures
+
+
+def _template(starts: np.ndarray, t_end: ArrayLike, names: Sequence[str]) -> Records:
+    ends = np.asarray(t_end)
+    if ends.dtype.kind not in "iuf" or ends.shape not in ((), starts.shape):
+        raise InputError(f"t_end must be a time, or one for each cell; got {t_end!r}.")
+    if not np.all((ends > starts) & np.isfinite(ends)):
+        raise InputError(
+            f"t_end must be finite and later than the records, the last of which ends at "
+            f"{starts.max():g}. For earlier times, use hidden_states."
+        )
+    value = np.zeros((len(starts), 2, 1 + len(names)))
+    value[:, 0, 0], value[:, 1, 0] = starts, ends
+    return Records.from_array(value, sorted(names))

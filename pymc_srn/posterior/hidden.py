@@ -1,0 +1,161 @@
+"""The hidden species, averaged over a posterior of the rates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_srn.arguments import check_names, check_size, whole_number, within_memory
+from pymc_srn.distribution.observed import ObservedProcess, find_processes, one_process
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.posterior.each_draw import FEWER, check_draws, enough_particles, states_at_each_draw
+from pymc_srn.posterior.groups import posterior_of
+from pymc_srn.problem.problem import hidden_names
+from pymc_srn.queries.datasets import output_times, species_variables, states_size
+
+_KINDS = ("smoothed", "filtered")
+_OR_LESS = ", or fewer times or species"
+_USUAL_SIZE = 2 * 10**7  # numbers in the paths, past which the default times grow sparser
+
+
+@within_memory(f"{FEWER}{_OR_LESS}.")
+def hidden_states(
+    idata: Any,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    times: ArrayLike | None = None,
+    kind: str = "smoothed",
+    species: str | Sequence[str] | None = None,
+    particles: int | None = None,
+    rng: Any = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Draw the hidden species jointly with the rates, and average their laws over the posterior.
+
+    Every draw's likelihood is checked on the way, with a warning if one was inaccurate.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        The result of sampling, or just its posterior.
+    model : pymc.Model, optional
+        By default the current one.
+    var_name : str, optional
+        The `ReactionProcess`. If the model has several and none is named, all are used, and each
+        name in the result starts with its process's, as in ``y_On`` and ``y_time``.
+    times : array_like, optional
+        In increasing order. By default up to 101 times that span the records.
+    kind : {"smoothed", "filtered"}
+        Condition on the whole record, or only on what came up to each time. The rates are given
+        the whole record either way. Filtered draws are independent from time to time.
+    species : str or list of str, optional
+        By default all that are not watched.
+    particles : int, optional
+        For projected plans. By default as many as the likelihood used, or more if those would
+        bias the paths.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    xarray.Dataset
+        For each species, a path for each draw, ``<species> (chain, draw, time)``, and its law,
+        ``<species>_pmf (time, <species>_count)``. With many cells, their dimension comes before
+        ``time``, and times outside a cell's record hold NaN. The attribute ``particle_noise`` is 0
+        for exact states, and otherwise the sd of the particles' log-likelihood in the worst cell.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn, xarray as xr
+    >>> net = srn.Network("A -> B @ k", initial={"A": 2})
+    >>> path = srn.Trajectory([0, 1], counts={"B": [0, 1]}, t_end=2)
+    >>> with pm.Model():
+    ...     y = srn.ReactionProcess("y", net, rates={"k": pm.Gamma("k", 2, 1)}, observed=path)
+    ...     posterior = xr.Dataset({"k": (("chain", "draw"), [[0.5, 0.7]])})
+    ...     hidden = srn.hidden_states(posterior, times=[0.5, 1.5], progressbar=False)
+    >>> hidden["A"].values
+    array([[[2, 1],
+            [2, 1]]])
+    """
+    if kind not in _KINDS:
+        raise InputError(f"Unknown kind {kind!r}.{suggest(kind, _KINDS)}")
+    particles = None if particles is None else whole_number("particles", particles, 2)
+    posterior, generator = posterior_of(idata), np.random.default_rng(rng)
+    processes = find_processes(model, var_name) or [one_process(model, var_name)]
+    chosen = [hidden_names(p.experiment.network, p.records, species) for p in processes]
+    taken = ["chain", "draw"]
+    for process, names in zip(processes, chosen, strict=True):
+        prefix = f"{process.name}_" * (len(processes) > 1)
+        taken += [prefix + name for name in ("time", *process.cells, *species_variables(names))]
+    check_names(taken, "Rename that species or dimension, or choose with species= or var_name=.")
+    parts = []
+    for process, names in zip(processes, chosen, strict=True):
+        part = _states(process, posterior, times, kind, names, particles, generator, progressbar)
+        if len(processes) > 1:
+            own = [name for name in part.variables if name not in ("chain", "draw")]
+            part = part.rename({name: f"{process.name}_{name}" for name in own})
+        parts.append(part)
+    noise = max(part.attrs.get("particle_noise", 0.0) for part in parts)
+    merged = xr.merge(parts, join="exact", compat="equals")
+    return merged.assign_attrs(kind=kind, particle_noise=noise)
+
+
+def _states(
+    process: ObservedProcess,
+    posterior: xr.Dataset,
+    times: ArrayLike | None,
+    kind: str,
+    names: tuple[str, ...],
+    particles: int | None,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> xr.Dataset:
+    records, cells = process.records, process.cells
+    if not names:
+        return xr.Dataset()
+    samples = posterior.sizes["chain"], posterior.sizes["draw"]
+    total = samples[0] * samples[1]
+    moments, inside = output_times(
+        records, times, _USUAL_SIZE // (total * len(records) * len(names))
+    )
+    check_draws(total * inside.size * len(names), "The hidden paths", _OR_LESS)
+    check_size(states_size(process.likelihood, names, inside), "One draw", "Use fewer times.")
+    particles, noise = enough_particles(process, posterior, names, particles, rng)
+
+    blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)
+    paths = {name: np.tile(blank, (total, 1, 1)) for name in names}
+    sums = {name: np.zeros((*inside.shape, 1)) for name in names}
+    for run, found in states_at_each_draw(
+        process,
+        posterior,
+        moments,
+        rng,
+        "Hidden states",
+        progressbar,
+        smoothed=kind == "smoothed",
+        species=names,
+        particles=particles,
+    ):
+        draws, copies = slice(run.draws.start, run.draws.stop), len(run.draws)
+        for cell in np.flatnonzero(inside.any(axis=1)):
+            for name in names:
+                pmf = found[cell].pmf[name]
+                if (more := pmf.shape[1] - sums[name].shape[2]) > 0:
+                    sums[name] = np.pad(sums[name], ((0, 0), (0, 0), (0, more)))
+                sums[name][cell, inside[cell], : pmf.shape[1]] += copies * pmf
+                paths[name][draws, cell, inside[cell]] = found[cell].paths[name][:copies]
+
+    shape = inside.shape if cells else inside.shape[1:]
+    variables: dict[str, Any] = {}
+    coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
+    for name in names:
+        pmf = np.where(inside[..., None], sums[name] / total, np.nan).reshape(*shape, -1)
+        variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
+        variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf
+        coords[f"{name}_count"] = np.arange(pmf.shape[-1])
+    return xr.Dataset(variables, coords, {"particle_noise": noise})

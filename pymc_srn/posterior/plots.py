@@ -1,0 +1,374 @@
+"""Pictures of records and results. Each takes Matplotlib axes, or makes them, and returns them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from pymc_srn.arguments import find_labels, label_order, species_names
+from pymc_srn.distribution.packing import is_labelled, read_labelled, same_times
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations.records import Records, as_records
+
+# The central intervals that are shaded, each with its opacity.
+_BANDS = ((0.9, 0.2), (0.5, 0.35))
+_DRAWS = 500  # enough for a band
+_SHOWN = "\N{ZERO WIDTH SPACE}"  # goes before an underscore, which would hide a legend's entry
+
+
+def plot_trajectory(
+    records: Any,
+    species: str | Sequence[str] | None = None,
+    *,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw watched counts as steps, and readings as points.
+
+    Parameters
+    ----------
+    records : Trajectory, Snapshots, or a list or dict of them
+        Many records, such as cells or forecasts, are drawn faintly over one another.
+    species : str or list of str, optional
+        By default all.
+    ax : matplotlib.axes.Axes, optional
+    **style
+        Passed to `matplotlib.axes.Axes.plot`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> srn.plot_trajectory(srn.Trajectory([0, 1, 2], counts={"M": [0, 1, 0]})).get_ylabel()
+    'M'
+    """
+    cells = as_records(records)
+    known = cells.observed + cells.measured
+    names = known if species is None else species_names("species", species)
+    for name in names:
+        _choose("species", name, known)
+    ax = _axes(ax)
+    for name in names:
+        label = _SHOWN * name.startswith("_") + _literal(name)
+        _draw(ax, cells, name, {"label": label, "alpha": max(0.1, len(cells) ** -0.5)} | style)
+    return _finish(ax, names[0] if len(names) == 1 else "count", legend=len(names) > 1)
+
+
+def plot_hidden(
+    idata: Any,
+    species: str | None = None,
+    *,
+    kind: str = "bands",
+    truth: Any = None,
+    cell: Hashable | None = None,
+    var_name: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the law of a hidden species over time.
+
+    Parameters
+    ----------
+    idata : InferenceData, DataTree or Dataset
+        The result of `sample`, `hidden_states`, `filter`, `smooth` or `solve_cme`.
+    species : str, optional
+        Needed if there are several.
+    kind : {"bands", "heatmap"}
+        The mean with central 50% and 90% intervals, or the probability of every count. For a
+        species that is 0 or 1, the mean is the probability of 1, and has no bands.
+    truth : Trajectory, or a list or dict of them, optional
+        The true counts, to draw on top. Of several cells' records, the chosen cell's is drawn.
+    cell : optional
+        The cell's label, if there are several.
+    var_name : str, optional
+        The `ReactionProcess`, if the result holds several.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.Network("A -> B @ 0.3", initial={"A": 20})
+    >>> truth = srn.simulate(net, 5, rng=1)
+    >>> seen = srn.simulate(net, 5, observe="B", rng=1)
+    >>> srn.plot_hidden(srn.smooth(net, seen), "A", truth=truth).get_ylabel()
+    'A'
+    """
+    _choose("kind", kind, ("bands", "heatmap"))
+    remedy = "Use pymc_srn.sample(), or plot the result of hidden_states(idata)."
+    dataset = idata if isinstance(idata, xr.Dataset) else _group(idata, "hidden_states", remedy)
+    prefix = "" if var_name is None or "time" in dataset.dims else f"{var_name}_"
+    known = [str(name)[: -len("_pmf")] for name in dataset if str(name).endswith("_pmf")]
+    known = [name for name in known if f"{name}_count" in dataset[f"{name}_pmf"].dims]
+    species = _choose("species", species, [n[len(prefix) :] for n in known if n.startswith(prefix)])
+    law = dataset[f"{prefix}{species}_pmf"]
+    law, truth = _one_cell(law, f"{prefix}{species}_count", cell, truth)
+    law = law.dropna(law.dims[0], how="all")
+    (times, counts), pmf = (law[dim].values for dim in law.dims), law.values
+    ax, below = _axes(ax), np.cumsum(pmf, axis=1)
+    is_switch = not pmf[:, counts > 1].any()
+    if kind == "heatmap":
+        shown = slice(np.argmax(below > 1e-3, 1).min(), np.argmax(below > 1 - 1e-3, 1).max() + 1)
+        # A known start has probability 1, and would wash out the rest.
+        norm = PowerNorm(0.7, 0, np.quantile(pmf.max(axis=1), 0.9))
+        mesh = ax.pcolormesh(times, counts[shown], pmf[:, shown].T, cmap="Blues", norm=norm)
+        ax.figure.colorbar(mesh, ax=ax, label="probability", extend="max")
+    else:
+        [line] = ax.plot(times, pmf @ counts, label="mean")
+        if not is_switch:
+            _shade(ax, times, lambda q: counts[np.argmax(below >= q, axis=1)], line.get_color())
+    if truth is not None:
+        true = as_records(truth)
+        _choose("species of truth", species, true.observed + true.measured)
+        _draw(ax, true, species, {"color": "black", "linewidth": 0.9, "label": "truth"})
+    if is_switch and kind == "bands":
+        return _finish(ax, f"P({species} = 1)", whole=False, legend=truth is not None)
+    return _finish(ax, species)
+
+
+def plot_predictive(
+    idata: Any,
+    species: str | None = None,
+    *,
+    group: str = "posterior_predictive",
+    cell: Hashable | None = None,
+    var_name: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the data over the central 50% and 90% intervals of predictive draws.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With the draws of `pm.sample_posterior_predictive` or `pm.sample_prior_predictive`.
+    species : str, optional
+        Needed if the data hold several.
+    group : str, default "posterior_predictive"
+        Or ``"prior_predictive"``.
+    cell : optional
+        The label of one cell, to draw over time. Otherwise many cells are drawn together, as the
+        cumulative distribution of their readings, or of the counts at which they end.
+    var_name : str, optional
+        The `ReactionProcess`, if there are several.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> net = srn.Network("-> M @ k", rates={"k": 2.0})
+    >>> with pm.Model():
+    ...     rates = {"k": pm.Gamma("k", 4, 2)}
+    ...     y = srn.ReactionProcess("y", net, rates=rates, observed=srn.simulate(net, 5, rng=1))
+    ...     idata = pm.sample_prior_predictive(20, random_seed=1)
+    >>> srn.plot_predictive(idata, group="prior_predictive").get_ylabel()
+    'M'
+    """
+    drawn = _group(idata, group, f"Add it with pm.sample_{group}.")
+    var_name = _choose("var_name", var_name, [name for name in drawn if is_labelled(drawn[name])])
+    observed = _group(idata, "observed_data", "Give the ReactionProcess observed=.")
+    data, labels, columns = read_labelled(observed[_choose("var_name", var_name, list(observed))])
+    draws, drawn_labels, drawn_columns = read_labelled(drawn[var_name])
+    if drawn_columns[:2] != columns[:2]:
+        raise InputError("The draws and the data hold different species. Select the same columns.")
+    draws = draws.reshape(-1, *draws.shape[-3:])
+    draws = draws[:: -(-len(draws) // _DRAWS)]
+    known = [*columns[0], *columns[1]]
+    species = _choose("species", species, known)
+    column, is_watched = 1 + known.index(species), species in columns[0]
+    if cell is None:
+        draws = draws[:, label_order("the draws", drawn_labels, labels)]
+    else:
+        data, draws = data[[_place(cell, labels)]], draws[:, [_place(cell, drawn_labels)]]
+    if not same_times(data, draws[0], len(columns[0])):
+        raise InputError(
+            "The draws do not start, end or have their readings when the data do, as can happen "
+            "after pm.observe or pm.set_data. Draw from a ReactionProcess that has these data as "
+            "observed=."
+        )
+    ax = _axes(ax)
+
+    def readings(value: np.ndarray) -> np.ndarray:
+        values = value[:, -1, column] if is_watched else value[..., column]
+        return values[values > -np.inf]
+
+    if len(data) > 1:
+        pooled, seen = np.sort([readings(value) for value in draws]), np.sort(readings(data))
+        span = np.quantile(pooled[:, [0, -1]], [0.05, 0.95], axis=0).diagonal()
+        grid = np.linspace(min(seen[0], span[0]), max(seen[-1], span[1]), 500)
+        shares = [np.searchsorted(values, grid, side="right") / len(values) for values in pooled]
+        _shade(ax, grid, lambda q: np.quantile(shares, q, axis=0), "C0")
+        ax.plot(grid, np.searchsorted(seen, grid, side="right") / len(seen), "k", label="data")
+        _finish(ax, "cumulative share", whole=False)
+        ax.set_xlabel(_literal(f"{species} at the end" if is_watched else f"reading of {species}"))
+        return ax
+
+    if is_watched:
+        times = np.linspace(data[0, 0, 0], data[0, -1, 0], 300)
+        values = [v[np.searchsorted(v[:, 0], times, side="right") - 1, column] for v in draws[:, 0]]
+    else:
+        times, values = data[0, data[0, :, column] > -np.inf, 0], [readings(v) for v in draws]
+    _shade(ax, times, lambda q: np.quantile(values, q, axis=0), "C0", bars=not is_watched)
+    _draw(ax, Records.from_array(data, *columns), species, {"color": "black", "label": "data"})
+    return _finish(ax, species, whole=is_watched)
+
+
+def plot_residuals(terms: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw how far the rescaled waits between jumps are from uniform.
+
+    Under the right model the curve stays within the dashed lines, the 95% limits of the
+    Kolmogorov-Smirnov test. Above them, too many waits are shorter than the model expects.
+
+    Parameters
+    ----------
+    terms : xarray.Dataset
+        The result of `event_terms`, or a selection of its events.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn, xarray as xr
+    >>> net = srn.Network("-> M @ k", rates={"k": 2.0})
+    >>> with pm.Model():
+    ...     rates = {"k": pm.Gamma("k", 4, 2)}
+    ...     y = srn.ReactionProcess("y", net, rates=rates, observed=srn.simulate(net, 50, rng=1))
+    ...     posterior = xr.Dataset({"k": (("chain", "draw"), [[1.9, 2.1]])})
+    ...     terms = srn.event_terms(posterior, progressbar=False)
+    >>> srn.plot_residuals(terms).get_xlabel()
+    'residual'
+    """
+    if not isinstance(terms, xr.Dataset) or "residual" not in terms:
+        raise InputError("plot_residuals takes the result of event_terms(idata).")
+    values = terms["residual"].transpose(..., "event").dropna("event").values
+    if not values.size:
+        raise InputError("The records hold no watched jumps to rescale. Use plot_predictive.")
+    values = values.reshape(-1, jumps := values.shape[-1])
+    values = np.sort(values[:: -(-len(values) // _DRAWS)])
+    grid = np.linspace(0, 1, 401)
+    excess = [np.searchsorted(draw, grid, side="right") / jumps - grid for draw in values]
+    ax, limit = _axes(ax), stats.kstwo.ppf(0.95, jumps)
+    [line] = ax.plot(grid, np.median(excess, axis=0), label="median")
+    _shade(ax, grid, lambda q: np.quantile(excess, q, axis=0), line.get_color())
+    ax.hlines([-limit, limit], 0, 1, "grey", "dashed", label="95% limits")
+    ax.axhline(0, color="grey", linewidth=0.5)
+    _finish(ax, "cumulative share, less uniform", whole=False, legend=False)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.15 * (high - low))
+    ax.legend(loc="upper center", ncols=4, frameon=False, fontsize="small", columnspacing=1)
+    ax.set(xlabel="residual", xlim=(0, 1))
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(7, 3.5), layout="constrained")[1] if ax is None else ax
+
+
+def _group(idata: Any, name: str, remedy: str) -> xr.Dataset:
+    if (group := getattr(idata, name, None)) is None:
+        raise InputError(f"The result has no group {name!r}. {remedy}")
+    return group if isinstance(group, xr.Dataset) else group.to_dataset()
+
+
+def _choose(keyword: str, given: Any, known: Sequence[Any]) -> Any:
+    """Check a choice, which may be left out if there is only one."""
+    if given is None and len(known) == 1:
+        return known[0]
+    if given is None:
+        raise InputError(f"Give {keyword}.{suggest('', map(str, known)) or ' There is none.'}")
+    if given not in known:
+        raise InputError(f"Unknown {keyword} {given!r}.{suggest(given, map(str, known))}")
+    return given
+
+
+def _place(cell: Hashable | None, labels: Sequence[Any], keyword: str = "cell") -> int:
+    """Return where the chosen cell is."""
+    [place] = find_labels(labels, [cell])
+    return labels.index(_choose(keyword, cell, labels)) if place is None else place
+
+
+def _one_cell(
+    law: xr.DataArray, count: str, cell: Hashable | None, truth: Any
+) -> tuple[xr.DataArray, Any]:
+    """Return the chosen cell's law (time, count), in order, and its own part of the truth."""
+    # With several processes, the dimension of time starts with the name of one.
+    times = [str(dim) for dim in law.dims if f"_{dim}".endswith("_time")]
+    times = [dim for dim in times if count.startswith(dim.removesuffix("time"))]
+    if not times:
+        raise InputError("plot_hidden draws a law over time. Keep that dimension.")
+    cells = [dim for dim in law.dims if dim not in (times[-1], count)]
+    # A cell that was selected may have left its label behind.
+    cells = cells or [name for name in law.coords if not law[name].ndim]
+    if len(cells) == 1:
+        labels = np.atleast_1d(law[cells[0]]).tolist()
+        place = _place(cell, labels)
+        law = law.isel({cells[0]: place}, missing_dims="ignore")
+        if isinstance(truth, Mapping):
+            truth = list(truth.values())[_place(labels[place], list(truth), "cell of truth")]
+        elif isinstance(truth, list | tuple) and len(truth) > 1:
+            is_numbered = set(labels) <= set(range(len(truth)))
+            if not is_numbered and len(truth) != len(labels):
+                raise InputError("truth has other cells than the result. Give it as a dict.")
+            truth = truth[labels[place] if is_numbered else place]
+    elif cell not in (None, 0):
+        raise InputError(f"Unknown cell {cell!r}. The result is of one record: leave cell out.")
+    return law.transpose(times[-1], count).sortby([times[-1], count]), truth
+
+
+def _literal(name: str) -> str:
+    """Keep Matplotlib from reading a name as a formula."""
+    return name.replace("$", r"\$") if plt.rcParams["text.parse_math"] else name
+
+
+def _draw(ax: Axes, records: Records, species: str, style: dict[str, Any]) -> None:
+    """Draw one species of every cell, in one colour and with one label."""
+    if species in records.measured:
+        readings = records.readings[:, records.measured.index(species)]
+        style = {"markersize": 4} | style
+        ax.plot(records.times, readings, "o", **style)
+        return
+    counts = records.counts[:, records.observed.index(species)]
+    for rows in map(slice, records.offsets[:-1], records.offsets[1:]):
+        [line] = ax.plot(records.times[rows], counts[rows], drawstyle="steps-post", **style)
+        style = {key: value for key, value in style.items() if key not in ("c", "label")}
+        style["color"] = line.get_color()
+
+
+def _shade(ax: Axes, x: np.ndarray, quantile: Any, color: Any, *, bars: bool = False) -> None:
+    for mass, alpha in _BANDS:
+        low, high = quantile((1 - mass) / 2), quantile((1 + mass) / 2)
+        shade = ax.vlines if bars else ax.fill_between
+        shade(x, low, high, color=color, alpha=alpha, linewidth=7 * bars, label=f"{mass:.0%}")
+
+
+def _finish(ax: Axes, label: str, *, whole: bool = True, legend: bool = True) -> Axes:
+    ax.set(xlabel="time", ylabel=_literal(label))
+    if whole:
+        ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+    handles, labels = ax.get_legend_handles_labels()
+    if legend and labels:
+        distinct = dict(zip(labels, handles, strict=True))
+        box = ax.legend(distinct.values(), distinct.keys())
+        for text in box.get_texts():
+            text.set_text(text.get_text().removeprefix(_SHOWN))
+        for handle in box.get_lines():
+            if not str(handle.get_label()).endswith("%"):
+                handle.set_alpha(1)  # records may be faint, but only a band's shade has a meaning
+    return ax

@@ -1,0 +1,48 @@
+"""What the engine needs from any way of solving a block."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import Evaluation, Request, States
+
+
+class Solver(ABC):
+    """One factor of the likelihood, prepared at the problem's own rates.
+
+    Its methods are pure and may run in several threads.
+    """
+
+    has_gradient: ClassVar[bool]  # it answers `Request.cotangent`
+    is_noisy: ClassVar[bool]  # its result depends on the seed and the number of particles
+    is_biased: ClassVar[bool]  # beyond what it reports, so the particle filter must check it
+    draws_paths: ClassVar[bool]  # it can smooth; if not, the particle filter does that for it
+
+    method: str  # its name in a plan
+    size = 0  # the most states that it holds at once
+    work = np.inf  # the multiplications in one evaluation, if they are known
+
+    def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...] = ()) -> None:
+        self.problem, self.block, self.kept = problem, block, kept
+
+    def chunks(self, shared: bool) -> list[range]:
+        """Split the cells into units of work, whatever the number of threads."""
+        cells = len(self.problem.records)
+        size = -(-cells // 64)
+        return [range(first, min(first + size, cells)) for first in range(0, cells, size)]
+
+    @abstractmethod
+    def evaluate(self, request: Request, cells: range) -> Evaluation:
+        """Evaluate one of the chunks."""
+
+    @abstractmethod
+    def states(
+        self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
+    ) -> States:
+        """Return marginals and draws of the block's species, at sorted times within the record.
+
+        Smoothed draws are whole paths. Filtered draws are independent from time to time.
+        """

@@ -1,0 +1,1 @@
+"""Markovian projection, conditional (CMP) and unconditional (UMP)."""

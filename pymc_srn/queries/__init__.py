@@ -1,0 +1,1 @@
+"""Questions at given rates, with no PyMC model."""

@@ -1,0 +1,326 @@
+"""Ask about a network and its records at given rates, with no PyMC model."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from pymc_srn.arguments import CellOrder, check_size, whole_number, within_memory
+from pymc_srn.engine.bias import warn_of_bias
+from pymc_srn.engine.hidden_species import hidden_species
+from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.engine.particle_count import measure_noise, trial_run
+from pymc_srn.engine.plan import Plan
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.ffsp.widening import TooLarge
+from pymc_srn.network.network import Network, check_network
+from pymc_srn.network.rates import rate_table
+from pymc_srn.observations.matching import match_species
+from pymc_srn.observations.records import as_records
+from pymc_srn.problem.options import Options
+from pymc_srn.problem.problem import Problem, hidden_names
+from pymc_srn.problem.requests import Evaluation, Outcome
+from pymc_srn.projection.error_budget import SOURCES, ErrorBudget, error_budget
+from pymc_srn.queries.datasets import check_result_names, output_times, states_dataset, states_size
+from pymc_srn.states.stationary import NoStationaryDistribution
+
+# The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
+_NOISE, _TOO_NOISY = 0.3, 1.5
+_FIRST_TRIAL = 500  # particles
+_FEW_SAMPLES = 50
+_SMALLER = "Ask for fewer times, draws, species or cells."
+
+
+def plan(
+    network: Network, observed: Any, rates: Mapping[str, Any] | None = None, **solver: Any
+) -> Plan:
+    """Show how a likelihood will be computed.
+
+    Parameters
+    ----------
+    network, observed, rates, **solver
+        As for `loglik`.
+
+    Returns
+    -------
+    Plan
+        The independent blocks of hidden species, and for each its method, kept species and
+        number of states. A projected plan also has its particles and their measured noise.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.models.telegraph()
+    >>> srn.plan(net, srn.simulate(net, 10.0, observe="M", rng=1))
+    Exact plan
+      hidden species  method      kept  states
+      Off, On         exact FFSP  all   2
+    """
+    likelihood = _prepare(network, observed, rates, solver)
+    if likelihood.plan.noise is None:
+        measure_noise(likelihood, _NOISE)
+    return likelihood.plan
+
+
+def loglik(
+    network: Network, observed: Any, rates: Mapping[str, Any] | None = None, **solver: Any
+) -> Any:
+    """Compute the log density of records, given their first row.
+
+    Parameters
+    ----------
+    network : Network
+    observed : Trajectory or Snapshots, or a list or dict of them
+    rates : mapping, optional
+        A number, an array with one for each cell, or a `Schedule`, for each rate that has no
+        default in the network or is to differ from it. A dict, Series or DataArray is matched to
+        a dict of records by label.
+    method : {"auto", "ffsp", "cmp", "ump", "pf"}, default "auto"
+        ``"auto"`` is exact where that is cheap and CMP elsewhere. ``"ffsp"`` insists on the exact
+        solution, and ``"cmp"`` on a projection. ``"pf"`` is the particle filter alone. ``"ump"``
+        is inconsistent, and is there for comparison.
+    keep : str or list of str, optional
+        The hidden species that a projection keeps in its FFSP. It implies ``method="cmp"``.
+    particles : int, optional
+        For each cell. By default chosen from the measured noise.
+    estimator : {"cells", "regression"}, default "cells"
+        How a projection estimates propensities from the particles.
+    time_step : float, optional
+        The step of those estimates. By default it follows the rates and shrinks as particles grow.
+    max_counts : mapping, optional
+        Bounds on hidden species. None is needed: the state space widens by itself.
+    max_states : int, default 200000
+        The most states that an FFSP may hold at once. The work allowed grows with it.
+    tol : float, default 1e-8
+        The truncation error allowed in an exact log-likelihood.
+    threads : int, optional
+        By default all cores, where the work is worth sharing. Results do not depend on it.
+    client : dask.distributed.Client, optional
+        Do the work on a cluster.
+    rng : int or numpy.random.Generator, optional
+        The seed of the particles.
+
+    Returns
+    -------
+    float, or numpy.ndarray with an entry for each cell
+        Data that are impossible at these rates give ``-inf``, and a warning that names the row.
+        Data that may be possible, but that the solver could not reach, give NaN and a warning.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.Network("-> P @ k", rates={"k": 2.0})
+    >>> path = srn.Trajectory([0, 0.5], counts={"P": [0, 1]}, t_end=1)
+    >>> round(srn.loglik(net, path), 6)  # log(2) - 2
+    -1.306853
+    """
+    likelihood = _prepare(network, observed, rates, solver)
+    evaluation = likelihood.evaluate(likelihood.problem.rates.values, backward=True)
+    _report(likelihood, evaluation)
+    return float(evaluation.loglik[0]) if likelihood.problem.records.single else evaluation.loglik
+
+
+def filter(
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None = None,
+    *,
+    times: ArrayLike | None = None,
+    species: str | Sequence[str] | None = None,
+    error_budget: bool = False,
+    **solver: Any,
+) -> xr.Dataset:
+    """Compute the law of each hidden species at some times, given the data up to each.
+
+    Parameters
+    ----------
+    network, observed, rates, **solver
+        As for `loglik`.
+    times : array_like, optional
+        In increasing order; by default 101 that span the records. An event at one of them counts.
+    species : str or list of str, optional
+        By default all that are not watched.
+    error_budget : bool, default False
+        Split a projection's error by its source, at the cost of about six more runs.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``<species>_pmf (time, <species>_count)``, ``loglik``, its ``truncation_error``, and
+        ``impossible_at``: the time of the first row that cannot happen, or NaN. With many cells,
+        each has a ``cell`` dimension first, and times outside a cell's record hold NaN.
+        Marginals that come from particles have ``effective_particles (time)`` behind them. If the
+        particles were chosen from it, ``loglik_noise`` is the sd of the summed log-likelihood;
+        otherwise `plan` measures that.
+
+        With ``error_budget``, also ``loglik_error (source)`` and ``marginal_error (time, source)``:
+        the total variation distance for the worst kept species. The sources are ``"projection"``
+        (Monte Carlo), ``"truncation"`` and ``"time_step"``; ``advice`` says how to reduce the
+        largest.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.Network("A -> B @ k", initial={"A": 2}, rates={"k": 1.0})
+    >>> path = srn.Trajectory([0, 1], counts={"B": [0, 1]}, t_end=2)
+    >>> srn.filter(net, path, times=[0.5, 1.5])["A_pmf"].values
+    array([[0., 0., 1.],
+           [0., 1., 0.]])
+    """
+    return _states(
+        _prepare(network, observed, rates, solver), times, species, error_budget=error_budget
+    )
+
+
+def smooth(
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None = None,
+    *,
+    times: ArrayLike | None = None,
+    species: str | Sequence[str] | None = None,
+    draws: int = 0,
+    **solver: Any,
+) -> xr.Dataset:
+    """Compute the law of each hidden species at some times, given all the data.
+
+    An exact plan uses the backward pass, and a projected one the particles' ancestry.
+
+    Parameters
+    ----------
+    network, observed, rates, times, species, **solver
+        As for `filter`.
+    draws : int, default 0
+        The number of hidden paths to draw.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `filter`, and with ``draws``, ``<species> (draw, time)``.
+
+    Examples
+    --------
+    >>> import pymc_srn as srn
+    >>> net = srn.models.telegraph()
+    >>> path = srn.simulate(net, 10.0, observe="M", rng=1)
+    >>> found = srn.smooth(net, path, draws=5, rng=2)
+    >>> bool((found["On"] + found["Off"] == 1).all())
+    True
+    """
+    draws = whole_number("draws", draws, 0)
+    likelihood = _prepare(network, observed, rates, solver)
+    found = _states(likelihood, times, species, smoothed=True, draws=draws)
+    if "effective_particles" in found and found["effective_particles"].min() < _FEW_SAMPLES:
+        warnings.warn(
+            f"Some smoothed marginals rest on only {found['effective_particles'].min():.0f} "
+            "distinct particles, since early in a record all descend from a few. Raise particles; "
+            "effective_particles shows which times are affected.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return found
+
+
+def _prepare(
+    network: Network, observed: Any, rates: Mapping[str, Any] | None, keywords: Mapping[str, Any]
+) -> Likelihood:
+    check_network(network)
+    records = match_species(as_records(observed), network.species)
+    order = CellOrder(observed if isinstance(observed, Mapping) else None)
+    options = Options.from_keywords(keywords)
+    table = rate_table(network, rates, len(records), order)
+    noise = np.zeros((0, 1))
+    if records.noise:
+        from pymc_srn.graphs.noise import fixed_noise  # only noise needs PyMC
+
+        records, noise = fixed_noise(records)
+    likelihood = _measured(Problem(network, records, options, table, noise))
+    if options.particles is None and (likelihood.plan.noise or 0) <= _TOO_NOISY:
+        warn_of_bias(likelihood, table.values)
+    return likelihood
+
+
+def _measured(problem: Problem) -> Likelihood:
+    """Choose the particles, or else the exact solution if they struggle and it is within reach."""
+    likelihood, options = Likelihood(problem), problem.options
+    if options.particles is None and likelihood.is_noisy:
+        measure_noise(likelihood, _NOISE, _FIRST_TRIAL)
+        if likelihood.plan.noise is None or likelihood.plan.noise > 1.5 * _NOISE:
+            if options.method == "auto":
+                with suppress(TooLarge, NoStationaryDistribution):
+                    return Likelihood(replace(problem, options=replace(options, method="ffsp")))
+            measure_noise(likelihood, _NOISE)
+    if (trial := trial_run(likelihood)).outcome.max() > Outcome.IMPOSSIBLE:
+        likelihood.check(trial)
+    if (likelihood.plan.noise or 0) > _TOO_NOISY:
+        warnings.warn(
+            f"The log-likelihood has a noise of about {likelihood.plan.noise:.1f}, even with "
+            f"{likelihood.plan.particles:,} particles. Give more particles, or keep more of the "
+            "species that drive the observed reactions.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return likelihood
+
+
+def _report(likelihood: Likelihood, evaluation: Evaluation) -> None:
+    """Check an evaluation. Only impossible data, or the user's own particles, may give -inf."""
+    likelihood.check(evaluation)
+    unknown = evaluation.outcome == Outcome.UNREACHED
+    if likelihood.problem.options.particles is None:
+        unknown |= evaluation.outcome == Outcome.PARTICLES_DIED
+    evaluation.loglik[unknown] = np.nan
+
+
+@within_memory(_SMALLER)
+def _states(
+    likelihood: Likelihood,
+    times: ArrayLike | None,
+    species: str | Sequence[str] | None,
+    *,
+    smoothed: bool = False,
+    draws: int = 0,
+    error_budget: bool = False,
+) -> xr.Dataset:
+    rates = likelihood.problem.rates.values
+    network, records = likelihood.problem.network, likelihood.problem.records
+    names = hidden_names(network, records, species)
+    check_result_names(names if draws else ())
+    moments, inside = output_times(records, times)
+    numbers = states_size(likelihood, names, inside) + 2 * draws * inside.size * len(names)
+    check_size(numbers, "The hidden states", _SMALLER)
+    if error_budget and likelihood.plan.method == "pf":
+        raise InputError(
+            "error_budget splits the error of a projection, and method='pf' makes none. Leave out "
+            "one of the two; plan gives the noise of the particle filter."
+        )
+    requests = [likelihood.request(rates)]
+    [found] = hidden_species(likelihood, requests, moments, names, smoothed=smoothed, draws=draws)
+    evaluation = Evaluation.join([cell.evaluation for cell in found])
+    _report(likelihood, evaluation)
+    if error_budget and likelihood.problem.options.particles is not None:
+        warn_of_bias(likelihood, rates)
+    budgets = [
+        _budget(likelihood, cell, moments[within], found[cell].truncation_error)
+        for cell, within in enumerate(inside if error_budget else ())
+    ]
+    dataset = states_dataset(records, names, moments, inside, found, evaluation, draws, budgets)
+    if likelihood.plan.noise is not None:
+        dataset["loglik_noise"] = likelihood.plan.noise
+    return dataset.assign_attrs(plan=str(likelihood.plan))
+
+
+def _budget(likelihood: Likelihood, cell: int, times: np.ndarray, truncation: float) -> ErrorBudget:
+    """Split one cell's error; ``truncation`` is that of all its blocks, the exact ones too."""
+    records, rates = likelihood.problem.records, likelihood.problem.rates.values
+    some = times if len(times) else records.times[records.offsets[[cell]]]
+    found = error_budget(likelihood.solvers, likelihood.request(rates), cell, some)
+    index = SOURCES.index("truncation")
+    for part in (found.loglik, found.marginal):
+        part[index] = np.maximum(part[index], truncation)
+    return replace(found, marginal=found.marginal[:, : len(times)])

@@ -1,0 +1,1 @@
+"""`sample`: calibration, NUTS and the correction."""

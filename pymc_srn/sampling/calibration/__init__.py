@@ -1,0 +1,1 @@
+"""A smooth surrogate for a noisy likelihood."""

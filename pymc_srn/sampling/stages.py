@@ -1,0 +1,290 @@
+"""Calibrate, run NUTS, correct against the live likelihood, and add the hidden states."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+
+from pymc_srn.distribution.observed import ObservedProcess, find_processes
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.parallel.threads import available_cores
+from pymc_srn.posterior import hidden
+from pymc_srn.posterior.each_draw import EqualDraws, at_each_draw
+from pymc_srn.posterior.groups import add_group, posterior_of
+from pymc_srn.posterior.progress import log
+from pymc_srn.problem.requests import Evaluation
+from pymc_srn.sampling.calibration.rounds import NOISE_VARIANCE, Calibration, projected_processes
+from pymc_srn.sampling.importance import WeightedDraws, check_kept, resample, weigh
+from pymc_srn.sampling.start_checks import check_start
+
+_RUNS = 3
+_TUNE = 200
+_OWN_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
+_ANCHORS = 200
+_MOST_SOLVES = 100_000  # draws times cells, past which hidden states must be asked for
+_LATER = "For hidden states, call hidden_states(idata.sel(draw=slice(None, None, 10)))."
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+    hidden_states: bool | None = None,
+    **kwargs: Any,
+) -> Any:
+    r"""Sample the posterior of a model with reaction processes, and their hidden species.
+
+    If every plan is exact, this is `pymc.sample` and then `hidden_states`. Otherwise NUTS runs on
+    the model from `calibrate`, and its draws are resampled by Pareto-smoothed importance weights
+    against the live likelihood. Poor weights lead to a new calibration, and then to a warning.
+    Once there are draws, a stage that fails gives a warning, and the draws are still returned.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        For each chain.
+    model : pymc.Model, optional
+        By default the current one.
+    random_seed : int or numpy.random.Generator, optional
+        The seed of every stage.
+    hidden_states : bool, optional
+        Whether to add that group. By default it is added unless the draws times the cells exceed
+        100,000.
+    **kwargs
+        For `pymc.sample`. On a projected plan, ``tune`` is 200 by default and PyMC's own NUTS goes
+        on from the calibration, unless ``nuts_sampler``, ``init`` or a back end is given.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        As from `pymc.sample`. ``posterior.attrs`` has the ``plan`` and, if that is projected,
+        ``corrected`` (1, or 0 after an interrupt or a failure), ``pareto_k``, ``weights_ess``,
+        ``loglik_noise`` (a standard deviation), ``particles`` and ``calibrations``.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> net = srn.Network("-> A @ k \n A -> B @ 2 \n B -> C @ 2")
+    >>> path = srn.Trajectory([0, 1, 1.5, 2.5], counts={"C": [0, 1, 2, 3]}, t_end=3)
+    >>> with pm.Model():
+    ...     rates = {"k": pm.LogNormal("k")}
+    ...     y = srn.ReactionProcess("y", net, rates=rates, observed=path, keep=["B"])
+    ...     idata = srn.sample(100, tune=100, chains=2, cores=1, random_seed=1, quiet=True)
+    >>> idata.posterior.attrs["corrected"], idata.hidden_states["A"].dims
+    (1, ('chain', 'draw', 'time'))
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    if not kwargs.get("return_inferencedata", True) or kwargs.get("trace") is not None:
+        raise InputError(
+            "sample returns an ArviZ result, so it takes neither return_inferencedata=False nor "
+            "trace. For those, use pm.sample."
+        )
+    show = bool(kwargs.get("progressbar", True)) and not kwargs.get("quiet", False)
+    # Every free variable is needed to check the draws, whichever the user wants to keep.
+    unwanted: list[str] = []
+    if (names := kwargs.get("var_names")) is not None:
+        unwanted = [rv.name for rv in model.free_RVs if rv.name not in names]
+        kwargs["var_names"] = [*names, *unwanted]
+
+    processes = find_processes(model)
+    check_start(model, processes, draws, kwargs)
+    if projected_processes(model):
+        idata, whole = _sample_projected(model, draws, kwargs, rng, show)
+    else:
+        seed = rng.spawn(1)[0] if isinstance(random_seed, np.random.Generator) else random_seed
+        idata = pm.sample(draws, model=model, random_seed=seed, **kwargs)
+        whole = _is_whole(idata, model, draws, kwargs)
+    with _keeping_draws("The plan could not be recorded"):
+        # The plan's own particles and noise are those at the initial point, and were not used.
+        plans = {p.name: replace(p.planned.plan, particles=None, noise=None) for p in processes}
+        idata.posterior.attrs["plan"] = "\n\n".join(f"{n}: {plan}" for n, plan in plans.items())
+    if whole and processes:
+        with _keeping_draws("The draws were not checked, and have no hidden states"):
+            _add_hidden(idata, model, hidden_states, rng, show)
+    if unwanted:
+        with _keeping_draws("The posterior holds more than var_names"):
+            add_group(idata, "posterior", posterior_of(idata).drop_vars(unwanted))
+    return idata
+
+
+@contextmanager
+def _keeping_draws(loss: str) -> Iterator[None]:
+    """Run a stage that follows sampling, and warn of a failure: raising it would lose the draws."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        log.warning(f"Interrupted. {loss}.")
+    except AccuracyWarning:  # the user has made it an error
+        raise
+    except Exception as error:
+        warnings.warn(f"{loss}: {_cause(error)}", AccuracyWarning, stacklevel=4)
+
+
+def _cause(error: BaseException | None) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "sampling was interrupted."
+    return str(error) if isinstance(error, InputError) else f"{error!r} was raised."
+
+
+def _is_whole(idata: Any, model: pm.Model, draws: int, kwargs: dict[str, Any]) -> bool:
+    """Say whether `pymc.sample` ran to its end; after an interrupt it returns what it has."""
+    if not hasattr(idata, "posterior"):
+        raise KeyboardInterrupt
+    posterior = idata.posterior
+    return (
+        posterior.sizes["draw"] == draws
+        and posterior.sizes["chain"] >= (kwargs.get("chains") or 2)
+        # nutpie pads the chains that had not finished.
+        and not any(posterior[rv.name].isnull().any() for rv in model.free_RVs)
+    )
+
+
+def _sample_projected(
+    model: pm.Model, draws: int, kwargs: dict[str, Any], rng: np.random.Generator, show: bool
+) -> tuple[Any, bool]:
+    """Return the result, and whether it is fit for hidden states."""
+    if kwargs.get("step") is not None:
+        raise InputError(
+            "A step belongs to the original model, and sample runs on a calibrated copy. Leave it "
+            "out, or use pm.sample on the model that calibrate returns."
+        )
+    calibration = Calibration(model, rng.spawn(1)[0], show)
+    runs: list[WeightedDraws] = []
+    idata, failure = None, None
+    try:
+        while _worth_trying(runs):
+            _calibrate(calibration, runs, rng, kwargs.get("quiet", False))
+            options = _options(calibration, kwargs)
+            idata = pm.sample(draws, random_seed=int(rng.integers(2**30)), **options)
+            if not _is_whole(idata, model, draws, kwargs):
+                raise KeyboardInterrupt
+            runs.append(weigh(idata, calibration.fitters, rng, show))
+    except (KeyboardInterrupt, Exception) as error:
+        if idata is None or isinstance(error, AccuracyWarning):
+            raise
+        failure = error
+
+    best = max(runs, key=lambda a: (not a.faults, a.weights.effective_size), default=None)
+    if best is not None and best.weights.usable:
+        try:
+            sources = best.weights.resample(rng)
+            idata = resample(best, calibration.fitters, sources)
+        except (KeyboardInterrupt, Exception) as error:
+            idata, best, failure = best.idata, None, error
+    assert idata is not None
+    if best is None or not best.weights.usable:
+        idata.posterior.attrs["corrected"] = 0
+        if best is not None:
+            cause = f"{best.faults[0]}. {calibration.remedy(max(best.variance, 4))}"
+        else:
+            cause = f"{_cause(failure)} Run sample to its end to correct them."
+        _warn(f"These draws are of the calibrated model, NOT corrected: {cause}")
+        return idata, False
+
+    idata.posterior.attrs.update(
+        corrected=1,
+        pareto_k=best.weights.pareto_k,
+        weights_ess=best.weights.effective_size,
+        loglik_noise=float(np.sqrt(best.variance)),
+        particles=best.particles,
+        calibrations=len(runs),
+    )
+    with _keeping_draws("The likelihood could not be checked at the corrected draws"):
+        check_kept(best, calibration.fitters, sources)
+    if not kwargs.get("quiet", False):
+        log.info(
+            f"Corrected: Pareto k {best.weights.pareto_k:.2f}, and the weights keep "
+            f"{best.weights.effective_size:.0f} of {best.weights.raw.size} draws."
+        )
+        if kwargs.get("compute_convergence_checks", True):
+            with _keeping_draws("Convergence could not be checked"):
+                log_warnings(run_convergence_checks(idata, model))
+    if best.faults:
+        remedy = calibration.remedy(best.variance)
+        remedy += f" Another calibration failed: {_cause(failure)}" if failure else ""
+        _warn(f"The posterior is unreliable: {', and '.join(best.faults)}. {remedy}")
+    return idata, not isinstance(failure, KeyboardInterrupt)
+
+
+def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `pymc.sample`."""
+    options: dict[str, Any] = dict(
+        kwargs, model=calibration.model, compute_convergence_checks=False
+    )
+    if kwargs.get("nuts_sampler") not in (None, "pymc") or _OWN_SAMPLER.intersection(kwargs):
+        return options
+    # Go on with the calibration's sampler, which is compiled, tuned and in the posterior already.
+    nuts = {key: options.pop(key) for key in ("target_accept", "max_treedepth") if key in options}
+    chains = options.get("chains") or max(2, options.get("cores") or min(4, available_cores()))
+    defaults = {"tune": _TUNE, "initvals": calibration.explorer.starts(chains)}
+    steps = calibration.explorer.steps(**nuts | options.pop("nuts", {}))
+    given = {key: value for key, value in options.items() if value is not None}
+    return defaults | given | {"step": steps, "chains": chains, "nuts_sampler": "pymc"}
+
+
+def _worth_trying(runs: Sequence[WeightedDraws]) -> bool:
+    if len(runs) < 2:
+        return not runs or bool(runs[0].faults)
+    before, last = (run.weights.effective_size for run in runs[-2:])
+    return bool(runs[-1].faults) and len(runs) < _RUNS and last > 1.3 * before
+
+
+def _calibrate(
+    calibration: Calibration, runs: Sequence[WeightedDraws], rng: np.random.Generator, quiet: bool
+) -> None:
+    """Calibrate for the first time, or again with what the last run has shown."""
+    if not runs:
+        calibration.run()
+        return
+    last = runs[-1]
+    if not quiet:
+        log.info(f"Calibrating again, since {last.faults[0]}.")
+    for fitter in calibration.fitters:
+        fitter.choose_particles(NOISE_VARIANCE / len(calibration.fitters))
+    # The root of the weights also favours where the surrogate was too low, yet keeps many draws.
+    odds = np.sqrt(last.weights.smoothed.ravel()) + 1e-300
+    chosen = rng.choice(len(odds), _ANCHORS, p=odds / odds.sum())
+    calibration.run([last.points[i] for i in chosen])
+
+
+def _add_hidden(
+    idata: Any, model: pm.Model, wanted: bool | None, rng: np.random.Generator, show: bool
+) -> None:
+    """Add the hidden states, which checks the truncation at each draw; or else only check it."""
+    posterior, processes = posterior_of(idata), find_processes(model)
+    solves = (
+        posterior.sizes["chain"] * posterior.sizes["draw"] * sum(len(p.data) for p in processes)
+    )
+    if wanted is None and not (wanted := solves <= _MOST_SOLVES):
+        log.info(f"Hidden states were left out, as there are many cells. {_LATER}")
+    if wanted:
+        try:
+            if states := hidden.hidden_states(posterior, model=model, rng=rng, progressbar=show):
+                add_group(idata, "hidden_states", states)
+            return
+        except AccuracyWarning:
+            raise
+        except Exception as error:
+            _warn(f"The draws have no hidden states: {_cause(error)}")
+    for process in processes:
+        _check_exact_blocks(process, posterior, show)
+
+
+def _check_exact_blocks(process: ObservedProcess, posterior: xr.Dataset, show: bool) -> None:
+    def solve(runs: Sequence[EqualDraws]) -> list[Evaluation]:
+        requests = [process.likelihood.request(run.rates, run.noise_table) for run in runs]
+        return process.likelihood.evaluate_many(requests, "noise-free")
+
+    for _ in at_each_draw(process, posterior, solve, lambda found: found, "Checking", show):
+        pass
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=4)

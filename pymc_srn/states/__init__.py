@@ -1,0 +1,1 @@
+"""Sets of states, and the distributions from which a network starts."""

@@ -1,0 +1,52 @@
+"""Ctrl-C stops the kernels, in any thread, and leaves the package usable."""
+
+import signal
+import threading
+import time
+
+import pytest
+
+import pymc_srn as srn
+from tests.support.engine import build
+
+BUSY = srn.Network("-> A @ k\nA -> C @ 1\nC -> @ 1\nC -> C + B @ 0.001", rates={"k": 200.0})
+
+
+class Stop(BaseException):
+    pass
+
+
+def stop(*_):
+    raise Stop
+
+
+def exact(scale):
+    path = srn.Trajectory([0, 1e-3 + scale * 1e4], counts={"B": [0, 1]})
+    return srn.loglik(BUSY, path, {"k": 40.0}, method="ffsp", max_states=10**8)
+
+
+def particles(scale, cells=1):
+    path = srn.Trajectory([0, 1e-3 + scale * 100], counts={"B": [0, 1]})
+    likelihood, rates = build(BUSY, [path] * cells, method="pf", particles=100_000, threads=2)
+    return likelihood.evaluate(rates)
+
+
+def simulation(scale):
+    return srn.simulate_counts(BUSY, [scale * 1000], draws=100_000)
+
+
+@pytest.mark.parametrize("work", [exact, particles, lambda scale: particles(scale, 4), simulation])
+def test_a_signal_stops_minutes_of_work(work):
+    work(0)  # compiles
+    before = signal.signal(signal.SIGINT, stop)
+    timer = threading.Timer(1.5, signal.raise_signal, [signal.SIGINT])
+    try:
+        timer.start()
+        start = time.monotonic()
+        with pytest.raises(Stop):
+            work(1)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, before)
+    assert time.monotonic() - start < 20
+    work(0)

@@ -1,0 +1,48 @@
+"""Short ways into the engine, for tests."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.graphs.noise import fixed_noise
+from pymc_srn.network.rates import rate_table
+from pymc_srn.observations.records import as_records
+from pymc_srn.problem.options import Options
+from pymc_srn.problem.problem import Problem
+
+
+def build(net, observed, rates=None, **solver):
+    """Return a likelihood and its rates."""
+    records, noise = fixed_noise(as_records(observed))
+    table = rate_table(net, rates, len(records))
+    return Likelihood(
+        Problem(net, records, Options.from_keywords(solver), table, noise)
+    ), table.values
+
+
+def differentiate(net, observed, rates=None, **solver):
+    """Return the summed `loglik`, and `by_log_rate`: its derivative by the log of each rate."""
+    likelihood, values = build(net, observed, rates, **solver)
+    found = likelihood.evaluate(values, cotangent=np.ones(len(likelihood.problem.records)))
+    likelihood.check(found)
+    slopes = (found.rates_bar * values).sum(axis=(0, 1))
+    return SimpleNamespace(
+        loglik=found.loglik.sum(), by_log_rate=dict(zip(net.parameters, slopes, strict=True))
+    )
+
+
+def slope(function, step=1e-5):
+    """The derivative at 0, by central differences."""
+    return (function(step) - function(-step)) / (2 * step)
+
+
+def assert_same_pmf(found, expected, tolerance=1e-6):
+    """Compare laws along their last axis, where counts past the end have no probability."""
+    found, expected = np.asarray(found), np.asarray(expected)
+    width = max(found.shape[-1], expected.shape[-1])
+    padded = [
+        np.pad(pmf, [(0, 0)] * (pmf.ndim - 1) + [(0, width - pmf.shape[-1])])
+        for pmf in (found, expected)
+    ]
+    np.testing.assert_allclose(*padded, rtol=0, atol=tolerance, equal_nan=False)
