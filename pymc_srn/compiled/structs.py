@@ -58,8 +58,8 @@ class Struct:
 
     def _write(self, words: list[int], values: dict[str, Any], names: Iterable[str]) -> None:
         vars(self).update(values)
-        encoders = _encoders(type(self))
-        if unknown := values.keys() - _reference(type(self)).names:
+        encoders = _encoders(layout := _reference(type(self)))
+        if unknown := values.keys() - layout.names:
             raise TypeError(f"{type(self).__name__} has no field {unknown.pop()!r}")
         for name in filter(encoders.__contains__, names):
             words[encoders[name][0]] = encoders[name][1](getattr(self, name))
@@ -125,8 +125,8 @@ _reference: Callable[[type], Reference] = cache(Reference)
 
 
 @cache
-def _encoders(cls: Any) -> dict[str, tuple[slice, Callable]]:
-    fields = _reference(cls).fields.items()
+def _encoders(layout: Reference) -> dict[str, tuple[slice, Callable]]:
+    fields = layout.fields.items()
     return {n: (slice(at, at + _size(kind)), _encoder(n, kind)) for n, (at, kind) in fields}
 
 

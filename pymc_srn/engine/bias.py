@@ -19,6 +19,22 @@ _RUNS, _CELLS, _FIRST_PARTICLES = 10, 8, 500
 # A bias is reported once it is this large in the log-likelihood, and this many standard errors.
 _LARGE, _SURE = 0.5, 4.0
 _NOISY = 2.0  # a variance past which the particle filter is a poor judge
+_PRECISE = 0.1  # and one at which it can settle a doubt
+
+
+def settle_bias(likelihood: Likelihood, target: float) -> None:
+    """Add particles while they leave a bias above a target, and put a bound on it in the plan."""
+    if not any(map(_is_checked, likelihood.solvers)):
+        return
+    while True:
+        plan, request = likelihood.plan, likelihood.request(likelihood.problem.rates.values, seed=0)
+        bias, error = _cheaply(likelihood, request, target)
+        particles = 4 * (plan.particles or _FIRST_PARTICLES)
+        if not abs(bias) > max(target, 2 * error) or particles > affordable_particles(likelihood):
+            break
+        likelihood.plan = replace(plan, particles=particles, noise=plan.noise and plan.noise / 2)
+    likelihood.plan = replace(plan, bias=abs(bias) + 3 * error)
+    _warn(bias, error)
 
 
 def warn_of_bias(
@@ -28,13 +44,24 @@ def warn_of_bias(
     particles: int | None = None,
 ) -> None:
     """Warn if CMP and the particle filter clearly disagree at a point."""
-    request = likelihood.request(rates, noise_table, 0, particles)
-    count = request.particles or _FIRST_PARTICLES
+    _warn(*_cheaply(likelihood, likelihood.request(rates, noise_table, 0, particles), _LARGE))
+
+
+def _is_checked(solver: Solver) -> bool:
+    return solver.is_biased and solver.method != "ump"  # which has had its warning
+
+
+def _cheaply(likelihood: Likelihood, request: Request, large: float) -> tuple[float, float]:
     # The bias only falls as particles grow, so a cheap run that finds none settles it.
+    count = request.particles or _FIRST_PARTICLES
     for tried in sorted({min(count, _FIRST_PARTICLES), count}):
         bias, error = _measure(likelihood, replace(request, particles=tried))
-        if error == np.inf or not abs(bias) > max(_LARGE, _SURE * error):
+        if not abs(bias) > max(large, 2 * error):
             break
+    return bias, error
+
+
+def _warn(bias: float, error: float) -> None:
     if error == np.inf:
         fault = "could not be checked, since the particle filter is too noisy on these data"
     elif abs(bias) > max(_LARGE, _SURE * error):
@@ -46,7 +73,7 @@ def warn_of_bias(
         f"The projection {fault}. Keep the species that drive the observed ones too, raise "
         "particles, or use method='ffsp' or 'pf'.",
         AccuracyWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
 
 
@@ -55,17 +82,21 @@ def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
     cells = len(likelihood.problem.records)
     chosen = np.unique(np.linspace(0, cells - 1, _CELLS).astype(int)).tolist()
     bias = variance = 0.0
-    for projected in likelihood.solvers:
-        if not projected.is_biased or projected.method == "ump":  # which has had its warning
-            continue
+    for projected in filter(_is_checked, likelihood.solvers):
         plain = likelihood.particle_solver(projected.block)
         most = affordable_particles(likelihood) * cells // len(chosen)
+        # A population shares one set of tables, whose bias is not that of a cell on its own.
+        is_whole = len(projected.chunks(len(request.rates) == 1)) == 1
+        whole = _runs(projected, request, range(cells)) if is_whole else None
         for cell in chosen:
-            ours, theirs = (_estimate(solver, request, cell) for solver in (projected, plain))
-            particles = request.particles or _FIRST_PARTICLES
-            while theirs[1] > _NOISY and particles < most:
+            alone, particles = range(cell, cell + 1), request.particles or _FIRST_PARTICLES
+            ours = _estimate(_runs(projected, request, alone) if whole is None else whole[:, cell])
+            theirs = _estimate(_runs(plain, request, alone))
+            while particles < most and theirs[1] > (
+                _PRECISE if abs(ours[0] - theirs[0]) > _LARGE / len(chosen) else _NOISY
+            ):
                 particles = min(4 * particles, most)
-                theirs = _estimate(plain, replace(request, particles=particles), cell)
+                theirs = _estimate(_runs(plain, replace(request, particles=particles), alone))
             if theirs[1] > 2 * _NOISY and ours[1] < np.inf:
                 return 0.0, np.inf
             if ours[1] < np.inf:
@@ -74,11 +105,14 @@ def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
     return float(bias * cells / len(chosen)), float(np.sqrt(variance) * cells / len(chosen))
 
 
-def _estimate(solver: Solver, request: Request, cell: int) -> tuple[float, float]:
-    """Return the log of a solver's mean likelihood, and the variance of its log."""
+def _runs(solver: Solver, request: Request, cells: range) -> np.ndarray:
     requests = (replace(request, seed=seed) for seed in range(_RUNS))
-    values = np.array([solver.evaluate(each, range(cell, cell + 1)).loglik[0] for each in requests])
+    return np.array([solver.evaluate(each, cells).loglik for each in requests])
+
+
+def _estimate(values: np.ndarray) -> tuple[float, float]:
+    """Return the log of the mean likelihood, and the variance of its log."""
     if not np.isfinite(values).all():
         return -np.inf, np.inf
     # The log of an unbiased estimate is low by about half its variance.
-    return values.mean() + values.var(ddof=1) / 2, values.var(ddof=1)
+    return float(values.mean() + values.var(ddof=1) / 2), float(values.var(ddof=1))

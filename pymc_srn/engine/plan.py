@@ -64,12 +64,15 @@ class Plan:
         For each cell, in the projected blocks.
     noise : float or None
         The standard deviation of the log-likelihood with that many, if it was measured.
+    bias : float or None
+        A bound on its bias, if a projection was checked against the particle filter.
     """
 
     blocks: tuple[BlockPlan, ...]
     summed_out: tuple[str, ...]
     particles: int | None = None
     noise: float | None = None
+    bias: float | None = None
 
     @property
     def exact(self) -> bool:
@@ -100,6 +103,8 @@ class Plan:
             lines[0] += f", {self.particles:,} particles"
         if self.noise is not None:
             lines[0] += f", log-likelihood noise about {self.noise:.2f}"
+        if self.bias is not None:
+            lines[0] += f", bias under {self.bias:.2g}"
         if len(rows) > 1:
             lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         else:

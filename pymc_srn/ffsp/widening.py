@@ -78,6 +78,7 @@ class StateSpace:
                 f"{kept[index]} starts above its bound of {self._caps[index]}. Raise max_counts."
             )
         self._needed = needed
+        self._strides = np.abs(self.layout.scheme.steps).max(axis=0, initial=0).repeat(2)
         self._truncations: dict[Box, Truncation | None] = {}
         self._lock = threading.Lock()
         self.root: Truncation
@@ -93,10 +94,11 @@ class StateSpace:
         limit = min(most or self._max_states, self._max_states)
         trials = [(r, q.replace(cotangent=r.multiplicity)) for r, q in trials]
         target = min(job.tol for _, job in trials) / 4
-        margin = max(100 * target, 1e-6)  # for a gain that rounding cannot explain
+        margin = max(4 * target, 1e-6)  # for a gain that rounding cannot explain
+        first = Box.around(np.minimum(self._needed, self._caps), _MARGIN, self._caps)
         whole = Box((0,) * len(self._caps), tuple(self._caps.tolist()))
         current = self._truncation(whole, min(_WHOLE, limit))
-        current = current or self._truncation(self._first_box(), limit)
+        current = current or self._truncation(first, limit)
         earlier: tuple[np.ndarray, np.ndarray] | None = None
         stalls, goal = 0, f"An exact solution for {self._names}"
         while current is not None:
@@ -121,6 +123,7 @@ class StateSpace:
             # Past a gross error, a block has about four times as many states still to come.
             room = limit // 4 if most and errors.max() > GROSS else limit
             current = self._truncation(wider, room) if current.size <= room else None
+            current = current or self._truncation(whole, limit)
         raise TooLarge(
             f"{goal} needs more than "
             f"max_states = {limit:,} states at these rates. Use method='auto' or 'cmp' to project "
@@ -175,13 +178,6 @@ class StateSpace:
             return current.box.joined(Box.around(ways, _MARGIN, self._caps))
         steps = np.maximum(current.box.widths, self._strides)
         return current.box.widened(_faces(current.lattice.faces, current.box) * steps, self._caps)
-
-    @property
-    def _strides(self) -> np.ndarray:
-        return np.abs(self.layout.scheme.steps).max(axis=0, initial=0).repeat(2)
-
-    def _first_box(self) -> Box:
-        return Box.around(np.minimum(self._needed, self._caps), _MARGIN, self._caps)
 
     def _look_further(
         self, current: Truncation, trials: Sequence[tuple[Segments, Job]], bar: float, limit: int

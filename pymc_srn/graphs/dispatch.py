@@ -3,17 +3,7 @@
 from pymc_srn.compiled.arena import Arena, floats, ints, new_arena, release
 from pymc_srn.compiled.jit import inlined
 from pymc_srn.compiled.linking import linked
-from pymc_srn.compiled.spans import (
-    Floats,
-    Floats2,
-    Floats3,
-    Ints,
-    Ints2,
-    Span,
-    address_of,
-    at,
-    floats_at,
-)
+from pymc_srn.compiled.spans import Floats, Floats2, Floats3, Ints, address_of, at, floats_at
 from pymc_srn.compiled.structs import Struct, on_stack, reference_to
 from pymc_srn.ffsp.kernels.passes import judge, node_at, segments_at
 from pymc_srn.ffsp.kernels.structures import NEGLIGIBLE, Job
@@ -25,7 +15,7 @@ class Compiled(Struct):
     value: Floats3
     is_planned: bool  # whether this is the value that a call without one stands for
     shapes: Ints  # of the rates, then of the noise table
-    chunks: Ints2  # (chunk, 5) root node, segments, first cell, last cell, offset into `probe_of`
+    chunks: Ints  # (chunk, 5) root node, segments, first cell, last cell, offset into `probe_of`
     budgets: Floats  # (chunk)
     probe_of: Ints
     tol: float
@@ -56,7 +46,7 @@ def dispatch(compiled_address: int, call_address: int) -> bool:
     arena, job, answered = new_arena(), _new_job(), _fits(compiled, asked)
     job.noise_table, job.tol = asked.noise_table, compiled.tol
     job.judged, job.negligible = True, NEGLIGIBLE
-    for chunk in range(len(compiled.chunks)):
+    for chunk in range(len(compiled.budgets)):
         job.budget = compiled.budgets[chunk]
         answered = answered and _solve(compiled, asked, at(compiled.chunks, 5 * chunk), job, arena)
         release(arena)
@@ -82,7 +72,7 @@ def _fits(compiled: Compiled, asked: Call) -> bool:
 
 
 @inlined
-def _solve(compiled: Compiled, asked: Call, chunk: Span, job: Job, arena: Arena) -> bool:
+def _solve(compiled: Compiled, asked: Call, chunk: Ints, job: Job, arena: Arena) -> bool:
     """Add a chunk's results to the outputs, unless Python has something to say about them."""
     node, first, last, probe_of = chunk[0], chunk[2], chunk[3], at(compiled.probe_of, chunk[4])
     sets, epochs, parameters = asked.rates.shape

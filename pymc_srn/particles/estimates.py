@@ -10,7 +10,7 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver
-from pymc_srn.problem.timeline import Timeline, cut, select
+from pymc_srn.problem.timeline import cut, select
 
 
 class ParticleSolver(Solver):
@@ -23,27 +23,21 @@ class ParticleSolver(Solver):
         self._filter = ParticleFilter(problem, block)
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
-        found = []
-        for cell in cells:
-            timeline = select(self.problem.timeline, range(cell, cell + 1))
-            run = self._filter.run(request, cell, timeline)
-            found.append(run_evaluation(run, timeline, request.terms))
-        return Evaluation.join(found)
+        timelines = {cell: select(self.problem.timeline, range(cell, cell + 1)) for cell in cells}
+        runs = (self._filter.run(request, *pair) for pair in timelines.items())
+        return Evaluation.join([run_evaluation(run, request.terms) for run in runs])
 
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> States:
         timeline = cut(select(self.problem.timeline, range(cell, cell + 1)), times, output=True)
         run = self._filter.run(request, cell, timeline)
-        evaluation = run_evaluation(run, timeline, request.terms)
-        return run_states(
-            run, evaluation, self.block.species, run.rng, smoothed=smoothed, draws=draws
-        )
+        return run_states(run, self.block.species, run.rng, smoothed=smoothed, draws=draws)
 
 
-def run_evaluation(run: Run, timeline: Timeline, terms: bool) -> Evaluation:
+def run_evaluation(run: Run, terms: bool = False) -> Evaluation:
     """Return the particles' estimate of one cell's likelihood."""
-    found = Evaluation.zeros(1)
+    found, timeline = Evaluation.zeros(1), run.timeline
     if run.outcome != Outcome.FINE:
         run.results.terms[run.segment, 1] = -np.inf
         found.outcome[0], found.row[0] = run.outcome, timeline.row[run.segment]
@@ -55,17 +49,11 @@ def run_evaluation(run: Run, timeline: Timeline, terms: bool) -> Evaluation:
 
 
 def run_states(
-    run: Run,
-    evaluation: Evaluation,
-    species: Sequence[str],
-    rng: np.random.Generator,
-    *,
-    smoothed: bool,
-    draws: int,
+    run: Run, species: Sequence[str], rng: np.random.Generator, *, smoothed: bool, draws: int
 ) -> States:
     """Return the marginals and the draws of a run's first species, or nothing if it failed."""
     if run.outcome != Outcome.FINE:
-        return States(evaluation)
+        return States(run_evaluation(run))
     outputs, size = run.results.weights.shape
     weights, chosen = run.results.weights.copy(), np.empty((outputs, draws), dtype=np.int64)
     if smoothed:
@@ -89,4 +77,4 @@ def run_states(
         bins = np.bincount(counts[:, column] + width * time, mass, outputs * width)
         pmf[name], paths[name] = bins.reshape(outputs, width), drawn[..., column]
     samples = 1 / np.sum(weights**2, axis=1)
-    return States(evaluation, pmf, paths, 0.0, samples, float(run.results.terms.sum()))
+    return States(run_evaluation(run), pmf, paths, 0.0, samples, float(run.results.terms.sum()))

@@ -37,6 +37,7 @@ class Run:
 
     outcome: Outcome
     segment: int
+    timeline: Timeline
     results: Results  # with the counts at only the output times that it reached
     particles: Particles  # where it ended
     counts: np.ndarray  # (particle, species) theirs
@@ -150,13 +151,11 @@ class ParticleFilter:
             reached = np.count_nonzero(timeline.output[:segment] >= 0)
             results = results.replace(counts=results.counts[:reached])
         counts = particles.rows[:, mechanism.laws :][:, : mechanism.species]
-        return Run(Outcome(outcome), segment, results, particles, counts, summaries, rng)
+        return Run(Outcome(outcome), segment, timeline, results, particles, counts, summaries, rng)
 
-    def describe_bad_propensity(
-        self, request: Request, cell: int, timeline: Timeline, run: Run
-    ) -> str:
+    def describe_bad_propensity(self, request: Request, cell: int, run: Run) -> str:
         """Say where a run met a propensity that is negative or not finite, and which it was."""
-        problem, rates = self.problem, request.rates_of(cell)
+        problem, rates, timeline = self.problem, request.rates_of(cell), run.timeline
         totals = run.particles.rows[:, [self.mechanism.total, self.mechanism.hazard]].sum(axis=1)
         counts = run.counts[np.argmin(np.isfinite(totals))].tolist()
         state = dict(zip(self.species, counts, strict=True))

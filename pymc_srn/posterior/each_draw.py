@@ -15,7 +15,7 @@ from pymc_srn.engine.hidden_species import hidden_species
 from pymc_srn.engine.particle_count import particles_for, variances_of
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.particles.filter import DEFAULT_PARTICLES
-from pymc_srn.posterior.progress import track
+from pymc_srn.posterior.progress import with_progress
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 
 Result = TypeVar("Result")
@@ -46,7 +46,7 @@ def at_each_draw(
 ) -> Iterator[tuple[EqualDraws, Result]]:
     """Yield each run with its result. The least accurate run gives one warning, at the end."""
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
-    runs = _runs(iter(track(process.inputs(posterior), description, total, progressbar)))
+    runs = _runs(iter(with_progress(process.inputs(posterior), description, total, progressbar)))
     likelihood, worst = process.likelihood, None
     while batch := list(islice(runs, _BATCH)):
         for run, result in zip(batch, solve(batch), strict=True):
@@ -81,7 +81,7 @@ def states_at_each_draw(
     """Yield each run with its cells' hidden states, which hold a path for each of its draws."""
 
     def solve(runs: Sequence[EqualDraws]) -> Sequence[Any]:
-        requests = seeded_requests(process, runs, rng, particles=particles)
+        requests = requests_for(process, runs, rng, particles=particles)
         draws = max(len(run.draws) for run in runs)
         return hidden_species(
             process.likelihood, requests, times, species, smoothed=smoothed, draws=draws
@@ -93,7 +93,7 @@ def states_at_each_draw(
     return at_each_draw(process, posterior, solve, evaluation_of, description, progressbar)
 
 
-def seeded_requests(
+def requests_for(
     process: ObservedProcess,
     points: Sequence[Sequence[Any]],
     rng: np.random.Generator,
@@ -126,7 +126,7 @@ def enough_particles(
     used = np.max(posterior.attrs.get("particles", likelihood.plan.particles or DEFAULT_PARTICLES))
     particles, most = given or int(used), given or max(_MOST_PARTICLES, int(used))
     while True:
-        requests = seeded_requests(process, 2 * points, rng, particles=particles)
+        requests = requests_for(process, 2 * points, rng, particles=particles)
         found = hidden_species(likelihood, requests, times, species, smoothed=True)
         estimates = np.array([[_estimate(cell) for cell in cells] for cells in found])
         pairs = estimates.reshape(2, _PAIRS, -1)

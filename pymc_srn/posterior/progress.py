@@ -12,7 +12,9 @@ Item = TypeVar("Item")
 log = logging.getLogger("pymc.srn")
 
 
-def track(items: Iterable[Item], description: str, total: int, show: bool) -> Iterable[Item]:
+def with_progress(
+    items: Iterable[Item], description: str, total: int, show: bool
+) -> Iterable[Item]:
     """Yield the items, and draw a bar if asked to."""
     if not show:  # rich prints an empty line even when it is disabled
         return items

@@ -14,13 +14,7 @@ import xarray as xr
 
 from pymc_srn.arguments import check_names, within_memory
 from pymc_srn.distribution.observed import one_process
-from pymc_srn.posterior.each_draw import (
-    FEWER,
-    EqualDraws,
-    at_each_draw,
-    check_draws,
-    seeded_requests,
-)
+from pymc_srn.posterior.each_draw import FEWER, EqualDraws, at_each_draw, check_draws, requests_for
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.requests import Evaluation
 
@@ -79,7 +73,7 @@ def event_terms(
     loglik, residual = np.full((2, shape[0] * shape[1], len(events)), np.nan)
 
     def solve(runs: Sequence[EqualDraws]) -> list[Evaluation]:
-        requests = seeded_requests(process, runs, generator, terms=True)
+        requests = requests_for(process, runs, generator, terms=True)
         return process.likelihood.evaluate_many(requests)
 
     for run, found in at_each_draw(process, posterior, solve, lambda e: e, "Events", progressbar):

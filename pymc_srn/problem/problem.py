@@ -27,21 +27,12 @@ from pymc_srn.states.stationary import warn_if_unsettled
 class Problem:
     """What every block of a likelihood shares, and the point at which to plan it.
 
-    Attributes
-    ----------
-    records : Records
-        With `Programs` for their noise.
-    timeline : Timeline
-    first_counts : list of dict
-        The distinct first rows of the cells.
-    starts : list of Start
-        The distribution of the start, given each of those.
-    start_of : (cell)
-        The index of each cell's start.
+    The cells begin with some distinct `first_counts`, and `starts` holds the distribution of the
+    start given each of those. `start_of` is each cell's index into both.
     """
 
     network: Network
-    records: Records
+    records: Records  # with `Programs` for their noise
     options: Options
     rates: RateTable
     noise_table: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))

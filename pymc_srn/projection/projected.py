@@ -84,9 +84,7 @@ class ProjectedSolver(Solver):
             if run and run.outcome == Outcome.PARTICLES_DIED:
                 run = self.run(replace(request, particles=2000), cell, grid)
             if run and run.outcome == Outcome.BAD_PROPENSITY:
-                raise InputError(
-                    self.particle_filter.describe_bad_propensity(request, cell, grid.timeline, run)
-                )
+                raise InputError(self.particle_filter.describe_bad_propensity(request, cell, run))
             fit = Fit.of(run.summaries, self._rule) if run else None
             snapshots = run.summaries.snapshots if run else None
             trials.append((grid.segments, self._job(request, cell, grid, fit, snapshots)))
@@ -126,8 +124,8 @@ class ProjectedSolver(Solver):
         if evaluation and not draws and self.kept == self.block.species:
             found = States(evaluation)
         elif evaluation and run and self.conditional:
-            own, rng = run_evaluation(run, grid.timeline, request.terms), run.rng.spawn(1)[0]
-            found = run_states(run, own, self.block.species, rng, smoothed=False, draws=draws)
+            rng = run.rng.spawn(1)[0]
+            found = run_states(run, self.block.species, rng, smoothed=False, draws=draws)
         else:
             found = self._particles.states(request, cell, times, smoothed=False, draws=draws)
         if evaluation is None or answer is None or found.evaluation.outcome[0]:
@@ -199,7 +197,7 @@ class ProjectedSolver(Solver):
         be trusted, and the particle filter must then stand in.
         """
         if run and run.outcome:
-            return run_evaluation(run, grid.timeline, request.terms), None
+            return run_evaluation(run, request.terms), None
         fit = Fit.of(run.summaries, self._rule) if run else None
         if fit and self._is_unresolved(request, cell, grid, fit):
             return None, None

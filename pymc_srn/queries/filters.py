@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import CellOrder, check_size, whole_number, within_memory
-from pymc_srn.engine.bias import warn_of_bias
+from pymc_srn.engine.bias import settle_bias, warn_of_bias
 from pymc_srn.engine.hidden_species import hidden_species
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import measure_noise, trial_run
@@ -241,7 +241,7 @@ def _prepare(
         records, noise = fixed_noise(records)
     likelihood = _measured(Problem(network, records, options, table, noise))
     if options.particles is None and (likelihood.plan.noise or 0) <= _TOO_NOISY:
-        warn_of_bias(likelihood, table.values)
+        settle_bias(likelihood, _NOISE)
     return likelihood
 
 

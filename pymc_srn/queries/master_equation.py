@@ -178,9 +178,7 @@ def solve_projected(
     grid = block.grid(request, 0, times)
     run = block.run(request, 0, grid)
     if run and run.outcome == Outcome.BAD_PROPENSITY:
-        raise InputError(
-            block.particle_filter.describe_bad_propensity(request, 0, grid.timeline, run)
-        )
+        raise InputError(block.particle_filter.describe_bad_propensity(request, 0, run))
     evaluation, answer = block.solve(request, 0, grid, run)
     if evaluation is not None:
         _check_outcome(block.problem, evaluation.outcome[0], int(evaluation.row[0]))

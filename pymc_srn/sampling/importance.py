@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_srn.posterior.groups import add_group, groups_of, posterior_of
-from pymc_srn.posterior.progress import track
+from pymc_srn.posterior.progress import with_progress
 from pymc_srn.problem.requests import Outcome
 from pymc_srn.sampling.calibration.fitter import Live, SurrogateFitter, Values
 from pymc_srn.sampling.calibration.rounds import OUTSIDE
@@ -42,7 +42,7 @@ def weigh(
     for fitter in fitters:
         name, inputs = fitter.process.name, fitter.inputs(points)
         found = fitter.evaluations(points, "noisy")
-        live = fitter.live(inputs, track(found, f"Correcting {name}", len(points), show))
+        live = fitter.live(inputs, with_progress(found, f"Correcting {name}", len(points), show))
         log_weights += (live.groups - fitter.surrogate(inputs)).sum(axis=1).reshape(shape)
         lives.append(live)
         variance += fitter.noise(points, live, rng.permutation(len(points))[:_REPLICATES])

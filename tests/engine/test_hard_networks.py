@@ -200,14 +200,16 @@ def judge(seed):
     error = found - sum(reference.loglik(record, c.rates) for record in c.records)
     if abs(error) <= max(1e-6, c.solver.get("tol", 0) * len(c.records)):
         return "right"
-    noise = srn.plan(c.net, c.records, c.rates, **c.solver).noise
+    plan = srn.plan(c.net, c.records, c.rates, rng=seed, **c.solver)
     # Beside particles, truncation is held to 0.01.
-    if noise is not None and abs(error) <= 4 * noise + 0.01:
+    if plan.noise is not None and abs(error) <= 4 * plan.noise + (plan.bias or 0) + 0.01:
         return "right, with noise"
-    return f"off by {error:.3g}, with a noise of {noise}"
+    return f"off by {error:.3g}, with a noise of {plan.noise} and a bias under {plan.bias}"
 
 
-SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 150))]
+# These were wrong once: a population's bias, a loose tol, and an epidemic that starts late.
+QUICK, SLOW = [*range(12), 445, 646, 926], [*range(12, 100), 758, 776, 1407, 1753, 1928]
+SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -104,7 +104,8 @@ def _propagate(
     else:
         time, floor, taping = time / parts, job.negligible * add_up(rho, n), len(work.steps) > 0
         generator, most = sparse(node.lattice, cache, slot), most_terms(growth / parts)
-        stages = uniformise(generator, time, rho, work.scratch, most, work.precision, floor, taping)
+        precision = max(work.precision / parts, 1e-15)
+        stages = uniformise(generator, time, rho, work.scratch, most, precision, floor, taping)
         work.top += (stages + 1) * n if taping else 0
         copy(work.scratch, at(work.tape, work.top), n)
         work.log_scale -= generator.fastest * time

@@ -53,7 +53,7 @@ def jump_adjoint(
 ) -> None:
     """Take ``beta`` back through a jump into ``out``.
 
-    ``weights`` holds the number of jumps, and the least worth to assume for mass that was reflected,
+    ``weights`` holds the number of jumps, and the least worth to assume for reflected mass,
     since the nearest state inside may be worthless for lying on the edge; or 0 if faces absorb.
     """
     for x in range(n):

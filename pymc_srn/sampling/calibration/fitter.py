@@ -14,7 +14,7 @@ from pymc_srn.engine.particle_count import FEWEST_PARTICLES, particles_for, vari
 from pymc_srn.errors import InputError
 from pymc_srn.graphs.tensors import interpret
 from pymc_srn.network.expression import Symbol, symbols
-from pymc_srn.posterior.each_draw import seeded_requests
+from pymc_srn.posterior.each_draw import requests_for
 from pymc_srn.problem.requests import Evaluation, Outcome
 from pymc_srn.sampling.calibration.density import Inputs, SmoothDensity, candidate_inputs
 from pymc_srn.sampling.calibration.surrogate import SPANS, fit_surrogate, starting_surrogate
@@ -104,7 +104,7 @@ class SurrogateFitter:
         points = iter(points)
         while batch := [list(map(np.array, self._arguments(*v))) for v in islice(points, _BATCH)]:
             asked = {"particles": self.particles, "terms": part == "noisy"}
-            requests = seeded_requests(self.process, batch, self._rng, **asked)
+            requests = requests_for(self.process, batch, self._rng, **asked)
             yield from self.likelihood.evaluate_many(requests, part)
 
     def check_bias(self, point: Values) -> None:

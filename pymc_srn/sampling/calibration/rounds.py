@@ -21,7 +21,7 @@ from pymc_srn.distribution.observed import ObservedProcess, find_processes
 from pymc_srn.distribution.variable import with_density
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.graphs.op import LogLikelihood
-from pymc_srn.posterior.progress import log, track
+from pymc_srn.posterior.progress import log, with_progress
 from pymc_srn.sampling.calibration.ensemble import (
     Explorer,
     constrainer,
@@ -219,7 +219,7 @@ class Calibration:
             title = f"Calibrating {fitter.process.name}, round {self._rounds}"
             inputs, members = fitter.inputs(points), fitter.inputs([*self.ensemble, *anchors])
             found = fitter.evaluations(points, "noisy")
-            live = fitter.live(inputs, track(found, title, size, self._progressbar))
+            live = fitter.live(inputs, with_progress(found, title, size, self._progressbar))
             if not self._is_usable(fitter, live, members):
                 return None
             errors.append(live.groups - fitter.surrogate(inputs))
@@ -264,9 +264,9 @@ class Calibration:
 def _copy(model: pm.Model, fitters: Sequence[SurrogateFitter]) -> pm.Model:
     """Copy a model, with the fitters' densities in place of their processes'."""
     # PyMC refuses to copy a model that has initial values, so a stand-in for it has none.
-    bare = object.__new__(type(model))
-    vars(bare).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
-    graph, copies = fgraph_from_model(bare)
+    stand_in = object.__new__(type(model))
+    vars(stand_in).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
+    graph, copies = fgraph_from_model(stand_in)
     pairs = [(copies[e.process.rv].owner.inputs[0], e.density) for e in fitters]
     toposort_replace(
         graph, [(rv, with_density(rv, density)) for rv, density in pairs], reverse=True
