@@ -12,7 +12,7 @@ import numpy as np
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import affordable_particles
 from pymc_srn.errors import AccuracyWarning
-from pymc_srn.problem.requests import Request
+from pymc_srn.problem.requests import IMPOSSIBLE, Request
 from pymc_srn.problem.solver import Solver
 
 _RUNS, _CELLS, _FIRST_PARTICLES = 10, 8, 500
@@ -30,9 +30,12 @@ def settle_bias(likelihood: Likelihood, target: float) -> None:
         plan, request = likelihood.plan, likelihood.request(likelihood.problem.rates.values, seed=0)
         bias, error = _cheaply(likelihood, request, target)
         particles = 4 * (plan.particles or _FIRST_PARTICLES)
-        if not abs(bias) > max(target, 2 * error) or particles > affordable_particles(likelihood):
+        if abs(bias) <= max(target, 2 * error) or particles > affordable_particles(likelihood):
             break
+        if np.isnan(bias) and likelihood.evaluate(request.rates).outcome.max() >= IMPOSSIBLE:
+            return
         likelihood.plan = replace(plan, particles=particles, noise=plan.noise and plan.noise / 2)
+    bias, error = (0.0, np.inf) if np.isnan(bias) else (bias, error)
     likelihood.plan = replace(plan, bias=abs(bias) + 3 * error)
     _warn(bias, error)
 
@@ -56,7 +59,7 @@ def _cheaply(likelihood: Likelihood, request: Request, large: float) -> tuple[fl
     count = request.particles or _FIRST_PARTICLES
     for tried in sorted({min(count, _FIRST_PARTICLES), count}):
         bias, error = _measure(likelihood, replace(request, particles=tried))
-        if not abs(bias) > max(large, 2 * error):
+        if abs(bias) <= max(large, 2 * error):
             break
     return bias, error
 
@@ -78,10 +81,10 @@ def _warn(bias: float, error: float) -> None:
 
 
 def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
-    """Return the bias in all cells, scaled up from a few of them, and its standard error."""
+    """Return the bias, scaled up from a few cells, or NaN if deaths may hide it; and its error."""
     cells = len(likelihood.problem.records)
     chosen = np.unique(np.linspace(0, cells - 1, _CELLS).astype(int)).tolist()
-    bias = variance = 0.0
+    bias, variance, died = 0.0, 0.0, False
     for projected in filter(_is_checked, likelihood.solvers):
         plain = likelihood.particle_solver(projected.block)
         most = affordable_particles(likelihood) * cells // len(chosen)
@@ -91,18 +94,21 @@ def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
         for cell in chosen:
             alone, particles = range(cell, cell + 1), request.particles or _FIRST_PARTICLES
             ours = _estimate(_runs(projected, request, alone) if whole is None else whole[:, cell])
+            if ours[1] == np.inf:
+                died = True
+                continue
             theirs = _estimate(_runs(plain, request, alone))
             while particles < most and theirs[1] > (
                 _PRECISE if abs(ours[0] - theirs[0]) > _LARGE / len(chosen) else _NOISY
             ):
                 particles = min(4 * particles, most)
                 theirs = _estimate(_runs(plain, replace(request, particles=particles), alone))
-            if theirs[1] > 2 * _NOISY and ours[1] < np.inf:
+            if theirs[1] > 2 * _NOISY:
                 return 0.0, np.inf
-            if ours[1] < np.inf:
-                bias += ours[0] - theirs[0]
-                variance += sum(v / _RUNS + v**2 / (2 * _RUNS - 2) for v in (ours[1], theirs[1]))
-    return float(bias * cells / len(chosen)), float(np.sqrt(variance) * cells / len(chosen))
+            bias += ours[0] - theirs[0]
+            variance += sum(v / _RUNS + v**2 / (2 * _RUNS - 2) for v in (ours[1], theirs[1]))
+    bias, error = bias * cells / len(chosen), variance**0.5 * cells / len(chosen)
+    return np.nan if died and abs(bias) <= max(_LARGE, _SURE * error) else bias, error
 
 
 def _runs(solver: Solver, request: Request, cells: range) -> np.ndarray:

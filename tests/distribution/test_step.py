@@ -125,7 +125,8 @@ def test_parallel_chains_find_the_posterior(solver, sampler):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "solver"), [("smallpox_sir", {}), ("cascade8", {"method": "cmp"})]
+    ("name", "solver"),
+    [("smallpox_sir", {}), pytest.param("cascade8", {"method": "cmp"}, marks=pytest.mark.longest)],
 )
 def test_plain_sampling_matches_the_reference_posterior(name, solver):
     reference = case(name)

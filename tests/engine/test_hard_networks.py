@@ -207,9 +207,13 @@ def judge(seed):
     return f"off by {error:.3g}, with a noise of {plan.noise} and a bias under {plan.bias}"
 
 
-# These were wrong once: a population's bias, a loose tol, and an epidemic that starts late.
+# The large seeds have a biased projection, a loose tol, or an epidemic that starts late.
 QUICK, SLOW = [*range(12), 445, 646, 926], [*range(12, 100), 758, 776, 1407, 1753, 1928]
-SEEDS = [*QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW)]
+LONGEST = {15, 43, 63, 99, 758}
+SEEDS = QUICK + [
+    pytest.param(seed, marks=[pytest.mark.slow, *[pytest.mark.longest] * (seed in LONGEST)])
+    for seed in SLOW
+]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

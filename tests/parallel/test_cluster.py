@@ -90,7 +90,9 @@ def _die_in_the_next_task():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [{}, {"keep": "On", "particles": 200}])
+@pytest.mark.parametrize(
+    "solver", [pytest.param({}, marks=pytest.mark.longest), {"keep": "On", "particles": 200}]
+)
 def test_sampling_gives_the_same_posterior(client, solver):
     import pymc as pm
 

@@ -55,6 +55,7 @@ def test_snapshots_match_the_reference(law):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_relay_can_be_solved_exactly_on_request():
     c = case("relay")
     found = srn.smooth(c.net, c.path, times=[c.marginal["time"]], method="ffsp")
