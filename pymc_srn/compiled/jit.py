@@ -58,6 +58,11 @@ def kernel(function: Function) -> Function:
     return numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(stamped(function))
 
 
+def heapless_kernel(function: Function) -> Function:
+    """Compile one that allocates nothing, which spares the time to compile reference counts."""
+    return numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)(stamped(function))
+
+
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call, which spares the time to wrap it for Python."""
     return register_jitable(**{**OPTIONS, "cache": False, "forceinline": False})(function)

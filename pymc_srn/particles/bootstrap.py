@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_srn.compiled.interrupts import interrupted
-from pymc_srn.compiled.jit import kernel, subroutine
+from pymc_srn.compiled.jit import heapless_kernel, subroutine
 from pymc_srn.compiled.random import exponential
 from pymc_srn.compiled.spans import at
 from pymc_srn.particles.loop import Filter, Progress, filter_cell
@@ -16,7 +16,7 @@ _BATCH = 64  # particles that move together, and so stay in the nearest cache
 _POLL = 10**6  # reactions between looks for an interrupt
 
 
-@kernel
+@heapless_kernel
 def bootstrap_filter(job: Filter) -> tuple[int, int]:
     """Filter one cell with this proposal."""
     return filter_cell(job, propose)

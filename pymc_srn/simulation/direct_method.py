@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_srn.compiled.interrupts import INTERRUPTED, interrupted
-from pymc_srn.compiled.jit import kernel
+from pymc_srn.compiled.jit import heapless_kernel
 from pymc_srn.compiled.random import exponential
 from pymc_srn.compiled.spans import Floats, Floats3, Ints, at
 from pymc_srn.compiled.structs import Struct
@@ -46,7 +46,7 @@ class Simulation(Struct):
     paths: Paths
 
 
-@kernel
+@heapless_kernel
 def simulate_cells(job: Simulation, first_cell: int) -> tuple[int, int, float]:
     """Simulate the cells; return the status, and the cell and time reached.
 
