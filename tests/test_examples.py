@@ -21,7 +21,12 @@ def run(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+# The quickstart fits the same data as the smallpox notebook.
+@pytest.mark.parametrize(
+    "file",
+    [pytest.param(f, marks=[pytest.mark.longest] * ("smallpox" in f.stem)) for f in NOTEBOOKS],
+    ids=lambda file: file.stem,
+)
 def test_a_notebook_runs_and_draws_a_picture(file, monkeypatch):
     monkeypatch.setenv("SRN_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

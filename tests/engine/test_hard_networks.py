@@ -209,7 +209,7 @@ def judge(seed):
 
 # The large seeds have a biased projection, a loose tol, or an epidemic that starts late.
 QUICK, SLOW = [*range(12), 445, 646, 926], [*range(12, 100), 758, 776, 1407, 1753, 1928]
-LONGEST = {15, 43, 63, 99, 758}
+LONGEST = {15, 43, *range(60, 100), 758}
 SEEDS = QUICK + [
     pytest.param(seed, marks=[pytest.mark.slow, *[pytest.mark.longest] * (seed in LONGEST)])
     for seed in SLOW

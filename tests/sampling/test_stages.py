@@ -238,7 +238,9 @@ def summary(posterior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cascade8", "cascade8_all_rates", "cascade30"])
+@pytest.mark.parametrize(
+    "name", ["cascade8", pytest.param("cascade8_all_rates", marks=pytest.mark.longest), "cascade30"]
+)
 def test_defaults_match_the_reference_posteriors(name):
     posterior = fit(case_model(name, reference(name)))
     assert posterior.attrs["corrected"] == 1
