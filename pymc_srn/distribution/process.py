@@ -245,7 +245,7 @@ def _build(
         Problem(network, records, options, table)
 
     noisy = records.distinct_readings.items()
-    traced = [trace_noise(name, records.noise[name], readings) for name, readings in noisy]
+    traced = [trace_noise(name, records.noise[name], readings[:, 0]) for name, readings in noisy]
     parameters = [parameter for _, own in traced for parameter in own]
     is_constant = isinstance(template, pt.TensorConstant)
     single = not has_cells and (records.single or not is_constant)

@@ -12,7 +12,15 @@ from pymc_srn.errors import InputError
 from pymc_srn.graphs.tensors import current_value, initial_values
 from pymc_srn.network.expression import Symbol, factors
 from pymc_srn.network.network import Network
-from pymc_srn.network.rates import RateTable, map_entries, rate_layout, rate_table
+from pymc_srn.network.rates import (
+    RateTable,
+    Schedule,
+    all_rates,
+    in_cell_order,
+    map_entries,
+    rate_layout,
+    rate_table,
+)
 
 
 def rate_tensor(
@@ -27,15 +35,19 @@ def rate_tensor(
     With ``cells=None``, the rates say how many cells there are. ``pace`` is the rate of events in
     the data, against which the initial point is judged.
     """
-    rate_layout(network, rates)
-    given = {} if rates is None else dict(rates.items())
+    given = in_cell_order(all_rates(network, rates), order)
     given = map_entries(given, lambda name, entry: _as_entry(name, entry, order))
-    entries = [entry for epoch in rate_layout(network, given)[0] for entry in epoch]
+    entries = [
+        x
+        for rate in given.values()
+        for x in (rate.values if isinstance(rate, Schedule) else [rate])
+    ]
     symbolic = [entry for entry in entries if isinstance(entry, Variable)]
     starts = dict(zip(symbolic, initial_values(symbolic), strict=True))
     if cells is None:
         numbers = (starts[entry] if isinstance(entry, Variable) else entry for entry in entries)
-        cells = max(map(np.size, numbers), default=1)
+        times = (t for rate in given.values() if isinstance(rate, Schedule) for t in rate.times)
+        cells = max(map(np.size, (*numbers, *times)), default=1)
 
     speeds = {
         factor.name
@@ -74,17 +86,23 @@ def rate_tensor(
         else pt.constant(np.asarray(entry, dtype=float))
         for entry in entries
     ]
-    shape = planning.values.shape[1:]
     if all(tensor.ndim == 0 for tensor in tensors):
-        return pt.stack(tensors).reshape((1, *shape)), planning
-    sets = next(tensor for tensor in tensors if tensor.ndim).shape[0]
-    columns = [tensor if tensor.ndim else pt.alloc(tensor, sets) for tensor in tensors]
-    return pt.stack(columns, axis=1).reshape((sets, *shape)), planning
+        flat = pt.stack(tensors)[None]
+    else:
+        sets = next(tensor for tensor in tensors if tensor.ndim).shape[0]
+        flat = pt.stack([x if x.ndim else pt.alloc(x, sets) for x in tensors], axis=1)
+    index = rate_layout(given, cells).index
+    if len(index) > 1:
+        rows = np.arange(cells)[:, None, None] * any(tensor.ndim for tensor in tensors)
+        picked = flat.ravel()[(index + rows * len(tensors)).ravel()]
+        return picked.reshape(index.shape), planning
+    if index.shape[1] > 1 or index.size != len(tensors):
+        flat = flat[:, index.ravel()]
+    return flat.reshape((flat.shape[0], *index.shape[1:])), planning
 
 
 def _as_entry(name: str, entry: Any, order: ModelCells) -> Any:
-    """Put cells in order, and make anything that holds a variable a single tensor."""
-    entry = order(f"the rate {name!r}", entry)
+    """Make anything that holds a variable a single tensor, in the order of the cells."""
     items = entry if isinstance(entry, list | tuple) else [entry]
     if not any(isinstance(item, Variable) for item in items):
         return entry

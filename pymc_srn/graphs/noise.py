@@ -111,7 +111,7 @@ def stack_tables(
 
 def initial_table(models: Sequence[NoiseModel], records: Records) -> np.ndarray:
     """Return the noise table of some records at the initial point."""
-    readings = [records.distinct_readings[model.species] for model in models]
+    readings = [records.distinct_readings[model.species][:, 0] for model in models]
     for model, own in zip(models, readings, strict=True):
         model.check(own)
     initial = [list(map(pt.as_tensor_variable, model.initial)) for model in models]
@@ -122,7 +122,7 @@ def fixed_noise(records: Records) -> tuple[Records, np.ndarray]:
     """Return records with programs in place of laws that have fixed parameters, and their table."""
     models = []
     for species, readings in records.distinct_readings.items():
-        model, parameters = trace_noise(species, records.noise[species], readings)
+        model, parameters = trace_noise(species, records.noise[species], readings[:, 0])
         if any(current_value(parameter) is None for parameter in parameters):
             raise InputError(
                 f"The noise of {species!r} depends on a random variable, which has no value here. "

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_srn.network.conservation import conserved_totals
 from pymc_srn.network.expression import Expression
-from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.reaction import Event, Reaction
 
 # A count is an int or a frozen discrete law of scipy.stats; laws in one state are independent.
 State = Mapping[str, Any]
@@ -27,7 +27,14 @@ class BaseNetwork:
     rates: Mapping[str, Any]  # numbers and schedules
     stationary: bool
     _derived: Mapping[str, Expression]  # named by ":=", in terms of species and rates
+    time: str | None
     _start: Start
+    _events: tuple[Event, ...]
+
+    @property
+    def _declared(self) -> "BaseNetwork":
+        """The network as its user wrote it, whose species and rates come first in this one."""
+        return self
 
     @cached_property
     def _needs(self) -> np.ndarray:

@@ -54,6 +54,11 @@ def _rows(network: BaseNetwork) -> list[list[str]]:
 
 def _notes(network: BaseNetwork) -> list[str]:
     notes = [f"{name} := {format_law(law)}" for name, law in network._derived.items()]
+    notes += map(str, network._events[:_MAX_ROWS])
+    if left_out := len(network._events[_MAX_ROWS:]):
+        notes.append(f"and {left_out} more events")
+    if network.time:
+        notes.append(f"time: {network.time}")
     if network.parameters:
         notes.append("rates: " + ", ".join(_rate(network, name) for name in network.parameters))
     start = network._start

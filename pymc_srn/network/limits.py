@@ -5,6 +5,7 @@ from pymc_srn.network.expression import Call, Expression
 
 MAX_SPECIES = 2_000
 MAX_REACTIONS = 10_000
+MAX_EVENTS = 10_000
 MAX_CHARACTERS = 2_000_000
 MAX_FILE_BYTES = 50_000_000
 MAX_ANTIMONY_SECONDS = 30

@@ -33,7 +33,8 @@ class Network(BaseNetwork):
         One reaction to a line. ``A + 2 B -> C @ k`` is mass action, with propensity
         ``k * A * B * (B - 1)``. ``-> M ; v / (1 + P^2)`` gives the whole propensity.
         ``<->`` takes two rates, ``label:`` may open a line and ``#`` starts a comment.
-        ``N := S + I + R`` names an expression.
+        ``N := S + I + R`` names an expression. ``at 10, 20: A += 5, B = 0`` gives doses and
+        resets counts at set times.
     initial : mapping, or list of (probability, mapping), optional
         Each species' count at the start, as a number or a frozen discrete law from
         `scipy.stats`. Species left out start at 0.
@@ -41,6 +42,8 @@ class Network(BaseNetwork):
         Default values, for any of the rates: numbers, or a `Schedule` of numbers.
     stationary : bool, default False
         Start from the stationary law. `initial` then only sets the conserved totals.
+    time : str, optional
+        The name by which the laws read the time, such as ``"t"``.
 
     Attributes
     ----------
@@ -50,8 +53,8 @@ class Network(BaseNetwork):
         One entry for each direction of each reaction. It prints as its line of `text`, and its
         ``reactants`` and ``products`` map species to their numbers.
     text : str
-        The reactions and definitions in a standard form, which `Network` reads.
-    initial, rates, stationary
+        The reactions, definitions and events in a standard form, which `Network` reads.
+    initial, rates, stationary, time
         As given, with every species named in `initial`.
 
     Examples
@@ -83,6 +86,7 @@ class Network(BaseNetwork):
         initial: Initial | None = None,
         rates: Mapping[str, Any] | None = None,
         stationary: bool = False,
+        time: str | None = None,
     ) -> None:
         if not isinstance(text, str):
             raise InputError(
@@ -91,10 +95,13 @@ class Network(BaseNetwork):
             )
         if not isinstance(stationary, bool | np.bool_):
             raise InputError(f"stationary must be True or False, not {stationary!r}.")
+        if time is not None and not (isinstance(time, str) and time.isidentifier()):
+            raise InputError(f"time is a name for the laws to use, as in time='t'; got {time!r}.")
         start = read_initial(initial)
-        parsed = parse(text, {name for _, state in start for name in state})
+        parsed = parse(text, {name for _, state in start for name in state}, time)
         lines = [str(reaction) for reaction in parsed.reactions]
         lines += [f"{name} := {format_law(law)}" for name, law in parsed.derived.items()]
+        lines += map(str, parsed.events)
         # Copies are made from the standard text, so it must be within the limit too.
         if sum(map(len, lines)) + len(lines) > MAX_CHARACTERS:
             raise InputError(f"Written out, the network is over {MAX_CHARACTERS:,} characters.")
@@ -105,6 +112,8 @@ class Network(BaseNetwork):
             _derived=FrozenDict(parsed.derived),
             text="\n".join(lines),
             stationary=bool(stationary),
+            time=time,
+            _events=tuple(parsed.events),
             _start=complete_start(start, parsed.species),
         )
         vars(self).update(rates=FrozenDict(default_rates(self, rates)))
@@ -209,6 +218,7 @@ class Network(BaseNetwork):
             initial=start,
             rates={**self.rates, **default_rates(self, rates)},
             stationary=self.stationary if stationary is None else stationary,
+            time=self.time,
         )
 
     @property
@@ -223,7 +233,7 @@ class Network(BaseNetwork):
             (weight, [(format_count(count), _fingerprint(count)) for count in state.values()])
             for weight, state in self._start
         ]
-        content = (self.text, self.species, dict(self.rates), start, self.stationary)
+        content = (self.text, self.species, dict(self.rates), start, self.stationary, self.time)
         return sha256(ascii(content).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
@@ -235,7 +245,7 @@ class Network(BaseNetwork):
     def __reduce__(self) -> tuple[Any, ...]:
         # Text is flat, where pickling a deep law would recurse several frames for each level.
         build = partial(Network, initial=self._start, rates=self.rates, stationary=self.stationary)
-        return build, (self.text,)
+        return partial(build, time=self.time), (self.text,)
 
     def __repr__(self) -> str:
         return display.as_text(self)

@@ -1,15 +1,17 @@
-"""Parse a network's text: one reaction or one definition to a line."""
+"""Parse a network's text: one reaction, definition or event to a line."""
 
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, suggest
 from pymc_srn.network import limits
 from pymc_srn.network.expression import Expression, evaluate, symbols
 from pymc_srn.network.formula import format_law, substitute
-from pymc_srn.network.reaction import Reaction, mass_action
+from pymc_srn.network.reaction import Event, Reaction, mass_action
 from pymc_srn.network.scanner import Scanner
+from pymc_srn.network.start import whole_count
 
 _ONE_WAY = ("->", "-->", "=>", "→")
 _TWO_WAY = ("<->", "<-->", "<=>", "↔", "⇌", "⇄")
@@ -22,6 +24,7 @@ class Parsed:
 
     reactions: list[Reaction] = field(default_factory=list)
     derived: dict[str, Expression] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
     species: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
 
@@ -39,10 +42,11 @@ class _Statement:
     is_mass_action: bool
 
 
-def parse(text: str, counted: Collection[str] = ()) -> Parsed:
+def parse(text: str, counted: Collection[str] = (), time: str | None = None) -> Parsed:
     """Parse a network. Names in `counted` are species even if no reaction changes them."""
     statements: list[_Statement] = []
     definitions: dict[str, tuple[Scanner, Expression]] = {}
+    events: list[tuple[Scanner, Event]] = []
     size = 0
     for scanner in _lines(text):
         first = scanner.column
@@ -51,6 +55,8 @@ def parse(text: str, counted: Collection[str] = ()) -> Parsed:
             if name in definitions:
                 raise scanner.error(f"{name!r} is defined twice. Remove one definition.", first)
             definitions[name] = scanner, scanner.law()
+        elif name == "at" and "=" in scanner.line and not {"@", ";"} & set(scanner.line):
+            events += [(scanner, event) for event in _events(scanner)]
         else:
             if not (name and scanner.take(":")):
                 name, scanner.column = "", first
@@ -60,11 +66,13 @@ def parse(text: str, counted: Collection[str] = ()) -> Parsed:
             raise scanner.expected("an operator or the end of the line", hint)
         if len(statements) > limits.MAX_REACTIONS:
             raise scanner.error(f"the limit is {limits.MAX_REACTIONS:,} reactions.", first)
+        if len(events) > limits.MAX_EVENTS:
+            raise scanner.error(f"the limit is {limits.MAX_EVENTS:,} doses and resets.", first)
         if (size := size + scanner.size) > limits.MAX_TOTAL_SIZE:
             raise scanner.error(limits.TOO_MUCH, first)
     if not statements:
         raise InputError("The network has no reactions. Write one to a line, as in 'A -> B @ k'.")
-    return _Resolver(statements, definitions, counted).resolve()
+    return _Resolver(statements, definitions, counted, time).resolve(events)
 
 
 def _lines(text: str) -> Iterator[Scanner]:
@@ -73,6 +81,23 @@ def _lines(text: str) -> Iterator[Scanner]:
     for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), start=1):
         if (code := line.partition("#")[0].rstrip()).strip():
             yield Scanner(number, code)
+
+
+def _events(scanner: Scanner) -> Iterator[Event]:
+    hint = "An event reads 'at 10, 20: A += 5, B = 0'."
+    times, changes = [scanner.law()], []
+    while scanner.take(","):
+        times.append(scanner.law())
+    if not scanner.take(":"):
+        raise scanner.expected("':' after the times", hint)
+    while not changes or scanner.take(","):
+        if not (species := scanner.name()):
+            raise scanner.expected("the name of a species", hint)
+        if not (sign := scanner.take("+=", "=")):
+            raise scanner.expected("'+=' for a dose or '=' for a reset", hint)
+        changes.append((species, scanner.law(), sign == "+="))
+    events = (Event(time, *change) for time in times for change in changes)
+    return islice(events, limits.MAX_EVENTS + 1)
 
 
 def _reaction(scanner: Scanner, label: str) -> list[_Statement]:
@@ -133,7 +158,9 @@ class _Resolver:
         statements: list[_Statement],
         definitions: dict[str, tuple[Scanner, Expression]],
         counted: Collection[str],
+        time: str | None,
     ) -> None:
+        self.time = time
         self.statements = statements
         self.definitions = definitions
         self.reacting = {name: None for s in statements for name in (*s.reactants, *s.products)}
@@ -141,8 +168,10 @@ class _Resolver:
         self.parsed = Parsed()
         self.size = 0
 
-    def resolve(self) -> Parsed:
+    def resolve(self, events: list[tuple[Scanner, Event]]) -> Parsed:
         parsed = self.parsed
+        if self.time in {*self.counted, *self.definitions}:
+            raise InputError(f"time={self.time!r} names a species or a definition. Rename one.")
         for name, (scanner, formula) in self.definitions.items():
             parsed.derived[name] = self._definition(name, scanner, formula)
         labels: set[str] = set()
@@ -154,6 +183,10 @@ class _Resolver:
             parsed.reactions.append(self._reaction(statement))
         laws = [*(reaction.law for reaction in parsed.reactions), *parsed.derived.values()]
         names = self.reacting | {name: None for law in laws for name in symbols(law)}
+        for scanner, event in events:
+            parsed.events.append(event := self._event(scanner, event))
+            names |= dict.fromkeys((event.species, *symbols(event.time), *symbols(event.amount)))
+        names.pop(self.time or "", None)
         parsed.species = tuple(name for name in names if name in self.counted)
         parsed.parameters = tuple(name for name in names if name not in self.counted)
         if not parsed.species:
@@ -177,6 +210,27 @@ class _Resolver:
         self._count(law, scanner, scanner.line.index(name))
         return law
 
+    def _event(self, scanner: Scanner, event: Event) -> Event:
+        if event.species not in self.counted:
+            problem = (
+                f"{event.species!r} is in no reaction's sides and not in initial. An event changes"
+                " a count; for a rate, use a Schedule."
+            )
+            column = scanner.line.index(event.species, scanner.line.index(":"))
+            raise scanner.error(problem + suggest(event.species, sorted(self.counted)), column)
+        time, amount = (substitute(x, self.parsed.derived) for x in (event.time, event.amount))
+        for formula in (time, amount):
+            self._count(formula, scanner, 0)
+            for name in (n for n in symbols(formula) if n in self.counted or n == self.time):
+                problem = (
+                    f"an event's time and amount are numbers or rates, and cannot read {name!r}."
+                    " For a dose write 'A += 5'. Events that the counts trigger are not supported."
+                )
+                raise scanner.error(problem, scanner.mentions.get(name, 0))
+        if not symbols(amount) and whole_count(float(evaluate(amount, {}))) is None:
+            raise scanner.error(f"the amount {format_law(amount)} is not a count, 0 or more.", 0)
+        return Event(time, event.species, amount, event.is_dose)
+
     def _reaction(self, statement: _Statement) -> Reaction:
         scanner, column = statement.scanner, statement.column
         law = formula = substitute(statement.formula, self.parsed.derived)
@@ -189,7 +243,9 @@ class _Resolver:
             law = mass_action(formula, statement.reactants)
         self._count(law, scanner, column)
         names = symbols(formula)
-        if statement.is_mass_action and (found := [n for n in names if n in self.counted]):
+        # A species that a definition brings in, as a population size does, is no slip.
+        found = [name for name in symbols(statement.formula) if name in self.counted]
+        if statement.is_mass_action and found:
             problem = (
                 f"{found[0]!r} is a species, but '@' takes a constant and multiplies it by the"
                 " reactants' counts. Write ';' in place of '@' to give the whole propensity."
@@ -198,7 +254,7 @@ class _Resolver:
         if not names and not 0 <= evaluate(formula, {}) < float("inf"):
             problem = f"a rate must be finite and not negative, but this is {format_law(formula)}."
             raise scanner.error(problem, column)
-        constant = formula if statement.is_mass_action else None
+        constant = formula if statement.is_mass_action and self.counted.isdisjoint(names) else None
         return Reaction(statement.label, statement.reactants, statement.products, law, constant)
 
     def _count(self, law: Expression, scanner: Scanner, column: int) -> None:

@@ -1,9 +1,9 @@
 """The values of a network's rates: constant or scheduled, shared or one per cell."""
 
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,20 +14,25 @@ from pymc_srn.network.expression import Symbol, evaluate, symbols
 from pymc_srn.network.formula import format_law
 from pymc_srn.network.reaction import Reaction
 
+_INTERPOLATIONS = ("constant", "linear")
 
-@dataclass(frozen=True, init=False)
+
+@dataclass(frozen=True, init=False, repr=False)
 class Schedule:
-    """A rate that changes at set times and is constant between them.
+    """A rate that is given at set times, and is constant or linear between them.
 
     Parameters
     ----------
-    times : sequence of float
+    times : sequence
         When each value takes effect, in increasing order. The first must be no later than the
-        start of the record, and may be ``-inf``.
+        start of the record, and may be ``-inf``. Each is a number, or has an entry for each cell,
+        which is ``inf`` if that cell never changes.
     values : sequence
         One value for each time; the last holds for ever. Each is whatever a rate can be: a
         number, a PyMC variable, or either with one entry per cell. A vector variable serves too,
         and so does a data frame with a row for each time and a column for each cell.
+    interpolation : {"constant", "linear"}, default "constant"
+        Whether a value holds until the next time, or moves in a straight line to the next value.
 
     Examples
     --------
@@ -37,28 +42,59 @@ class Schedule:
     Schedule(times=(0.0, 10.0, 12.0), values=(0.5, 4.0, 0.5))
     """
 
-    times: tuple[float, ...]
+    times: tuple[Any, ...]
     values: tuple[Any, ...]
+    interpolation: str = "constant"
 
-    def __init__(self, times: Any, values: Any) -> None:
-        moments = _numbers(times)
-        if moments is None or moments.ndim != 1 or not moments.size:
-            raise InputError("A Schedule's times must be a list of fixed numbers, as in [0, 10].")
-        if not (moments[0] < np.inf and np.isfinite(moments[1:]).all()):
-            raise InputError(f"A Schedule's times must be finite, but they are {moments}.")
-        for index in np.flatnonzero(np.diff(moments) <= 0):
-            raise InputError(
-                f"A Schedule's times must increase, but {moments[index + 1]:g} follows"
-                f" {moments[index]:g}."
-            )
-        entries = _entries(values)
+    def __init__(self, times: Any, values: Any, *, interpolation: str = "constant") -> None:
+        if interpolation not in _INTERPOLATIONS:
+            hint = suggest(interpolation, _INTERPOLATIONS)
+            raise InputError(f"Unknown interpolation {interpolation!r}.{hint}")
+        moments, entries = _moments(times), _entries(values)
+        if all(isinstance(time, float) for time in moments):
+            _check_times(np.array([moments]), interpolation, "A Schedule's times")
         if len(entries) != len(moments):
             raise InputError(
                 f"A Schedule has {len(moments)} times and {len(entries)} values. Give one value"
                 " for each time: the first time is the start, and a value holds from its time on."
             )
-        object.__setattr__(self, "times", tuple(moments.tolist()))
-        object.__setattr__(self, "values", entries)
+        vars(self).update(times=moments, values=entries, interpolation=interpolation)
+
+    def __repr__(self) -> str:
+        kind = f", interpolation={self.interpolation!r}" * (self.interpolation != "constant")
+        return f"Schedule(times={self.times!r}, values={self.values!r}{kind})"
+
+
+def _moments(times: Any) -> tuple[Any, ...]:
+    """Return each time as a float, or as it was given if it has an entry for each cell."""
+    moments: list[Any] = []
+    with suppress(InputError):
+        for time in () if hasattr(times, "owner") else _entries(times):
+            numbers = _numbers(list(time.values()) if isinstance(time, Mapping) else time)
+            is_valid = numbers is not None and numbers.ndim < 2
+            moments.append(None if not is_valid else time if np.ndim(numbers) else float(time))
+    if not moments or any(time is None for time in moments):
+        raise InputError(
+            "A Schedule's times must be a list of fixed numbers, as in [0, 10], or of one number "
+            "for each cell. To infer a time, put it in a law, as in where(t < onset, a, b)."
+        )
+    return tuple(moments)
+
+
+def _check_times(times: np.ndarray, interpolation: str, what: str) -> None:
+    """Check ``times[cell, time]``. In some cells a constant value may last no time, or for ever."""
+    is_lax = len(times) > 1 and interpolation == "constant"
+    fine = np.isfinite(times) | (is_lax & (times == np.inf))
+    fine[:, 0] = np.isfinite(times[:, 0]) | (times[:, 0] < 0) & (interpolation == "constant")
+    whose = " of cell {}" * (len(times) > 1)
+    for cell in np.flatnonzero(~fine.all(axis=1))[:1]:
+        raise InputError(f"{what}{whose.format(cell)} must be finite, but they are {times[cell]}.")
+    back = (np.less if is_lax else np.less_equal)(times[:, 1:], times[:, :-1])
+    for cell, index in np.argwhere(back)[:1]:
+        raise InputError(
+            f"{what}{whose.format(cell)} must increase, but {times[cell, index + 1]:g} follows"
+            f" {times[cell, index]:g}."
+        )
 
 
 def _entries(values: Any) -> tuple[Any, ...]:
@@ -98,15 +134,37 @@ class RateTable:
     ----------
     values : float64[set, epoch, parameter]
         One set if the cells share their rates, otherwise one for each cell.
-    changes : float64[epoch - 1]
+    changes : float64[epoch - 1], or float64[cell, epoch - 1]
         Epoch ``e`` runs from ``changes[e - 1]`` to ``changes[e]``.
-    since : float
+    since : float, or float64[cell]
         The time from which every rate has a value.
     """
 
     values: np.ndarray
     changes: np.ndarray
-    since: float
+    since: Any
+
+    def changes_of(self, cell: int) -> np.ndarray:
+        """Return the times at which one cell's rates change."""
+        return self.changes if self.changes.ndim == 1 else self.changes[cell]
+
+    def epochs(self, times: np.ndarray, cells: np.ndarray, side: Any) -> np.ndarray:
+        """Return the epoch just ``"left"`` or ``"right"`` of each time, in the cell beside it."""
+        if self.changes.ndim == 1:
+            return np.searchsorted(self.changes, times, side=side)
+        # Complex numbers sort by their real parts first.
+        keys = np.arange(len(self.changes))[:, None] + 1j * self.changes.clip(-1e308, 1e308)
+        found = np.searchsorted(keys.ravel(), cells + 1j * times, side=side)
+        return found - cells * self.changes.shape[1]
+
+
+class RateLayout(NamedTuple):
+    """Where each value that was given belongs in a `RateTable`."""
+
+    entries: list[tuple[str, Any]]  # each constant rate, and each value of a schedule
+    index: np.ndarray  # (1 or cell, epoch, parameter) into the entries
+    changes: np.ndarray
+    since: Any
 
 
 def _named(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -126,25 +184,20 @@ def _named(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, A
     return given
 
 
-def rate_layout(
-    network: BaseNetwork, rates: Mapping[str, Any] | None
-) -> tuple[list[list[Any]], np.ndarray, float]:
-    """Merge rates with the defaults and cut time into epochs, without touching the values.
-
-    Returns ``entries[epoch][parameter]``, and ``changes`` and ``since`` as in `RateTable`.
-    """
+def all_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Merge rates with the defaults, in the network's order, without touching the values."""
     given = {**network.rates, **_named(network, rates)}
     if missing := [name for name in network.parameters if name not in given]:
         raise InputError(_missing(network, missing))
-    return _epochs([given[name] for name in network.parameters])
+    return {name: given[name] for name in network.parameters}
 
 
 def _missing(network: BaseNetwork, missing: list[str]) -> str:
-    name = missing[0]
     listed = ", ".join(map(repr, missing[:12])) + (", ..." if len(missing) > 12 else "")
     message = f"No value for the rate{'s' * (len(missing) > 1)} {listed}. Give each in rates=."
-    if {"t", "time"} & set(missing):
-        return f"{message} A law cannot depend on time; use a Schedule for a rate that changes."
+    for name in sorted({"t", "time"} & set(missing))[:1]:
+        return f"{message} If {name!r} is the time, say so with Network(..., time={name!r})."
+    name = missing[0]
     for reaction in network.reactions:
         if reaction.constant is None and name in symbols(reaction.law):
             return (
@@ -154,32 +207,60 @@ def _missing(network: BaseNetwork, missing: list[str]) -> str:
     return message
 
 
-def _epochs(values: list[Any]) -> tuple[list[list[Any]], np.ndarray, float]:
-    schedules = [value for value in values if isinstance(value, Schedule)]
-    since = max((schedule.times[0] for schedule in schedules), default=-np.inf)
-    # A change at the very start is kept, since a stationary network settles before it.
-    changes = sorted(
-        {time for schedule in schedules for time in schedule.times[1:] if time >= since}
-    )
-    places = [bisect_left, *[bisect_right] * len(changes)]
-    entries = [
-        [
-            v.values[max(place(v.times, time) - 1, 0)] if isinstance(v, Schedule) else v
-            for v in values
-        ]
-        for place, time in zip(places, (since, *changes), strict=True)
-    ]
-    return entries, np.array(changes, dtype=float), since
+def rate_layout(rates: Mapping[str, Any], cells: int) -> RateLayout:
+    """Cut time into epochs, for rates whose cells are in order."""
+    times = {n: _time_table(n, r, cells) for n, r in rates.items() if isinstance(r, Schedule)}
+    sets = max(map(len, times.values()), default=1)
+    tables = [np.broadcast_to(own, (sets, own.shape[1])) for own in times.values()]
+    since = np.max([np.full(sets, -np.inf), *(own[:, 0] for own in tables)], axis=0)
+    changes = np.sort(np.hstack([np.empty((sets, 0)), *(own[:, 1:] for own in tables)]))
+    if sets == 1:
+        # A change at the very start is kept, since a stationary network settles before it.
+        changes = np.unique(changes[changes >= since])[None]
+    begins = np.column_stack([np.nextafter(since, -np.inf), changes])
+    entries: list[tuple[str, Any]] = []
+    index = np.empty((*begins.shape, len(rates)), dtype=np.int64)
+    for column, (name, rate) in enumerate(rates.items()):
+        index[..., column] = len(entries)
+        for cell in range(sets if name in times else 0):
+            own = times[name][cell % len(times[name]), 1:]
+            index[cell, :, column] += np.searchsorted(own, begins[cell], side="right")
+        entries += [(name, entry) for entry in (rate.values if name in times else [rate])]
+    return RateLayout(entries, index, *((changes, since) if sets > 1 else (changes[0], since[0])))
+
+
+def _time_table(name: str, schedule: Schedule, cells: int) -> np.ndarray:
+    """Return a schedule's times as ``[1 or cell, time]``."""
+    if all(isinstance(time, float) for time in schedule.times):
+        return np.array([schedule.times])
+    for shape in {np.shape(time) for time in schedule.times} - {(), (cells,)}:
+        raise InputError(
+            f"A time in the Schedule of {name!r} has {shape[0]} entries, for {cells} cell(s). Give "
+            "one number, or one for each cell."
+        )
+    times = np.column_stack(np.broadcast_arrays(*schedule.times)).astype(float)
+    _check_times(times, schedule.interpolation, f"The times of {name!r}")
+    return times
 
 
 def map_entries(rates: Mapping[str, Any], function: Callable[[str, Any], Any]) -> dict[str, Any]:
     """Apply ``function(name, entry)`` to each constant rate, and to each value of a Schedule."""
-    return {
-        name: Schedule(rate.times, [function(name, entry) for entry in rate.values])
-        if isinstance(rate, Schedule)
-        else function(name, rate)
-        for name, rate in rates.items()
-    }
+
+    def scheduled(name: str, rate: Schedule) -> Schedule:
+        values = [function(name, entry) for entry in rate.values]
+        return Schedule(rate.times, values, interpolation=rate.interpolation)
+
+    return {n: (scheduled if isinstance(r, Schedule) else function)(n, r) for n, r in rates.items()}
+
+
+def in_cell_order(rates: Mapping[str, Any], order: CellOrder) -> dict[str, Any]:
+    """Put all that is labelled by cell in the cells' order, the times of schedules too."""
+    given = map_entries(rates, lambda name, entry: order(f"the rate {name!r}", entry))
+    for name, rate in given.items():
+        if isinstance(rate, Schedule):
+            times = [order(f"the times of {name!r}", time) for time in rate.times]
+            given[name] = Schedule(times, rate.values, interpolation=rate.interpolation)
+    return given
 
 
 def rate_table(
@@ -189,21 +270,18 @@ def rate_table(
     order: CellOrder | None = None,
 ) -> RateTable:
     """Check numerical rates and lay them out for the engine. ``order`` knows the cells' labels."""
-    align = order or CellOrder()
-    given = map_entries(_named(network, rates), lambda name, x: align(f"the rate {name!r}", x))
-    entries, changes, since = rate_layout(network, given)
-    values = _stack(network.parameters, entries, cells)
-    _check_signs(network, network.parameters, values)
-    return RateTable(values, changes, since)
+    layout = rate_layout(in_cell_order(all_rates(network, rates), order or CellOrder()), cells)
+    values = _stack(network.parameters, layout, cells)
+    declared = network._declared
+    _check_signs(declared, declared.parameters, values[..., : len(declared.parameters)])
+    return RateTable(values, layout.changes, layout.since)
 
 
 def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
     """Check a network's defaults, which need not cover every rate, and make them floats."""
     given = _named(network, rates)
 
-    def plain(name: str, value: Any) -> Any:
-        if isinstance(value, Schedule):
-            return Schedule(value.times, [plain(name, entry) for entry in value.values])
+    def plain(name: str, value: Any) -> float:
         number = _numbers(value)
         if number is None or number.ndim:
             raise InputError(
@@ -212,21 +290,24 @@ def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict
             )
         return float(number)
 
-    defaults = {name: plain(name, given[name]) for name in network.parameters if name in given}
+    defaults = map_entries({n: given[n] for n in network.parameters if n in given}, plain)
+    for name, rate in defaults.items():
+        for time in getattr(rate, "times", ()):
+            plain(name, time)
     names = tuple(defaults)
-    _check_signs(network, names, _stack(names, _epochs(list(defaults.values()))[0], 1))
+    _check_signs(network, names, _stack(names, rate_layout(defaults, 1), 1))
     return defaults
 
 
-def _stack(names: tuple[str, ...], entries: list[list[Any]], cells: int) -> np.ndarray:
-    values = np.empty((1, len(entries), len(names)))
-    for epoch, row in enumerate(entries):
-        for column, value in enumerate(row):
-            if not isinstance(value, float):
-                value = _per_cell(names[column], value, cells)
-                if value.ndim and len(values) != cells:
-                    values = np.repeat(values, cells, axis=0)
-            values[:, epoch, column] = value
+def _stack(names: tuple[str, ...], layout: RateLayout, cells: int) -> np.ndarray:
+    flat = np.empty((len(layout.index), len(layout.entries)))
+    for column, (name, value) in enumerate(layout.entries):
+        if not isinstance(value, float):
+            value = _per_cell(name, value, cells)
+            if value.ndim and len(flat) != cells:
+                flat = np.repeat(flat, cells, axis=0)
+        flat[:, column] = value
+    values = flat[np.arange(len(flat))[:, None, None], layout.index]
     if not np.isfinite(values).all():
         cell, epoch, column = np.argwhere(~np.isfinite(values))[0]
         raise InputError(

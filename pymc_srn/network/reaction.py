@@ -1,4 +1,4 @@
-"""One reaction, and the law of mass action."""
+"""One reaction, the law of mass action, and a change of a count at a set time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -42,6 +42,20 @@ class Reaction:
 
     def __repr__(self) -> str:
         return f"<Reaction {self}>"
+
+
+@dataclass(frozen=True)
+class Event:
+    """A dose, which adds to a count, or a reset. Its time and amount may read rates."""
+
+    time: Expression
+    species: str
+    amount: Expression
+    is_dose: bool
+
+    def __str__(self) -> str:
+        sign = "+=" if self.is_dose else "="
+        return f"at {format_law(self.time)}: {self.species} {sign} {format_law(self.amount)}"
 
 
 def format_equation(reaction: Reaction) -> str:

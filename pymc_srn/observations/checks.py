@@ -1,7 +1,7 @@
 """The checks that times, counts and readings pass once, where they enter."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -197,8 +197,10 @@ def count_table(columns: Mapping[str, Any], place: Place = by_index) -> Ints:
     return np.column_stack([as_counts(values, name, place) for name, values in columns.items()])
 
 
-def as_readings(values: Any, species: str, noisy: bool, place: Place = by_index) -> Floats:
-    """Return the readings of a species: any finite numbers if noisy, else counts; or NaN."""
+def as_readings(
+    values: Any, species: str, noisy: bool, place: Place = by_index, signed: bool = False
+) -> Floats:
+    """Return the readings of a species: any finite numbers if noisy, else whole ones; or NaN."""
     floats = as_floats(values, f"The reading of {species!r}", place)
     if (row := first(np.isinf(floats))) is not None:
         raise InputError(
@@ -206,7 +208,9 @@ def as_readings(values: Any, species: str, noisy: bool, place: Place = by_index)
         )
     if noisy:
         return floats
-    return whole(floats, species, place, f"If they are noisy, give noise={{{species!r}: ...}}.")
+    sign = np.where(signed & (floats < 0), -1.0, 1.0)
+    remedy = f"If they are noisy, give noise={{{species!r}: ...}}."
+    return sign * whole(sign * floats, species, place, remedy) + 0.0
 
 
 def as_columns(counts: Any, rows: int | None = None) -> dict[str, NDArray[Any]]:
@@ -232,7 +236,7 @@ def as_columns(counts: Any, rows: int | None = None) -> dict[str, NDArray[Any]]:
 
 
 def checked_readings(
-    counts: Any, rows: int, noise: Noise | None, place: Place
+    counts: Any, rows: int, noise: Noise | None, place: Place, increments: Collection[str] = ()
 ) -> tuple[tuple[str, ...], Floats, Noise]:
     """Return the measured species, their readings [row, species] and their measurement laws."""
     if not rows:
@@ -247,7 +251,10 @@ def checked_readings(
             raise InputError(f"noise names {name!r}, which has no counts.{suggest(name, columns)}")
         if not callable(law):
             raise InputError(f"noise[{name!r}] must be a function of the count, as in {example}.")
-    readings = [as_readings(v, name, name in noise, place) for name, v in columns.items()]
+    readings = [
+        as_readings(v, name, name in noise, place, name in increments)
+        for name, v in columns.items()
+    ]
     return tuple(columns), np.column_stack(readings), dict(noise)
 
 
@@ -260,9 +267,9 @@ def check_started(times: Floats, t_start: float, place: Place) -> None:
         )
 
 
-def as_value(times: Floats, counts: Ints, readings: Floats) -> Floats:
-    """Return rows as PyMC sees them. A missing reading is -inf, since PyMC would impute NaN."""
-    return np.column_stack([times, counts, np.where(np.isnan(readings), -np.inf, readings)])
+def as_value(times: Floats, counts: Ints, *numbers: Floats) -> Floats:
+    """Return rows as PyMC sees them. A missing number is -inf, since PyMC would impute NaN."""
+    return np.column_stack([times, counts, *(np.where(np.isnan(x), -np.inf, x) for x in numbers)])
 
 
 def as_selection(species: Selection) -> dict[Any, str] | None:

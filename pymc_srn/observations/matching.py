@@ -1,17 +1,24 @@
 """What can be said of records only once the network is known."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations.panels import ENTRIES, STATE
 from pymc_srn.observations.records import Records
 
 
-def match_species(records: Records, known: Sequence[str]) -> Records:
-    """Return the records under the network's names, which may differ from theirs in case."""
+def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Records:
+    """Return the records under the network's names, which may differ from theirs in case.
+
+    ``readable`` lists those names by their kind.
+    """
+    known = list(dict.fromkeys(name for names in readable.values() for name in names))
     columns = (*records.observed, *records.measured)
+    if records.columns.panel:
+        known += [STATE, *(name for name in records.observed if name.endswith(ENTRIES))]
     if set(columns) <= set(known):
         return records
     names, faults = {}, []
@@ -23,6 +30,7 @@ def match_species(records: Records, known: Sequence[str]) -> Records:
             faults.append(f"The column {column!r} could be {' or '.join(map(repr, alike))}.")
         else:
             hint = suggest(column, known)
+            hint = hint if "Did you mean" in hint else ""
             faults.append(f"The column {column!r} is not a species of the network.{hint}")
     taken: dict[str, str] = {}
     for column, name in names.items():
@@ -31,7 +39,8 @@ def match_species(records: Records, known: Sequence[str]) -> Records:
     if faults:
         more = f" So it is with {len(faults) - 8} more columns." if len(faults) > 8 else ""
         raise InputError(
-            f"{' '.join(faults[:8])}{more} When you read the data, select columns with "
+            f"{' '.join(faults[:8])}{more} {listing(readable)} When you read the data, select "
+            "columns with "
             f"species={list(taken.values()) or [*known[:1]]}, or rename them with "
             "species={'column': 'species'}."
         )
@@ -42,9 +51,25 @@ def match_species(records: Records, known: Sequence[str]) -> Records:
         observed=tuple(sorted(observed)),
         measured=tuple(sorted(measured)),
         noise={names[column]: law for column, law in records.noise.items()},
+        increments=tuple(sorted(names[column] for column in records.increments)),
         counts=records.counts.take(np.argsort(observed), axis=1),
         readings=records.readings.take(np.argsort(measured), axis=1),
     )
+
+
+def listing(readable: Mapping[str, Sequence[str]]) -> str:
+    """Say in a sentence what can be read."""
+    kinds = [
+        f"the {kind} {', '.join(map(repr, names[:30]))}{', ...' * (len(names) > 30)}"
+        for kind, names in readable.items()
+        if names
+    ]
+    return f"What can be read: {'; '.join(kinds)}."
+
+
+def match_species(records: Records, known: Sequence[str]) -> Records:
+    """Match records of species alone."""
+    return match_names(records, {"species": known})
 
 
 def looks_like_frames(records: Records, cell: int) -> bool:

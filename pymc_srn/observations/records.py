@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,30 @@ from numpy.typing import ArrayLike
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Ints, Noise, Source, first, shown
+from pymc_srn.observations.panels import STATE, Panel, check_first
 from pymc_srn.observations.snapshots import Snapshots, same_noise
 from pymc_srn.observations.trajectory import Trajectory
+
+
+class Columns(NamedTuple):
+    """What the columns of a padded array hold; the fields are those of `Records`."""
+
+    observed: tuple[str, ...]
+    measured: tuple[str, ...] = ()
+    noise: Mapping[str, Any] = {}
+    increments: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[tuple[str, ...], ...]:
+        """All that two arrays must share to be compared."""
+        return self.observed, self.measured, self.increments, self.covariates
+
+    @property
+    def panel(self) -> Panel | None:
+        """The outcomes and the misclassification, if there is a column of states."""
+        law = self.noise.get(STATE)
+        return law if isinstance(law, Panel) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +43,8 @@ class Records:
 
     A cell's rows are in time order, from its start to its end. A row whose counts equal the
     previous row's is no event. A row holds a jump or readings, never both, and a cell's first
-    row holds neither.
+    row holds neither, except for an individual's state that is given. With increments, every
+    later row without a jump is a time of reading, even if the readings are missing.
     """
 
     observed: tuple[str, ...]
@@ -42,18 +65,45 @@ class Records:
     """Whether the user gave one record, rather than a list or dict."""
     sources: tuple[Source | None, ...] = field(default=(), repr=False)
     """Where each cell's rows came from; empty if unknown."""
+    increments: tuple[str, ...] = ()
+    """The measured names whose readings are changes, sorted."""
+    covariates: tuple[str, ...] = ()
+    conditions: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    """[row, covariate] their values, NaN for none."""
+
+    def __post_init__(self) -> None:
+        if not self.covariates:
+            vars(self).update(conditions=np.empty((len(self.times), 0)))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.observed, self.measured, self.noise, self.increments, self.covariates)
+
+    @cached_property
+    def is_reading(self) -> np.ndarray:
+        """[row] whether it is a time of reading."""
+        found = ~np.isnan(self.readings).all(axis=1)
+        if self.increments:
+            found[1:] |= (self.counts[1:] == self.counts[:-1]).all(axis=1)
+        found[self.offsets[:-1]] = False
+        return found
+
+    def distinct(self, name: str) -> tuple[Floats, Ints]:
+        """Return the sorted distinct rows (reading, covariates), and which each row has."""
+        readings = self.readings[:, self.measured.index(name)]
+        present, index = ~np.isnan(readings), np.full(len(readings), -1)
+        rows = np.column_stack([readings, np.nan_to_num(self.conditions)])[present]
+        found, inverse = np.unique(rows, return_inverse=True, axis=0 if self.covariates else None)
+        index[present] = inverse.ravel()
+        return found.reshape(-1, rows.shape[1]), index
+
     @cached_property
     def distinct_readings(self) -> dict[str, Floats]:
-        """For each measured species with noise, in order, its sorted distinct readings."""
-        return {
-            name: np.unique(column[~np.isnan(column)])
-            for name, column in zip(self.measured, self.readings.T, strict=True)
-            if name in self.noise
-        }
+        """For each measured name with noise, in order, its `distinct` rows."""
+        return {name: self.distinct(name)[0] for name in self.measured if name in self.noise}
 
     def where(self, row: int) -> str:
         """Name one of the rows, counted over all cells, for an error message."""
@@ -72,7 +122,7 @@ class Records:
         return place if self.single else f"{place} of cell {shown(self.labels[cell])}"
 
     def to_array(self, rows: int | None = None) -> Floats:
-        """Return the value that PyMC sees: [cell, row, time + observed + measured].
+        """Return the value that PyMC sees: [cell, row, time + observed + measured + covariates].
 
         Short cells repeat their end time and last counts.
         """
@@ -83,7 +133,8 @@ class Records:
                 f"Cell {shown(self.labels[cell])} has {lengths[cell]:,} rows, but there is room "
                 f"for {rows:,}."
             )
-        flat, steps = checks.as_value(self.times, self.counts, self.readings), np.arange(rows)
+        flat = checks.as_value(self.times, self.counts, self.readings, self.conditions)
+        steps = np.arange(rows)
         array = flat[self.offsets[:-1, None] + np.minimum(steps, lengths[:, None] - 1)]
         array[steps >= lengths[:, None], 1 + len(self.observed) :] = -np.inf
         return array
@@ -95,14 +146,17 @@ class Records:
         observed: Sequence[str],
         measured: Sequence[str] = (),
         noise: Noise | None = None,
+        increments: tuple[str, ...] = (),
+        covariates: tuple[str, ...] = (),
     ) -> "Records":
         """Check and invert `to_array`. The names are those of the array's columns, in order."""
         values = np.asarray(array, dtype=np.float64)
         noise, split = dict(noise or {}), 1 + len(observed)
-        if values.ndim != 3 or values.shape[2] != split + len(measured) or not values.size:
+        columns = [*observed, *measured, *covariates]
+        if values.ndim != 3 or values.shape[2] != 1 + len(columns) or not values.size:
             raise InputError(
-                f"Records of {', '.join([*observed, *measured])} need an array of shape (cell, "
-                f"row, {split + len(measured)}), with the time first, not {values.shape}."
+                f"Records of {', '.join(columns)} need an array of shape (cell, row, "
+                f"{1 + len(columns)}), with the time first, not {values.shape}."
             )
         news = np.ones(values.shape[:2], dtype=bool)
         news[:, 1:] = (values[:, 1:, :split] != values[:, :-1, :split]).any(axis=2)
@@ -125,10 +179,18 @@ class Records:
         for column, name in enumerate(sorted(measured)):
             given = flat[:, split + measured.index(name)]
             given = np.where(given == -np.inf, np.nan, given)
-            readings[:, column] = checks.as_readings(given, name, name in noise, place)
+            readings[:, column] = checks.as_readings(
+                given, name, name in noise, place, name in increments
+            )
         if measured:
             busy = np.append(True, (counts[1:] != counts[:-1]).any(axis=1))
-            busy[offsets[:-1]] = True
+            panel = Columns((), noise=noise).panel
+            busy[offsets[:-1]] = panel is None
+            if panel:
+                codes = readings[:, sorted(measured).index(STATE)]
+                panel.decode(np.unique(codes))
+                given = offsets[:-1][~np.isnan(codes[offsets[:-1]])]
+                check_first(panel, codes[given], lambda index: place(given[index]))
             if (row := first(busy & ~np.isnan(readings).all(axis=1))) is not None:
                 raise InputError(
                     f"The reading at {place(row)} shares its row with a start or a jump. Put it "
@@ -136,7 +198,9 @@ class Records:
                 )
         names = tuple(sorted(observed)), tuple(sorted(measured))
         labels = tuple(range(len(values)))
-        return cls(*names, noise, times, counts, readings, offsets, labels, single=False)
+        conditions = flat[:, split + len(measured) :]
+        extras = increments, covariates, np.where(conditions > -np.inf, conditions, np.nan)
+        return cls(*names, noise, times, counts, readings, offsets, labels, False, (), *extras)
 
     def to_objects(self) -> list[Trajectory | Snapshots]:
         """Return each cell as users know it."""
@@ -146,19 +210,24 @@ class Records:
         times, counts = self.times[rows].copy(), self.counts[rows].copy()
         if not self.measured:
             return Trajectory._unchecked(times, self.observed, counts)
-        readings, watched = self.readings[rows], None
-        read = ~np.isnan(readings).all(axis=1)
+        readings, watched, read = self.readings[rows], None, self.is_reading[rows].copy()
+        is_given = not np.isnan(readings[0]).all()
         if self.observed:
             kept = ~read
             kept[-1] |= times[-1] > times[kept][-1]
             watched = Trajectory._unchecked(times[kept], self.observed, counts[kept])
-            if not read.any():
+            if read[-1] and times[-1] > times[max(len(times) - 2, 0)] and self.increments:
+                read[-1] = not np.isnan(readings[-1]).all()  # or it is only the end
+            if not (read.any() or is_given):
                 return watched
         else:
             read[min(1, len(read) - 1) :] = True
-        return Snapshots._unchecked(
-            times[read], self.measured, readings[read], self.noise, float(times[0]), watched
-        )
+        read[0] |= is_given
+        covariates = dict(zip(self.covariates, self.conditions[rows][read].T, strict=True))
+        own = times[read], self.measured, readings[read], self.noise, float(times[0])
+        record = Snapshots._unchecked(*own, watched, None, self.increments, covariates)
+        record._is_given = is_given
+        return record
 
 
 def as_records(observed: Any) -> Records:
@@ -170,25 +239,30 @@ def as_records(observed: Any) -> Records:
     watched = _watched_species(cells)
     noise = _shared_noise(cells)
     measured = tuple(sorted(noise))
+    increments, covariates = _shared_kinds(cells)
     if measured:
         rows = sum(len(cell._times) for cell in cells.values())
-        given = sum(len(cell._times) * len(cell.species) for cell in cells.values())
+        given = sum(len(cell._times) * len(cell._species) for cell in cells.values())
         remedy = "Give cells that measure different species their own ReactionProcess."
         checks.check_spread(rows, len(measured), given, remedy)
     times, counts, readings, sources = zip(
-        *(cell._rows(watched, measured) for cell in cells.values()), strict=True
+        *(cell._rows(watched, measured + covariates) for cell in cells.values()), strict=True
     )
+    numbers = np.concatenate(readings)
     return Records(
         observed=watched,
         measured=measured,
         noise={name: noise[name] for name in measured if noise[name] is not None},
         times=np.concatenate(times),
         counts=np.ascontiguousarray(np.concatenate(counts)),
-        readings=np.ascontiguousarray(np.concatenate(readings)),
+        readings=np.ascontiguousarray(numbers[:, : len(measured)]),
         offsets=_offsets([len(cell) for cell in times]),
         labels=tuple(cells),
         single=single,
         sources=sources,
+        increments=increments,
+        covariates=covariates,
+        conditions=numbers[:, len(measured) :],
     )
 
 
@@ -241,12 +315,32 @@ def _shared_noise(cells: Mapping[Hashable, Trajectory | Snapshots]) -> dict[str,
     for label, cell in cells.items():
         if isinstance(cell, Trajectory):
             continue
-        for name in cell.species:
+        for name in cell._species:
             law = cell._noise.get(name)
             if not same_noise(laws.setdefault(name, law), law):
                 raise InputError(
                     f"Cell {shown(label)} has another noise for {name!r} than the cells before "
-                    "it. Pass them all the same function, or give each group of cells its own "
-                    "ReactionProcess."
+                    "it. Pass them all the same function, with what differs as a covariate: "
+                    "lambda count, batch: pm.Normal.dist(count, sigma[batch])."
                 )
+            if isinstance(law, Panel) and law is not laws[name]:
+                laws[name] = laws[name].including(law.outcomes)
     return laws
+
+
+def _shared_kinds(
+    cells: Mapping[Hashable, Trajectory | Snapshots],
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the increments and the covariates, on which the cells must agree."""
+    read = {label: cell for label, cell in cells.items() if isinstance(cell, Snapshots)}
+    increments = {name for cell in read.values() for name in cell._increments}
+    covariates = {name for cell in read.values() for name in cell._covariates}
+    for label, cell in read.items() if increments or covariates else ():
+        for name in increments.intersection(cell._species).difference(cell._increments):
+            raise InputError(
+                f"Cell {shown(label)} reads {name!r} as a count, and others as increments. Give "
+                "each group of cells its own ReactionProcess."
+            )
+        for name in sorted(covariates - cell._covariates.keys()):
+            raise InputError(f"Cell {shown(label)} lacks the covariate {name!r}. Give it one.")
+    return tuple(sorted(increments)), tuple(sorted(covariates))

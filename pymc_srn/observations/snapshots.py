@@ -1,6 +1,6 @@
 """A record of counts read at discrete times, perhaps with measurement noise."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.alignment import check_aligned
@@ -23,6 +24,19 @@ from pymc_srn.observations.checks import (
     shown,
 )
 from pymc_srn.observations.clock import read_stamps
+from pymc_srn.observations.covariates import checked_covariates, checked_increments
+from pymc_srn.observations.panels import (
+    ENTRIES,
+    STATE,
+    Outcome,
+    Panel,
+    check_first,
+    code_of,
+    entry_rows,
+    indicators,
+    new_panel,
+    read_states,
+)
 from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_rows, snapshots
 from pymc_srn.observations.trajectory import Trajectory
@@ -39,10 +53,17 @@ class Snapshots:
     times : array_like
         When the readings were taken, in order.
     counts : mapping of str to array_like
-        For each measured species, one reading per time. NaN or None is a missing reading.
+        One reading per time of each thing measured: a species, a definition, or a reaction's
+        label for the number of its firings. NaN or None is a missing reading.
     noise : mapping of str to callable, optional
-        For a species, a function from its true count to the PyMC distribution of a reading,
-        such as ``lambda count: pm.Binomial.dist(count, p)``. Other species are read exactly.
+        For any of those, a function from the true value to the PyMC distribution of a reading,
+        such as ``lambda count: pm.Binomial.dist(count, p)``. The others are read exactly. Further
+        parameters that have no default name covariates, species or definitions.
+    increments : str or list of str, optional
+        The counts that hold a change since the time before, or since `t_start`. A missing one
+        is lost, and is not part of the next.
+    covariates : mapping of str to float or array_like, optional
+        Known numbers for the noise: one for each time, or one for the record.
     t_start : float, optional
         When the network was in its initial state: 0, or the start of `watched`.
     watched : Trajectory, optional
@@ -55,7 +76,13 @@ class Snapshots:
     <Snapshots of M: 2 readings from time 0 to 4>
     """
 
-    __slots__ = ("_noise", "_readings", "_source", "_species", "_t_start", "_times", "_watched")
+    __slots__ = (
+        *("_covariates", "_increments", "_is_given", "_noise", "_readings", "_source"),
+        *("_species", "_t_start", "_times", "_watched"),
+    )
+    _covariates: Mapping[str, Floats]
+    _increments: tuple[str, ...]
+    _is_given: bool  # the first reading is the start
     _noise: Noise
     _readings: Floats
     _source: Source | None
@@ -70,18 +97,16 @@ class Snapshots:
         counts: Mapping[str, ArrayLike],
         *,
         noise: Noise | None = None,
+        increments: str | Iterable[str] | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
         t_start: float | None = None,
         watched: Trajectory | None = None,
     ) -> None:
-        self._times = _plain_times(times)
-        self._species, self._readings, self._noise = checked_readings(
-            counts, len(self._times), noise, checks.by_index
-        )
-        check_aligned(times, counts)
-        self._t_start = _start(t_start, watched)
-        self._watched, self._source = watched, None
-        check_started(self._times, self._t_start, checks.by_index)
+        clock = _plain_times(times)
+        self._fill(clock, counts, noise, increments, covariates, _start(t_start, watched))
+        check_aligned(times, {**counts, **_columns_among(covariates)})
         checks.check_order(self._times, checks.by_index)
+        self._watched = watched
         if watched is None:
             return
         if both := sorted(set(watched.species) & set(self._species)):
@@ -92,6 +117,39 @@ class Snapshots:
                 f"ends, at {shown(watched.t_end)}. If it was watched that long, give it t_end=."
             )
 
+    def _fill(
+        self,
+        times: Floats,
+        counts: Any,
+        noise: Noise | None,
+        increments: Any,
+        covariates: Any,
+        t_start: float,
+        source: Source | None = None,
+    ) -> "Snapshots":
+        """Check and take rows in any order, which may be those of many cells."""
+        place = source.place if source else checks.by_index
+        self._increments = checked_increments(increments, checks.as_columns(counts))
+        found = checked_readings(counts, len(times), noise, place, self._increments)
+        self._species, self._readings, self._noise = found
+        self._covariates = checked_covariates(covariates, *found, place)
+        check_started(times, t_start, place)
+        self._times, self._t_start, self._source = times, t_start, source
+        self._watched, self._is_given = None, False
+        return self
+
+    def _take(self, rows: slice) -> "Snapshots":
+        """Return the record of some rows."""
+        covariates = {name: values[rows] for name, values in self._covariates.items()}
+        own = self._times[rows], self._species, self._readings[rows], self._noise, self._t_start
+        source = self._source and self._source.take(rows)
+        return self._unchecked(*own, None, source, self._increments, covariates)
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        later = {"_covariates": {}, "_increments": (), "_is_given": False}  # than release 0.1
+        for name, value in (later | state[1]).items():
+            setattr(self, name, value)
+
     @classmethod
     def population(
         cls,
@@ -99,6 +157,8 @@ class Snapshots:
         counts: Mapping[str, ArrayLike],
         *,
         noise: Noise | None = None,
+        increments: str | Iterable[str] | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
         t_start: float = 0.0,
     ) -> list["Snapshots"]:
         """Make a record for each of many cells that were each read once, as in smFISH.
@@ -109,8 +169,8 @@ class Snapshots:
             When the cells were read: one time for all, or one for each, in any order.
         counts : mapping of str to array_like
             For each measured species, one reading per cell.
-        noise, t_start
-            As for `Snapshots`.
+        noise, increments, covariates, t_start
+            As for `Snapshots`. A covariate has one value for each cell, or one for all.
 
         Examples
         --------
@@ -123,13 +183,92 @@ class Snapshots:
             cells = len(next(iter(checks.as_columns(counts).values())))
             moments = np.full(cells, checks.as_time(times, "times"))
         clock, start = _plain_times(moments), checks.as_time(t_start, "t_start")
-        species, readings, laws = checked_readings(counts, len(clock), noise, checks.by_index)
-        check_aligned(times, counts)
-        check_started(clock, start, checks.by_index)
-        return [
-            cls._unchecked(time, species, reading, laws, start)
-            for time, reading in zip(clock[:, None], readings[:, None], strict=True)
-        ]
+        whole = object.__new__(cls)._fill(clock, counts, noise, increments, covariates, start)
+        check_aligned(times, {**counts, **_columns_among(covariates)})
+        return [whole._take(slice(row, row + 1)) for row in range(len(clock))]
+
+    @classmethod
+    def from_states(
+        cls,
+        times: ArrayLike,
+        states: Sequence[Any],
+        *,
+        labels: Mapping[Hashable, Any] | None = None,
+        exact: str | Iterable[str] | None = None,
+        misclassification: Mapping[str, Mapping[str, Any]] | None = None,
+        t_start: float | None = None,
+    ) -> "Snapshots":
+        """Follow one individual, whose states are species, given its first row.
+
+        Parameters
+        ----------
+        times : array_like
+            When the individual was seen, in order. The first need not be 0.
+        states : sequence
+            At each time, a state's name, a list of names if it is one of those, or None.
+        labels : mapping, optional
+            The name, or the list of names, that each code in `states` stands for.
+        exact : str or list of str, optional
+            States, such as death, that are entered at the very time of their row, from a state
+            that is not known. They are entered at no other time.
+        misclassification : mapping, optional
+            For each true state, the chance of seeing each other one, as in
+            ``{"Well": {"Ill": 0.1}}``. A chance may be a PyMC variable.
+        t_start : float, optional
+            Start from the network's initial state at this time. The first row is then a reading
+            like the others, which may be in doubt or misclassified.
+
+        Examples
+        --------
+        >>> seen = ["Well", ["Well", "Ill"], "Dead"]
+        >>> Snapshots.from_states([0, 1, 2.5], seen, exact="Dead").states
+        ('Well', ('Ill', 'Well'), 'Dead')
+        """
+        clock = _plain_times(times)
+        if isinstance(states, str) or not np.iterable(states) or len(states) != len(clock):
+            raise InputError(f"There are {len(clock)} times. Give a list of as many states.")
+        check_aligned(times, {"states": states})
+        outcomes = read_states(states, labels, checks.by_index)
+        entered = sorted(species_names("exact", () if exact is None else exact))
+        panel = new_panel(outcomes, labels, entered, misclassification)
+        start = None if t_start is None else checks.as_time(t_start, "t_start")
+        return cls._of_outcomes(clock, outcomes, panel, entered, start)
+
+    @classmethod
+    def _of_outcomes(
+        cls,
+        times: Floats,
+        outcomes: Sequence[Outcome | None],
+        panel: Panel,
+        exact: Sequence[str],
+        t_start: float | None,
+        source: Source | None = None,
+    ) -> "Snapshots":
+        place = source.place if source else checks.by_index
+        if not len(times):
+            raise InputError("Snapshots need at least one time.")
+        checks.check_order(times, place)
+        codes = np.array([[np.nan if seen is None else code_of(seen)] for seen in outcomes])
+        start = float(times[0]) if t_start is None else t_start
+        check_started(times, start, place)
+        if t_start is None:
+            check_first(panel, codes[0], place)
+        rows, entries = entry_rows(outcomes, exact, t_start is None, place)
+        for row in rows[(rows > 0) & (times[rows] == times[rows - 1])][:1]:
+            raise InputError(
+                f"The exact state at {place(row)} has the time of the row before it. Leave that "
+                "row out, or move it a little earlier."
+            )
+        watched = None
+        if exact:
+            moments, names = np.append(start, times[rows]), tuple(s + ENTRIES for s in exact)
+            if times[-1] > moments[-1]:
+                moments, entries = np.append(moments, times[-1]), np.vstack([entries, entries[-1]])
+            watched = Trajectory._unchecked(moments, names, entries)
+        noise: Any = {STATE: panel}
+        self = cls._unchecked(times, (STATE,), codes, noise, start, watched, source)
+        self._is_given = t_start is None
+        return self
 
     @staticmethod
     def from_frame(
@@ -151,7 +290,7 @@ class Snapshots:
         return snapshots(Snapshots, frame_rows(frame, options), noise, t_start, population)
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return the readings as a data frame, without `t_start`, `noise` and `watched`.
+        """Return the times, readings and covariates as a data frame.
 
         Examples
         --------
@@ -160,7 +299,11 @@ class Snapshots:
         0   1.0  5.0
         1   2.0  NaN
         """
-        return frames.frame(self._times, self.counts)
+        if self._panel:
+            seen = self._panel.decode(self._readings[:, 0])
+            names: Any = np.array([outcome and "|".join(outcome) for outcome in seen], object)
+            return frames.frame(self._times, {STATE: names})
+        return frames.frame(self._times, {**self.counts, **self._covariates})
 
     @classmethod
     def _unchecked(
@@ -172,8 +315,11 @@ class Snapshots:
         t_start: float,
         watched: Trajectory | None = None,
         source: Source | None = None,
+        increments: tuple[str, ...] = (),
+        covariates: Mapping[str, Floats] | None = None,
     ) -> "Snapshots":
         self = object.__new__(cls)
+        self._increments, self._covariates, self._is_given = increments, covariates or {}, False
         self._times, self._species, self._readings, self._noise = times, species, readings, noise
         self._t_start, self._watched, self._source = t_start, watched, source
         return self
@@ -186,17 +332,42 @@ class Snapshots:
     @property
     def counts(self) -> Mapping[str, Floats]:
         """For each measured species, its reading at each time; NaN where there is none."""
+        if self._panel:
+            return MappingProxyType(indicators(self._panel, self._readings[:, 0]))
         return MappingProxyType(dict(zip(self._species, frozen(self._readings).T, strict=True)))
 
     @property
     def species(self) -> tuple[str, ...]:
         """The names of the measured species."""
-        return self._species
+        return self._panel.states if self._panel else self._species
+
+    @property
+    def states(self) -> tuple[str | Outcome | None, ...] | None:
+        """For a record from `from_states`: each time's state, its possible states, or None."""
+        if self._panel is None:
+            return None
+        outcomes = self._panel.decode(self._readings[:, 0])
+        return tuple(seen[0] if seen and len(seen) == 1 else seen for seen in outcomes)
+
+    @property
+    def _panel(self) -> Panel | None:
+        law = self._noise.get(STATE)
+        return law if isinstance(law, Panel) else None
+
+    @property
+    def increments(self) -> tuple[str, ...]:
+        """The counts that hold a change since the time before."""
+        return self._increments
+
+    @property
+    def covariates(self) -> Mapping[str, Floats]:
+        """The value of each covariate at each time."""
+        return MappingProxyType({name: frozen(x) for name, x in self._covariates.items()})
 
     @property
     def noise(self) -> Noise:
         """The measurement law of each species that has one."""
-        return MappingProxyType(self._noise)
+        return MappingProxyType({} if self._panel else self._noise)
 
     @property
     def watched(self) -> Trajectory | None:
@@ -213,33 +384,45 @@ class Snapshots:
         """When the observation ended."""
         return float(self._times[-1]) if self._watched is None else self._watched.t_end
 
-    def _columns(self, species: tuple[str, ...]) -> Floats:
-        """Return the readings of these species, NaN for one that this cell lacks."""
-        if species == self._species:
+    def _columns(self, names: tuple[str, ...]) -> Floats:
+        """Return these readings and covariates, NaN for one that this cell lacks."""
+        if names == self._species:
             return self._readings
-        readings = np.full((len(self._times), len(species)), np.nan)
-        readings[:, [species.index(name) for name in self._species]] = self._readings
-        return readings
+        own = dict(zip(self._species, self._readings.T, strict=True)) | dict(self._covariates)
+        return np.column_stack([own.get(n, np.full(len(self._times), np.nan)) for n in names])
 
     def _rows(
         self, observed: tuple[str, ...], measured: tuple[str, ...]
     ) -> tuple[Floats, Ints, Floats, Source | None]:
-        """Return the times, counts, readings and source of this cell's rows in `Records`."""
+        """Return the times, counts, readings and source of this cell's rows in `Records`.
+
+        Covariates may be named after the measured species.
+        """
+        columns, skipped = self._columns(measured), int(self._is_given)
+        numbers = np.full(len(self._times), -1) if self._source is None else self._source.numbers
         if self._watched is None:
-            times, source = np.append(self.t_start, self._times), self._source
+            times, source = np.append(self.t_start, self._times[skipped:]), self._source
             readings = np.full((len(times), len(measured)), np.nan)
-            readings[1:] = self._columns(measured)
-            source = source and replace(source, numbers=np.append(-1, source.numbers))
+            readings[1 - skipped :] = columns
+            source = source and replace(source, numbers=np.append(-1, numbers)[skipped:])
             return times, np.empty((len(times), 0), np.int64), readings, source
         times, counts, readings, source = self._watched._rows(observed, measured)
-        after = np.searchsorted(times, self._times, side="right")
+        watched = np.full(len(times), -1)
         if source is not None:
-            numbers = np.append(source.numbers, np.full(len(times) - len(source.numbers), -1))
-            source = replace(source, numbers=np.insert(numbers, after, -1))
+            watched[: len(source.numbers)], numbers = source.numbers, np.full(len(numbers), -1)
+        kept = np.ones(len(times), dtype=bool)
+        if self._increments or self._panel:  # any other row without a jump is a time of reading
+            kept[1:] = (counts[1:] != counts[:-1]).any(axis=1)
+            kept[-1] |= times[-1] > max(self._times[-1], times[kept][-1])
+        times, counts, readings = times[kept], counts[kept], readings[kept]
+        readings[:skipped], watched[:skipped] = columns[:skipped], numbers[:skipped]
+        after = np.searchsorted(times, self._times[skipped:], side="right")
+        if (source := source or self._source) is not None:
+            source = replace(source, numbers=np.insert(watched[kept], after, numbers[skipped:]))
         return (
-            np.insert(times, after, self._times),
+            np.insert(times, after, self._times[skipped:]),
             np.insert(counts, after, counts[after - 1], axis=0),
-            np.insert(readings, after, self._columns(measured), axis=0),
+            np.insert(readings, after, columns[skipped:], axis=0),
             source,
         )
 
@@ -249,31 +432,44 @@ class Snapshots:
         if (
             set(self._species) != set(other._species)
             or (self.t_start, self.t_end) != (other.t_start, other.t_end)
+            or (self._increments, self._is_given) != (other._increments, other._is_given)
+            or self._covariates.keys() != other._covariates.keys()
             or self._watched != other._watched
             or not all(same_noise(self._noise.get(s), other._noise.get(s)) for s in self._species)
         ):
             return False
-        mine = np.column_stack([self._times, self._readings])
-        theirs = np.column_stack([other._times, other._columns(self._species)])
-        mine, theirs = (rows[~np.isnan(rows[:, 1:]).all(axis=1)] for rows in (mine, theirs))
-        return np.array_equal(mine, theirs, equal_nan=True)
+
+        def rows(record: Snapshots) -> Floats:
+            columns = record._columns((*self._species, *self._covariates))
+            matter = ~np.isnan(record._readings).all(axis=1) | bool(self._increments)
+            return np.column_stack([record._times, columns])[matter]
+
+        return np.array_equal(rows(self), rows(other), equal_nan=True)
 
     def __hash__(self) -> int:
         return hash((frozenset(self._species), self.t_start, self.t_end))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         observed = tuple(sorted(self._watched.species)) if self._watched else ()
-        rows = self._rows(observed, tuple(sorted(self._species)))
+        rows = self._rows(observed, (*sorted(self._species), *self._covariates))
         return np.asarray(checks.as_value(*rows[:3])[None], dtype=dtype)
 
     def __repr__(self) -> str:
-        names = ", ".join(f"{s} (noisy)" if s in self._noise else s for s in self._species)
+        def described(name: str) -> str:
+            kinds = ["noisy"] * (name in self.noise) + ["increments"] * (name in self._increments)
+            return f"{name} ({' '.join(kinds)})" if kinds else name
+
+        names = "the states " * bool(self._panel) + ", ".join(map(described, self.species))
         readings = plural(int(np.isfinite(self._readings).sum()), "reading")
         watched = f", with {', '.join(self._watched.species)} watched" if self._watched else ""
         return (
             f"<Snapshots of {names}: {readings} from time {self.t_start:.10g} "
             f"to {self.t_end:.10g}{watched}>"
         )
+
+
+def _columns_among(covariates: Any) -> dict[str, Any]:
+    return {} if covariates is None else {n: x for n, x in covariates.items() if np.ndim(x)}
 
 
 def same_noise(one: Any, other: Any) -> bool:

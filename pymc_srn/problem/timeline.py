@@ -161,7 +161,7 @@ def _index_readings(records: Records) -> np.ndarray:
         present = ~np.isnan(records.readings[:, column])
         values = records.readings[present, column]
         if name in records.distinct_readings:
-            index[present, column] = rows + np.searchsorted(records.distinct_readings[name], values)
+            index[present, column] = rows + records.distinct(name)[1][present]
             rows += len(records.distinct_readings[name])
         else:
             index[present, column] = values

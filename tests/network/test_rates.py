@@ -48,8 +48,8 @@ def test_tensors_stay_symbolic_in_the_layout_and_are_refused_as_numbers():
     import pytensor.tensor as pt
 
     vector = pt.tensor("levels", shape=(2,))
-    entries, _, _ = rate_layout(NETWORK, {"birth": Schedule([0, 1], vector)})
-    assert [row[0].owner.inputs[0] for row in entries] == [vector, vector]
+    entries = rate_layout({"birth": Schedule([0, 1], vector)}, 1).entries
+    assert [entry.owner.inputs[0] for _, entry in entries] == [vector, vector]
     with pytest.raises(InputError, match="3 times and 2 values"):
         Schedule([0, 1, 2], vector)
     with pytest.raises(InputError, match="PyMC variables"):
@@ -87,8 +87,8 @@ def test_a_negative_value_is_refused_only_if_it_makes_the_law_negative():
         Network("M -> @ a - b", rates={"a": 1, "b": 2})
 
 
-def test_time_in_a_law_points_to_schedule():
-    with pytest.raises(InputError, match="use a Schedule"):
+def test_time_in_a_law_points_to_its_keyword():
+    with pytest.raises(InputError, match="time='t'"):
         rate_table(Network("-> M ; exp(-t)"), None)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks, events
-from pymc_srn.observations.checks import Noise, check_started, checked_readings, first, shown
+from pymc_srn.observations.checks import Noise, first, shown
 from pymc_srn.observations.tables.columns import file_table, frame_table
 from pymc_srn.observations.tables.files import File
 from pymc_srn.observations.tables.layout import Options, interpret
@@ -67,14 +67,9 @@ def snapshots(cls: Any, rows: Rows, noise: Noise | None, t_start: Any, populatio
         )
     place = rows.source.place
     times = rows.stamps.floats(place)
-    check_started(times, start, place)
-    species, readings, laws = checked_readings(rows.columns, len(times), noise, place)
+    whole = object.__new__(cls)._fill(times, rows.columns, noise, None, None, start, rows.source)
     _check_read(rows)
-
-    def record(own: slice) -> Any:
-        source = rows.source.take(own)
-        return cls._unchecked(times[own], species, readings[own], laws, start, source=source)
-
+    record = whole._take
     if population:
         return [record(slice(row, row + 1)) for row in range(len(times))]
     if rows.labels is not None:

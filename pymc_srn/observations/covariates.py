@@ -1,0 +1,71 @@
+"""What else a reading depends on: known numbers beside it, and the names in its noise law."""
+
+import inspect
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.arguments import species_names
+from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations import checks
+from pymc_srn.observations.checks import Floats, Noise, Place, first, shown
+
+
+def named_arguments(law: Any) -> tuple[str, ...]:
+    """Return the parameters of a noise law that come after the true value and have no default."""
+    try:
+        _, *others = inspect.signature(law).parameters.values()
+    except (TypeError, ValueError):
+        return ()
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return tuple(p.name for p in others if p.kind in named and p.default is p.empty)
+
+
+def checked_increments(given: Any, species: Collection[str]) -> tuple[str, ...]:
+    """Return, in order, the columns that hold increments."""
+    names = () if given is None else species_names("increments", given)
+    for name in (name for name in names if name not in species):
+        raise InputError(f"increments names {name!r}, which has no counts.{suggest(name, species)}")
+    return tuple(sorted(names))
+
+
+def checked_covariates(
+    given: Any, species: tuple[str, ...], readings: Floats, noise: Noise, place: Place
+) -> dict[str, Floats]:
+    """Return, in order of their names, covariates with a value for each row of the readings."""
+    if given is None:
+        return {}
+    if not (isinstance(given, Mapping) or hasattr(given, "columns")):
+        raise InputError(
+            f"covariates maps names to numbers, as in {{'dose': 2}}; got {shown(given)}."
+        )
+    found = {}
+    for name, values in given.items():
+        if not (isinstance(name, str) and name.isidentifier()) or name in species:
+            raise InputError(
+                f"The covariate {shown(name)} needs a name that a noise law's parameter can have, "
+                "and that no counts have. Rename it."
+            )
+        what = f"The covariate {name!r}"
+        if hasattr(values, "owner"):
+            raise InputError(
+                f"{what} is a PyMC variable. Give numbers, and use the variable in the noise law, "
+                "as in lambda count, batch: pm.Normal.dist(count, sigma[batch])."
+            )
+        column = checks.as_floats(values if np.ndim(values) else [values], what, place)
+        if np.ndim(values) and len(column) != len(readings):
+            raise InputError(
+                f"{what} has {len(column)} values, for {len(readings)} times. Give one for each, "
+                "or a single number."
+            )
+        column = np.resize(np.where(np.isfinite(column), column, np.nan), len(readings))
+        users = [name in named_arguments(noise.get(other)) for other in species]
+        needed = ~np.isnan(readings[:, users]).all(axis=1)
+        if (row := first(needed & np.isnan(column))) is not None:
+            raise InputError(
+                f"{what} is missing at {place(row)}, where a reading needs it. Give it, or make "
+                "that reading NaN."
+            )
+        found[name] = column
+    return dict(sorted(found.items()))
