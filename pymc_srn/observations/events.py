@@ -19,7 +19,7 @@ from pymc_srn.observations.checks import (
     first,
     shown,
 )
-from pymc_srn.observations.clock import Origin, read_stamps
+from pymc_srn.observations.values.clock import Origin, read_stamps
 
 
 def event_times(

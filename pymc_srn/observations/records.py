@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Ints, Noise, Source, first, shown
+from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import STATE, Panel, check_first
-from pymc_srn.observations.snapshots import Snapshots, same_noise
+from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
 
 

@@ -1,7 +1,6 @@
 """A record of counts read at discrete times, perhaps with measurement noise."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,6 @@ from pymc_srn.observations import checks
 from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import (
     Floats,
-    Ints,
     Noise,
     Source,
     check_started,
@@ -23,8 +21,9 @@ from pymc_srn.observations.checks import (
     plural,
     shown,
 )
-from pymc_srn.observations.clock import read_stamps
 from pymc_srn.observations.covariates import checked_covariates, checked_increments
+from pymc_srn.observations.interleaving import CellRows, after_start, among_jumps
+from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import (
     ENTRIES,
     STATE,
@@ -40,6 +39,7 @@ from pymc_srn.observations.panels import (
 from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_rows, snapshots
 from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.observations.values.clock import read_stamps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -391,40 +391,16 @@ class Snapshots:
         own = dict(zip(self._species, self._readings.T, strict=True)) | dict(self._covariates)
         return np.column_stack([own.get(n, np.full(len(self._times), np.nan)) for n in names])
 
-    def _rows(
-        self, observed: tuple[str, ...], measured: tuple[str, ...]
-    ) -> tuple[Floats, Ints, Floats, Source | None]:
+    def _rows(self, observed: tuple[str, ...], measured: tuple[str, ...]) -> CellRows:
         """Return the times, counts, readings and source of this cell's rows in `Records`.
 
         Covariates may be named after the measured species.
         """
-        columns, skipped = self._columns(measured), int(self._is_given)
-        numbers = np.full(len(self._times), -1) if self._source is None else self._source.numbers
+        own = self._times, self._columns(measured), self._source
         if self._watched is None:
-            times, source = np.append(self.t_start, self._times[skipped:]), self._source
-            readings = np.full((len(times), len(measured)), np.nan)
-            readings[1 - skipped :] = columns
-            source = source and replace(source, numbers=np.append(-1, numbers)[skipped:])
-            return times, np.empty((len(times), 0), np.int64), readings, source
-        times, counts, readings, source = self._watched._rows(observed, measured)
-        watched = np.full(len(times), -1)
-        if source is not None:
-            watched[: len(source.numbers)], numbers = source.numbers, np.full(len(numbers), -1)
-        kept = np.ones(len(times), dtype=bool)
-        if self._increments or self._panel:  # any other row without a jump is a time of reading
-            kept[1:] = (counts[1:] != counts[:-1]).any(axis=1)
-            kept[-1] |= times[-1] > max(self._times[-1], times[kept][-1])
-        times, counts, readings = times[kept], counts[kept], readings[kept]
-        readings[:skipped], watched[:skipped] = columns[:skipped], numbers[:skipped]
-        after = np.searchsorted(times, self._times[skipped:], side="right")
-        if (source := source or self._source) is not None:
-            source = replace(source, numbers=np.insert(watched[kept], after, numbers[skipped:]))
-        return (
-            np.insert(times, after, self._times[skipped:]),
-            np.insert(counts, after, counts[after - 1], axis=0),
-            np.insert(readings, after, columns[skipped:], axis=0),
-            source,
-        )
+            return after_start(*own, self._t_start, self._is_given)
+        path = self._watched._rows(observed, measured)
+        return among_jumps(*own, path, self._is_given, bool(self._increments or self._panel))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Snapshots):
@@ -470,25 +446,6 @@ class Snapshots:
 
 def _columns_among(covariates: Any) -> dict[str, Any]:
     return {} if covariates is None else {n: x for n, x in covariates.items() if np.ndim(x)}
-
-
-def same_noise(one: Any, other: Any) -> bool:
-    """Tell whether two measurement laws must agree: a lambda written in a loop is one law."""
-    if one == other:
-        return True
-    if not (hasattr(one, "__code__") and hasattr(other, "__code__")):
-        return False
-
-    def captured(law: Any) -> list[int]:
-        cells = [cell.cell_contents for cell in law.__closure__ or ()]
-        defaults = [*(law.__defaults__ or ()), *(law.__kwdefaults__ or {}).values()]
-        owner = getattr(law, "__self__", None)
-        return [id(value) for value in (law.__globals__, owner, *cells, *defaults)]
-
-    def recipe(law: Any) -> tuple[object, ...]:
-        return law.__code__.co_code, law.__code__.co_consts, law.__code__.co_names
-
-    return recipe(one) == recipe(other) and captured(one) == captured(other)
 
 
 def _plain_times(times: Any) -> Floats:

@@ -11,10 +11,10 @@ from pymc_srn.errors import InputError
 from pymc_srn.observations import checks, events
 from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import Floats, Ints, Selection, Source, frozen, plural, shown
-from pymc_srn.observations.clock import Origin, Stamps, read_stamps
 from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_rows, trajectories
 from pymc_srn.observations.tables.files import File
+from pymc_srn.observations.values.clock import Origin, Stamps, read_stamps
 
 if TYPE_CHECKING:
     import pandas as pd

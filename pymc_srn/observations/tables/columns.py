@@ -22,9 +22,16 @@ from pymc_srn.observations.checks import (
     check_count,
     shown,
 )
-from pymc_srn.observations.numerals import LIKE_DATA, MISSING, TEXT, as_text, as_texts, is_number
 from pymc_srn.observations.tables import files, headers
 from pymc_srn.observations.tables.workbooks import Workbook
+from pymc_srn.observations.values.numerals import (
+    LIKE_DATA,
+    MISSING,
+    TEXT,
+    as_text,
+    as_texts,
+    is_number,
+)
 
 _HEAD = 200  # The header is among this many rows.
 _SEPARATORS = "\t;,| "

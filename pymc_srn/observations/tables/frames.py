@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import LARGEST_EXACT, Floats
-from pymc_srn.observations.clock import Origin
 from pymc_srn.observations.tables import headers, quoting
 from pymc_srn.observations.tables.files import File
+from pymc_srn.observations.values.clock import Origin
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,10 +6,10 @@ from collections.abc import Callable, Collection, Sequence
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations.checks import MAX_COLUMNS
-from pymc_srn.observations.clock import UNITS
-from pymc_srn.observations.dates import is_date, is_duration
-from pymc_srn.observations.numerals import is_number
 from pymc_srn.observations.tables import quoting
+from pymc_srn.observations.values.clock import UNITS
+from pymc_srn.observations.values.dates import is_date, is_duration
+from pymc_srn.observations.values.numerals import is_number
 
 # Each role's headings, from the surest to the least sure.
 ROLES = {

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import MAX_COLUMNS, Floats, Ints, Selection, shown
-from pymc_srn.observations.clock import UNITS, Stamps, read_stamps
-from pymc_srn.observations.numerals import TEXT, Numerals, as_texts, is_number
 from pymc_srn.observations.tables import headers, quoting, workbooks
 from pymc_srn.observations.tables.cell_labels import ABSENT, SUMMARY, read_labels
 from pymc_srn.observations.tables.columns import Table
 from pymc_srn.observations.tables.remarks import data_columns
 from pymc_srn.observations.tables.rows import Rows
+from pymc_srn.observations.values.clock import UNITS, Stamps, read_stamps
+from pymc_srn.observations.values.numerals import TEXT, Numerals, as_texts, is_number
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import shown
-from pymc_srn.observations.numerals import LIKE_DATA, MISSING, TEXT, as_texts, is_number
 from pymc_srn.observations.tables.columns import Table
+from pymc_srn.observations.values.numerals import LIKE_DATA, MISSING, TEXT, as_texts, is_number
 
 _NAMELESS = re.compile(r"(Unnamed: \d+)?")
 _REMARKS = re.compile(

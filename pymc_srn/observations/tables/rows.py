@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import MAX_VALUES, Floats, Ints, Source, first
-from pymc_srn.observations.clock import Stamps
+from pymc_srn.observations.values.clock import Stamps
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from xml.etree.ElementTree import iterparse
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import MAX_COLUMNS, MAX_VALUES, check_count
-from pymc_srn.observations.numerals import as_text
 from pymc_srn.observations.tables import files
+from pymc_srn.observations.values.numerals import as_text
 
 UNCALCULATED = "#UNCALCULATED!"
 """Stands for a formula whose result is not in the file."""

@@ -16,10 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.observations import checks, dates
+from pymc_srn.observations import checks
 from pymc_srn.observations.checks import LARGEST_EXACT, Floats, Place, first, shown
-from pymc_srn.observations.dates import DAY, SECOND
-from pymc_srn.observations.numerals import MISSING, TEXT, Numerals, as_texts, is_number
+from pymc_srn.observations.values import dates
+from pymc_srn.observations.values.dates import DAY, SECOND
+from pymc_srn.observations.values.numerals import MISSING, TEXT, Numerals, as_texts, is_number
 
 Origin = int | datetime | None
 
