@@ -18,7 +18,7 @@ from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.limits import MAX_CHARACTERS
 from pymc_srn.network.parser import parse
 from pymc_srn.network.rates import default_rates
-from pymc_srn.network.sbml.sources import Source, require
+from pymc_srn.network.sbml.sources import Source, Volume, require
 from pymc_srn.network.sbml.writer import write_sbml
 from pymc_srn.network.start import Initial, complete_start, format_count, read_initial
 
@@ -119,16 +119,22 @@ class Network(BaseNetwork):
         vars(self).update(rates=FrozenDict(default_rates(self, rates)))
 
     @staticmethod
-    def from_sbml(file: Source) -> Network:
+    def from_sbml(file: Source, *, volume: Volume | None = None) -> Network:
         """Read an SBML model as a network of counts. Needs the extra ``sbml``.
 
         Each kinetic law is the whole propensity, and the parameters' values become default
-        rates. Events, rate rules, delays, time in a law and fractional counts are refused.
+        rates. Laws may read the time. Events at fixed times become doses, resets and schedules.
+        Events that the counts trigger, rate rules and delays in laws are refused.
 
         Parameters
         ----------
         file : path, open file or str
             The model, of any level, plain or gzipped. A string may hold the XML itself.
+        volume : float or mapping, optional
+            Convert moles and concentrations to molecules in this many litres: the total of the
+            compartments, or one of them, as in ``{"cytosol": 1e-15}``. Their ratios and the
+            concentrations stay, and the rates keep the model's units. ``k * A * A`` for ``2 A``
+            then counts pairs, ``A * (A - 1)``. By default the amounts are counts as they stand.
 
         Examples
         --------
@@ -141,16 +147,18 @@ class Network(BaseNetwork):
         require("libsbml")
         from pymc_srn.network.sbml.reader import read_sbml
 
-        return read_sbml(file, Network)
+        return read_sbml(file, Network, volume)
 
     @staticmethod
-    def from_antimony(file_or_text: Source) -> Network:
+    def from_antimony(file_or_text: Source, *, volume: Volume | None = None) -> Network:
         """Read an Antimony model, by the conventions of `from_sbml`. Needs the extra ``sbml``.
 
         Parameters
         ----------
         file_or_text : path, open file or str
             The model's file, or its text.
+        volume : float or mapping, optional
+            Litres, as in `from_sbml`. A model that declares no units is in moles and litres.
 
         Examples
         --------
@@ -159,16 +167,20 @@ class Network(BaseNetwork):
         >>> print(network.text)
         bind_forward: A -> B @ kf
         bind_reverse: B -> A @ kr
+        >>> model = "unit substance = 1e-9 mole; A => ; k * A; A = 500; k = 1"
+        >>> srn.Network.from_antimony(model, volume=1e-15).initial
+        {'A': 301}
         """
         require("libsbml")
         from pymc_srn.network.sbml.antimony import read_antimony
 
-        return read_antimony(file_or_text, Network)
+        return read_antimony(file_or_text, Network, volume)
 
     def to_sbml(self, file: Source) -> None:
         """Write the network as SBML Level 3 Version 2, in counts.
 
-        SBML cannot carry a random or stationary start, or a `Schedule`; these are refused.
+        Doses, resets and the steps of a `Schedule` become events. A random or stationary start,
+        a linear `Schedule` and changes before time 0 are refused.
 
         Parameters
         ----------

@@ -4,7 +4,7 @@ import gzip
 import io
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -15,6 +15,7 @@ from pymc_srn.network.limits import MAX_FILE_BYTES
 from pymc_srn.unicode import marked_codec, unmarked_utf16
 
 Source = str | os.PathLike[str] | IO[Any]
+Volume = float | Mapping[str, float]
 
 
 def require(library: str) -> str:
