@@ -1,7 +1,7 @@
 """What else a reading depends on: known numbers beside it, and the names in its noise law."""
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,19 +53,39 @@ def checked_covariates(
                 f"{what} is a PyMC variable. Give numbers, and use the variable in the noise law, "
                 "as in lambda count, batch: pm.Normal.dist(count, sigma[batch])."
             )
-        column = checks.as_floats(values if np.ndim(values) else [values], what, place)
-        if np.ndim(values) and len(column) != len(readings):
+        is_column = _is_column(values)
+        column = checks.as_floats(values if is_column else [values], what, place)
+        if is_column and len(column) != len(readings):
             raise InputError(
                 f"{what} has {len(column)} values, for {len(readings)} times. Give one for each, "
                 "or a single number."
             )
-        column = np.resize(np.where(np.isfinite(column), column, np.nan), len(readings))
-        users = [name in named_arguments(noise.get(other)) for other in species]
-        needed = ~np.isnan(readings[:, users]).all(axis=1)
-        if (row := first(needed & np.isnan(column))) is not None:
-            raise InputError(
-                f"{what} is missing at {place(row)}, where a reading needs it. Give it, or make "
-                "that reading NaN."
-            )
-        found[name] = column
+        found[name] = np.resize(column, len(readings))
+        check_known(name, found[name], species, readings, noise, place)
     return dict(sorted(found.items()))
+
+
+def check_known(
+    name: str, values: Floats, species: Sequence[str], readings: Floats, noise: Noise, place: Place
+) -> None:
+    """Refuse a covariate that is infinite, or is missing beside a reading whose noise names it."""
+    if (row := first(np.isinf(values))) is not None:
+        raise InputError(
+            f"The covariate {name!r} at {place(row)} is infinite. Use NaN for a missing one."
+        )
+    users = [name in named_arguments(noise.get(other)) for other in species]
+    needed = ~np.isnan(readings[:, users]).all(axis=1)
+    if (row := first(needed & np.isnan(values))) is not None:
+        raise InputError(
+            f"The covariate {name!r} is missing at {place(row)}, where a reading needs it. Give "
+            "it, or make that reading NaN."
+        )
+
+
+def columns_among(covariates: Any) -> dict[str, Any]:
+    """Return the covariates that have a value for each row."""
+    return {} if covariates is None else {n: x for n, x in covariates.items() if _is_column(x)}
+
+
+def _is_column(values: Any) -> bool:
+    return np.iterable(values) and not isinstance(values, str)

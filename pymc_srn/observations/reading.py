@@ -1,13 +1,14 @@
 """Records from files and data frames."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import Noise
 from pymc_srn.observations.snapshots import Snapshots
-from pymc_srn.observations.tables.cells import file_rows, snapshots, trajectories
+from pymc_srn.observations.tables.cells import file_readings, file_rows, snapshots, trajectories
 from pymc_srn.observations.tables.files import File
+from pymc_srn.observations.tables.options import Options, Reading, Times
 from pymc_srn.observations.trajectory import Trajectory
 
 
@@ -103,8 +104,12 @@ def read_snapshots(
     file: File,
     *,
     noise: Noise | None = None,
+    increments: str | Iterable[str] | None = None,
+    covariates: str | Iterable[str] | Mapping[str, str | float] | None = None,
     t_start: Any = None,
     population: bool = False,
+    times: Times = None,
+    header: bool | None = None,
     **options: Any,
 ) -> Snapshots | list[Snapshots] | dict[Hashable, Snapshots]:
     r"""Read counts taken at discrete times. An empty value, or ``NA``, is a missing reading.
@@ -112,25 +117,40 @@ def read_snapshots(
     Parameters
     ----------
     file : path or open file
-        Laid out as for `read_trajectory`, with readings in every row.
-    noise : mapping of str to callable, optional
+        Laid out as for `read_trajectory`, with readings in every row. Or wide, with a row for each
+        cell and a column for each time; ``species="M"`` then names what was measured.
+    noise, increments : optional
         As for `Snapshots`.
+    covariates : str, list of str, or mapping, optional
+        The columns that hold covariates. A mapping takes a column to a covariate's name, or a
+        name to one number for all rows.
     t_start : float or date, optional
         When the network was in its initial state. By default 0; dates have no default.
     population : bool, default False
-        Take each row for a different cell, as `Snapshots.population` does.
+        Take each row for a different cell, as `Snapshots.population` does. In a wide table, take
+        each value for one.
+    times : array_like, mapping or callable, optional
+        The times of a wide table's columns, if its headings do not give them: one for each, a
+        mapping from headings, or a function of a heading's number, as ``lambda frame: frame / 3``.
+    header : bool, optional
+        Whether a wide table's first row holds headings, if it could be readings too.
     **options
         As for `read_trajectory`.
 
     Returns
     -------
     Snapshots, dict or list
-        One record; a dict by label if there is a ``cell`` column; a list for a population.
+        One record; a dict by label if there is a ``cell`` column or the table is wide; a list for
+        a population.
 
     Examples
     --------
     >>> from io import StringIO
     >>> read_snapshots(StringIO("time,M\n1,4\n2,NA\n3,9"))
     <Snapshots of M: 2 readings from time 0 to 3>
+    >>> read_snapshots(StringIO("cell,10 min,20 min\na,4,9\nb,2,"), species="M")
+    {'a': <Snapshots of M: 2 readings from time 0 to 20>,
+     'b': <Snapshots of M: 1 reading from time 0 to 10>}
     """
-    return snapshots(Snapshots, file_rows(file, options), noise, t_start, population)
+    reading = Reading(Options.of(options), increments, covariates, population, times, header)
+    return snapshots(Snapshots, file_readings(file, reading), reading, noise, t_start)

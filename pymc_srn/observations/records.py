@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Ints, Noise, Source, first, shown
+from pymc_srn.observations.covariates import check_known
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import STATE, Panel, check_first
 from pymc_srn.observations.snapshots import Snapshots
@@ -199,8 +200,11 @@ class Records:
                 )
         names = tuple(sorted(observed)), tuple(sorted(measured))
         labels = tuple(range(len(values)))
-        conditions = flat[:, split + len(measured) :]
-        extras = increments, covariates, np.where(conditions > -np.inf, conditions, np.nan)
+        conditions = flat[:, split + len(measured) :][:, np.argsort(covariates)]
+        conditions[conditions == -np.inf] = np.nan
+        for name, known in zip(sorted(covariates), conditions.T, strict=True):
+            check_known(name, known, names[1], readings, noise, place)
+        extras = tuple(sorted(increments)), tuple(sorted(covariates)), conditions
         return cls(*names, noise, times, counts, readings, offsets, labels, False, (), *extras)
 
     def to_objects(self) -> list[Trajectory | Snapshots]:
@@ -237,6 +241,7 @@ def as_records(observed: Any) -> Records:
         return observed
     single = isinstance(observed, Trajectory | Snapshots)
     cells = _labelled([observed] if single else observed)
+    _check_panels(cells)
     watched = _watched_species(cells)
     noise = _shared_noise(cells)
     measured = tuple(sorted(noise))
@@ -293,6 +298,28 @@ def _labelled(observed: Any) -> dict[Hashable, Trajectory | Snapshots]:
     return cells
 
 
+def _check_panels(cells: Mapping[Hashable, Trajectory | Snapshots]) -> None:
+    """Refuse individuals that are not all followed in the same way."""
+    panels = {k: cell._panel if isinstance(cell, Snapshots) else None for k, cell in cells.items()}
+    leader: Any = next((label for label, panel in panels.items() if panel), None)
+    if not panels.get(leader):
+        return
+    watched: Any = {label: getattr(cell, "watched", None) for label, cell in cells.items()}
+    for label, panel in panels.items():
+        if panel is None:
+            raise InputError(
+                f"Cell {shown(leader)} holds states, and cell {shown(label)} counts. Give each "
+                "group of cells its own ReactionProcess."
+            )
+        exact = [watched[k] and watched[k].species for k in (leader, label)]
+        if panel != panels[leader] or exact[0] != exact[1]:
+            keyword = "misclassification" if exact[0] == exact[1] else "exact"
+            raise InputError(
+                f"Cells {shown(leader)} and {shown(label)} differ in {keyword}=. Pass the same to "
+                "all, or give each group of cells its own ReactionProcess."
+            )
+
+
 def _watched_species(cells: Mapping[Hashable, Trajectory | Snapshots]) -> tuple[str, ...]:
     groups: dict[tuple[str, ...], Hashable] = {}
     for label, cell in cells.items():
@@ -341,6 +368,10 @@ def _shared_kinds(
             raise InputError(
                 f"Cell {shown(label)} reads {name!r} as a count, and others as increments. Give "
                 "each group of cells its own ReactionProcess."
+            )
+        for name in covariates.intersection(cell._species):
+            raise InputError(
+                f"Cell {shown(label)} reads {name!r}, which is a covariate of others. Rename it."
             )
         for name in sorted(covariates - cell._covariates.keys()):
             raise InputError(f"Cell {shown(label)} lacks the covariate {name!r}. Give it one.")

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.alignment import check_aligned
@@ -21,7 +20,7 @@ from pymc_srn.observations.checks import (
     plural,
     shown,
 )
-from pymc_srn.observations.covariates import checked_covariates, checked_increments
+from pymc_srn.observations.covariates import checked_covariates, checked_increments, columns_among
 from pymc_srn.observations.interleaving import CellRows, after_start, among_jumps
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import (
@@ -31,13 +30,13 @@ from pymc_srn.observations.panels import (
     Panel,
     check_first,
     code_of,
-    entry_rows,
+    entry_path,
     indicators,
-    new_panel,
-    read_states,
 )
 from pymc_srn.observations.tables import frames
-from pymc_srn.observations.tables.cells import frame_rows, snapshots
+from pymc_srn.observations.tables.cells import frame_readings, snapshots
+from pymc_srn.observations.tables.individuals import individuals
+from pymc_srn.observations.tables.options import Options, Reading, Times
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.observations.values.clock import read_stamps
 
@@ -104,13 +103,15 @@ class Snapshots:
     ) -> None:
         clock = _plain_times(times)
         self._fill(clock, counts, noise, increments, covariates, _start(t_start, watched))
-        check_aligned(times, {**counts, **_columns_among(covariates)})
+        check_aligned(times, {**counts, **columns_among(covariates)})
         checks.check_order(self._times, checks.by_index)
         self._watched = watched
         if watched is None:
             return
         if both := sorted(set(watched.species) & set(self._species)):
             raise InputError(f"{both[0]!r} is both watched and read at times. Give it only once.")
+        if both := sorted(set(watched.species) & set(self._covariates)):
+            raise InputError(f"{both[0]!r} is both watched and a covariate. Rename the covariate.")
         if self._times[-1] > watched.t_end:
             raise InputError(
                 f"The reading at time {shown(self._times[-1])} comes after the watched trajectory "
@@ -184,55 +185,63 @@ class Snapshots:
             moments = np.full(cells, checks.as_time(times, "times"))
         clock, start = _plain_times(moments), checks.as_time(t_start, "t_start")
         whole = object.__new__(cls)._fill(clock, counts, noise, increments, covariates, start)
-        check_aligned(times, {**counts, **_columns_among(covariates)})
+        check_aligned(times, {**counts, **columns_among(covariates)})
         return [whole._take(slice(row, row + 1)) for row in range(len(clock))]
 
     @classmethod
     def from_states(
         cls,
-        times: ArrayLike,
-        states: Sequence[Any],
+        times: Any,
+        states: Any = None,
         *,
-        labels: Mapping[Hashable, Any] | None = None,
+        labels: Mapping[Any, Any] | None = None,
         exact: str | Iterable[str] | None = None,
         misclassification: Mapping[str, Mapping[str, Any]] | None = None,
-        t_start: float | None = None,
-    ) -> "Snapshots":
-        """Follow one individual, whose states are species, given its first row.
+        t_start: Any = None,
+        cell: Any = None,
+        **options: Any,
+    ) -> "Snapshots | dict[Hashable, Snapshots]":
+        """Follow individuals, whose states are species, each given its first row.
 
         Parameters
         ----------
-        times : array_like
-            When the individual was seen, in order. The first need not be 0.
-        states : sequence
-            At each time, a state's name, a list of names if it is one of those, or None.
+        times : array_like, data frame, path or open file
+            When each individual was seen, in order; the first need not be 0. Or a table with a
+            row for each visit. Dates are counted from the earliest of all, or from `t_start`.
+        states : sequence or str
+            At each time a state's name or code, a list of those or ``"A|B"`` if it is one of
+            several, or None. For a table, the column that holds them; by default ``"state"``.
         labels : mapping, optional
-            The name, or the list of names, that each code in `states` stands for.
+            The name, the list of names, or None, that each code in `states` stands for.
         exact : str or list of str, optional
             States, such as death, that are entered at the very time of their row, from a state
             that is not known. They are entered at no other time.
         misclassification : mapping, optional
             For each true state, the chance of seeing each other one, as in
             ``{"Well": {"Ill": 0.1}}``. A chance may be a PyMC variable.
-        t_start : float, optional
+        t_start : float or date, optional
             Start from the network's initial state at this time. The first row is then a reading
             like the others, which may be in doubt or misclassified.
+        cell : array_like or str, optional
+            Each row's individual. For a table, the column that holds them; by default ``"cell"``.
+        **options
+            As for `read_trajectory`, but for `species`.
+
+        Returns
+        -------
+        Snapshots or dict
+            One record or, if the rows name their individuals, a dict by individual.
 
         Examples
         --------
         >>> seen = ["Well", ["Well", "Ill"], "Dead"]
         >>> Snapshots.from_states([0, 1, 2.5], seen, exact="Dead").states
         ('Well', ('Ill', 'Well'), 'Dead')
+        >>> Snapshots.from_states([0, 2, 1], ["Well", "Ill", "Ill"], cell=["a", "a", "b"])["b"]
+        <Snapshots of the states Well, Ill: 1 reading from time 1 to 1>
         """
-        clock = _plain_times(times)
-        if isinstance(states, str) or not np.iterable(states) or len(states) != len(clock):
-            raise InputError(f"There are {len(clock)} times. Give a list of as many states.")
-        check_aligned(times, {"states": states})
-        outcomes = read_states(states, labels, checks.by_index)
-        entered = sorted(species_names("exact", () if exact is None else exact))
-        panel = new_panel(outcomes, labels, entered, misclassification)
-        start = None if t_start is None else checks.as_time(t_start, "t_start")
-        return cls._of_outcomes(clock, outcomes, panel, entered, start)
+        meaning = labels, exact, misclassification
+        return individuals(cls._of_outcomes, times, states, cell, *meaning, t_start, options)
 
     @classmethod
     def _of_outcomes(
@@ -242,29 +251,18 @@ class Snapshots:
         panel: Panel,
         exact: Sequence[str],
         t_start: float | None,
-        source: Source | None = None,
+        source: Source | None,
     ) -> "Snapshots":
         place = source.place if source else checks.by_index
-        if not len(times):
-            raise InputError("Snapshots need at least one time.")
         checks.check_order(times, place)
         codes = np.array([[np.nan if seen is None else code_of(seen)] for seen in outcomes])
         start = float(times[0]) if t_start is None else t_start
         check_started(times, start, place)
         if t_start is None:
             check_first(panel, codes[0], place)
-        rows, entries = entry_rows(outcomes, exact, t_start is None, place)
-        for row in rows[(rows > 0) & (times[rows] == times[rows - 1])][:1]:
-            raise InputError(
-                f"The exact state at {place(row)} has the time of the row before it. Leave that "
-                "row out, or move it a little earlier."
-            )
         watched = None
         if exact:
-            moments, names = np.append(start, times[rows]), tuple(s + ENTRIES for s in exact)
-            if times[-1] > moments[-1]:
-                moments, entries = np.append(moments, times[-1]), np.vstack([entries, entries[-1]])
-            watched = Trajectory._unchecked(moments, names, entries)
+            watched = Trajectory._unchecked(*entry_path(times, outcomes, exact, t_start, place))
         noise: Any = {STATE: panel}
         self = cls._unchecked(times, (STATE,), codes, noise, start, watched, source)
         self._is_given = t_start is None
@@ -275,11 +273,14 @@ class Snapshots:
         frame: "pd.DataFrame",
         *,
         noise: Noise | None = None,
+        increments: str | Iterable[str] | None = None,
+        covariates: str | Iterable[str] | Mapping[str, str | float] | None = None,
         t_start: Any = None,
         population: bool = False,
+        times: Times = None,
         **options: Any,
     ) -> "Snapshots | list[Snapshots] | dict[Hashable, Snapshots]":
-        """Read a data frame, wide or long, as `read_snapshots` reads a file.
+        """Read a data frame, in any layout, as `read_snapshots` reads a file.
 
         Examples
         --------
@@ -287,7 +288,8 @@ class Snapshots:
         >>> Snapshots.from_frame(pd.DataFrame({"time": [1, 2], "M": [5, 9]}))
         <Snapshots of M: 2 readings from time 0 to 2>
         """
-        return snapshots(Snapshots, frame_rows(frame, options), noise, t_start, population)
+        reading = Reading(Options.of(options), increments, covariates, population, times)
+        return snapshots(Snapshots, frame_readings(frame, reading), reading, noise, t_start)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the times, readings and covariates as a data frame.
@@ -417,7 +419,9 @@ class Snapshots:
 
         def rows(record: Snapshots) -> Floats:
             columns = record._columns((*self._species, *self._covariates))
-            matter = ~np.isnan(record._readings).all(axis=1) | bool(self._increments)
+            matter = ~np.isnan(record._readings).all(axis=1)
+            if self._increments:  # A missing reading still starts the next.
+                matter = np.logical_or.accumulate(matter[::-1])[::-1]
             return np.column_stack([record._times, columns])[matter]
 
         return np.array_equal(rows(self), rows(other), equal_nan=True)
@@ -437,15 +441,14 @@ class Snapshots:
 
         names = "the states " * bool(self._panel) + ", ".join(map(described, self.species))
         readings = plural(int(np.isfinite(self._readings).sum()), "reading")
-        watched = f", with {', '.join(self._watched.species)} watched" if self._watched else ""
+        notes = [f"given {', '.join(self._covariates)}"] * bool(self._covariates)
+        if self._watched:
+            watched = ", ".join(name.removesuffix(ENTRIES) for name in self._watched.species)
+            notes.append(f"with {watched} {'exact' if self._panel else 'watched'}")
         return (
             f"<Snapshots of {names}: {readings} from time {self.t_start:.10g} "
-            f"to {self.t_end:.10g}{watched}>"
+            f"to {self.t_end:.10g}{''.join(f', {note}' for note in notes)}>"
         )
-
-
-def _columns_among(covariates: Any) -> dict[str, Any]:
-    return {} if covariates is None else {n: x for n, x in covariates.items() if np.ndim(x)}
 
 
 def _plain_times(times: Any) -> Floats:

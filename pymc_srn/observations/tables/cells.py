@@ -7,12 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks, events
 from pymc_srn.observations.checks import Noise, first, shown
+from pymc_srn.observations.covariates import checked_increments
+from pymc_srn.observations.tables import files, headers, wide
 from pymc_srn.observations.tables.columns import file_table, frame_table
 from pymc_srn.observations.tables.files import File
-from pymc_srn.observations.tables.layout import Options, interpret
+from pymc_srn.observations.tables.layout import interpret
+from pymc_srn.observations.tables.options import Options, Reading
 from pymc_srn.observations.tables.rows import Rows
 
 
@@ -49,7 +53,29 @@ def trajectories(cls: type[Any], rows: Rows, t_end: Any, split: bool) -> Any:
     return paths
 
 
-def snapshots(cls: Any, rows: Rows, noise: Noise | None, t_start: Any, population: bool) -> Any:
+def frame_readings(frame: Any, reading: Reading) -> Rows:
+    """Return the times and readings in a data frame of any layout."""
+    table, (covariates, _), refusal = frame_table(frame), reading.split_covariates(), None
+    if not reading.is_wide:
+        try:
+            return interpret(table, reading.options, covariates)
+        except InputError as error:
+            refusal = error
+    return wide.frame_rows(frame, reading, refusal)
+
+
+def file_readings(file: File, reading: Reading) -> Rows:
+    """Return the times and readings in a file of any layout."""
+    (data, name), (covariates, _), refusal = files.load(file), reading.split_covariates(), None
+    if not reading.is_wide:
+        try:
+            return interpret(file_table(data, name, reading.options), reading.options, covariates)
+        except InputError as error:
+            refusal = error
+    return wide.file_rows(data, name, reading, refusal)
+
+
+def snapshots(cls: Any, rows: Rows, reading: Reading, noise: Noise | None, t_start: Any) -> Any:
     """Return one record, one for each label, or one for each row."""
     if t_start is None and rows.stamps.kind not in ("number", "duration"):
         raise InputError(
@@ -58,8 +84,9 @@ def snapshots(cls: Any, rows: Rows, noise: Noise | None, t_start: Any, populatio
         )
     rows = replace(rows, stamps=rows.stamps.started(t_start))
     start = 0.0 if t_start is None else rows.stamps.time(t_start, "t_start")
+    population, increments = reading.population, _increments(rows, reading)
     if not population:
-        rows, cells = rows.by_cell(carry=False)
+        rows, cells = rows.by_cell(carry=False, increments=increments)
     elif rows.kinds is not None and len(rows.species) > 1:
         raise InputError(
             "In long form, only a 'cell' column can say which readings belong together. Give "
@@ -67,7 +94,8 @@ def snapshots(cls: Any, rows: Rows, noise: Noise | None, t_start: Any, populatio
         )
     place = rows.source.place
     times = rows.stamps.floats(place)
-    whole = object.__new__(cls)._fill(times, rows.columns, noise, None, None, start, rows.source)
+    extras = noise, increments, rows.covariates | reading.split_covariates()[1]
+    whole = object.__new__(cls)._fill(times, rows.columns, *extras, start, rows.source)
     _check_read(rows)
     record = whole._take
     if population:
@@ -82,6 +110,14 @@ def snapshots(cls: Any, rows: Rows, noise: Noise | None, t_start: Any, populatio
     return record(slice(None))
 
 
+def _increments(rows: Rows, reading: Reading) -> tuple[str, ...]:
+    """Return the species that hold increments, which may go by their columns' names."""
+    given = () if reading.increments is None else species_names("increments", reading.increments)
+    renamed = checks.as_selection(reading.options.species) or {}
+    names = [n if n in rows.species else renamed.get(n, headers.species_name(n)) for n in given]
+    return checked_increments(names, rows.species)
+
+
 def _check_read(rows: Rows) -> None:
     unread = np.isnan(rows.values).all(axis=0)
     if (column := first(unread)) is not None:
@@ -94,7 +130,7 @@ def _check_read(rows: Rows) -> None:
 def file_rows(file: File, given: Mapping[str, Any], cells: bool = False) -> Rows:
     """Return the times and counts in a file, which with ``cells`` must label them."""
     options = Options.of(given)
-    table = file_table(file, options.time, options.encoding, options.sheet)
+    table = file_table(*files.load(file), options)
     rows = interpret(table, options)
     if cells and rows.labels is None:
         raise InputError(

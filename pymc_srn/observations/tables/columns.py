@@ -4,8 +4,8 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
@@ -23,6 +23,7 @@ from pymc_srn.observations.checks import (
     shown,
 )
 from pymc_srn.observations.tables import files, headers
+from pymc_srn.observations.tables.options import Options
 from pymc_srn.observations.tables.workbooks import Workbook
 from pymc_srn.observations.values.numerals import (
     LIKE_DATA,
@@ -35,9 +36,12 @@ from pymc_srn.observations.values.numerals import (
 
 _HEAD = 200  # The header is among this many rows.
 _SEPARATORS = "\t;,| "
+_ZIP = b"PK\x03\x04"
 
 Row = tuple[int, list[str]]
 """A line's number and its fields."""
+Head = list[list[str]]
+"""The fields of a file's first rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +57,13 @@ class Table:
     workbook: bool = False
 
 
-def file_table(file: files.File, time: str | None, encoding: str | None, sheet: Any) -> Table:
+def file_table(data: bytes, name: str, options: Options) -> Table:
     """Return the table in a file, whose kind is told by its content and not by its name."""
-    data, name = files.load(file)
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook_table(data, name, time, sheet)
-    if sheet is not None:
-        raise InputError(f"{name} is not a workbook, so it has no sheets. Leave sheet= out.")
-    data, guessed = files.as_utf8(data, name, encoding)
-    check_count(max(data.count(b"\n"), data.count(b"\r")) - _HEAD, MAX_ROWS, "rows", name)
-    heads = {mark: _head(data[: 2**18], mark) for mark in _SEPARATORS}
+    time = options.time
+    if data.startswith(_ZIP):
+        with _opened(data, name) as book:
+            return _sheet_table(book, options)
+    data, guessed, heads = _text(data, name, options)
     found = {
         # Spaces are in titles and headings too, so they separate only if nothing else does.
         mark: (header[0] + 50 * (mark == " "), header[1])
@@ -72,13 +73,57 @@ def file_table(file: files.File, time: str | None, encoding: str | None, sheet: 
     if not found:
         raise _no_header(heads[","], name, time)
     separator = min(found, key=found.__getitem__)
+    with _separated(data, separator, name) as rows:
+        headings, columns, lines = _gather(rows, found[separator][1], name)
+    return Table(headings, columns, Source(name, lines), separator, guessed)
+
+
+def file_grid(
+    data: bytes, name: str, options: Options, find: Callable[[Head], int | None]
+) -> tuple[Table, Head] | None:
+    """Return a file's rows from the one that `find` picks, under no headings, and those above."""
+    if data.startswith(_ZIP):
+        with _opened(data, name) as book:
+            # Any other table on another sheet makes the choice the user's.
+            sheets = _sheets(book, options, lambda h: find(h) is not None or _has_header(h, None))
+            for place, head, rows in sheets:
+                if (start := find(head)) is not None:
+                    headings, columns, lines = _gather_grid(rows, start, place)
+                    table = Table(headings, columns, Source(place, lines, "row"), workbook=True)
+                    return table, head[:start]
+        return None
+    data, guessed, heads = _text(data, name, options)
+    starts = {mark: start for mark, head in heads.items() if (start := find(head)) is not None}
+    if not starts:
+        return None
+
+    def numbers(mark: str) -> int:
+        return 0 if mark == " " else sum(is_number(t.strip()) for r in heads[mark][:30] for t in r)
+
+    separator = max(starts, key=numbers)
+    with _separated(data, separator, name) as rows:
+        headings, columns, lines = _gather_grid(rows, starts[separator], name)
+    table = Table(headings, columns, Source(name, lines), separator, guessed)
+    return table, heads[separator][: starts[separator]]
+
+
+def _text(data: bytes, name: str, options: Options) -> tuple[bytes, bool, dict[str, Head]]:
+    """Return text as UTF-8, whether that took a guess, and its first rows by each separator."""
+    if options.sheet is not None:
+        raise InputError(f"{name} is not a workbook, so it has no sheets. Leave sheet= out.")
+    data, guessed = files.as_utf8(data, name, options.encoding)
+    check_count(max(data.count(b"\n"), data.count(b"\r")) - _HEAD, MAX_ROWS, "rows", name)
+    return data, guessed, {mark: _head(data[: 2**18], mark) for mark in _SEPARATORS}
+
+
+@contextmanager
+def _separated(data: bytes, separator: str, name: str) -> Iterator[Iterator[Row]]:
     if separator != " ":
         check_count(data.count(separator.encode()), MAX_VALUES, "values", name)
     try:
-        headings, columns, lines = _gather(_text_rows(data, separator), found[separator][1], name)
+        yield _text_rows(data, separator)
     except csv.Error as error:
         raise InputError(f"{name} cannot be read {error}.") from None
-    return Table(headings, columns, Source(name, lines), separator, guessed)
 
 
 def frame_table(frame: Any) -> Table:
@@ -140,7 +185,7 @@ def _swallows_rows(fields: list[str], separator: str) -> bool:
     )
 
 
-def _head(data: bytes, separator: str) -> list[list[str]]:
+def _head(data: bytes, separator: str) -> Head:
     rows = islice(_text_rows(data, separator, strict=False), _HEAD)
     return [fields[: MAX_COLUMNS + 1] for _, fields in rows]
 
@@ -166,12 +211,9 @@ def _gather(rows: Iterator[Row], header: int, name: str) -> tuple[list[str], lis
         count += len(block)
         check_count(count, MAX_ROWS, "rows", name)
         check_count(count * width, MAX_VALUES, "values", name)
-        texts = np.strings.strip(np.array([fields for _, fields in block], dtype=TEXT))
-        filled = (texts != "").sum(axis=1)
-        for row in np.flatnonzero(filled == 1):
-            filled[row] = not texts[row, 0].startswith(("# ", "```", "\x1a"))
-        blocks.append(texts[filled > 0])
-        lines.append(np.array([line for line, _ in block])[filled > 0])
+        texts, numbers = _filled(block)
+        blocks.append(texts)
+        lines.append(numbers)
     if not sum(map(len, lines)):
         raise InputError(f"{name} has a header but no rows of data.")
     if annotated:
@@ -182,6 +224,39 @@ def _gather(rows: Iterator[Row], header: int, name: str) -> tuple[list[str], lis
         )
     columns = [np.concatenate([block[:, c] for block in blocks]) for c in range(width)]
     return headings, columns, np.concatenate(lines)
+
+
+def _gather_grid(rows: Iterator[Row], start: int, name: str) -> tuple[list[str], list[Any], Any]:
+    """Return as `_gather` does rows of any length, with the columns' numbers for headings."""
+    rows, blocks, width, count = islice(rows, start, None), [], 0, 0
+    while block := list(islice(rows, 64)):
+        for _, fields in block:
+            while fields and not fields[-1].strip():
+                fields.pop()
+        width, count = max(width, *(len(fields) for _, fields in block)), count + len(block)
+        check_count(width, MAX_COLUMNS, "columns", name)
+        check_count(count * width, MAX_VALUES, "values", name)
+        blocks.append(_filled([(line, row + [""] * (width - len(row))) for line, row in block]))
+    columns = [
+        np.concatenate(
+            [t[:, c] if c < t.shape[1] else np.full(len(t), "", TEXT) for t, _ in blocks]
+        )
+        for c in range(width)
+    ]
+    return (
+        [f"column {c + 1}" for c in range(width)],
+        columns,
+        np.concatenate([n for _, n in blocks]),
+    )
+
+
+def _filled(block: list[Row]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the fields and the lines of those rows that are neither empty nor a comment."""
+    texts = np.strings.strip(np.array([fields for _, fields in block], dtype=TEXT))
+    filled = (texts != "").sum(axis=1)
+    for row in np.flatnonzero(filled == 1):
+        filled[row] = not texts[row, 0].startswith(("# ", "```", "\x1a"))
+    return texts[filled > 0], np.array([line for line, _ in block])[filled > 0]
 
 
 def _fitted(fields: list[str], width: int, line: int, name: str, annotated: list[int]) -> list[str]:
@@ -210,13 +285,14 @@ def _no_header(rows: Iterable[list[str]], name: str, time: str | None) -> InputE
     )
 
 
-def _workbook_table(data: bytes, name: str, time: str | None, sheet: Any) -> Table:
+@contextmanager
+def _opened(data: bytes, name: str) -> Iterator[Workbook]:
     try:
         with warnings.catch_warnings():
             # These are about styles and extensions, which hold no data.
             warnings.filterwarnings("ignore", module="openpyxl")
             with closing(Workbook(data, name)) as book:
-                return _sheet_table(book, time, sheet)
+                yield book
     except (InputError, ImportError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
@@ -226,25 +302,39 @@ def _workbook_table(data: bytes, name: str, time: str | None, sheet: Any) -> Tab
         ) from error
 
 
-def _sheet_table(book: Workbook, time: str | None, sheet: Any) -> Table:
-    name, titles = book.name, book.titles
+def _has_header(head: Head, time: str | None) -> bool:
+    return headers.find_header(head, time) is not None
+
+
+def _sheets(
+    book: Workbook, options: Options, is_table: Callable[[Head], bool]
+) -> list[tuple[str, Head, Iterator[Row]]]:
+    """Return the name, first rows and all rows of the one sheet with a table, or else of each."""
+    name, titles, sheet = book.name, book.titles, options.sheet
     if isinstance(sheet, int) and 0 <= sheet < len(titles):
         sheet = titles[sheet]
     if sheet is not None and sheet not in titles:
         raise InputError(f"{name} has no sheet {sheet!r}.{suggest(sheet, titles)}")
-    tables, seen = {}, []
-    for title in titles if sheet is None else [sheet]:
+    tables, others = {}, []
+    for title in titles if sheet is None else [str(sheet)]:
         rows = book.rows(title)
         head = list(islice(rows, _HEAD))
         texts = [fields for _, fields in head]
-        seen += texts[:10]
-        if header := headers.find_header(texts, time):
-            tables[title] = chain(head, rows), header[1]
-    if not tables:
-        raise _no_header(seen, name, time)
+        place = name if len(titles) == 1 else f"sheet {title!r} of {name}"
+        if is_table(texts):
+            tables[title] = place, texts, chain(head, rows)
+        else:
+            others.append((place, texts[:10], iter(())))
     if len(tables) > 1:
         raise InputError(f"{name} has tables on the sheets {list(tables)}. Choose one with sheet=.")
-    ((title, (body, index)),) = tables.items()
-    name = name if len(titles) == 1 else f"sheet {title!r} of {name}"
-    headings, columns, lines = _gather(body, index, name)
-    return Table(headings, columns, Source(name, lines, "row"), workbook=True)
+    return list(tables.values()) or others
+
+
+def _sheet_table(book: Workbook, options: Options) -> Table:
+    time = options.time
+    sheets = _sheets(book, options, lambda head: _has_header(head, time))
+    for name, head, rows in sheets:
+        if header := headers.find_header(head, time):
+            headings, columns, lines = _gather(rows, header[1], name)
+            return Table(headings, columns, Source(name, lines, "row"), workbook=True)
+    raise _no_header((row for _, head, _ in sheets for row in head), book.name, time)

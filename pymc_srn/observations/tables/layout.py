@@ -1,55 +1,32 @@
-"""From a table to times and counts by cell: which column is what, in wide or long form."""
+"""From a table to times and counts by cell: which column is what, if one holds the times."""
 
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
-from pymc_srn.observations.checks import MAX_COLUMNS, Floats, Ints, Selection, shown
+from pymc_srn.observations.checks import MAX_COLUMNS, Floats, Ints, shown
 from pymc_srn.observations.tables import headers, quoting, workbooks
 from pymc_srn.observations.tables.cell_labels import ABSENT, SUMMARY, read_labels
 from pymc_srn.observations.tables.columns import Table
+from pymc_srn.observations.tables.options import Options
 from pymc_srn.observations.tables.remarks import data_columns
 from pymc_srn.observations.tables.rows import Rows
 from pymc_srn.observations.values.clock import UNITS, Stamps, read_stamps
 from pymc_srn.observations.values.numerals import TEXT, Numerals, as_texts, is_number
 
-
-@dataclass(frozen=True)
-class Options:
-    """How to read a table. `read_trajectory` describes each option."""
-
-    species: Selection = None
-    time: str | None = None
-    cell: str | None = None
-    time_unit: str | None = None
-    date_format: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | int | None = None
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
-        for name, value in given.items():
-            if name not in known:
-                raise InputError(f"There is no option {name!r}.{suggest(name, known)}")
-            if name not in ("species", "sheet") and not isinstance(value, str | None):
-                raise InputError(f"{name} must be text, not {shown(value)}.")
-        if given.get("decimal") not in (None, ".", ","):
-            raise InputError(f"decimal must be '.' or ',', not {given['decimal']!r}.")
-        return cls(**given)
+_SELECT = "Correct it or, if the column is not a species, select the others with species=[...]."
 
 
-def interpret(table: Table, options: Options) -> Rows:
-    """Return what a table's columns hold."""
+def interpret(table: Table, options: Options, covariates: Mapping[str, str] = {}) -> Rows:
+    """Return what a table's columns hold. `covariates` maps headings to names."""
     names, where = table.headings, table.source.name
     wanted = checks.as_selection(options.species)
     # A column that the user calls a species has no other role.
@@ -66,24 +43,28 @@ def interpret(table: Table, options: Options) -> Rows:
     time, cell = find("time", options.time), find("cell", options.cell)
     if time is None:
         raise InputError(f"There is no 'time' column in {where}, only {names}. Name it with time=.")
-    table, unit = _without_units_row(table, time)
-    kind = find("species", unfit=[c for c, v in enumerate(table.columns) if _holds_numbers(v[:1])])
+    table, unit = without_units_row(table, time)
+    kind = find("species", unfit=[c for c, v in enumerate(table.columns) if holds_numbers(v[:1])])
     count = None if kind is None else find("count")
     roles = [
         c for c in ((time, cell) if count is None else (time, cell, kind, count)) if c is not None
     ]
     free, passed = [c for c in range(len(names)) if c not in roles], list[str]()
+    known = find_covariates(table, covariates, roles)
+    free = [c for c in free if c not in known.values()]
     if not wanted:
         free, passed = data_columns(table, free, table.columns[time] if cell is None else None)
     for column in roles:
-        _check_results(table, column, may_lack=column == count)
+        check_results(table, column, may_lack=column == count)
     numeric = [table.columns[c] for c in (time, *(free if count is None else [count]))]
+    numeric += [table.columns[c] for c in known.values()]
     numerals = Numerals(numeric, table.separator, options.decimal)
-    stamps = _stamps(table, time, unit, options, numerals)
-    labels = None if cell is None else _labels(table, cell)
+    stamps = column_stamps(table, time, unit, options, numerals)
+    labels = None if cell is None else column_labels(table, cell)
+    beside = covariate_values(table, known, numerals)
     if kind is None or count is None:
-        species, values = _wide_values(table, free, wanted, numerals)
-        rows = Rows(stamps, species, values, table.source, labels=labels)
+        species, values = _species_values(table, free, wanted, numerals)
+        rows = Rows(stamps, species, values, table.source, None, labels, beside)
     elif free and not wanted:
         raise InputError(
             f"{where} is in long form, with more columns: {[names[c] for c in free]}. If one "
@@ -94,8 +75,9 @@ def interpret(table: Table, options: Options) -> Rows:
         chosen = _choose(found, wanted, table, "species")
         positions = np.full(len(found), -1)
         positions[list(chosen)] = range(len(chosen))
-        counts = _numbers(table, count, numerals)[:, None]
-        rows = Rows(stamps, tuple(chosen.values()), counts, table.source, positions[kinds], labels)
+        counts = column_numbers(table, count, numerals)[:, None]
+        species = tuple(chosen.values())
+        rows = Rows(stamps, species, counts, table.source, positions[kinds], labels, beside)
         rows = rows.take(positions[kinds] >= 0)
     if passed:
         warnings.warn(
@@ -107,15 +89,37 @@ def interpret(table: Table, options: Options) -> Rows:
     return rows
 
 
-def _wide_values(
+def find_covariates(
+    table: Table, covariates: Mapping[str, str], roles: Collection[int | None]
+) -> dict[str, int]:
+    """Return each covariate's column: one that has no other role, if such a one fits."""
+    free = ["" if column in roles else name for column, name in enumerate(table.headings)]
+    found = {}
+    for heading, name in covariates.items():
+        among = free if headers.matches(free, [heading])[0] else table.headings
+        [found[name]] = headers.find_named(among, [heading], table.source.name)
+    return found
+
+
+def covariate_values(
+    table: Table, columns: Mapping[str, int], numerals: Numerals
+) -> dict[str, Floats]:
+    """Return each covariate's value on each row."""
+    for column in columns.values():
+        check_results(table, column, may_lack=True)
+    remedy = "A covariate is a number: write groups as 0, 1, 2 and so on."
+    return {name: column_numbers(table, c, numerals, remedy) for name, c in columns.items()}
+
+
+def _species_values(
     table: Table, free: list[int], wanted: dict[Any, str] | None, numerals: Numerals
 ) -> tuple[tuple[str, ...], Floats]:
     """Return the species among the free columns, and their values as [row, species]."""
     found = _choose([table.headings[column] for column in free], wanted, table, "column")
     chosen = {free[position]: name for position, name in found.items()}
     for column in chosen:
-        _check_results(table, column, may_lack=True)
-    if faulty := [column for column in chosen if not _holds_numbers(table.columns[column])]:
+        check_results(table, column, may_lack=True)
+    if faulty := [column for column in chosen if not holds_numbers(table.columns[column])]:
         others = [name for column, name in chosen.items() if column not in faulty]
         raise InputError(
             f"In {table.source.name}, there are no counts under "
@@ -123,10 +127,12 @@ def _wide_values(
             f"{table.source.place(0)} on). Select the columns that are species, with "
             f"species={others or '[...]'}. If a column tells cells apart, name it with cell=."
         )
-    return tuple(chosen.values()), np.column_stack([_numbers(table, c, numerals) for c in chosen])
+    return tuple(chosen.values()), np.column_stack(
+        [column_numbers(table, c, numerals) for c in chosen]
+    )
 
 
-def _check_results(table: Table, column: int, may_lack: bool) -> None:
+def check_results(table: Table, column: int, may_lack: bool) -> None:
     """Refuse a workbook's errors and uncalculated formulas. #N/A may stand for a missing value."""
     if not table.workbook:
         return
@@ -176,21 +182,22 @@ def _choose(
     return chosen
 
 
-def _holds_numbers(column: NDArray[Any]) -> bool:
+def holds_numbers(column: NDArray[Any]) -> bool:
+    """Tell whether there is a number in a column."""
     if column.dtype == TEXT:
         return any(is_number(text) for text in column)
     return column.dtype.kind in "iuf"
 
 
-def _numbers(table: Table, column: int, numerals: Numerals) -> Floats:
+def column_numbers(table: Table, column: int, numerals: Numerals, remedy: str = _SELECT) -> Floats:
+    """Return a column as floats, with NaN where it is empty."""
     values, what = table.columns[column], f"The value under {table.headings[column]!r}"
     if values.dtype != TEXT:
         return checks.as_floats(values, what, table.source.place)
-    remedy = "Correct it or, if the column is not a species, select the others with species=[...]."
     return numerals.floats(values, what, table.source.place, remedy)
 
 
-def _without_units_row(table: Table, time: int) -> tuple[Table, str]:
+def without_units_row(table: Table, time: int) -> tuple[Table, str]:
     """Return the table's rows of data, and the unit that it gives for the times."""
     name, unit = headers.split_unit(table.headings[time])
     top = [str(column[0]) for column in table.columns]
@@ -201,7 +208,10 @@ def _without_units_row(table: Table, time: int) -> tuple[Table, str]:
     return table, unit or (name if name.casefold() in UNITS else "")
 
 
-def _stamps(table: Table, time: int, unit: str, options: Options, numerals: Numerals) -> Stamps:
+def column_stamps(
+    table: Table, time: int, unit: str, options: Options, numerals: Numerals
+) -> Stamps:
+    """Return the column of times, whose numbers are in `unit`."""
     column, form, heading = table.columns[time], options.date_format, table.headings[time]
     dated = re.match("date|datum", heading, re.IGNORECASE)
     compact = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
@@ -240,7 +250,8 @@ def _distinct(table: Table, column: int, noun: str) -> tuple[list[str], Ints]:
     return list(index), np.array([index[cleaned[text]] for text in texts])
 
 
-def _labels(table: Table, column: int) -> NDArray[Any]:
+def column_labels(table: Table, column: int) -> NDArray[Any]:
+    """Return each row's cell."""
     names, index = _distinct(table, column, "cell")
     _check_code_page(names, table)
     if SUMMARY.fullmatch(names[-1]):

@@ -1,7 +1,7 @@
-"""A table's times and counts, brought from wide or long form to one row per cell and moment."""
+"""A table's times and counts, brought to one row per cell and moment."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Rows:
     """In long form, the species that each row is about."""
     labels: NDArray[Any] | None = None
     """Each row's cell."""
+    covariates: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, Floats]:
@@ -34,9 +35,12 @@ class Rows:
     def take(self, rows: Any) -> "Rows":
         kinds, labels = (None if a is None else a[rows] for a in (self.kinds, self.labels))
         stamps, source = self.stamps.take(rows), self.source.take(rows)
-        return Rows(stamps, self.species, self.values[rows], source, kinds, labels)
+        covariates = {name: values[rows] for name, values in self.covariates.items()}
+        return Rows(stamps, self.species, self.values[rows], source, kinds, labels, covariates)
 
-    def by_cell(self, carry: bool) -> tuple["Rows", dict[Hashable, slice]]:
+    def by_cell(
+        self, carry: bool, increments: Collection[str] = ()
+    ) -> tuple["Rows", dict[Hashable, slice]]:
         """Return the rows cell by cell, with a column per species, and the rows of each label.
 
         Cells are in the order of their first rows. Long rows of one time become one row; a
@@ -63,11 +67,13 @@ class Rows:
             steps = np.arange(len(times))
             tied = np.append(False, same & (times[1:] == times[:-1]))
             repeats = steps - np.maximum.accumulate(np.where(tied, 0, steps))
-            rows, cells = rows._widened(cells, repeats, carry)
+            rows, cells = rows._widened(cells, repeats, carry, increments)
         edges = np.searchsorted(cells, np.arange(len(index) + 1)).tolist()
         return rows, {label: slice(edges[cell], edges[cell + 1]) for label, cell in index.items()}
 
-    def _widened(self, cells: Ints, repeats: Ints, carry: bool) -> tuple["Rows", Ints]:
+    def _widened(
+        self, cells: Ints, repeats: Ints, carry: bool, increments: Collection[str]
+    ) -> tuple["Rows", Ints]:
         assert self.kinds is not None
         moments = np.unique(self.stamps.values, return_inverse=True)[1]
         order = np.lexsort((self.source.numbers, repeats, moments, cells))
@@ -82,13 +88,40 @@ class Rows:
         spots = np.cumsum(new) - 1, self.kinds[order]
         values = np.full((len(leaders), width), np.nan)
         values[spots] = self.values[order, 0]
+        given = np.zeros(values.shape, dtype=bool)
+        given[spots] = True
+        starts = np.diff(cells, prepend=-1) > 0
         if carry:
-            given = np.zeros(values.shape, dtype=bool)
-            given[spots] = True
-            _check_carried(wide, given, np.diff(cells, prepend=-1) > 0, repeats[leaders] > 0)
+            _check_carried(wide, given, starts, repeats[leaders] > 0)
             for column, fresh in zip(values.T, given.T, strict=True):
                 column[:] = column[fresh][np.cumsum(fresh) - 1]
-        return replace(wide, values=values, kinds=None), cells
+        for name in increments:
+            _check_unbroken(wide, name, given[:, self.species.index(name)], starts)
+        covariates = {name: self._shared(name, order, new) for name in self.covariates}
+        return replace(wide, values=values, kinds=None, covariates=covariates), cells
+
+    def _shared(self, name: str, order: Ints, new: NDArray[np.bool_]) -> Floats:
+        """Return a covariate's one value for each run of rows, where `new` begins a run."""
+        values = self.covariates[name][order]
+        shared = np.fmax.reduceat(values, np.flatnonzero(new))
+        if (row := first(values < shared[np.cumsum(new) - 1])) is not None:
+            raise InputError(
+                f"The covariate {name!r} at {self.source.place(order[row])} differs from another "
+                "row of that time. Give it one value, or a column for each species that uses it."
+            )
+        return shared
+
+
+def _check_unbroken(
+    rows: Rows, name: str, given: NDArray[np.bool_], starts: NDArray[np.bool_]
+) -> None:
+    """Refuse an increment that follows a time at which only other species have rows."""
+    if (row := first(given[1:] & ~given[:-1] & ~starts[1:])) is not None:
+        raise InputError(
+            f"{name!r} has no row at the time of {rows.source.place(row)}, yet every time of a "
+            "record starts a new increment. If that one was lost, add a row with NA. If the next "
+            "covers it, read the other species only at the times of the increments."
+        )
 
 
 def _check_carried(
