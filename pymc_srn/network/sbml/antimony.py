@@ -11,7 +11,15 @@ from pymc_srn.errors import InputError
 from pymc_srn.network import limits
 from pymc_srn.network.sbml.antimony_limits import check_code
 from pymc_srn.network.sbml.reader import Built, convert
-from pymc_srn.network.sbml.sources import Source, clean, located, name_of, read_text, require
+from pymc_srn.network.sbml.sources import (
+    Source,
+    Volume,
+    clean,
+    located,
+    name_of,
+    read_text,
+    require,
+)
 
 # The library keeps global state, and deep or self-multiplying models crash or stall it, so it
 # runs in a process of its own. The model goes in as data, on standard input.
@@ -31,14 +39,14 @@ sys.exit(0 if sbml else {_REFUSED})
 """
 
 
-def read_antimony(source: Source, cls: Callable[..., Built]) -> Built:
+def read_antimony(source: Source, cls: Callable[..., Built], volume: Volume | None) -> Built:
     """Read Antimony from a file, or from a string that holds the model itself."""
     is_text = isinstance(source, str) and not os.path.isfile(source) and re.search("[\n;>]", source)
     with located("The Antimony text" if is_text else name_of(source)):
         text = clean(str(source)) if is_text else read_text(source)
         is_path = not is_text and isinstance(source, str | os.PathLike)
         folder = Path(name_of(source)).expanduser().parent if is_path else Path()
-        return convert(_to_sbml(text, folder), cls, zero_by_default=True)
+        return convert(_to_sbml(text, folder), cls, volume, zero_by_default=True)
 
 
 def _to_sbml(text: str, folder: Path) -> str:

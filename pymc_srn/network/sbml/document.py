@@ -34,7 +34,7 @@ _NUMBERS = {
 _MAX_NAMES = limits.MAX_TOTAL_SIZE // 2 + 2 * limits.MAX_REACTIONS
 _OMITTED = re.compile(
     r"attribute '(constant|boundaryCondition|hasOnlySubstanceUnits|reversible|fast|exponent|scale"
-    r"|multiplier|persistent|initialValue|useValuesFromTriggerTime)' is missing"
+    r"|multiplier|persistent|initialValue|useValues[Ff]romTriggerTime)' is missing"
     r"|Attribute 'fast' is not part"
 )
 
@@ -68,11 +68,6 @@ def parse_document(text: str) -> Any:
 
 def _refuse_unsupported(model: Any) -> None:
     found = []
-    if events := [event.getId() or "unnamed" for event in model.getListOfEvents()]:
-        found.append(
-            f"events ({some(events)}) are not supported. Remove them; for a rate that changes at"
-            " set times, use a Schedule"
-        )
     if rates := [rule.getVariable() for rule in model.getListOfRules() if rule.isRate()]:
         found.append(f"rate rules (for {some(rates)}) are not supported. Write them as reactions")
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):

@@ -18,6 +18,11 @@ _ONE = Number(1.0)
 _PROBES = 512
 
 
+def some_times(count: int) -> np.ndarray:
+    """Return times of every size, at which to judge a law."""
+    return 10.0 ** np.random.default_rng(1).uniform(-3, 6, count)
+
+
 def without_ones(law: Expression) -> Expression:
     """Drop multiplication and division by 1, which compartments of unit size leave behind."""
     if not isinstance(law, Call):
@@ -85,6 +90,9 @@ class Kinetics:
     volumes: Collection[float]
     discrete: bool
     """Whether the model says that the law of an irreversible reaction is a propensity."""
+    scales: Mapping[str, float]
+    """The molecules in a unit of a species' amount. The laws read amounts; `values` has counts."""
+    clock: str
 
     def directions(
         self, law: Expression, left: Mapping[str, int], right: Mapping[str, int], reversible: bool
@@ -124,6 +132,7 @@ class Kinetics:
         return not _two_sided(left, right) and any(
             len({sign for sign, _ in terms}) == 2
             and all(symbols(term) and not self._counted(symbols(term)) for _, term in terms)
+            and not any(self.clock in symbols(term) for _, term in terms)
             for terms in map(_terms, factors(law))
         )
 
@@ -179,8 +188,11 @@ class Kinetics:
             elif name in self.species:
                 scale = 10.0 ** (rng.choice([1, 3, 12], _PROBES) * rng.random(_PROBES))
                 values[name] = np.floor(scale) - 1 + present.get(name, 0)
+            elif name == self.clock:
+                values[name] = some_times(_PROBES)
             else:  # A rate that is 0 or unset now may be positive later.
                 values[name] = self.values.get(name) or 0.5
+            values[name] /= self.scales.get(name, 1.0)
         return evaluate(law, values)
 
 

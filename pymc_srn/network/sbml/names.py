@@ -18,11 +18,16 @@ def numbered_id(number: int) -> str:
     return f"_reaction_{number}"
 
 
+def is_name(text: str) -> bool:
+    """Tell whether a network's text would read something as one name, or as none if it is empty."""
+    return Scanner(1, text).name() == text
+
+
 def original_name(element: Any) -> str:
     """Return an element's identifier, or the name that it was made from."""
     identifier, name = element.getId(), element.getName()
     numbered = element.getElementName() == "reaction" and _NUMBERED.fullmatch(identifier)
-    if (numbered or to_id(name) == identifier) and Scanner(1, name).name() == name:
+    if (numbered or to_id(name) == identifier) and is_name(name):
         return name
     return identifier
 

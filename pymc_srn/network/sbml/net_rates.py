@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Call, Expression, Number, evaluate
+from pymc_srn.network.sbml.kinetic_laws import some_times
 
 _WALKERS = 256
 _SWEEPS = 6
@@ -26,6 +27,8 @@ def turn_negative(
     # A rate that is 0 or unset now may be positive later.
     rates = {name: values.get(name) or 0.5 for name in (*network.parameters, *values)}
     states = rates | counts
+    if network.time:
+        states[network.time] = some_times(_WALKERS * (_SWEEPS + 1))
     return [key for key, law in laws.items() if (evaluate(law, states) < 0).any()]
 
 

@@ -6,26 +6,31 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import BaseNetwork
-from pymc_srn.network.expression import Call, Expression, Number, Symbol, symbols
-from pymc_srn.network.formula import format_law, format_number
+from pymc_srn.network.expression import Call, Expression, Number, Symbol, evaluate, symbols
+from pymc_srn.network.formula import call, format_law, format_number
 from pymc_srn.network.limits import (
     MAX_COEFFICIENT,
-    MAX_COUNT,
     MAX_TOTAL_SIZE,
     TOO_MUCH,
     checked_size,
 )
-from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.rates import Schedule
+from pymc_srn.network.reaction import Event, Reaction
+from pymc_srn.network.sbml.annotations import annotated
 from pymc_srn.network.sbml.document import parse_document, some
 from pymc_srn.network.sbml.kinetic_laws import DISCRETE, Kinetics, divide_out, without_ones
 from pymc_srn.network.sbml.names import unused
 from pymc_srn.network.sbml.net_rates import turn_negative
-from pymc_srn.network.sbml.scope import Scope, references
-from pymc_srn.network.sbml.sources import Source, clean, located, name_of, read_text
+from pymc_srn.network.sbml.scope import Scope, is_fixed, references
+from pymc_srn.network.sbml.sources import Source, Volume, clean, located, name_of, read_text
+from pymc_srn.network.sbml.timed_events import TimedEvents
+from pymc_srn.network.sbml.volume import Conversion, Counts
 from pymc_srn.network.start import whole_count
 
 Built = TypeVar("Built", bound=BaseNetwork)
@@ -44,35 +49,38 @@ pickle.dump(result, sys.stdout.buffer)
 """
 
 
-def read_sbml(file: Source, cls: Callable[..., Built]) -> Built:
+def read_sbml(file: Source, cls: Callable[..., Built], volume: Volume | None) -> Built:
     """Read SBML from a file, or from a string that holds the XML itself."""
     is_text = isinstance(file, str) and file.lstrip("\ufeff \t\r\n").startswith("<")
     with located("The SBML text" if is_text else name_of(file)):
-        return convert(clean(str(file)) if is_text else read_text(file), cls, zero_by_default=False)
+        text = clean(str(file)) if is_text else read_text(file)
+        return convert(text, cls, volume, zero_by_default=False)
 
 
-def convert(text: str, cls: Callable[..., Built], *, zero_by_default: bool) -> Built:
+def convert(
+    text: str, cls: Callable[..., Built], volume: Volume | None, *, zero_by_default: bool
+) -> Built:
     """Convert SBML, warning of a species with no start unless `zero_by_default` is the custom."""
     read = _converted_apart if text.count("<") > _MANY_TAGS else _converted
-    network, doubts = read(text, cls, zero_by_default)
+    network, doubts = read(text, cls, volume, zero_by_default)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=4)
     return network
 
 
 def _converted(
-    text: str, cls: Callable[..., Built], zero_by_default: bool
+    text: str, cls: Callable[..., Built], volume: Volume | None, zero_by_default: bool
 ) -> tuple[Built, list[str]]:
     document = parse_document(text)  # owns the memory of the model, so it must outlive the reader
-    reader = _Reader(document.getModel())
+    reader = _Reader(document.getModel(), volume)
     network = reader.network(cls)
     return network, reader.doubts(network, zero_by_default)
 
 
 def _converted_apart(
-    text: str, cls: Callable[..., Built], zero_by_default: bool
+    text: str, cls: Callable[..., Built], volume: Volume | None, zero_by_default: bool
 ) -> tuple[Built, list[str]]:
-    job = pickle.dumps((sys.path, pickle.dumps((text, cls, zero_by_default))))
+    job = pickle.dumps((sys.path, pickle.dumps((text, cls, volume, zero_by_default))))
     run = subprocess.run([sys.executable, "-P", "-c", _CONVERT], input=job, capture_output=True)
     if run.returncode:
         reason = run.stderr.decode(errors="replace").strip().rpartition("\n")[2]
@@ -85,10 +93,10 @@ def _converted_apart(
 class _Reader:
     """Sorts a model's species into counted, fixed and ruled, and writes the network's text."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, volume: Volume | None) -> None:
         self.model = model
         self.scope = scope = Scope(model)
-        self.keys = {name: key for key, name in scope.names.items() if not self._is_reaction(key)}
+        self.events = TimedEvents(model, scope)
         self.laws: dict[str, Expression] = {}
         self.derived: dict[str, Expression] = {}
         size = 0
@@ -100,75 +108,117 @@ class _Reader:
                     raise InputError(TOO_MUCH)
         for key in (key for key in scope.species if key in scope.rules):
             with located(f"species {key!r}"):
-                self.derived[key] = without_ones(scope.amount(key))
+                self.derived[key] = without_ones(call("mul", scope.law(key), scope.size(key)))
         laws = [*self.laws.values(), *self.derived.values()]
-        self.used = {self.keys[name] for law in laws for name in symbols(law)}
+        laws += [x for _, event in self.events.counts for x in (event.time, event.amount)]
+        names = {name for law in laws for name in symbols(law)}
+        self.is_timed = scope.clock in names or bool(annotated(model, "time"))
+        self.used = {scope.keys[name] for name in names - {scope.clock}}
         self.reacting = {e.getSpecies() for r in model.getListOfReactions() for e in references(r)}
-        self.initial: dict[str, int] = {}
-        self.values: dict[str, float] = {}  # of the rates and the fixed species
+        self.dosed = {scope.keys[event.species] for _, event in self.events.counts}
+        self.values: dict[str, float] = {}  # of the rates and the fixed species, at the start
         self.one_way: dict[str, Expression] = {}  # the laws that may yet be net rates
         self.differences: set[str] = set()  # those of them that have the form of one
+        self.amounts: dict[str, float] = {}  # of the counted species, at the start
         for key in scope.species:
             with located(f"species {key!r}"):
-                self._sort(key)
+                self._sort(key, is_converted=volume is not None)
+        self.counts = Counts(scope, self.amounts)
+        if volume is not None:
+            self.counts = Conversion(scope, self.amounts, volume)
+        self.initial: dict[str, int] = {}
+        for key, amount in self.amounts.items():
+            with located(f"species {key!r}"):
+                self.initial[scope.names[key]] = self.counts.count(
+                    key, amount, "its initial amount"
+                )
 
-    def _is_reaction(self, key: str) -> bool:
-        return self.scope.elements[key].getElementName() == "reaction"
-
-    def _sort(self, key: str) -> None:
-        scope, species = self.scope, self.scope.species[key]
-        fixed = species.getBoundaryCondition() or species.getConstant()
+    def _sort(self, key: str, is_converted: bool) -> None:
+        scope, fixed = self.scope, is_fixed(self.scope.species[key])
         if key in scope.rules:
             if key in self.reacting and not fixed:
                 raise InputError("both reactions and a rule set it. Make it a boundary species.")
             return
+        if scope.names[key] in self.events.changes:
+            return  # An input that events change is a rate with a Schedule.
         if fixed and key in self.used and not scope.has_value(key):
             return  # An input with no value is a rate with no default.
         amount = scope.start_amount(key)
-        count = whole_count(amount)
         if not math.isfinite(amount):
             raise InputError(f"its initial amount is {amount}. Give a finite number.")
-        if fixed or (key not in self.reacting and (key not in self.used or count is None)):
-            self.derived[key] = Number(amount)
-        elif count is None:
-            fault = "negative" if amount < 0 else "fractional"
-            raise InputError(
-                f"its initial amount is {format_number(amount)} (a concentration counts times its"
-                f" compartment's size), which is {'over 2^53' if amount > MAX_COUNT else fault}."
-                " Counts are whole numbers from 0 to 2^53. Convert the model, with its rate laws,"
-                " to numbers of molecules, in a volume for which they fit."
-            )
+        is_count = key in self.used and not is_converted and whole_count(amount) is not None
+        if not fixed and (key in self.reacting or key in self.dosed or is_count):
+            self.amounts[key] = amount
         else:
-            self.initial[scope.names[key]] = count
-            factor = species.getConversionFactor() or self.model.getConversionFactor()
-            if factor and scope.start(factor) != 1:
-                raise InputError("conversion factors are not supported. Use the stoichiometry.")
+            self.derived[key] = Number(amount)
 
     def network(self, cls: Callable[..., Built]) -> Built:
-        scope = self.scope
+        scope, counts = self.scope, self.counts
+        derived = {
+            scope.names[k]: counts.formula(x, scope.names[k]) for k, x in self.derived.items()
+        }
         rates = {
-            scope.names[key]: scope.start(key)
+            scope.names[key]: rate
             for key in scope.elements
-            if key in self.used and key not in scope.species and scope.has_value(key)
+            if key in self.used and (rate := self._rate(key)) is not None
         }
-        fixed = {
-            scope.names[k]: law.value for k, law in self.derived.items() if isinstance(law, Number)
-        }
+        self.values = {n: r.values[0] if isinstance(r, Schedule) else r for n, r in rates.items()}
+        self.values |= {name: law.value for name, law in derived.items() if isinstance(law, Number)}
         sized = [key for key in scope.compartments if scope.elements[key].isSetSize()]
         volumes = [scope.elements[key].getSize() for key in sized]
-        self.values = rates | fixed
         discrete = self.model.getSBOTermID() == DISCRETE
-        kinetics = Kinetics(self.initial.keys(), self.values, volumes, discrete)
+        kinetics = Kinetics(
+            self.initial.keys(), self.values, volumes, discrete, counts.scales, scope.clock
+        )
         labels = {scope.names[key] for key in self.laws}
         lines: list[str] = []
         for key in self.laws:
             with located(f"reaction {key!r}"):
                 lines += map(str, self._reactions(key, kinetics, labels))
         # Constants come first, because a definition may use only earlier ones.
-        for key in sorted(self.derived, key=lambda key: not isinstance(self.derived[key], Number)):
-            lines.append(f"{scope.names[key]} := {format_law(self.derived[key])}")
+        for name in sorted(derived, key=lambda name: not isinstance(derived[name], Number)):
+            lines.append(f"{name} := {format_law(derived[name])}")
+        for label, event in self.events.counts:
+            with located(f"event {label!r}"):
+                lines.append(str(self._event(event)))
+        time = scope.clock if self.is_timed else None
         with located("written as reactions"):
-            return cls("\n".join(lines), initial=self.initial, rates=rates)
+            return cls("\n".join(lines), initial=self.initial, rates=rates, time=time)
+
+    def _rate(self, key: str) -> float | Schedule | None:
+        """Return the default of a name in a law, if it is a rate and has one."""
+        scope, name = self.scope, self.scope.names[key]
+        changes = self.events.changes.get(name, {})
+        since = annotated(scope.elements[key], "since")
+        if not changes and (key in scope.species or not since):
+            return scope.start(key) if key not in scope.species and scope.has_value(key) else None
+        first = 0.0
+        with suppress(ValueError):
+            first = float(since) if float(since) < min(changes, default=math.inf) else first
+        if first not in changes:
+            if not scope.has_value(key):
+                raise InputError(f"{key!r} has no value before an event sets it. Give it one.")
+            changes = {first: scope.start_value(key), **changes}
+        scale = self.counts.scales.get(name, 1.0)
+        return Schedule(list(changes), [value * scale for value in changes.values()])
+
+    def _event(self, event: Event) -> Event:
+        """Put a dose or a reset in counts."""
+        key, amount, values = self.scope.keys[event.species], event.amount, self.events.values
+        if values.keys() >= set(symbols(amount)):
+            what = f"{'its dose of' if event.is_dose else 'the amount that it gives'} {key!r}"
+            if not math.isfinite(value := float(evaluate(amount, values))):
+                raise InputError(f"{what} is {value}. Give a finite number.")
+            if event.is_dose and value < 0:
+                raise InputError(
+                    f"it subtracts from {key!r}, whose count could fall below 0. Set the count to"
+                    " a number, or remove the molecules by a reaction."
+                )
+            count = self.counts.count(key, value, what)
+            if not symbols(amount) and (count != value or self.counts.scales):
+                amount = Number(count)
+        amount = self.counts.whole(key, amount) if symbols(amount) else amount
+        return replace(event, time=self.counts.formula(event.time), amount=amount)
 
     def _reactions(self, key: str, kinetics: Kinetics, labels: set[str]) -> list[Reaction]:
         element, label = self.scope.elements[key], self.scope.names[key]
@@ -178,11 +228,12 @@ class _Reader:
         needed = {name: count for name, count in left.items() if name in self.initial}
         laws = kinetics.directions(_unguarded(self.laws[key], needed), left, right, reversible)
         if len(laws) == 1:
+            reaction = self._reaction(label, left, right, laws[0])
             if reversible or not kinetics.discrete:
-                self.one_way[key] = self.laws[key]
+                self.one_way[key] = reaction.law if self.counts.scales else self.laws[key]
                 if kinetics.is_difference(laws[0], left, right):
                     self.differences.add(key)
-            return [self._reaction(label, left, right, laws[0])]
+            return [reaction]
         forward, reverse = (
             label and unused(f"{label}_{way}", labels) for way in ("forward", "reverse")
         )
@@ -198,6 +249,7 @@ class _Reader:
             {name: count for name, count in side.items() if name in self.initial}
             for side in (left, right)
         )
+        law = self.counts.propensity(law, reactants, products)
         constant = divide_out(law, reactants)
         if constant is not None and any(name in self.initial for name in symbols(constant)):
             constant = None
@@ -238,7 +290,7 @@ class _Reader:
 
     def doubts(self, network: BaseNetwork, zero_by_default: bool) -> list[str]:
         """List what was read in a way that the model's author may not have meant."""
-        keys = [self.keys[name] for name in network.species]
+        keys = [self.scope.keys[name] for name in network.species]
         doubts = []
         if not zero_by_default and (
             unset := [key for key in keys if not self.scope.has_value(key)]
@@ -251,40 +303,14 @@ class _Reader:
         if doubtful := [key for key in self.one_way if key in net]:
             doubts.append(
                 f"The model may give a net rate for {some(doubtful)}, as in"
-                f" {format_law(self.one_way[doubtful[0]])[:200]}, but it is read as running"
+                f" {format_law(self.laws[doubtful[0]])[:200]}, but it is read as running"
                 " forward only, which has less noise. If it is a gain less a loss, write two"
                 " reactions. If it is a propensity, say so by writing max(0, ...) around it."
             )
-        if units := {self._molar_unit(name) for name in self._units(keys)} - {""}:
-            doubts.append(
-                f"The model measures amounts in {', '.join(sorted(units))}, but its numbers are"
-                " read as counts of molecules, unconverted, and concentrations as counts over the"
-                " compartment's size. Print the network to check its propensities."
-            )
+        doubts += self.counts.doubts(self.model, keys) + self.events.doubts(network)
         if self.model.getNumConstraints():
             doubts.append("The model's constraints are not checked. They do not alter its rates.")
         return doubts
-
-    def _units(self, keys: list[str]) -> set[str]:
-        """Return the units in which the model counts these species and its reactions' events."""
-        default = self.model.getSubstanceUnits() or "substance"
-        units = {self.scope.species[key].getSubstanceUnits() or default for key in keys}
-        laws = (self.scope.elements[key].getKineticLaw() for key in self.laws)
-        return units | {law.getSubstanceUnits() for law in laws} | {self.model.getExtentUnits()}
-
-    def _molar_unit(self, name: str) -> str:
-        """Name a unit, unless it is a plain count or unknown."""
-        if (definition := self.model.getUnitDefinition(name)) is None:
-            if name == "substance" and (level := self.model.getLevel()) < 3:
-                return f"mole (the default of SBML Level {level}, unless 'substance' is redefined)"
-            return name if name in ("mole", "gram", "kilogram", "avogadro") else ""
-        counts = all(
-            (unit.isItem() or unit.isDimensionless())
-            and not (unit.isSetScale() and unit.getScale())
-            and not (unit.isSetMultiplier() and unit.getMultiplier() != 1)
-            for unit in definition.getListOfUnits()
-        )
-        return "" if counts else f"its unit {definition.getName() or name!r}"
 
 
 def _unguarded(law: Expression, reactants: dict[str, int]) -> Expression:

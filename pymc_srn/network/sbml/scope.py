@@ -9,8 +9,9 @@ from typing import Any
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.expression import Expression, Number, Symbol, evaluate, symbols
 from pymc_srn.network.formula import call
+from pymc_srn.network.sbml.annotations import annotated
 from pymc_srn.network.sbml.mathml import TIME, Translator
-from pymc_srn.network.sbml.names import original_name, unused
+from pymc_srn.network.sbml.names import is_name, original_name, unused
 from pymc_srn.network.sbml.sources import located
 
 # Marks a symbol as an amount or a rate, to tell it from the identifier that it came from.
@@ -22,6 +23,11 @@ def references(reaction: Any) -> list[Any]:
     return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
 
 
+def is_fixed(species: Any) -> bool:
+    """Tell whether reactions leave a libSBML species as it is."""
+    return species.getBoundaryCondition() or species.getConstant()
+
+
 def local_parameters(reaction: Any) -> list[Any]:
     """List a libSBML reaction's own parameters, at any level of SBML."""
     law = reaction.getKineticLaw()
@@ -31,7 +37,8 @@ def local_parameters(reaction: Any) -> list[Any]:
 class Scope:
     """Resolves identifiers, following only the rules and assignments that something needs.
 
-    In a resolved law the name of a species stands for its amount, and every other name is a rate.
+    In a resolved law the name of a species stands for its amount, and every other name but the
+    clock's is a rate.
 
     Attributes
     ----------
@@ -39,6 +46,10 @@ class Scope:
         The libSBML element of each identifier. A local parameter is under a new one of its own.
     names : dict
         The network's name for each identifier.
+    keys : dict
+        The identifier for each name, reactions aside.
+    clock : str
+        The network's name for the time.
     """
 
     def __init__(self, model: Any) -> None:
@@ -56,8 +67,15 @@ class Scope:
             model.getListOfInitialAssignments(), lambda item: item.getSymbol(), "is assigned"
         )
         for key in (*self.rules, *self._assignments):
-            self._element(key)
+            self.element(key)
         self._locals = self._rename_locals(reactions)
+        labels = {item.getId() for item in reactions}
+        self.keys = {name: key for key, name in self.names.items() if key not in labels}
+        self.clock = annotated(model, "time")
+        if self.clock in self.keys or not (self.clock.isidentifier() and is_name(self.clock)):
+            taken = set(self.names.values())
+            self.clock = unused("time" if "t" in taken else "t", taken)
+        self.names[TIME] = self.clock
         self._laws: dict[str, Expression] = {}
         self._starts: dict[str, Expression] = {TIME: Number(0.0)}
 
@@ -84,10 +102,15 @@ class Scope:
         names = {used: Symbol(self.names[used.removeprefix(_FINAL)]) for used in symbols(law)}
         return self._math.expand(law, names)
 
-    def amount(self, key: str) -> Expression:
-        """Return the amount of a species that a rule sets."""
+    def resolve(self, node: Any) -> Expression:
+        """Return a libSBML formula in the network's names."""
+        formula = self._math.translate(node)
+        return self._math.expand(formula, {key: self.law(key) for key in symbols(formula)})
+
+    def size(self, key: str) -> Expression:
+        """Return the factor from what a species' identifier means to its amount."""
         volume = self._volume(key)
-        return call("mul", self.law(key), self.law(volume)) if volume else self.law(key)
+        return self.law(volume) if volume else Number(1.0)
 
     def has_value(self, key: str) -> bool:
         """Tell whether the model says what a species, compartment or parameter starts at."""
@@ -107,6 +130,10 @@ class Scope:
         if species.isSetInitialConcentration() and species.getInitialConcentration():
             return species.getInitialConcentration() * self.start(species.getCompartment())
         return self._stated(key) or 0.0
+
+    def start_value(self, key: str) -> float:
+        """Return what a name stands for at time 0 in a resolved law: an amount or a rate."""
+        return self.start_amount(key) if key in self.species else self.start(key)
 
     def constant(self, node: Any) -> float | None:
         """Return the value of a formula if it has no names in it."""
@@ -143,15 +170,12 @@ class Scope:
 
     def _running(self, key: str) -> Expression:
         if key == TIME:
-            raise InputError(
-                "time in a rate law or a rule is not supported. For a rate that changes at set"
-                " times, use a Schedule."
-            )
+            return Symbol(_FINAL + key)
         if (formula := self._formula(key)) is not None:
             return formula
         if key in self.species:
             return self._per_volume(key, Symbol(_FINAL + key))
-        if self._element(key).getElementName() in ("parameter", "localParameter"):
+        if self.element(key).getElementName() in ("parameter", "localParameter"):
             return Symbol(_FINAL + key)
         if not 0 < (value := self.start(key)) < math.inf and key in self.compartments:
             raise InputError(f"the compartment {key!r} has size {value:g}. Make it positive.")
@@ -183,7 +207,7 @@ class Scope:
 
     def _formula(self, key: str) -> Expression | None:
         """Return the formula that holds for an identifier at all times, if it has one."""
-        element = self._element(key)
+        element = self.element(key)
         if key in self.rules:
             with located(f"the assignment rule for {key!r}"):
                 return self._math.translate(self.rules[key].getMath())
@@ -196,7 +220,7 @@ class Scope:
 
     def _stated(self, key: str) -> float | None:
         """Return the number in an element's own attributes."""
-        element = self._element(key)
+        element = self.element(key)
         if key in self.species:
             concentration = element.isSetInitialConcentration()
             if not (concentration or element.isSetInitialAmount()):
@@ -219,18 +243,19 @@ class Scope:
         species = self.species[key]
         if species.getHasOnlySubstanceUnits():
             return None
-        compartment = self._element(species.getCompartment())
+        compartment = self.element(species.getCompartment())
         return None if compartment.getSpatialDimensionsAsDouble() == 0 else compartment.getId()
 
     def _per_volume(self, key: str, amount: Expression) -> Expression:
         volume = self._volume(key)
         return call("div", amount, Symbol(volume)) if volume else amount
 
-    def _element(self, key: str) -> Any:
+    def element(self, key: str) -> Any:
+        """Return the libSBML element that declares an identifier."""
         if key not in self.elements:
             hint = suggest(key, self.names.values())
             if key in ("t", "time"):
-                hint = " If it means time: time in a rate law is not supported; use a Schedule."
+                hint = " If it means the time, write SBML's symbol for that ('time' in Antimony)."
             raise InputError(f"{key!r} is not declared in the model.{hint}")
         return self.elements[key]
 

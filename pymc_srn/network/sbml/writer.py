@@ -4,17 +4,20 @@ The XML is built directly, because libSBML rounds numbers to 15 digits and regro
 """
 
 import io
+import math
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import BaseNetwork
-from pymc_srn.network.expression import Call, Expression, Number, Symbol, symbols
+from pymc_srn.network.expression import Call, Expression, Number, Symbol, evaluate, symbols
 from pymc_srn.network.formula import call, format_number
+from pymc_srn.network.limits import MAX_EVENTS
 from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.sbml.annotations import annotate
 from pymc_srn.network.sbml.kinetic_laws import DISCRETE, divide_out
 from pymc_srn.network.sbml.names import numbered_id, to_id, unused
 from pymc_srn.network.sbml.sources import Source
@@ -23,6 +26,8 @@ _COMPARISONS = {"lt": "lt", "le": "leq", "eq": "eq"}
 # Other operations have the same name in MathML.
 _TAGS = {"add": "plus", "sub": "minus", "neg": "minus", "mul": "times", "div": "divide"}
 _TAGS |= {"pow": "power", "log": "ln", "sqrt": "root", "ceil": "ceiling"}
+_MATHML = "http://www.w3.org/1998/Math/MathML"
+_TIME = "http://www.sbml.org/sbml/symbols/time"
 
 
 def write_sbml(network: BaseNetwork, file: Source) -> None:
@@ -54,15 +59,41 @@ def _refuse_unsupported(network: BaseNetwork) -> None:
             "SBML cannot carry a random start. Export network.replace(initial=...) with fixed"
             " counts."
         )
-    for name in (name for name, value in network.rates.items() if isinstance(value, Schedule)):
-        raise InputError(
-            f"SBML without events cannot carry the Schedule of {name!r}. Export"
-            " network.replace(rates=...) with a number for it."
-        )
+    _refuse_untimely(network)
     spelled: dict[str, str] = {}
     for name in (*network.species, *network._derived, *network.parameters):
         if (other := spelled.setdefault(to_id(name), name)) != name:
             raise InputError(f"{name!r} and {other!r} are spelled alike in SBML. Rename one.")
+
+
+def _schedules(network: BaseNetwork) -> dict[str, Schedule]:
+    return {name: rate for name, rate in network.rates.items() if isinstance(rate, Schedule)}
+
+
+def _refuse_untimely(network: BaseNetwork) -> None:
+    schedules = _schedules(network)
+    for name, schedule in schedules.items():
+        if schedule.interpolation != "constant":
+            raise InputError(
+                f"SBML's events cannot carry the {schedule.interpolation} Schedule of {name!r}."
+                " Write it as a law of the time, or export network.replace(rates=...) with steps."
+            )
+        if min(schedule.times[1:], default=0) < 0:
+            raise InputError(
+                f"SBML starts at time 0, but the Schedule of {name!r} changes before that. Shift"
+                " the times."
+            )
+    if len(network._events) + sum(len(s.times) - 1 for s in schedules.values()) > MAX_EVENTS:
+        raise InputError(f"The limit in SBML is {MAX_EVENTS:,} events and changes of rates.")
+    for event in network._events:
+        for name in schedules.keys() & {*symbols(event.time), *symbols(event.amount)}:
+            raise InputError(
+                f"SBML cannot carry '{event}', which reads the Schedule of {name!r}. Give the event"
+                " a rate of its own."
+            )
+        is_known = network.rates.keys() >= set(symbols(event.time))
+        if is_known and not 0 <= evaluate(event.time, network.rates) < math.inf:
+            raise InputError(f"SBML cannot carry '{event}': its times are finite, from 0 on.")
 
 
 def _named(tag: str, name: str, **attributes: str) -> Element:
@@ -78,6 +109,8 @@ def _model(network: BaseNetwork) -> Element:
     taken = {to_id(name) for name in (*network.species, *network._derived, *network.parameters)}
     cell = unused("cell", taken)
     model = Element("model", sboTerm=DISCRETE, substanceUnits="item", extentUnits="item")
+    if network.time:
+        annotate(model, time=network.time)
     compartment = _named("compartment", cell, spatialDimensions="3", size="1", constant="true")
     _add_list(model, "listOfCompartments", [compartment])
 
@@ -92,25 +125,57 @@ def _model(network: BaseNetwork) -> Element:
             entry.set("initialAmount", format_number(amount.value))
         else:
             rules.append(Element("assignmentRule", variable=to_id(name)))
-            rules[-1].append(_math(amount))
+            rules[-1].append(_math(amount, network.time))
     for name in network.parameters:
         parameters.append(_named("parameter", name, constant="true"))
-        if isinstance(value := network.rates.get(name), float):
+        if isinstance(value := network.rates.get(name), Schedule):
+            parameters[-1].set("constant", "false")
+            annotate(parameters[-1], since=format_number(value.times[0]))
+            value = value.values[0]
+        if value is not None:
             parameters[-1].set("value", format_number(value))
     reactions = []
     for number, reaction in enumerate(network.reactions, start=1):
         usable = reaction.label and to_id(reaction.label) not in taken
         identifier = unused(to_id(reaction.label) if usable else numbered_id(number), taken)
-        reactions.append(_reaction(reaction, identifier, counts.keys()))
+        reactions.append(_reaction(reaction, identifier, counts.keys(), network.time))
 
     _add_list(model, "listOfSpecies", species)
     _add_list(model, "listOfParameters", parameters)
     _add_list(model, "listOfRules", rules)
     _add_list(model, "listOfReactions", reactions)
+    events = list(_events(network))
+    for number, event in enumerate(events, start=1):
+        event.set("id", unused(f"_event_{number}", taken))
+    _add_list(model, "listOfEvents", events)
     return model
 
 
-def _reaction(reaction: Reaction, identifier: str, species: Collection[str]) -> Element:
+def _events(network: BaseNetwork) -> Iterator[Element]:
+    for index, event in enumerate(network._events):
+        value = call("add", Symbol(event.species), event.amount) if event.is_dose else event.amount
+        # Falling priorities keep the order of events at one time.
+        yield _event(event.time, event.species, value, len(network._events) - index)
+    for name, schedule in _schedules(network).items():
+        for time, rate in zip(schedule.times[1:], schedule.values[1:], strict=True):
+            yield _event(Number(time), name, Number(rate), 0)
+
+
+def _event(time: Expression, name: str, value: Expression, priority: int) -> Element:
+    event = Element("event", useValuesFromTriggerTime="false")
+    trigger = SubElement(event, "trigger", initialValue="false", persistent="true")
+    reached = _node("apply", Element("geq"), _time(), _value(time, None))
+    SubElement(trigger, "math", xmlns=_MATHML).append(reached)
+    SubElement(event, "priority").append(_math(Number(priority), None))
+    assignment = Element("eventAssignment", variable=to_id(name))
+    assignment.append(_math(value, None))
+    _add_list(event, "listOfEventAssignments", [assignment])
+    return event
+
+
+def _reaction(
+    reaction: Reaction, identifier: str, species: Collection[str], clock: str | None
+) -> Element:
     element = Element("reaction", id=identifier, reversible="false")
     if reaction.label:
         element.set("name", reaction.label)
@@ -136,14 +201,20 @@ def _reaction(reaction: Reaction, identifier: str, species: Collection[str]) -> 
     for name, count in reaction.reactants.items():
         if divide_out(reaction.law, {name: count}) is None:
             law = call("where", call("le", Number(count), Symbol(name)), law, Number(0.0))
-    SubElement(element, "kineticLaw").append(_math(law))
+    SubElement(element, "kineticLaw").append(_math(law, clock))
     return element
 
 
-def _math(law: Expression) -> Element:
-    math = Element("math", xmlns="http://www.w3.org/1998/Math/MathML")
-    math.append(_value(law))
-    return math
+def _math(law: Expression, clock: str | None) -> Element:
+    element = Element("math", xmlns=_MATHML)
+    element.append(_value(law, clock))
+    return element
+
+
+def _time() -> Element:
+    element = Element("csymbol", encoding="text", definitionURL=_TIME)
+    element.text = "time"
+    return element
 
 
 def _node(tag: str, *children: Element) -> Element:
@@ -152,19 +223,25 @@ def _node(tag: str, *children: Element) -> Element:
     return element
 
 
-def _value(law: Expression) -> Element:
+def _value(law: Expression, clock: str | None) -> Element:
+    if isinstance(law, Symbol) and law.name == clock:
+        return _time()
     if not isinstance(law, Call):
         leaf = Element("ci" if isinstance(law, Symbol) else "cn")
         leaf.text = to_id(law.name) if isinstance(law, Symbol) else format_number(law.value)
         return leaf
     if law.op != "where" and law.op not in _COMPARISONS:
-        return _node("apply", Element(_TAGS.get(law.op, law.op)), *map(_value, law.args))
+        return _apply(_TAGS.get(law.op, law.op), law.args, clock)
     test, then, otherwise = law.args if law.op == "where" else (law, Number(1.0), Number(0.0))
-    piece = _node("piece", _value(then), _test(test))
-    return _node("piecewise", piece, _node("otherwise", _value(otherwise)))
+    piece = _node("piece", _value(then, clock), _test(test, clock))
+    return _node("piecewise", piece, _node("otherwise", _value(otherwise, clock)))
 
 
-def _test(law: Expression) -> Element:
+def _test(law: Expression, clock: str | None) -> Element:
     if isinstance(law, Call) and law.op in _COMPARISONS:
-        return _node("apply", Element(_COMPARISONS[law.op]), *map(_value, law.args))
-    return _node("apply", Element("neq"), _value(law), _value(Number(0.0)))
+        return _apply(_COMPARISONS[law.op], law.args, clock)
+    return _apply("neq", (law, Number(0.0)), clock)
+
+
+def _apply(tag: str, arguments: tuple[Expression, ...], clock: str | None) -> Element:
+    return _node("apply", Element(tag), *[_value(argument, clock) for argument in arguments])

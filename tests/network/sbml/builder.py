@@ -51,6 +51,31 @@ def functions(**formulas):
     return listed("FunctionDefinitions", *items)
 
 
+def event(trigger, changes, name="e", delay=None, priority=None, **flags):
+    """Write an event. Its flags are ``initialValue``, ``persistent`` and ``early``."""
+    flags = {"initialValue": True, "persistent": True, "early": False} | flags
+    before, persistent, early = (str(value).lower() for value in flags.values())
+    tag = "eventAssignment"
+    items = (f'<{tag} variable="{key}">{math(law)}</{tag}>' for key, law in changes.items())
+    parts = {"delay": delay, "priority": priority}
+    return (
+        f'<event id="{name}" useValuesFromTriggerTime="{early}">'
+        f'<trigger initialValue="{before}" persistent="{persistent}">{math(trigger)}</trigger>'
+        + "".join(f"<{key}>{math(law)}</{key}>" for key, law in parts.items() if law)
+        + f"{listed('EventAssignments', *items)}</event>"
+    )
+
+
+def units(**definitions):
+    """Define units, each as a kind, a power of ten and an exponent."""
+    items = (
+        f'<unitDefinition id="{name}"><listOfUnits><unit kind="{kind}" scale="{scale}"'
+        f' exponent="{exponent}" multiplier="1"/></listOfUnits></unitDefinition>'
+        for name, (kind, scale, exponent) in definitions.items()
+    )
+    return listed("UnitDefinitions", *items)
+
+
 def model(*reactions, pool=None, size=1, extra="", **parameters):
     """Write a model, by default of the species A and B and the parameters k = 2 and q = 3."""
     values = [

@@ -2,7 +2,7 @@ import warnings
 
 import pytest
 
-from pymc_srn import InputError, Network
+from pymc_srn import InputError, Network, Schedule
 from tests.support.laws import propensities
 
 
@@ -19,13 +19,21 @@ def test_a_file_is_read_with_its_imports_functions_and_compartments(tmp_path):
     assert propensities(network, A=6, B=4) == pytest.approx([2 * 0.25 * 4 / 5, 3, 16])
 
 
+def test_time_events_and_units_come_through():
+    text = """unit substance = 1e-9 mole
+        make: => A; k * exp(-time / 4); k = 2; A = 10
+        at 1 after time >= 2, fromTrigger=false: A = A + 5, k = 3"""
+    network = Network.from_antimony(text, volume=1e-12)
+    assert network.initial == {"A": 6022} and network.rates == {"k": Schedule([0, 3], [2, 3])}
+    assert network.text == "make: -> A @ 602.214076 * k * exp(-t / 4)\nat 3: A += 3011"
+
+
 MODULES = "model m0()\n A -> ; A\nend\n" + "".join(
     f"model m{i + 1}()\n a: m{i}(); b: m{i}()\nend\n" for i in range(40)
 )
 REFUSED = {
     "line 2": "A -> B; k * A\nB -> ; k * * B",
-    "events": "A -> B; k * A; at time > 2: k = 0",
-    "time in a rate law": "A -> B; time * A",
+    "event 'full': its trigger reads the count of 'B'": "A -> B; A; full: at B > 2: A = 0",
     "nested": "A -> B; " + "exp(" * 10**4 + "A" + ")" * 10**4,
     "more than 10,000": "A -> B; " + "A + " * 10**5 + "A",
     "'p1.' has more than 500,000": "".join(f"p{i + 1} := p{i} + p{i}\n" for i in range(40)),

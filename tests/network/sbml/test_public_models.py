@@ -10,13 +10,11 @@ import pymc_srn as srn
 from pymc_srn import InputError, Network
 from tests.support.laws import propensities
 
-WITH_EVENTS = [28, 29, 32, 33]
 WITHOUT_EVENTS = [1, 2, 4, 5, 6, 7, 8, 10, 11, 12, 14, 15, 16, 17, 19, 20, 21, 23, 24, 26, 27]
 WITHOUT_EVENTS += [30, 34, 36, 37, 39]
 REFUSED = {
-    "acetylcholine_receptor.ant": r"events \('RemovalACh'\)",
-    "smfsb_lac_operon.xml": r"events \('Intervention'\)",
-    "smfsb_dimer_deterministic.xml": "5e-22 .* fractional",
+    "acetylcholine_receptor.ant": "fractional.* volume=1e-16 gives 1,000 molecules",
+    "smfsb_dimer_deterministic.xml": "5e-22 .* fractional.* volume=1e-15 gives 301 molecules",
 }
 LOADED = ["gene_modules.ant", "repressilator.ant", "repressilator.xml", "toggle_switch.xml"]
 LOADED += ["vilar_oscillator.ant", "vilar_oscillator.xml", "smfsb_autoregulation.xml"]
@@ -25,9 +23,9 @@ LOADED += [
 ]
 
 
-def load(shared_data, name):
+def load(shared_data, name, **options):
     read = Network.from_sbml if name.endswith(".xml") else Network.from_antimony
-    return read(shared_data / "sbml_models" / name)
+    return read(shared_data / "sbml_models" / name, **options)
 
 
 def suite_file(shared_data, case, ending):
@@ -68,13 +66,38 @@ def test_a_tiny_volume_does_not_scale_a_model_of_counts(shared_data):
     assert propensities(network, P=301, P2=2) == pytest.approx([1.66e-3 * 301 * 300 / 2, 0.4])
 
 
-@pytest.mark.parametrize("case", WITH_EVENTS)
-def test_suite_cases_with_events_are_refused(shared_data, case):
-    with pytest.raises(InputError, match="events"):
-        Network.from_sbml(suite_file(shared_data, case, "sbml-l3v1.xml"))
+def test_a_deterministic_model_in_its_volume_is_its_stochastic_twin(shared_data):
+    converted = load(shared_data, "smfsb_dimer_deterministic.xml", volume=1e-15)
+    twin = load(shared_data, "smfsb_dimer_stochastic.xml")
+    assert converted.initial == twin.initial
+    for count in (2, 301):  # The twin's constant has three digits.
+        expected = propensities(twin, P=count, P2=5)
+        assert propensities(converted, P=count, P2=5) == pytest.approx(expected, rel=5e-4)
 
 
-@pytest.mark.parametrize("case", [1, 2, 11, 30])
+def test_the_lac_operon_gets_its_dose_of_lactose(shared_data):
+    network = load(shared_data, "smfsb_lac_operon.xml")
+    assert len(network.reactions) == 16
+    assert network.text.endswith("\nat 20000: Lactose += 10000")
+
+
+def test_the_receptor_stops_binding_when_acetylcholine_is_removed(shared_data):
+    with pytest.warns(UserWarning, match="declares no unit"):
+        network = load(shared_data, "acetylcholine_receptor.ant", volume=1e-16)
+    assert network.initial["B"] == sum(network.initial.values()) == 1000
+    assert network.text.startswith("React0_forward: B -> BL @ kf_0\n")
+    changed = [rate for rate in network.rates.values() if isinstance(rate, srn.Schedule)]
+    assert sorted((rate.times, rate.values) for rate in changed) == [
+        ((0, 20), (value, 0)) for value in 4 * [1500] + 4 * [3000]
+    ]
+
+
+def test_the_suite_case_that_the_counts_trigger_is_refused(shared_data):
+    with pytest.raises(InputError, match="event 'reset': its trigger reads the count of 'P2'"):
+        Network.from_sbml(suite_file(shared_data, 33, "sbml-l3v1.xml"))
+
+
+@pytest.mark.parametrize("case", [1, 2, 11, 28, 30])
 def test_suite_cases_are_the_same_at_both_levels(shared_data, case):
     old, new = (suite_file(shared_data, case, f"sbml-{level}.xml") for level in ("l2v4", "l3v1"))
     assert Network.from_sbml(old) == Network.from_sbml(new)

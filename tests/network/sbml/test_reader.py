@@ -234,16 +234,12 @@ def with_extra(extra):
     return model(reaction("k * A"), extra=extra)
 
 
-TRIGGER = f'<trigger initialValue="true" persistent="true">{math("time > 1")}</trigger>'
-EVENT = f'<event id="dose" useValuesFromTriggerTime="true">{TRIGGER}</event>'
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
 REFUSED = {
-    r"events \('dose'\)": with_extra(listed("Events", EVENT)),
     r"rate rules \(for 'q'\)": with_extra(rules("rateRule", q="1")),
     "algebraic rules": with_extra(listed("Rules", f"<algebraicRule>{math('q')}</algebraicRule>")),
     "reaction 'r': delays": model(reaction("delay(A, 1)")),
-    "reaction 'r': time in a rate law": model(reaction("k * time")),
-    "time in a rate law or a rule": with_extra(rules(k="time")),
+    "'t' is not declared.*SBML's symbol": model(reaction("k * t")),
     "rateOf": model(reaction("rateOf(B)")),
     "'arcsin'": model(reaction("arcsin(A)")),
     "fast reactions": PLAIN.replace("reversible=", 'fast="true" reversible='),

@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import libsbml
 import numpy as np
@@ -55,6 +56,15 @@ def test_a_file_keeps_unset_rates_and_species_that_only_modify(tmp_path):
     assert Network.from_sbml(tmp_path / "model.xml") == network
 
 
+def test_a_file_that_version_0_1_wrote_is_read_as_its_network():
+    network = Network(
+        "make: -> M ; v / (1 + (β / t)^2)\n2 M -> β ; time * M\nN := M + 2 * β",
+        initial={"M": 3},
+        rates={"v": 0.1, "t": 20},
+    )
+    assert Network.from_sbml(Path(__file__).with_name("written_by_0.1.xml")) == network
+
+
 def test_the_exported_law_itself_stops_when_a_reactant_is_missing():
     network = Network("2 A -> ; k * A", initial={"A": 1}, rates={"k": 3})
     document = libsbml.readSBMLFromString(exported(network))
@@ -69,13 +79,46 @@ def test_the_exported_law_itself_stops_when_a_reactant_is_missing():
         ({"stationary": True}, "stationary start"),
         ({"initial": {"M": stats.poisson(1)}}, "random start"),
         ({"initial": [(0.5, {"On": 1}), (0.5, {"Off": 1})]}, "random start"),
-        ({"rates": {"k_on": Schedule([0, 1], [1, 2])}}, "Schedule of 'k_on'"),
+        ({"rates": {"k_on": Schedule([0, 1], [1, 2], interpolation="linear")}}, "linear .*'k_on'"),
+        ({"rates": {"k_on": Schedule([-2, -1], [1, 2])}}, "'k_on' changes before"),
     ],
 )
 def test_what_sbml_cannot_carry_is_refused_before_writing(tmp_path, change, cause):
     with pytest.raises(InputError, match=cause):
         models.telegraph().replace(**change).to_sbml(tmp_path / "model.xml")
     assert not (tmp_path / "model.xml").exists()
+
+
+@pytest.mark.parametrize(
+    "line, cause", [("at -1: A = 0", "from 0 on"), ("at k: A = 0", "reads the Schedule of 'k'")]
+)
+def test_an_event_that_sbml_cannot_carry_is_refused(line, cause):
+    with pytest.raises(InputError, match=f"'{line}'.*{cause}"):
+        exported(Network(f"A -> @ k\n{line}", rates={"k": Schedule([0, 1], [1, 2])}))
+
+
+@pytest.mark.filterwarnings("error")
+def test_time_events_and_schedules_export_as_valid_sbml_and_come_back_the_same():
+    rng = np.random.default_rng(0)
+    times = ["0", "2", "2", "0.1", "1e-07", "T", "T + 2", "2 * T", "unset", "T / 3 + unset"]
+    amounts = ["0", "1", "7", "n", "2 * n", "n + 1", "n - 1", "floor(n / 2)", "unset"]
+    for number in range(40):
+        clock = str(rng.choice(["t", "time", "τ", "hours"]))
+        lines = [f"-> A @ k * exp(-{clock} / T) * n", f"A -> β @ q\nage := {clock} + A"]
+        lines += [
+            f"at {rng.choice(times)}: {rng.choice(['A', 'β', 'C'])} {rng.choice(['=', '+='])}"
+            f" {rng.choice(amounts)}"
+            for _ in range(rng.integers(6))
+        ]
+        steps = [rng.choice([-np.inf, -3, 0, 0.5]), 2, 2 + rng.random()][: rng.integers(1, 4)]
+        rates = {"k": Schedule(steps, rng.random(len(steps))), "T": 2, "n": 4}
+        rates["q"] = Schedule([-np.inf, 0], [1, 3])
+        start = {"C": 1} if ": C" in "".join(lines) else {}
+        network = Network("\n".join(lines), initial=start, rates=rates, time=clock)
+        text = exported(network)
+        assert number >= 5 or faults(text) == []
+        again = Network.from_sbml(text)
+        assert again.text == network.text and again == network
 
 
 @pytest.mark.filterwarnings("error")
