@@ -1,10 +1,13 @@
 """What else a reading depends on: known numbers beside it, and the names in its noise law."""
 
 import inspect
+import warnings
 from collections.abc import Collection, Mapping, Sequence
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError, suggest
@@ -30,6 +33,17 @@ def checked_increments(given: Any, species: Collection[str]) -> tuple[str, ...]:
     return tuple(sorted(names))
 
 
+def check_spans(name: str, values: Floats, is_empty: NDArray[np.bool_], place: Place) -> None:
+    """Warn of an increment that is not 0, though no time has passed in the rows `is_empty`."""
+    if (row := first(is_empty & (np.abs(values) > 0))) is not None:
+        warnings.warn(
+            f"The increment of {name!r} at {place(row)} is {shown(values[row])}, but no time has "
+            "passed since the start or the row before. Give each increment the time at which its "
+            "interval ends, and t_start= the time at which the first begins.",
+            stacklevel=4,
+        )
+
+
 def checked_covariates(
     given: Any, species: tuple[str, ...], readings: Floats, noise: Noise, place: Place
 ) -> dict[str, Floats]:
@@ -42,11 +56,13 @@ def checked_covariates(
         )
     found = {}
     for name, values in given.items():
-        if not (isinstance(name, str) and name.isidentifier()) or name in species:
+        if not (isinstance(name, str) and name.isidentifier()) or iskeyword(name):
             raise InputError(
-                f"The covariate {shown(name)} needs a name that a noise law's parameter can have, "
-                "and that no counts have. Rename it."
+                f"The covariate {shown(name)} needs a name that a function's parameter can have. "
+                f"Rename it; a table's column is renamed by covariates={{{shown(name)}: 'name'}}."
             )
+        if name in species:
+            raise InputError(f"{name!r} is both read and a covariate. Rename the covariate.")
         what = f"The covariate {name!r}"
         if hasattr(values, "owner"):
             raise InputError(

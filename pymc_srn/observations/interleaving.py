@@ -44,7 +44,8 @@ def among_jumps(
     if only_jumps:
         kept[1:] = (counts[1:] != counts[:-1]).any(axis=1)
         kept[-1] |= moments[-1] > max(times[-1], moments[kept][-1])
-    moments, counts, blanks, path_numbers = (a[kept] for a in (*path[:3], path_numbers))
+    moments, counts, blanks = moments[kept], counts[kept], blanks[kept]
+    path_numbers = path_numbers[kept]
     if is_given:
         blanks[0], path_numbers[0] = readings[0], numbers[0]
         times, readings, numbers = times[1:], readings[1:], numbers[1:]

@@ -8,7 +8,7 @@ from pymc_srn.observations.checks import Noise
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.tables.cells import file_readings, file_rows, snapshots, trajectories
 from pymc_srn.observations.tables.files import File
-from pymc_srn.observations.tables.options import Options, Reading, Times
+from pymc_srn.observations.tables.options import Covariates, Options, Reading, Times
 from pymc_srn.observations.trajectory import Trajectory
 
 
@@ -123,7 +123,8 @@ def read_snapshots(
         As for `Snapshots`.
     covariates : str, list of str, or mapping, optional
         The columns that hold covariates. A mapping takes a column to a covariate's name, or a
-        name to one number for all rows.
+        name to one number for all rows. A heading such as ``dose (covariate)`` or
+        ``cases (increments)`` needs no option.
     t_start : float or date, optional
         When the network was in its initial state. By default 0; dates have no default.
     population : bool, default False
@@ -152,5 +153,6 @@ def read_snapshots(
     {'a': <Snapshots of M: 2 readings from time 0 to 20>,
      'b': <Snapshots of M: 1 reading from time 0 to 10>}
     """
-    reading = Reading(Options.of(options), increments, covariates, population, times, header)
+    known = Covariates.of(covariates)
+    reading = Reading(Options.of(options), increments, known, population, times, header)
     return snapshots(Snapshots, file_readings(file, reading), reading, noise, t_start)

@@ -204,8 +204,9 @@ class Records:
         conditions[conditions == -np.inf] = np.nan
         for name, known in zip(sorted(covariates), conditions.T, strict=True):
             check_known(name, known, names[1], readings, noise, place)
-        extras = tuple(sorted(increments)), tuple(sorted(covariates)), conditions
-        return cls(*names, noise, times, counts, readings, offsets, labels, False, (), *extras)
+        kinds = tuple(sorted(increments)), tuple(sorted(covariates))
+        rows = times, counts, readings, offsets
+        return cls(*names, noise, *rows, labels, False, (), *kinds, conditions)
 
     def to_objects(self) -> list[Trajectory | Snapshots]:
         """Return each cell as users know it."""
@@ -224,7 +225,9 @@ class Records:
             if read[-1] and times[-1] > times[max(len(times) - 2, 0)] and self.increments:
                 read[-1] = not np.isnan(readings[-1]).all()  # or it is only the end
             if not (read.any() or is_given):
-                return watched
+                if self.columns.panel is None:
+                    return watched
+                read[-1] = True
         else:
             read[min(1, len(read) - 1) :] = True
         read[0] |= is_given
@@ -362,7 +365,7 @@ def _shared_kinds(
     """Return the increments and the covariates, on which the cells must agree."""
     read = {label: cell for label, cell in cells.items() if isinstance(cell, Snapshots)}
     increments = {name for cell in read.values() for name in cell._increments}
-    covariates = {name for cell in read.values() for name in cell._covariates}
+    covariates = {name for cell in read.values() for name in cell._noise_covariates}
     for label, cell in read.items() if increments or covariates else ():
         for name in increments.intersection(cell._species).difference(cell._increments):
             raise InputError(

@@ -20,7 +20,12 @@ from pymc_srn.observations.checks import (
     plural,
     shown,
 )
-from pymc_srn.observations.covariates import checked_covariates, checked_increments, columns_among
+from pymc_srn.observations.covariates import (
+    check_spans,
+    checked_covariates,
+    checked_increments,
+    columns_among,
+)
 from pymc_srn.observations.interleaving import CellRows, after_start, among_jumps
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import (
@@ -35,8 +40,8 @@ from pymc_srn.observations.panels import (
 )
 from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_readings, snapshots
-from pymc_srn.observations.tables.individuals import individuals
-from pymc_srn.observations.tables.options import Options, Reading, Times
+from pymc_srn.observations.tables.individuals import individuals, read_visits
+from pymc_srn.observations.tables.options import Covariates, Options, Reading, Times
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.observations.values.clock import read_stamps
 
@@ -107,6 +112,7 @@ class Snapshots:
         checks.check_order(self._times, checks.by_index)
         self._watched = watched
         if watched is None:
+            self._check_spans(np.append(self._t_start, clock[:-1]))
             return
         if both := sorted(set(watched.species) & set(self._species)):
             raise InputError(f"{both[0]!r} is both watched and read at times. Give it only once.")
@@ -138,6 +144,12 @@ class Snapshots:
         self._times, self._t_start, self._source = times, t_start, source
         self._watched, self._is_given = None, False
         return self
+
+    def _check_spans(self, since: Floats | float) -> None:
+        """Warn of increments over no time, given when each row's interval began."""
+        place = self._source.place if self._source else checks.by_index
+        for name in self._increments:
+            check_spans(name, self.counts[name], self._times == since, place)
 
     def _take(self, rows: slice) -> "Snapshots":
         """Return the record of some rows."""
@@ -186,6 +198,7 @@ class Snapshots:
         clock, start = _plain_times(moments), checks.as_time(t_start, "t_start")
         whole = object.__new__(cls)._fill(clock, counts, noise, increments, covariates, start)
         check_aligned(times, {**counts, **columns_among(covariates)})
+        whole._check_spans(start)
         return [whole._take(slice(row, row + 1)) for row in range(len(clock))]
 
     @classmethod
@@ -197,6 +210,7 @@ class Snapshots:
         labels: Mapping[Any, Any] | None = None,
         exact: str | Iterable[str] | None = None,
         misclassification: Mapping[str, Mapping[str, Any]] | None = None,
+        covariates: Any = None,
         t_start: Any = None,
         cell: Any = None,
         **options: Any,
@@ -219,6 +233,9 @@ class Snapshots:
         misclassification : mapping, optional
             For each true state, the chance of seeing each other one, as in
             ``{"Well": {"Ill": 0.1}}``. A chance may be a PyMC variable.
+        covariates : mapping, str or list of str, optional
+            Numbers to keep in each record's `covariates`, from which to build its rates. They are
+            given as for `Snapshots` or, with a table, as for `read_snapshots`.
         t_start : float or date, optional
             Start from the network's initial state at this time. The first row is then a reading
             like the others, which may be in doubt or misclassified.
@@ -240,14 +257,15 @@ class Snapshots:
         >>> Snapshots.from_states([0, 2, 1], ["Well", "Ill", "Ill"], cell=["a", "a", "b"])["b"]
         <Snapshots of the states Well, Ill: 1 reading from time 1 to 1>
         """
-        meaning = labels, exact, misclassification
-        return individuals(cls._of_outcomes, times, states, cell, *meaning, t_start, options)
+        visits = read_visits(times, states, cell, covariates, options)
+        return individuals(cls._of_outcomes, visits, labels, exact, misclassification, t_start)
 
     @classmethod
     def _of_outcomes(
         cls,
         times: Floats,
         outcomes: Sequence[Outcome | None],
+        covariates: Mapping[str, Floats],
         panel: Panel,
         exact: Sequence[str],
         t_start: float | None,
@@ -264,7 +282,7 @@ class Snapshots:
         if exact:
             watched = Trajectory._unchecked(*entry_path(times, outcomes, exact, t_start, place))
         noise: Any = {STATE: panel}
-        self = cls._unchecked(times, (STATE,), codes, noise, start, watched, source)
+        self = cls._unchecked(times, (STATE,), codes, noise, start, watched, source, (), covariates)
         self._is_given = t_start is None
         return self
 
@@ -288,11 +306,15 @@ class Snapshots:
         >>> Snapshots.from_frame(pd.DataFrame({"time": [1, 2], "M": [5, 9]}))
         <Snapshots of M: 2 readings from time 0 to 2>
         """
-        reading = Reading(Options.of(options), increments, covariates, population, times)
+        known = Covariates.of(covariates)
+        reading = Reading(Options.of(options), increments, known, population, times)
         return snapshots(Snapshots, frame_readings(frame, reading), reading, noise, t_start)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the times, readings and covariates as a data frame.
+
+        The headings mark increments and covariates, so that `from_frame` and `read_snapshots`
+        read them back as such. `from_states` reads back a record of states.
 
         Examples
         --------
@@ -304,8 +326,8 @@ class Snapshots:
         if self._panel:
             seen = self._panel.decode(self._readings[:, 0])
             names: Any = np.array([outcome and "|".join(outcome) for outcome in seen], object)
-            return frames.frame(self._times, {STATE: names})
-        return frames.frame(self._times, {**self.counts, **self._covariates})
+            return frames.frame(self._times, {STATE: names}, (), self._covariates)
+        return frames.frame(self._times, self.counts, self._increments, self._covariates)
 
     @classmethod
     def _unchecked(
@@ -365,6 +387,11 @@ class Snapshots:
     def covariates(self) -> Mapping[str, Floats]:
         """The value of each covariate at each time."""
         return MappingProxyType({name: frozen(x) for name, x in self._covariates.items()})
+
+    @property
+    def _noise_covariates(self) -> tuple[str, ...]:
+        """The covariates that `Records` holds. States have no noise law that could name one."""
+        return () if self._panel else tuple(self._covariates)
 
     @property
     def noise(self) -> Noise:
@@ -431,7 +458,7 @@ class Snapshots:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         observed = tuple(sorted(self._watched.species)) if self._watched else ()
-        rows = self._rows(observed, (*sorted(self._species), *self._covariates))
+        rows = self._rows(observed, (*sorted(self._species), *self._noise_covariates))
         return np.asarray(checks.as_value(*rows[:3])[None], dtype=dtype)
 
     def __repr__(self) -> str:

@@ -1,10 +1,12 @@
 """Published records come in whole, and agree with the figures that their sources state."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_srn import Trajectory
+from pymc_srn import Snapshots, Trajectory, read_snapshots
 from pymc_srn.observations.records import as_records
 
 
@@ -41,3 +43,25 @@ def test_case_lists_keep_their_ties(shared_data):
     cases = pd.read_csv(shared_data / "tristan" / "removals.csv")
     colds = Trajectory.from_events(cases.day, cases.age_group, species={1: "I", 2: "C", 3: "A"})
     assert [counts[-1] for counts in colds.counts.values()] == [9, 6, 25]
+
+
+def test_the_transplant_patients_keep_every_visit_and_death(shared_data):
+    file, labels = shared_data / "cav" / "cav.csv", {1: "Well", 2: "Mild", 3: "Severe", 4: "Dead"}
+    given = {"time": "years", "cell": "PTNUM", "exact": "Dead", "covariates": "sex"}
+    patients = Snapshots.from_states(file, "state", labels=labels, **given)
+    table, records = pd.read_csv(file), as_records(patients)
+    assert len(records) == 622
+    assert [s for p in patients.values() for s in p.states] == table.state.map(labels).tolist()
+    assert records.counts[records.offsets[1:] - 1].sum() == (table.state == 4).sum()
+    sex = {label: patient.covariates["sex"][0] for label, patient in patients.items()}
+    assert sex == table.groupby("PTNUM").sex.first().to_dict()
+
+
+def test_fluorescence_traces_read_alike_in_long_and_wide_tables(shared_data):
+    table = pd.read_csv(shared_data / "ms2_ush" / "ush.csv")
+    given = {"species": {"fluorescence": "F"}, "noise": {"F": abs}}
+    nuclei = Snapshots.from_frame(table, **given)
+    assert (len(nuclei), as_records(nuclei).is_reading.sum()) == (63, 5307)
+    wide = table.pivot(index="cell", columns="time", values="fluorescence")
+    assert Snapshots.from_frame(wide, **given) == nuclei
+    assert read_snapshots(io.StringIO(wide.to_csv()), **given) == nuclei

@@ -1,11 +1,15 @@
 """Cells' labels as a column of text, there and back."""
 
 import re
-from collections.abc import Hashable, Sequence
+import unicodedata
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 
 from pymc_srn.errors import InputError
+from pymc_srn.observations.checks import Place
 from pymc_srn.observations.tables import quoting
+from pymc_srn.observations.values.numerals import MISSING, is_number
 
 ABSENT = ("", "nan", "<NA>", "NaT")
 """How a missing name comes out of a file or a data frame."""
@@ -24,6 +28,26 @@ def read_labels(names: Sequence[str], quoted: bool) -> list[Hashable]:
         return [int(name) if _INTEGER.fullmatch(name) else quoting.unquote(name) for name in names]
     numbers: list[Hashable] = [int(match[1]) for match in map(_WHOLE.fullmatch, names) if match]
     return numbers if len(set(numbers)) == len(names) else list(names)
+
+
+def check_labels(labels: Iterable[Hashable], place: Place) -> None:
+    """Refuse "NA" among numbered cells, and warn of two labels that may be one, misspelt."""
+    rows: dict[str, int] = {}
+    for row, label in enumerate(labels):
+        rows.setdefault(str(label), row)
+    missing = [text for text in rows if text.casefold() in MISSING]
+    if missing and sum(map(is_number, rows)) == len(rows) - len(missing) > 0:
+        raise InputError(f"The cell at {place(rows[missing[0]])} is missing. Fill it in.")
+    alike: dict[str, str] = {}
+    for text, row in rows.items():
+        key = unicodedata.normalize("NFKC", text).casefold().rstrip(".")
+        if (other := alike.setdefault(key, text)) != text:
+            warnings.warn(
+                f"{text!r} at {place(row)} is taken for another cell than {other!r}. If they are "
+                "one, spell them alike.",
+                stacklevel=2,
+            )
+            return
 
 
 def written_labels(labels: Sequence[Hashable]) -> tuple[str, list[str]]:

@@ -55,7 +55,7 @@ def trajectories(cls: type[Any], rows: Rows, t_end: Any, split: bool) -> Any:
 
 def frame_readings(frame: Any, reading: Reading) -> Rows:
     """Return the times and readings in a data frame of any layout."""
-    table, (covariates, _), refusal = frame_table(frame), reading.split_covariates(), None
+    table, covariates, refusal = frame_table(frame), reading.covariates.columns, None
     if not reading.is_wide:
         try:
             return interpret(table, reading.options, covariates)
@@ -66,7 +66,7 @@ def frame_readings(frame: Any, reading: Reading) -> Rows:
 
 def file_readings(file: File, reading: Reading) -> Rows:
     """Return the times and readings in a file of any layout."""
-    (data, name), (covariates, _), refusal = files.load(file), reading.split_covariates(), None
+    (data, name), covariates, refusal = files.load(file), reading.covariates.columns, None
     if not reading.is_wide:
         try:
             return interpret(file_table(data, name, reading.options), reading.options, covariates)
@@ -94,10 +94,12 @@ def snapshots(cls: Any, rows: Rows, reading: Reading, noise: Noise | None, t_sta
         )
     place = rows.source.place
     times = rows.stamps.floats(place)
-    extras = noise, increments, rows.covariates | reading.split_covariates()[1]
+    extras = noise, increments, reading.covariates.beside(rows.covariates)
     whole = object.__new__(cls)._fill(times, rows.columns, *extras, start, rows.source)
     _check_read(rows)
-    record = whole._take
+    record, since = whole._take, np.append(start, times[:-1])
+    since[slice(None) if population else [own.start for own in cells.values()]] = start
+    whole._check_spans(since)
     if population:
         return [record(slice(row, row + 1)) for row in range(len(times))]
     if rows.labels is not None:
@@ -115,7 +117,7 @@ def _increments(rows: Rows, reading: Reading) -> tuple[str, ...]:
     given = () if reading.increments is None else species_names("increments", reading.increments)
     renamed = checks.as_selection(reading.options.species) or {}
     names = [n if n in rows.species else renamed.get(n, headers.species_name(n)) for n in given]
-    return checked_increments(names, rows.species)
+    return checked_increments([*names, *rows.increments], rows.species)
 
 
 def _check_read(rows: Rows) -> None:

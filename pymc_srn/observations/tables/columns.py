@@ -315,7 +315,7 @@ def _sheets(
         sheet = titles[sheet]
     if sheet is not None and sheet not in titles:
         raise InputError(f"{name} has no sheet {sheet!r}.{suggest(sheet, titles)}")
-    tables, others = {}, []
+    tables, others = {}, list[tuple[str, Head, Iterator[Row]]]()
     for title in titles if sheet is None else [str(sheet)]:
         rows = book.rows(title)
         head = list(islice(rows, _HEAD))

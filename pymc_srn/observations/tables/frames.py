@@ -1,6 +1,6 @@
 """Times and counts as data frames and CSV files that read back as they were."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,11 +24,19 @@ def written_times(times: Floats, origin: Origin) -> NDArray[Any]:
     return np.array(ticks, dtype=np.int64 if max(map(abs, ticks)) < 2**63 else object)
 
 
-def frame(times: NDArray[Any], counts: Mapping[str, NDArray[Any]]) -> "pd.DataFrame":
-    """Return a table with a column of times and one for each species."""
+def frame(
+    times: NDArray[Any],
+    counts: Mapping[str, NDArray[Any]],
+    increments: Collection[str] = (),
+    covariates: Mapping[str, Floats] = {},
+) -> "pd.DataFrame":
+    """Return a table with a column of times, and one for each species and each covariate."""
     import pandas as pd
 
-    return pd.DataFrame({"time": times} | {_heading(name): counts[name] for name in counts})
+    marks = dict.fromkeys(increments, f" ({headers.INCREMENTS})")
+    read = {_heading(name) + marks.get(name, ""): values for name, values in counts.items()}
+    known = {f"{name} ({headers.COVARIATE})": values for name, values in covariates.items()}
+    return pd.DataFrame({"time": times} | read | known)
 
 
 def write(table: "pd.DataFrame", file: File) -> None:

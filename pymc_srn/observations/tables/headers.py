@@ -24,6 +24,8 @@ ROLES = {
 }
 COUNT = "count"
 """The unit that marks a column as a species, whatever its name."""
+INCREMENTS, COVARIATE = "increments", "covariate"
+"""The units that mark what else a column of snapshots holds."""
 
 _BRACKETS = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
 _SUFFIX = re.compile(r"(time|t)(?: in |\s*[_/,.]\s*| )(\w+)", re.IGNORECASE)
@@ -43,8 +45,15 @@ def split_unit(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
+def is_marked(heading: str, mark: str) -> bool:
+    """Tell whether a heading's unit is a mark, in any case, singular or plural."""
+    return split_unit(heading)[1].casefold().removesuffix("s") == mark.removesuffix("s")
+
+
 def species_name(heading: str) -> str:
     """Return a heading without its unit, unless that may scale the counts or index the name."""
+    if is_marked(heading, INCREMENTS) or is_marked(heading, COVARIATE):
+        return species_name(split_unit(heading)[0])
     if quoting.is_marked(heading) and heading.startswith("'"):
         return quoting.unquote(heading[: -len(quoting.MARK)])
     name, unit = split_unit(heading)
@@ -54,6 +63,8 @@ def species_name(heading: str) -> str:
 
 def rank(heading: str, role: str) -> int | None:
     """Return how surely a heading has a role: 0 is surest, None is not at all."""
+    if is_marked(heading, COVARIATE) or (role != "count" and is_marked(heading, INCREMENTS)):
+        return None
     name, unit = split_unit(heading)
     key = re.sub(r"[\s_./-]", "", name).casefold()
     for level, names in enumerate(ROLES[role]):

@@ -25,8 +25,8 @@ from pymc_srn.observations.values.numerals import TEXT, Numerals, as_texts, is_n
 _SELECT = "Correct it or, if the column is not a species, select the others with species=[...]."
 
 
-def interpret(table: Table, options: Options, covariates: Mapping[str, str] = {}) -> Rows:
-    """Return what a table's columns hold. `covariates` maps headings to names."""
+def interpret(table: Table, options: Options, covariates: Mapping[str, str] | None = None) -> Rows:
+    """Return what a table's columns hold. For snapshots, `covariates` maps headings to names."""
     names, where = table.headings, table.source.name
     wanted = checks.as_selection(options.species)
     # A column that the user calls a species has no other role.
@@ -50,7 +50,7 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] = {}
         c for c in ((time, cell) if count is None else (time, cell, kind, count)) if c is not None
     ]
     free, passed = [c for c in range(len(names)) if c not in roles], list[str]()
-    known = find_covariates(table, covariates, roles)
+    known = {} if covariates is None else find_covariates(table, covariates, roles)
     free = [c for c in free if c not in known.values()]
     if not wanted:
         free, passed = data_columns(table, free, table.columns[time] if cell is None else None)
@@ -63,8 +63,11 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] = {}
     labels = None if cell is None else column_labels(table, cell)
     beside = covariate_values(table, known, numerals)
     if kind is None or count is None:
-        species, values = _species_values(table, free, wanted, numerals)
-        rows = Rows(stamps, species, values, table.source, None, labels, beside)
+        chosen = _species_columns(table, free, wanted)
+        values = np.column_stack([column_numbers(table, c, numerals) for c in chosen])
+        marked = tuple(chosen[c] for c in chosen if headers.is_marked(names[c], headers.INCREMENTS))
+        species = tuple(chosen.values())
+        rows = Rows(stamps, species, values, table.source, None, labels, beside, marked)
     elif free and not wanted:
         raise InputError(
             f"{where} is in long form, with more columns: {[names[c] for c in free]}. If one "
@@ -77,7 +80,8 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] = {}
         positions[list(chosen)] = range(len(chosen))
         counts = column_numbers(table, count, numerals)[:, None]
         species = tuple(chosen.values())
-        rows = Rows(stamps, species, counts, table.source, positions[kinds], labels, beside)
+        marked = species if headers.is_marked(names[count], headers.INCREMENTS) else ()
+        rows = Rows(stamps, species, counts, table.source, positions[kinds], labels, beside, marked)
         rows = rows.take(positions[kinds] >= 0)
     if passed:
         warnings.warn(
@@ -92,12 +96,21 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] = {}
 def find_covariates(
     table: Table, covariates: Mapping[str, str], roles: Collection[int | None]
 ) -> dict[str, int]:
-    """Return each covariate's column: one that has no other role, if such a one fits."""
+    """Return the column of each covariate that the user names, or that its heading marks.
+
+    A column that has no other role is preferred.
+    """
     free = ["" if column in roles else name for column, name in enumerate(table.headings)]
     found = {}
     for heading, name in covariates.items():
         among = free if headers.matches(free, [heading])[0] else table.headings
         [found[name]] = headers.find_named(among, [heading], table.source.name)
+    for column, heading in enumerate(free):
+        is_new = headers.is_marked(heading, headers.COVARIATE) and column not in found.values()
+        if is_new and found.setdefault(name := headers.species_name(heading), column) != column:
+            raise InputError(
+                f"The covariate {name!r} comes twice in {table.source.name}. Rename one."
+            )
     return found
 
 
@@ -111,10 +124,10 @@ def covariate_values(
     return {name: column_numbers(table, c, numerals, remedy) for name, c in columns.items()}
 
 
-def _species_values(
-    table: Table, free: list[int], wanted: dict[Any, str] | None, numerals: Numerals
-) -> tuple[tuple[str, ...], Floats]:
-    """Return the species among the free columns, and their values as [row, species]."""
+def _species_columns(
+    table: Table, free: list[int], wanted: dict[Any, str] | None
+) -> dict[int, str]:
+    """Return the species among the free columns, by column."""
     found = _choose([table.headings[column] for column in free], wanted, table, "column")
     chosen = {free[position]: name for position, name in found.items()}
     for column in chosen:
@@ -127,9 +140,7 @@ def _species_values(
             f"{table.source.place(0)} on). Select the columns that are species, with "
             f"species={others or '[...]'}. If a column tells cells apart, name it with cell=."
         )
-    return tuple(chosen.values()), np.column_stack(
-        [column_numbers(table, c, numerals) for c in chosen]
-    )
+    return chosen
 
 
 def check_results(table: Table, column: int, may_lack: bool) -> None:
@@ -175,7 +186,8 @@ def _choose(
     if not names:
         raise InputError(
             f"There is no column of counts in {where}, only {table.headings}. If one of these is "
-            "a species, say so with species=. For event times alone, use Trajectory.from_events."
+            "a species, say so with species=. For event times alone, use Trajectory.from_events; "
+            "for named states, Snapshots.from_states."
         )
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"The species {twice[0]!r} comes twice in {where}. Rename or remove one.")
@@ -195,6 +207,12 @@ def column_numbers(table: Table, column: int, numerals: Numerals, remedy: str = 
     if values.dtype != TEXT:
         return checks.as_floats(values, what, table.source.place)
     return numerals.floats(values, what, table.source.place, remedy)
+
+
+def column_readings(table: Table, column: int, numerals: Numerals) -> Floats:
+    """Return a column that can hold nothing but readings."""
+    check_results(table, column, may_lack=True)
+    return column_numbers(table, column, numerals, "Correct it, or write NA.")
 
 
 def without_units_row(table: Table, time: int) -> tuple[Table, str]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -39,15 +39,48 @@ class Options:
         return cls(**given)
 
 
+class Covariates(NamedTuple):
+    """The covariates of a table."""
+
+    columns: Mapping[str, str]
+    """Their names, by heading."""
+    numbers: Mapping[str, Any]
+    """Those that are one number for all rows."""
+
+    @classmethod
+    def of(cls, given: Any) -> "Covariates":
+        given = {} if given is None else given
+        names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+        pairs = list(given.items()) if isinstance(given, Mapping) else [(n, n) for n in names]
+        if not all(isinstance(key, str) and isinstance(value, str | Real) for key, value in pairs):
+            raise InputError(
+                "covariates names columns, as in ['tested'], or maps a column to a name and a "
+                f"name to one number, as in {{'No. tested': 'tested', 'dose': 2}}; got "
+                f"{shown(given)}."
+            )
+        columns = {key: value for key, value in pairs if isinstance(value, str)}
+        numbers = {key: value for key, value in pairs if not isinstance(value, str)}
+        every = [*columns.values(), *numbers]
+        for name in (name for name in every if every.count(name) > 1):
+            raise InputError(f"covariates gives the name {name!r} twice. Rename one.")
+        return cls(columns, numbers)
+
+    def beside(self, found: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the columns that were found, and the single numbers."""
+        for name in (name for name in self.numbers if name in found):
+            raise InputError(f"The covariate {name!r} has a column, so leave its number out.")
+        return {**found, **self.numbers}
+
+
 @dataclass(frozen=True)
 class Reading:
     """How to read a table of snapshots. `read_snapshots` describes each field."""
 
     options: Options
-    increments: Any = None
-    covariates: Any = None
-    population: bool = False
-    times: Times = None
+    increments: Any
+    covariates: Covariates
+    population: bool
+    times: Times
     header: bool | None = None
 
     def __post_init__(self) -> None:
@@ -63,21 +96,3 @@ class Reading:
     def is_wide(self) -> bool:
         """Whether the user has said that there is a column for each time."""
         return self.times is not None or self.header is False
-
-    def split_covariates(self) -> tuple[dict[str, str], dict[str, Any]]:
-        """Return the covariates that are columns, by heading, and those that are one number."""
-        given = {} if self.covariates is None else self.covariates
-        names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
-        pairs = list(given.items()) if isinstance(given, Mapping) else [(n, n) for n in names]
-        if not all(isinstance(key, str) and isinstance(value, str | Real) for key, value in pairs):
-            raise InputError(
-                "covariates names columns, as in ['tested'], or maps a column to a name and a "
-                f"name to one number, as in {{'No. tested': 'tested', 'dose': 2}}; got "
-                f"{shown(given)}."
-            )
-        columns = {key: value for key, value in pairs if isinstance(value, str)}
-        numbers = {key: value for key, value in pairs if not isinstance(value, str)}
-        every = [*columns.values(), *numbers]
-        for name in (name for name in every if every.count(name) > 1):
-            raise InputError(f"covariates gives the name {name!r} twice. Rename one.")
-        return columns, numbers

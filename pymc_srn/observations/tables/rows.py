@@ -27,6 +27,8 @@ class Rows:
     labels: NDArray[Any] | None = None
     """Each row's cell."""
     covariates: dict[str, Floats] = field(default_factory=dict)
+    increments: tuple[str, ...] = ()
+    """The species whose headings say that they hold increments."""
 
     @property
     def columns(self) -> dict[str, Floats]:
@@ -36,7 +38,8 @@ class Rows:
         kinds, labels = (None if a is None else a[rows] for a in (self.kinds, self.labels))
         stamps, source = self.stamps.take(rows), self.source.take(rows)
         covariates = {name: values[rows] for name, values in self.covariates.items()}
-        return Rows(stamps, self.species, self.values[rows], source, kinds, labels, covariates)
+        own = stamps, self.species, self.values[rows], source, kinds, labels
+        return Rows(*own, covariates, self.increments)
 
     def by_cell(
         self, carry: bool, increments: Collection[str] = ()

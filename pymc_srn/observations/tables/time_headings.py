@@ -1,7 +1,6 @@
 """The headings of a wide table: which of them are times, and what times they are."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -63,7 +62,7 @@ def runs(headings: Sequence[str]) -> list[dict[int, Heading]]:
 
 
 def column_times(
-    table: Table, free: Sequence[str], title: str, times: Times, options: Options
+    table: Table, free: Sequence[str], species: str, title: str, times: Times, options: Options
 ) -> tuple[list[int], Stamps]:
     """Return the columns of readings, and the time of each.
 
@@ -74,7 +73,7 @@ def column_times(
         keys = [as_text(key) for key in times]
         columns = headers.find_named(table.headings, keys, where)
         return columns, given_times(list(times.values()), len(columns), where, options)
-    run = _run(table, free, quiet=times is not None)
+    run = _run(table, free, species)
     columns, names = list(run), [table.headings[column] for column in run]
     span = f"the headings {shown(names[0])} to {shown(names[-1])} of {where}"
 
@@ -135,14 +134,22 @@ def given_times(times: Any, columns: int, where: str, options: Options) -> Stamp
         raise InputError(
             f"times= has {len(stamps.values):,} times, but {where} has {columns:,} columns of "
             "readings. Give one for each. If a column holds labels, name it with cell=; or map "
-            "headings to times. With no header, the headings are 'column 1', 'column 2' and so on."
+            "headings to times. If the first row holds readings, give header=False; the headings "
+            "are then 'column 1', 'column 2' and so on."
         )
     return stamps
 
 
-def _run(table: Table, free: Sequence[str], quiet: bool) -> dict[int, Heading]:
-    """Return the one run of numbered headings, with no other column of readings in its midst."""
-    where, (run, *others) = table.source.name, runs(free) or [{}]
+def _run(table: Table, free: Sequence[str], species: str) -> dict[int, Heading]:
+    """Return the run of headings that names the species, or else the one that is longest.
+
+    Any other heading in its midst must belong to a run too, as those of a second species do.
+    """
+    found, words = runs(free), set(_WORD.findall(str(species).casefold()))
+    several = [run for run in found if len(run) > 1]
+    named = [run for run in several if words <= set(next(iter(run.values())).family.split())]
+    where, (run, *others) = table.source.name, named or found or [{}]
+    beside = {column for other in several for column in other} if named else set(run)
     remedy = "Give times= as a mapping from headings to times"
     if len(run) < 2:
         raise InputError(f"{where} has no run of headings such as 't=0', 't=5'. {remedy}.")
@@ -150,18 +157,11 @@ def _run(table: Table, free: Sequence[str], quiet: bool) -> dict[int, Heading]:
         one, other = (shown(free[min(family)]) for family in (run, others[0]))
         raise InputError(f"In {where}, both {one} and {other} begin a run of times. {remedy}.")
     for column in range(min(run), max(run)):
-        if column not in run and free[column]:
+        if column not in beside and free[column]:
             raise InputError(
                 f"In {where}, {shown(free[column])} stands among the times, but is not written as "
                 f"they are. Correct it, or move it to one side. Or: {remedy.lower()}."
             )
-    if others and not quiet:
-        odd = [shown(free[column]) for family in others for column in family]
-        warnings.warn(
-            f"In {where}, {', '.join(odd[:8])} went unread, not being written as the times are. "
-            "To pass over it quietly, give times=.",
-            stacklevel=2,
-        )
     return run
 
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -11,13 +11,20 @@ from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
-from pymc_srn.observations.checks import Floats, first, plural, shown
+from pymc_srn.observations.checks import first, plural, shown
 from pymc_srn.observations.tables import headers, layout
-from pymc_srn.observations.tables.cell_labels import SUMMARY
+from pymc_srn.observations.tables.cell_labels import SUMMARY, check_labels
 from pymc_srn.observations.tables.columns import Head, Table, file_grid, frame_table
-from pymc_srn.observations.tables.options import Reading, Times
+from pymc_srn.observations.tables.options import Reading
 from pymc_srn.observations.tables.rows import Rows
-from pymc_srn.observations.tables.time_headings import column_times, given_times, parse, runs
+from pymc_srn.observations.tables.time_headings import column_times, given_times, parse
+from pymc_srn.observations.tables.wide_headers import (
+    LABELS,
+    first_row,
+    has_words,
+    is_header,
+    run_size,
+)
 from pymc_srn.observations.values.clock import UNITS, Stamps
 from pymc_srn.observations.values.numerals import (
     LIKE_DATA,
@@ -29,10 +36,6 @@ from pymc_srn.observations.values.numerals import (
     is_number,
 )
 
-_LABELS = re.compile(
-    r"(?=.)(cell|nucleus|track|trace|spot|particle|object|roi)?[\s_.]*(id|name|label|no\.?|number)?",
-    re.IGNORECASE,
-)
 _NO_CELL = re.compile(
     rf"{SUMMARY.pattern}|median|s\.?d\.?|std|stdev|sem|avg|frames?", re.IGNORECASE
 )
@@ -45,7 +48,7 @@ def frame_rows(frame: Any, reading: Reading, refusal: InputError | None) -> Rows
     if frame.ndim == 2 and frame.index.names == [None]:
         frame = frame.rename_axis(_ROW_NUMBERS)
     table = frame_table(frame)
-    species = _species(reading, [table.headings] if _size(table.headings) > 1 else [], refusal)
+    species = _species(reading, [table.headings] if run_size(table.headings) > 1 else [], refusal)
     title = as_text(frame.columns.names[-1]) if frame.ndim == 2 else ""
     return _headed_rows(table, species, title, reading)
 
@@ -54,7 +57,7 @@ def file_rows(data: bytes, name: str, reading: Reading, refusal: InputError | No
     """Return a wide file's readings. If it is not wide, raise the other layouts' `refusal`."""
     if refusal and reading.options.time is not None:
         raise refusal
-    found = file_grid(data, name, reading.options, lambda head: _start(head, reading.times))
+    found = file_grid(data, name, reading.options, lambda head: first_row(head, reading.times))
     if found is None:
         raise refusal or InputError(
             f"{name} has no row with several times or readings. For a single column of readings, "
@@ -63,7 +66,7 @@ def file_rows(data: bytes, name: str, reading: Reading, refusal: InputError | No
     grid, above = found
     top = headers.headings_of([str(column[0]) for column in grid.columns])
     wider = [row for row in above if sum(bool(t.strip()) for t in row) >= sum(map(bool, top))]
-    if refusal and wider and not _has_words(top):
+    if refusal and wider and not has_words(top):
         raise refusal  # These are rows of data, under a header of another kind.
     species = _species(reading, [top, *map(headers.headings_of, wider)], refusal)
     if grid.separator == " " and (row := first(grid.columns[-1] == "")) is not None:
@@ -71,14 +74,14 @@ def file_rows(data: bytes, name: str, reading: Reading, refusal: InputError | No
             f"The row at {grid.source.place(row)} is short, and spaces do not show which values "
             "are missing. Write NA for each, or separate the values with commas or tabs."
         )
-    if _is_header(grid, top, above, reading):
+    if is_header(grid, top, reading):
         if len(grid.source.numbers) == 1:
             raise InputError(f"{name} has a header but no rows of data.")
         return _headed_rows(replace(_below(grid), headings=top), species, "", reading)
-    for row in (row for row in above if any(is_number(text.strip()) for text in row)):
+    for fields in (row for row in above if any(is_number(text.strip()) for text in row)):
         raise InputError(
-            f"In {name}, {shown(' '.join(row).strip())} may be a title or a cell with one reading. "
-            "Remove it, or add a header above the first cell."
+            f"In {name}, {shown(' '.join(fields).strip())} may be a title or a cell with one "
+            "reading. Remove it, or add a header above the first cell."
         )
     return _headless_rows(grid, species, reading)
 
@@ -90,87 +93,11 @@ def _species(reading: Reading, headings: Head, refusal: InputError | None) -> st
     if refusal and (is_named or not headings or len(wanted) > 1 or reading.options.time):
         raise refusal
     if len(wanted) != 1:
+        if refusal and any(headers.rank(text, "time") == 0 for row in headings for text in row):
+            raise refusal
         fix = "has a column for each time, name the one thing measured, as in species='M'."
         raise InputError(f"{refusal} If it {fix}" if refusal else f"As the table {fix}") from None
     return next(iter(wanted.values()))
-
-
-def _size(row: Sequence[str]) -> int:
-    """Count the fields in a row's largest run of numbers or numbered headings."""
-    return max(map(len, runs(row)), default=0)
-
-
-def _has_words(row: Sequence[str]) -> bool:
-    """Tell whether a row's words show that it holds headings."""
-    run = next(iter(runs(row)), {})
-    others = [text for column, text in enumerate(row) if column not in run]
-    return (len(run) > 1 and not all(is_number(row[column]) for column in run)) or any(
-        _LABELS.fullmatch(text) or headers.rank(text, "time") is not None for text in others
-    )
-
-
-def _has_keys(row: Sequence[str], times: Times) -> bool:
-    return isinstance(times, Mapping) and all(headers.matches(row, [as_text(k) for k in times]))
-
-
-def _start(head: Head, times: Times) -> int | None:
-    """Return the row at which a wide table begins, below any titles."""
-    start, largest = None, 1
-    for index, fields in enumerate(head):
-        row = headers.headings_of(fields)
-        if start is not None and index > start + 20:
-            break
-        if _has_keys(row, times):
-            return index
-        if (size := _size(row)) > largest and (start is None or _has_words(row)):
-            start = index
-        largest = max(largest, size)
-    return start
-
-
-def _is_header(grid: Table, top: list[str], above: Head, reading: Reading) -> bool:
-    """Tell whether the first row holds headings, and refuse to guess."""
-    times = reading.times
-    if reading.header is not None:
-        return reading.header
-    if _has_words(top) or _has_keys(top, times):
-        return True
-    numbered = [column for column, text in enumerate(top) if is_number(text)]
-    others = [column for column in range(len(top)) if column not in numbered]
-    body = [column[1:] for column in grid.columns]
-    # A word, as no label is, stands above a column of numbers.
-    if any(top[c].casefold() not in MISSING and _are_numbers(body[c]) for c in others):
-        return True
-    numerals = Numerals(grid.columns, grid.separator, reading.options.decimal)
-    rows = np.column_stack([_readings(grid, column, numerals) for column in numbered])
-    steps = np.diff(rows, axis=1)
-    rises = (steps > 0).all(axis=1)
-    is_corner = others[:1] == [0] and not top[0] and _are_labels(body[0])
-    if times is None or callable(times):
-        if rises[0] and (is_corner or (len(numbered) >= 5 and not rises[1:].any())):
-            return True
-    elif np.array_equal(rows[0], np.asarray(times)) or (rises[0] and is_corner):
-        return True
-    elif (steps[0] < 0).any() or not steps[0].any():
-        return False
-    raise InputError(
-        f"The first row, {grid.source.place(0)}, could hold times or readings. Give header=True "
-        "if it heads the columns. Else give header=False, and the columns' times as times=[...]."
-    )
-
-
-def _are_numbers(column: NDArray[Any]) -> bool:
-    texts = [text for text in column.tolist() if text.casefold() not in MISSING]
-    return bool(texts) and all(map(is_number, texts))
-
-
-def _are_labels(column: NDArray[Any]) -> bool:
-    """Tell whether a column holds distinct words, or counts the rows."""
-    texts = as_texts(column).tolist()
-    if any(texts == [str(start + row) for row in range(len(texts))] for start in (0, 1)):
-        return True
-    is_word = (not is_number(text) and text.casefold() not in MISSING for text in texts)
-    return len(set(texts)) == len(texts) and all(is_word)
 
 
 def _below(table: Table) -> Table:
@@ -178,15 +105,10 @@ def _below(table: Table) -> Table:
     return replace(table, columns=columns, source=table.source.take(slice(1, None)))
 
 
-def _readings(table: Table, column: int, numerals: Numerals) -> Floats:
-    layout.check_results(table, column, may_lack=True)
-    return layout.column_numbers(table, column, numerals, "Correct it, or write NA.")
-
-
 def _named_columns(table: Table, reading: Reading) -> tuple[int | None, dict[str, int]]:
     """Return the columns that the user named as the cells' labels, and as covariates."""
     cell, where = reading.options.cell, table.source.name
-    known = layout.find_covariates(table, reading.split_covariates()[0], ())
+    known = layout.find_covariates(table, reading.covariates.columns, ())
     return None if cell is None else headers.find_named(table.headings, [cell], where)[0], known
 
 
@@ -196,7 +118,7 @@ def _headless_rows(table: Table, species: str, reading: Reading) -> Rows:
         raise InputError(f"{where} has no header. Give its columns' times as a list, times=[...].")
     cell, known = _named_columns(table, reading)
     if isinstance(times, Mapping):
-        columns, stamps = column_times(table, (), "", times, reading.options)
+        columns, stamps = column_times(table, (), species, "", times, reading.options)
     else:
         columns = [
             column
@@ -219,7 +141,7 @@ def _headed_rows(table: Table, species: str, title: str, reading: Reading) -> Ro
     if cell is None:
         cell = headers.find_role(names, "cell", (), where)
     if cell is None:
-        cell = next((c for c, name in enumerate(names) if _LABELS.fullmatch(name)), None)
+        cell = next((c for c, name in enumerate(names) if LABELS.fullmatch(name)), None)
     free = ["" if c in (cell, *known.values()) else name for c, name in enumerate(names)]
     free = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in free]
     for column, name in enumerate(free):
@@ -230,9 +152,10 @@ def _headed_rows(table: Table, species: str, title: str, reading: Reading) -> Ro
             title = name
         elif cell is None and reading.times is None:
             _refuse_transposed(table, name, species)
+    [named] = checks.as_selection(reading.options.species) or {}
     table, unit = _without_units(table, [c for c, name in enumerate(free) if parse(name)])
     title = f"time ({unit})" if unit else title
-    columns, stamps = column_times(table, free, title, reading.times, reading.options)
+    columns, stamps = column_times(table, free, named, title, reading.times, reading.options)
     if not isinstance(reading.times, Mapping):
         for column in range(min(columns), len(names)):
             is_nameless = not free[column] and column not in (cell, *known.values())
@@ -241,7 +164,25 @@ def _headed_rows(table: Table, species: str, title: str, reading: Reading) -> Ro
                     f"Column {column + 1} of {where} has values but no heading. Give it its time, "
                     "and quote values that hold the separator, such as decimal commas."
                 )
+    if reading.times is None or callable(reading.times):
+        used = {*columns, cell, *known.values()}
+        if not free[0] and _are_distinct(table.columns[0]):
+            used.add(0)  # Labels, or the numbers of the rows.
+        _warn_unread(table, [c for c in range(len(names)) if c not in used])
     return _melted(table, species, columns, stamps, cell, known, reading)
+
+
+def _warn_unread(table: Table, columns: list[int]) -> None:
+    """Name the columns of numbers that are neither readings nor anything that the user named."""
+    numeric = [c for c in columns if layout.holds_numbers(table.columns[c])]
+    names = {c: table.headings[c] for c in numeric if table.headings[c] != _ROW_NUMBERS}
+    if odd := [shown(name) if name else f"column {c + 1}" for c, name in names.items()]:
+        warnings.warn(
+            f"In {table.source.name}, {', '.join(odd[:8])} went unread, not being headed as the "
+            "times are. Name labels with cell=, and covariates with covariates=. To pass over the "
+            "rest quietly, give times= as a list.",
+            stacklevel=2,
+        )
 
 
 def _is_time(text: str) -> bool:
@@ -265,7 +206,8 @@ def _without_units(table: Table, columns: list[int]) -> tuple[Table, str]:
     """Return the rows below a row of units, and the unit if it is one of time."""
     top = [as_text(column[0]) for column in table.columns]
     units = {top[column].strip("()[] ").casefold() for column in columns}
-    if len(table.source.numbers) == 1 or units <= MISSING or re.search(r"\d", "".join(top)):
+    is_cell = units <= MISSING and not (set(top) == {"-"} and len(top) > len(columns))
+    if len(table.source.numbers) == 1 or is_cell or re.search(r"\d", "".join(top)):
         return table, ""
     if not all(
         unit in UNITS or re.fullmatch(r"-?|a\.?u\.?|counts?|units?", unit) for unit in units
@@ -294,7 +236,7 @@ def _melted(
     if not reading.population:
         order = np.argsort(stamps.values, kind="stable")
         columns, stamps = [columns[index] for index in order], stamps.take(order)
-    values = np.column_stack([_readings(table, column, numerals) for column in columns])
+    values = np.column_stack([layout.column_readings(table, c, numerals) for c in columns])
     is_read, labels = ~np.isnan(values), None
     if not is_read.any():
         raise InputError(f"There is no reading in {table.source.name}. Give at least one.")
@@ -366,6 +308,7 @@ def _labels(table: Table, columns: list[int], cell: int | None) -> NDArray[Any]:
             return np.arange(len(table.source.numbers)).astype(object)
     layout.check_results(table, cell, may_lack=False)
     labels, seen = layout.column_labels(table, cell), set()
+    check_labels(labels, table.source.place)
     for row, label in enumerate(labels):
         if label in seen:
             raise InputError(
