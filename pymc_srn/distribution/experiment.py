@@ -4,23 +4,23 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant
 
 from pymc_srn.distribution.labels import Ties
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.noise import NoiseModel, initial_table, stack_tables
+from pymc_srn.graphs.noise_tables import Model, distinct_rows, initial_table, stack_tables
 from pymc_srn.graphs.planned import PlannedLikelihood
-from pymc_srn.graphs.tensors import Distinct
+from pymc_srn.network.expression import Number
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
-from pymc_srn.observations.records import Records
+from pymc_srn.observations.records import Columns, Records
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
-from pymc_srn.simulation.ssa import TooManyEvents, simulate_records
+from pymc_srn.simulation.sample_paths import TooManyEvents
+from pymc_srn.simulation.ssa import simulate_records
 from pymc_srn.states.initial import draw_cell_starts
 
 
@@ -28,11 +28,11 @@ from pymc_srn.states.initial import draw_cell_starts
 class Experiment:
     """A network, what is seen of it, and how its likelihood is to be computed."""
 
-    network: Network
-    observed: tuple[str, ...]
-    measured: tuple[str, ...]
+    network: Network  # with its additions
+    columns: Columns  # with the noise as the engine takes it
+    numbers: dict[str, Number]  # the rates that are fixed
     options: Options
-    noise: tuple[NoiseModel, ...]  # of the measured species that have one, in order
+    noise: tuple[Model, ...]  # of the measured species that have one, in order
     initial: RateTable  # the rates at the model's initial point
     from_records: bool  # draws imitate records, from their first counts on
     single: bool  # the user does not think of it as having cells
@@ -42,8 +42,7 @@ class Experiment:
 
     def records(self, value: np.ndarray) -> Records:
         """Check a value and remove its padding."""
-        noise: Any = {model.species: model for model in self.noise}
-        records = Records.from_array(value, self.observed, self.measured, noise)
+        records = Records.from_array(value, *self.columns)
         return replace(records, single=self.single and len(records) == 1)
 
     def plan(self, value: np.ndarray) -> PlannedLikelihood:
@@ -51,9 +50,8 @@ class Experiment:
         key = blake2b(repr(value.shape).encode() + value.tobytes()).digest()
         if key not in self._plans:
             records = self.records(value)
-            programs = {model.species: model.program for model in self.noise}
-            table, noise = initial_table(self.noise, records), cast(Any, programs)
-            records = replace(records, noise=noise, single=len(records) == 1)
+            table = initial_table(self.noise, records)
+            records = replace(records, single=len(records) == 1)
             rates = replace(self.initial, values=self._initial_rates(len(value)))
             problem = Problem(self.network, records, self.options, rates, table)
             self._plans[key] = PlannedLikelihood(problem, value)
@@ -70,14 +68,9 @@ class Experiment:
 
     def noise_table(self, value: Any, parameters: Sequence[Any]) -> pt.TensorVariable:
         """Return the noise table (distinct reading, input) for the readings in a value."""
-        distinct = []
-        for model in self.noise:
-            column = 1 + len(self.observed) + self.measured.index(model.species)
-            if isinstance(value, Constant):
-                readings = np.unique(value.data[..., column])
-            else:
-                readings = Distinct()(value[..., column].ravel())
-            distinct.append(readings[readings > -np.inf])
+        observed, measured, *_, covariates = self.columns
+        places = [1 + len(observed) + measured.index(model.species) for model in self.noise]
+        distinct = [distinct_rows(value, place, len(covariates)) for place in places]
         return stack_tables(self.noise, distinct, [own for _, own in self._with_own(parameters)])
 
     def draw(
@@ -93,10 +86,18 @@ class Experiment:
         table = self.table(rates, len(like))
         starts = None
         if not self.from_records:
-            starts = draw_cell_starts(network, table, like.times[like.offsets[:-1]], {}, rng)
+            starts = draw_cell_starts(network, table, like.times[like.offsets[:-1]], None, rng)
+        models = {model.species: (model, own) for model, own in self._with_own(parameters)}
+
+        def noise(name: str, true: list[np.ndarray], covariates: np.ndarray) -> np.ndarray:
+            model, own = models[name]
+            if not np.isfinite(readings := model.draw([*true, *covariates.T], own, rng)).all():
+                raise InputError(f"The noise of {name!r} drew a reading that is not finite.")
+            return readings
+
         try:
-            drawn = simulate_records(
-                network, table, like, rng, max_events=max_events, starts=starts
+            return simulate_records(
+                network, table, like, rng, max_events=max_events, starts=starts, noise=noise
             )
         except TooManyEvents as error:
             raise InputError(
@@ -104,15 +105,6 @@ class Experiment:
                 "short would bias the draws: pass a larger max_events to ReactionProcess (an "
                 "existing posterior stays valid), or narrow the priors."
             ) from None
-        for model, own in self._with_own(parameters):
-            column = drawn.readings[:, self.measured.index(model.species)]
-            read = ~np.isnan(column)
-            column[read] = model.draw(column[read].astype(np.int64), own, rng)
-            if not np.isfinite(column[read]).all():
-                raise InputError(
-                    f"The noise of {model.species!r} drew a reading that is not finite."
-                )
-        return drawn
 
     def table(self, rates: np.ndarray, cells: int) -> RateTable:
         """Check a value of the rate tensor before a simulation."""
@@ -131,8 +123,8 @@ class Experiment:
         # New data may have more cells than the model was built with.
         return values if len(values) == 1 else values[np.arange(cells) % len(values)]
 
-    def _with_own(self, parameters: Sequence[Any]) -> Iterator[tuple[NoiseModel, Sequence[Any]]]:
+    def _with_own(self, parameters: Sequence[Any]) -> Iterator[tuple[Model, Sequence[Any]]]:
         for model in self.noise:
-            count = len(model.parameters)
+            count = len(model.initial)
             yield model, parameters[:count]
             parameters = parameters[count:]

@@ -1,5 +1,6 @@
 """Convert between records and the padded arrays that are a `ReactionProcess`'s values."""
 
+import re
 from typing import Any, NoReturn
 
 import numpy as np
@@ -7,12 +8,13 @@ import xarray as xr
 
 from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
-from pymc_srn.observations.records import Records, as_records
+from pymc_srn.observations.panels import STATE, Panel
+from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
 
 # Columns are labelled in full, so that draws can be read from a file without their model.
-_EXACT, _NOISY = " (exact reading)", " (noisy reading)"
+_LABEL = re.compile(r"(.*) \((?:(exact|noisy) (reading|increment)|(covariate)|one of (.*))\)")
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 
 
@@ -26,9 +28,9 @@ def pack(records: Any) -> np.ndarray:
     Returns
     -------
     numpy.ndarray
-        Of shape ``(cell, row, column)``. The columns are the time, the watched species and the
-        species read at times, each sorted by name. A short cell repeats its last row, and a
-        missing reading is ``-inf``.
+        Of shape ``(cell, row, column)``. The columns are the time, what is watched, what is read
+        at times and the covariates, each sorted by name. A short cell repeats its last row, and a
+        missing reading is ``-inf``. A panel's states are held as codes, which `unpack` reads.
 
     Examples
     --------
@@ -70,8 +72,10 @@ def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
     columns = None if observe is None else read_observe(observe)
     if isinstance(values, xr.DataArray):
         array, labels, labelled = read_labelled(values)
-        if columns is not None and columns[:2] != labelled[:2]:
+        if columns is not None and columns.names != labelled.names:
             raise InputError("observe names other species than the draws hold. Leave it out.")
+        if columns and (panel := columns.panel) and labelled.panel:
+            columns = columns._replace(noise={STATE: panel.including(labelled.panel.outcomes)})
         columns = columns or labelled
     elif columns is None:
         raise InputError(
@@ -94,9 +98,6 @@ def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
     return [one(value) for value in array.reshape(-1, *array.shape[-3:])]
 
 
-Columns = tuple[tuple[str, ...], tuple[str, ...], Any]  # watched, read, and their noise
-
-
 def holds_records(observe: Any) -> bool:
     """Say whether ``observe=`` is records, rather than names of species."""
     first = observe[0] if isinstance(observe, list | tuple) and observe else observe
@@ -106,15 +107,21 @@ def holds_records(observe: Any) -> bool:
 def read_observe(observe: Any) -> Columns:
     """Return the columns of a value that ``observe=`` describes."""
     if holds_records(observe):
-        records = as_records(observe)
-        return records.observed, records.measured, records.noise
-    return tuple(sorted(species_names("observe", observe))), (), {}
+        return as_records(observe).columns
+    return Columns(tuple(sorted(species_names("observe", observe))))
 
 
 def column_labels(records: Records) -> list[str]:
     """Return the coordinates of a value's last dimension."""
-    read = [name + (_NOISY if name in records.noise else _EXACT) for name in records.measured]
-    return ["time", *records.observed, *read]
+
+    def kind(name: str) -> str:
+        if isinstance(law := records.noise.get(name), Panel):
+            return f"one of {', '.join(map('|'.join, law.outcomes))}"
+        what = "increment" if name in records.increments else "reading"
+        return f"{'exact' if law is None else 'noisy'} {what}"
+
+    read = [f"{name} ({kind(name)})" for name in records.measured]
+    return ["time", *records.observed, *read, *(f"{n} (covariate)" for n in records.covariates)]
 
 
 def same_times(first: np.ndarray, second: np.ndarray, watched: int) -> bool:
@@ -145,15 +152,30 @@ def read_labelled(values: xr.DataArray) -> tuple[np.ndarray, list, Columns]:
         values = values.expand_dims(cell)
     samples = [dim for dim in _SAMPLE_DIMS if dim in values.dims]
     values = values.transpose(*samples, ..., cell, row, column)
-    names = [str(label) for label in values[column].values]
-    marked = [name for name in names if name.endswith((_EXACT, _NOISY))]
-    read = dict(sorted((name.removesuffix(_EXACT).removesuffix(_NOISY), name) for name in marked))
-    time = names.index("time")
-    watched = sorted((name, i) for i, name in enumerate(names) if i != time and name not in marked)
-    order = [time, *(index for _, index in watched), *map(names.index, read.values())]
-    array = values.values if order == list(range(len(names))) else values.values[..., order]
-    noise = {name: _lost_noise for name, label in read.items() if label.endswith(_NOISY)}
-    return array, values[cell].values.tolist(), (tuple(n for n, _ in watched), tuple(read), noise)
+    order, columns = _read_labels([str(label) for label in values[column].values])
+    array = values.values if order == sorted(order) else values.values[..., order]
+    return array, values[cell].values.tolist(), columns
+
+
+def _read_labels(labels: list[str]) -> tuple[list[int], Columns]:
+    """Return the order in which a value has some columns, and what they hold."""
+    time, groups = labels.index("time"), ({}, {}, {})  # type: ignore[var-annotated]
+    noise: dict[str, Any] = {}
+    increments = []
+    for index, label in enumerate(labels):
+        if match := _LABEL.fullmatch(label):
+            name, how, what, covariate, outcomes = match.groups()
+            groups[2 if covariate else 1][name] = index
+            increments += [name] * (what == "increment")
+            if outcomes:
+                noise[name] = Panel(tuple(tuple(o.split("|")) for o in outcomes.split(", ")), {})
+            elif how == "noisy":
+                noise[name] = _lost_noise
+        elif index != time:
+            groups[0][label] = index
+    watched, read, covariates = (tuple(sorted(group)) for group in groups)
+    order = [time, *(group[name] for group in groups for name in sorted(group))]
+    return order, Columns(watched, read, noise, tuple(sorted(increments)), covariates)
 
 
 def _dims(values: xr.DataArray) -> tuple[Any, Any, Any] | None:

@@ -13,6 +13,8 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_srn.arguments import check_size, whole_number
+from pymc_srn.augmentation.counters import check_readable
+from pymc_srn.augmentation.studies import augment, fixed_numbers, records_for
 from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.distribution.observed import ObservedProcess
@@ -22,11 +24,13 @@ from pymc_srn.distribution.step import PseudoMarginal
 from pymc_srn.distribution.variable import ReactionProcessRV, warn_if_rounded
 from pymc_srn.engine.diagnosis import check_evaluation
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.noise import trace_noise
+from pymc_srn.graphs.noise_tables import engine_noise, noise_models
+from pymc_srn.graphs.start_law import trace_start
 from pymc_srn.graphs.tensors import current_value
-from pymc_srn.network.network import Network, check_network, check_species
-from pymc_srn.observations.matching import match_species
-from pymc_srn.observations.records import Records, as_records
+from pymc_srn.network.network import Network, check_network
+from pymc_srn.network.rates import all_rates
+from pymc_srn.observations.panels import ENTRIES
+from pymc_srn.observations.records import Records
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome
@@ -51,6 +55,11 @@ class ReactionProcess(pm.Distribution):
         Values that add to or replace the network's own. Each is a number or a scalar variable,
         a vector with one entry for each cell, or a `Schedule` of those. A dict, Series, DataArray
         or variable with labelled dimensions is matched to the cells by label.
+    initial : mapping, or list of (probability, mapping), optional
+        The start of the species that it names; the others start as in the network. A count is a
+        number, a variable, a frozen law of SciPy, or a discrete PyMC law of the model's variables,
+        such as ``pm.Poisson.dist(mean)``, which is summed out. A probability may be a variable.
+        All of these may have one entry for each cell.
     observed : Trajectory, Snapshots, a list or dict of them, or `pm.Data`, optional
         The data. `pm.Data` holds ``pack(records)``, and needs `observe`.
     dims : str, optional
@@ -88,6 +97,7 @@ class ReactionProcess(pm.Distribution):
         network: Network,
         *,
         rates: Mapping[str, Any] | None = None,
+        initial: Any = None,
         observed: Any = None,
         dims: str | Sequence[str] | None = None,
         observe: Any = None,
@@ -109,7 +119,9 @@ class ReactionProcess(pm.Distribution):
         layout = _layout(network, observed, observe, t_end, order)
         if dims and dims[0] in model.dim_lengths:
             size = model.dim_lengths[dims[0]]
-        rv = _build(network, rates, layout, order, size, max_events, solver, has_cells=bool(dims))
+        rv = _build(
+            network, rates, initial, layout, order, size, max_events, solver, has_cells=bool(dims)
+        )
 
         own = [f"{model.name_for(name)}_{axis}" for axis in ("cell", "row", "column")]
         cell, row, column = dims = dims + own[len(dims) :]
@@ -138,6 +150,7 @@ class ReactionProcess(pm.Distribution):
         network: Network,
         *,
         rates: Mapping[str, Any] | None = None,
+        initial: Any = None,
         observe: Any = None,
         t_end: Any = None,
         max_events: Any = None,
@@ -149,7 +162,9 @@ class ReactionProcess(pm.Distribution):
             return network  # built by __new__, whose base class calls this
         order = ModelCells(pm.Model.get_context(error_if_none=False), None, observe)
         layout = _layout(network, None, observe, t_end, order)
-        return _build(network, rates, layout, order, size, max_events, solver, has_cells=False)
+        return _build(
+            network, rates, initial, layout, order, size, max_events, solver, has_cells=False
+        )
 
 
 class _Layout(NamedTuple):
@@ -181,16 +196,19 @@ def _layout(
         if isinstance(observe, Mapping):
             observe = dict(zip(order.labels or (), order("the data", observe), strict=True))
         order.is_fixed = True
-        like = match_species(as_records(observe), network.species)
+        like = records_for(network, observe)
         return _Layout(like, pt.constant(like.to_array()), True)
-    watched, measured, noise = read_observe(observe)
-    check_species(network, "observe", watched + measured)
+    columns = read_observe(observe)
+    if not columns.panel:
+        check_readable(network, "observe", columns.observed + columns.measured)
     if is_array:
         warn_if_rounded(observed)
-    template = pt.cast(observed, "float64") if is_array else _blank(len(watched), t_end, order)
+    template = (
+        pt.cast(observed, "float64") if is_array else _blank(len(columns.observed), t_end, order)
+    )
     if (data := current_value(template)) is None:
         raise InputError("observed and t_end must be numbers or pm.Data, not random variables.")
-    return _Layout(Records.from_array(data, watched, measured, noise), template, is_array)
+    return _Layout(records_for(network, Records.from_array(data, *columns)), template, is_array)
 
 
 def _blank(species: int, t_end: Any, order: ModelCells) -> TensorVariable:
@@ -217,6 +235,7 @@ def _blank(species: int, t_end: Any, order: ModelCells) -> TensorVariable:
 def _build(
     network: Network,
     rates: Mapping[str, Any] | None,
+    initial: Any,
     layout: _Layout,
     order: ModelCells,
     size: Any,
@@ -237,6 +256,10 @@ def _build(
             raise InputError(f"There are {cells} records, but dims or size has {wanted} cells.")
         check_size(100 * wanted, f"A draw of {wanted:,} cells", "Give fewer as size or dims.")
         cells = wanted
+    numbers = fixed_numbers(all_rates(network, rates))
+    network, rates = augment(
+        network, rates, records.columns, initial=initial, order=order, trace=trace_start
+    )
     tensor, table = rate_tensor(network, rates, cells, order, _pace(layout))
     if is_open:
         template = pt.repeat(template, len(table.values) if size is None else size, axis=0)
@@ -244,22 +267,33 @@ def _build(
         # Planning would find the same faults, but only these records know their files' lines.
         Problem(network, records, options, table)
 
-    noisy = records.distinct_readings.items()
-    traced = [trace_noise(name, records.noise[name], readings[:, 0]) for name, readings in noisy]
+    traced = noise_models(network, records)
     parameters = [parameter for _, own in traced for parameter in own]
     is_constant = isinstance(template, pt.TensorConstant)
     single = not has_cells and (records.single or not is_constant)
-    names, noise = (records.observed, records.measured), tuple(own for own, _ in traced)
-    experiment = Experiment(network, *names, options, noise, table, is_real, single, order.ties)
+    noise = tuple(own for own, _ in traced)
+    columns = records.columns._replace(noise=engine_noise(noise))
+    experiment = Experiment(
+        network, columns, numbers, options, noise, table, is_real, single, order.ties
+    )
     if is_real:
         experiment.plan(np.asarray(current_value(template)))
 
-    if max_events is None:
+    if max_events is None and records.columns.panel and _are_absorbing(network, records.observed):
+        max_events = max(len(records.observed), 1)
+    elif max_events is None:
         longest = 3 * template.shape[1] + 100 if is_real else 1000
         max_events = pt.maximum(longest, 5000 // template.shape[0])
     rng = pytensor.shared(np.random.default_rng())
     room = _count("max_events", max_events)
     return ReactionProcessRV(experiment)(rng, tensor, template, room, *parameters)
+
+
+def _are_absorbing(network: Network, entries: Sequence[str]) -> bool:
+    """Say whether no reaction leaves the states whose entries are watched."""
+    states = [name.removesuffix(ENTRIES) for name in entries]
+    is_left = dict(zip(network.species, (network.stoichiometry < 0).any(axis=0), strict=True))
+    return not any(is_left.get(state, True) for state in states)
 
 
 def _warn_if_impossible(process: ObservedProcess, records: Records) -> None:
@@ -275,7 +309,8 @@ def _pace(layout: _Layout) -> float:
     """Return roughly how many events happen in a cell in unit time, as far as the records tell."""
     records = layout.records
     span = np.max(records.times[records.offsets[1:] - 1] - records.times[records.offsets[:-1]])
-    events = np.diff(records.offsets).max() + np.nanmax(np.abs(records.readings), initial=0)
+    largest = 0 if records.columns.panel else np.nanmax(np.abs(records.readings), initial=0)
+    events = np.diff(records.offsets).max() + largest
     return float((events + (10 if layout.is_real else 1000)) / span) if span else np.inf
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pymc_srn.augmentation.start_columns import is_start_column
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.tensors import current_value, initial_values
+from pymc_srn.graphs.tensors import current_value, example_values, initial_values
 from pymc_srn.network.expression import Symbol, factors
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import (
@@ -44,6 +45,8 @@ def rate_tensor(
     ]
     symbolic = [entry for entry in entries if isinstance(entry, Variable)]
     starts = dict(zip(symbolic, initial_values(symbolic), strict=True))
+    of_start = [x for n, x in given.items() if is_start_column(n) and isinstance(x, Variable)]
+    starts |= zip(of_start, example_values(of_start), strict=True)
     if cells is None:
         numbers = (starts[entry] if isinstance(entry, Variable) else entry for entry in entries)
         times = (t for rate in given.values() if isinstance(rate, Schedule) for t in rate.times)
@@ -51,7 +54,7 @@ def rate_tensor(
 
     speeds = {
         factor.name
-        for reaction in network.reactions
+        for reaction in network._declared.reactions
         for factor in factors(reaction.law)
         if isinstance(factor, Symbol)
     }
@@ -60,7 +63,10 @@ def rate_tensor(
         def number(name: str, entry: Any) -> Any:
             if not isinstance(entry, Variable):
                 return entry
+            if is_start_column(name):
+                return starts[entry]
             # A prior may start at 0 or below, where no plan would suit the posterior.
+            name = name.partition(" (")[0]  # the rate from which an added one is made
             default = network.rates.get(name)
             typical = default if isinstance(default, float) and default else 1.0
             start = starts.get(entry)
@@ -91,7 +97,7 @@ def rate_tensor(
     else:
         sets = next(tensor for tensor in tensors if tensor.ndim).shape[0]
         flat = pt.stack([x if x.ndim else pt.alloc(x, sets) for x in tensors], axis=1)
-    index = rate_layout(given, cells).index
+    index = rate_layout(given, cells).places
     if len(index) > 1:
         rows = np.arange(cells)[:, None, None] * any(tensor.ndim for tensor in tensors)
         picked = flat.ravel()[(index + rows * len(tensors)).ravel()]

@@ -54,15 +54,16 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
         return self.name
 
     def make_node(self, rng: Variable, *parameters: TensorVariable) -> Apply:
-        columns = 1 + len(self.experiment.observed) + len(self.experiment.measured)
+        observed, measured, _, covariates = self.experiment.columns.names
+        columns = 1 + len(observed) + len(measured) + len(covariates)
         value = pt.tensor(dtype="float64", shape=(None, None, columns))
         return Apply(self, [rng, *parameters], [rng.type(), value])
 
     def rows(self, template_rows: Any, max_events: Any) -> Any:
         """Return the length of a draw: room for the events, the readings, the start and the end."""
-        if not self.experiment.observed:
+        if not self.experiment.columns.observed:
             return template_rows
-        return max_events + 2 + (template_rows if self.experiment.measured else 0)
+        return max_events + 2 + (template_rows if self.experiment.columns.measured else 0)
 
     @within_memory(_SMALLER)
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
@@ -81,7 +82,7 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
         if (model := calling_model()) is None:
             return
         self.experiment.ties.check(model)
-        watched = len(self.experiment.observed)
+        watched = len(self.experiment.columns.observed)
         for rv in (rv for rv in model.observed_RVs if rv.owner.op == self):
             data = current_value(model.rvs_to_values[rv])
             if data is None or np.array_equal(data, template):
@@ -146,7 +147,7 @@ def with_density(rv: TensorVariable, density: Callable[..., TensorVariable]) -> 
 def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> TensorVariable:
     [value], experiment = values, op.experiment
     _, rates, template, _, *parameters = inputs
-    expected = (experiment.observed, experiment.measured)
+    expected = experiment.columns.names
     given = getattr(value.tag, "species", expected)
     if _describe(*given).casefold() != _describe(*expected).casefold():
         raise InputError(
@@ -173,17 +174,17 @@ def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> Te
     return LogLikelihood(planned)(rates, value, noise_table)
 
 
-def _describe(observed: tuple[str, ...], measured: tuple[str, ...]) -> str:
+def _describe(*names: tuple[str, ...]) -> str:
     """Say what a kind of record holds."""
-    parts = (("watch", observed), ("read", measured))
-    return " and ".join(f"{verb} {', '.join(names)}" for verb, names in parts if names)
+    parts = zip(("watch", "read", "hold increments of", "have the covariates"), names, strict=True)
+    return " and ".join(f"{verb} {', '.join(own)}" for verb, own in parts if own)
 
 
 @_support_point.register(ReactionProcessRV)
 def _padded_template(op: ReactionProcessRV, rv: TensorVariable, *inputs: Any) -> TensorVariable:
     template, max_events = inputs[2:4]
     steps, length = pt.arange(op.rows(inputs[2].shape[1], max_events)), template.shape[1]
-    is_reading = pt.arange(template.shape[2]) > len(op.experiment.observed)
+    is_reading = pt.arange(template.shape[2]) > len(op.experiment.columns.observed)
     padded = template[:, pt.minimum(steps, length - 1)]
     return pt.switch((steps >= length)[:, None] & is_reading, -np.inf, padded)
 
@@ -202,5 +203,5 @@ def _record_as_tensor(record: Any, name: str | None, *args: Any, **kwargs: Any) 
     """Let `pm.logp` take a record, and keep the species' names for it to check."""
     records = as_records(record)
     value = pt.constant(records.to_array(), name=name)
-    value.tag.species = (records.observed, records.measured)
+    value.tag.species = records.columns.names
     return value

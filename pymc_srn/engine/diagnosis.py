@@ -31,7 +31,7 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
     others = int(np.sum(evaluation.outcome == outcome)) - 1
     place += f" (and in {others:,} more cells)" if others else ""
     if outcome == Outcome.BAD_PROPENSITY:
-        reactions = problem.network.reactions
+        reactions = problem.network._declared.reactions
         laws = [f"'{reaction}'" for reaction in reactions if reaction.constant is None]
         raise InputError(
             f"A propensity is negative or not finite in a state that is reached by {place}. Check "
@@ -67,6 +67,14 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
             f"Every particle died at {place}, so there is no estimate, although the data may be "
             "possible. Raise particles, keep the species that drive the observed reactions, or try "
             "rates nearer the data.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    elif is_inaccurate(problem, evaluation, noisy) and problem.network._added.forcing:
+        warnings.warn(
+            f"The state space could not be widened, or the steps in time shortened, enough: the "
+            f"log-likelihood is off by about {evaluation.error.sum():.1g}. Raise max_counts or "
+            "max_states, or give the laws that read the time fewer or slower changes.",
             AccuracyWarning,
             stacklevel=4,
         )

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pymc_srn.ffsp.kinetics import Scheme
-from pymc_srn.ffsp.starts import FixedStarts, StationaryStarts
+from pymc_srn.ffsp.starts import starts_of
 from pymc_srn.network.base import columns
 from pymc_srn.network.conservation import null_space
 from pymc_srn.particles.pilot import pilot_propensities, pilot_states
@@ -31,8 +31,7 @@ def close_kept(problem: Problem, block: Block, kept: Iterable[str]) -> tuple[str
 
 def _totals(problem: Problem, block: Block) -> np.ndarray:
     """Return the combinations of a block's counts that the start and the data fix at all times."""
-    starts = StationaryStarts if problem.network.stationary and block.species else FixedStarts
-    return starts(problem, Scheme.build(problem, block, block.species)).totals
+    return starts_of(problem, Scheme.build(problem, block, block.species)).totals
 
 
 def _closure(block: Block, totals: np.ndarray, kept: set[str]) -> tuple[str, ...]:

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from pymc_srn.augmentation.start_laws import UnusableStart
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.ffsp.kernels.structures import Job, Segments
 from pymc_srn.ffsp.segments import build_population, build_segments, build_term_segments
-from pymc_srn.ffsp.widening import StateSpace
+from pymc_srn.ffsp.starts import FixedStarts
+from pymc_srn.ffsp.stepping import state_space
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver
-from pymc_srn.problem.timeline import cut, is_population, select
-from pymc_srn.states.stationary import NoStationaryDistribution
+from pymc_srn.problem.timeline import cut, select
 
 # Multiplications that make a chunk of cells worth a thread's while, and the most chunks.
 CHUNK_WORK, _MOST_CHUNKS = 4e6, 16
@@ -31,14 +32,14 @@ class ExactSolver(Solver):
         self, problem: Problem, block: Block, kept: tuple[str, ...] = (), most: int | None = None
     ) -> None:
         super().__init__(problem, block, block.species)
-        self.space, request = StateSpace(problem, block, block.species), problem.request
-        self.stationary = problem.network.stationary and bool(block.species)
-        self._population = is_population(problem.timeline)
+        self.space, request = state_space(problem, block), problem.request
+        self._is_started = type(self.space.layout.starts) is FixedStarts  # whatever the rates
+        self.needs_python = not self._is_started or self.space.layout.scheme.is_forced
         self.segments = lru_cache(maxsize=None)(self._segments)
         self._output_segments = lru_cache(maxsize=4096)(self._build_output_segments)
 
         shared = len(request.rates) == 1
-        groups = self._split(shared) if self.stationary else [range(len(problem.records))]
+        groups = [range(len(problem.records))] if self._is_started else self._split(shared)
         trials = [
             (self.segments(cells, shared, False), self._job(request, cells)) for cells in groups
         ]
@@ -51,14 +52,21 @@ class ExactSolver(Solver):
         return self._splits[shared]
 
     def _split(self, shared: bool) -> list[range]:
-        offsets = self.problem.timeline.offsets
-        if self.stationary:
+        problem, offsets = self.problem, self.problem.timeline.offsets
+        if not self._is_started:
             # Consecutive cells share a start if their first rates are the same.
-            epoch = self.problem.timeline.epoch[offsets[:-1]]
-            bounds = np.flatnonzero((np.diff(epoch, prepend=-1, append=-1) != 0) | (not shared))
+            keys = (
+                problem.timeline.end
+                if self.space.layout.scheme.is_forced
+                else problem.timeline.epoch
+            )
+            keys = 1.0 * keys[offsets[:-1]] * problem.network.stationary
+            bounds = np.flatnonzero(
+                (np.diff(keys, prepend=np.nan, append=np.nan) != 0) | (not shared)
+            )
         else:
             count = int(np.clip(self.work / CHUNK_WORK, 1, _MOST_CHUNKS))
-            count = 1 if count == 1 or (shared and self._population) else count - count % 2
+            count = 1 if count == 1 or (shared and problem.is_population) else count - count % 2
             bounds = np.unique(np.searchsorted(offsets, np.linspace(0, offsets[-1], count + 1)))
         return [range(*pair) for pair in pairwise(bounds.tolist())]
 
@@ -66,7 +74,7 @@ class ExactSolver(Solver):
         timeline, start_of = select(self.problem.timeline, cells), self.problem.start_of[cells]
         if terms:
             return build_term_segments(self.space.layout, timeline, start_of)
-        build = build_population if shared and self._population else build_segments
+        build = build_population if shared and self.problem.is_population else build_segments
         return build(self.space.layout, timeline, start_of)
 
     def _job(self, request: Request, cells: range, **asked: Any) -> Job:
@@ -81,8 +89,8 @@ class ExactSolver(Solver):
             weights = request.cotangent[cells.start : cells.stop]
             cotangent = np.bincount(segments.probe_of, weights, len(segments.multiplicity))
         job = self._job(request, cells, cotangent=cotangent, with_terms=request.terms)
-        with suppress(NoStationaryDistribution):
-            result = (answer := self.space.solve(segments, job)).evaluation(segments)
+        with suppress(UnusableStart):
+            result = (answer := self.space.solve(segments, job)).evaluation()
             if request.cotangent is not None:
                 result.rates_bar, result.noise_bar = answer.gradient(), answer.job.noise_bar
             return result
@@ -98,18 +106,19 @@ class ExactSolver(Solver):
         segments = self._output_segments(cell, times.tobytes(), smoothed)
         job = self._job(request, cells, cotangent=segments.multiplicity, outputs=len(times))
         answer = self.space.solve(segments, job)
-        result = States(answer.evaluation(segments), truncation_error=answer.error)
+        result = States(answer.evaluation(), truncation_error=answer.error + answer.step_error)
+        segments = answer.segments
         pmfs = answer.job.smoothed if smoothed else answer.job.filtered
         if result.evaluation.outcome[0]:
             return result
-        result.pmf = dict(zip(species, answer.marginals(segments, pmfs), strict=True))
+        result.pmf = answer.marginals(pmfs)
 
         rng = np.random.default_rng([request.seed, cell, *self.block.reactions[:1]])
         uniforms = rng.random((draws, len(times)))
         drawn = np.empty(uniforms.shape, dtype=np.int64)
         for draw, row in enumerate(uniforms):
             if smoothed:
-                one = job.replace(uniforms=row, judged=False, in_logs=answer.in_logs)
+                one = answer.job.replace(uniforms=row, judged=False, in_logs=answer.in_logs)
                 drawn[draw] = answer.truncation.solve(segments, one, np.inf).job.drawn
             else:
                 cumulative = pmfs.cumsum(axis=1)

@@ -23,18 +23,24 @@ from pymc_srn.problem.timeline import jump_kinds
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """The reactions that change a kept or an observed species, in the order of `Kinetics`."""
+    """The reactions that change a kept or an observed species, in the order of `Kinetics`.
+
+    The arrays go on past the `reactions`, to the doses and resets of kept species.
+    """
 
     species: tuple[str, ...]
+    shown: tuple[str, ...]  # all but the counters of increments, which have no marginals
     reactions: tuple[int, ...]
     needs: np.ndarray  # (reaction, species)
+    keeps: np.ndarray  # (reaction, species) 0 where a reset clears the count, else 1
     steps: np.ndarray  # (reaction, species)
     kind: np.ndarray  # (reaction) the block's own number for its jump, or -1
     own_kind: np.ndarray  # (kind + 1) that number for each of the timeline's kinds, then -1
     fixed: tuple[Expression, ...]  # (reaction) the factor that reads kept counts alone
     dropped: tuple[Expression, ...]  # (table) the distinct factors that read dropped species
     observed: list[int]  # the columns of observed counts that the other factors read
-    readings: dict[int, Reading]  # by column, those that the kept species determine
+    readings: dict[int, Reading]  # by column
+    is_forced: bool  # some laws read the time
     kinetics: Kinetics
 
     @classmethod
@@ -44,39 +50,49 @@ class Scheme:
         steps = network.stoichiometry[:, columns(network, kept)]
         reactions = [j for j in block.reactions if kinds[j] >= 0 or steps[j].any()]
         reactions.sort(key=lambda j: kinds[j])
-        own = np.unique([kinds[j] for j in reactions if kinds[j] >= 0]).astype(np.int64)
-        own_kind = np.full(len(changes) + 1, -1)
+        keeps, adds = (own[:, columns(network, kept)] for own in problem.resets[:2])
+        maps = np.flatnonzero(((keeps == 0) | (adds != 0)).any(axis=1))
+        kind = np.append(kinds[reactions], len(changes) + maps)
+        own, own_kind = np.unique(kind[kind >= 0]), np.full(len(changes) + len(keeps) + 1, -1)
         own_kind[own] = np.arange(len(own))
-        kind = own_kind[kinds[reactions]]
+        kind = own_kind[kind]
 
         dropped = set(block.species) - set(kept)
         parts = [_split(network.reactions[j], set(kept), dropped) for j in reactions]
-        scalars, fixed, coupled, estimated = ([part[i] for part in parts] for i in range(4))
         one = product([])
+        parts += [[one] * 4] * len(maps)
+        scalars, fixed, coupled, estimated = ([part[i] for part in parts] for i in range(4))
         tables = tuple(dict.fromkeys(factor for factor in estimated if factor != one))
         read = {name for factor in (*scalars, *coupled) for name in symbols(factor)}
+        readings = problem.readings_of(block)
+        read = read.union(*(reading.species for reading in readings.values()))
         observed = [i for i, name in enumerate(records.observed) if name in read]
-        readings = problem.readings_of(kept)
+        is_simple = [r.species <= {*kept} and not r.others for r in readings.values()]
         counts = [*kept, *(records.observed[i] for i in observed)]
         kinetics = Kinetics(
             programs=compile_programs([*scalars, *coupled], network.parameters, counts),
             coupled=np.array([factor != one for factor in coupled], np.int64),
             table=np.array([tables.index(f) if f != one else -1 for f in estimated], np.int64),
             first=np.searchsorted(kind, np.arange(len(own) + 1)),
-            noise=compile_noise([*readings.values()]),
+            hazards=len(reactions),
+            noise=compile_noise([*readings.values()], counts),
+            is_simple=np.array(is_simple, np.int64),
         )
         needs = network._needs[:, columns(network, kept)][reactions]
         return cls(
             species=kept,
+            shown=tuple(name for name in kept if name not in network._added.increments),
             reactions=tuple(reactions),
-            needs=needs,
-            steps=steps[reactions],
+            needs=np.vstack([needs, 0 * adds[maps]]),
+            keeps=np.vstack([np.ones_like(needs), keeps[maps]]),
+            steps=np.vstack([steps[reactions], adds[maps]]),
             kind=kind,
             own_kind=own_kind,
             fixed=tuple(fixed),
             dropped=tables,
             observed=observed,
             readings=readings,
+            is_forced=bool(problem.clock(block)),
             kinetics=kinetics,
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_srn.ffsp.kernels.passes import FACE_BITS
 from pymc_srn.ffsp.kernels.structures import Lattice
 from pymc_srn.ffsp.kinetics import Scheme
-from pymc_srn.ffsp.starts import FixedStarts, StartPmf, StationaryStarts
+from pymc_srn.ffsp.starts import StartPmf, Starts, StationaryStarts, starts_of
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import evaluate
 from pymc_srn.problem.problem import Problem
@@ -20,9 +20,7 @@ from pymc_srn.states.boxes import UNBOUNDED, Box, StateIndex, reachable, row_key
 class Subspaces:
     """The values that the records give to the totals which the hidden reactions conserve."""
 
-    def __init__(
-        self, problem: Problem, scheme: Scheme, starts: FixedStarts | StationaryStarts
-    ) -> None:
+    def __init__(self, problem: Problem, scheme: Scheme, starts: Starts) -> None:
         self._own_kind = scheme.own_kind
         causes = scheme.kinetics.first[:-1]
         self._shift = np.append(row_keys(scheme.steps[causes] @ starts.totals.T), 0)
@@ -58,14 +56,13 @@ class Layout:
     """Everything that a block's lattices share."""
 
     scheme: Scheme
-    starts: FixedStarts | StationaryStarts
+    starts: Starts
     subspaces: Subspaces
     ceilings: np.ndarray  # (total, 1 + species) what kept species can hold of a conserved total
 
     @classmethod
     def build(cls, problem: Problem, scheme: Scheme) -> Layout:
-        stationary = problem.network.stationary and scheme.species
-        starts = (StationaryStarts if stationary else FixedStarts)(problem, scheme)
+        starts = starts_of(problem, scheme)
         return cls(scheme, starts, Subspaces(problem, scheme, starts), _ceilings(problem, scheme))
 
     def reaching(self, box: Box) -> Layout:
@@ -91,6 +88,7 @@ class Layout:
             scheme.steps,
             box,
             min(most * len(subspaces), most_in_all),
+            keeps=scheme.keeps,
             next_subspace=subspaces.after,
             totals=self.ceilings,
         )
@@ -101,11 +99,11 @@ class Layout:
         if np.diff(first).max() > most:
             return None
 
-        factor = np.zeros((len(scheme.reactions), len(rows)))
+        factor = np.zeros((len(scheme.steps), len(rows)))
         target, face = np.full(factor.shape, -1), np.full(factor.shape, -1)
         values = dict(zip(scheme.species, counts.T, strict=True))
         for j, step in enumerate(scheme.steps):
-            ahead = np.column_stack([subspaces.after[subspace, j], counts + step])
+            ahead = np.column_stack([subspaces.after[subspace, j], counts * scheme.keeps[j] + step])
             fires = (counts >= scheme.needs[j]).all(axis=1)
             fires &= (ahead[:, 1:] @ self.ceilings[:, 1:].T <= self.ceilings[:, 0]).all(axis=1)
             factor[j] = np.where(fires, evaluate(scheme.fixed[j], values), 0.0)
@@ -123,11 +121,13 @@ class Layout:
                 rim[index.find(states[_on_edge(pmf.counts, side)])] = side
         faces = {int(side) % FACE_BITS for side in passed.union(np.unique(face)) if side >= 0}
         bands, first_band = _bands(target[scheme.kind < 0], subspace, first)
-        measured = [evaluate(reading.value, values) for reading in scheme.readings.values()]
+        measured = np.zeros((len(scheme.readings), len(rows)))
+        for column in np.flatnonzero(scheme.kinetics.is_simple):
+            measured[column] = evaluate([*scheme.readings.values()][column].value, values)
         lattice = Lattice(
             first=first,
             counts=np.ascontiguousarray(counts, dtype=float),
-            measured=np.array(measured, dtype=float).reshape(len(measured), len(rows)),
+            measured=measured,
             factor=factor,
             target=target,
             face=face,
@@ -175,7 +175,7 @@ def _ceilings(problem: Problem, scheme: Scheme) -> np.ndarray:
             for start in problem.starts
             for _, s in start
         ]
-        if np.isfinite(max(totals)):
+        if np.isfinite(max(totals)) and not (problem.resets.adds @ weights).any():
             rows.append([max(totals), *weights[columns(network, scheme.species)]])
     return np.array(rows, dtype=np.int64).reshape(len(rows), 1 + len(scheme.species))
 

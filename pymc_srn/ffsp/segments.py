@@ -30,7 +30,8 @@ def build_segments(
     blocking = last | (jump >= 0) | (context != np.roll(context, -1))
     jumps: np.ndarray
     kept, duration, jumps = np.arange(len(jump)), timeline.duration, np.ones(len(jump))
-    if merge and not scheme.species and (timeline.output < 0).all():
+    in_order = scheme.species or scheme.readings or scheme.is_forced
+    if merge and not in_order and (timeline.output < 0).all():
         # With one state the order is immaterial: only time and jumps in each context count.
         cell = np.cumsum(last) - last
         keys = row_keys(np.column_stack([cell, context, jump, last]))
@@ -57,6 +58,7 @@ def build_segments(
         probe=probe,
         output=timeline.output[kept],
         multiplicity=np.ones(probed.sum()),
+        end=timeline.end[kept],
         probe_of=probe[ends],
         row=timeline.row[kept],
         **contexts,
@@ -86,7 +88,9 @@ def build_population(layout: Layout, timeline: Timeline, start_of: np.ndarray) -
     read = np.flatnonzero((reading >= 0).any(axis=1))
     chosen[np.searchsorted(timeline.offsets, read, side="right") - 1] = read
     moment = np.unique(timeline.end, return_inverse=True)[1]
-    rows = np.column_stack([moment, reading])
+    rank = np.where(timeline.jump >= 0, 1, 2)  # at one time: the start, an event, and readings
+    rank[timeline.offsets[:-1]] = 0
+    rows = np.column_stack([3 * moment + rank, reading])
     _, kept, segment_of = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     probed, probe_of, cells = np.unique(segment_of[chosen], return_inverse=True, return_counts=True)
     probe, nothing = np.full(len(kept), -1), np.full(len(kept), -1)
@@ -96,12 +100,13 @@ def build_population(layout: Layout, timeline: Timeline, start_of: np.ndarray) -
         start=start_of[:1].copy(),
         duration=np.diff(timeline.end[kept], prepend=timeline.end[0]),
         context=context[kept],
-        jump=nothing,
+        jump=layout.scheme.own_kind[timeline.jump[kept]],
         jumps=np.ones(len(kept)),
         reading=np.ascontiguousarray(reading[kept]),
         probe=probe,
         output=nothing,
         multiplicity=cells.astype(float),
+        end=timeline.end[kept],
         probe_of=probe_of,
         row=timeline.row[kept],
         row_of=timeline.row[chosen],

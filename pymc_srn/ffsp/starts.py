@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_srn.augmentation.start_laws import WEIGHT, RateLaw, at_rates, depends_on_rates
 from pymc_srn.errors import InputError
 from pymc_srn.ffsp.kinetics import Scheme
+from pymc_srn.network.base import Start, State
 from pymc_srn.network.conservation import null_space
 from pymc_srn.problem.problem import Problem
 from pymc_srn.states import stationary
@@ -23,6 +25,10 @@ class StartPmf(NamedTuple):
     counts: np.ndarray  # (state, species)
     log_mass: np.ndarray  # (state)
     beyond: np.ndarray  # (face) the log mass past it
+
+
+# From the adjoint of each start's log masses to the gradient by the rates.
+Pullback = Callable[[list[np.ndarray]], np.ndarray]
 
 
 class FixedStarts:
@@ -39,16 +45,20 @@ class FixedStarts:
     """
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
-        self._mixtures = [
-            [(weight, [state[name] for name in scheme.species]) for weight, state in start]
-            for start in problem.starts
-        ]
+        self._species, self._planned = scheme.species, self._at_planning(problem, scheme)
         size = len(scheme.species)
-        ranges = [np.array([_span(state) for _, state in mixture]) for mixture in self._mixtures]
+        ranges = [
+            np.array(
+                [[_span(s[name]) for name in scheme.species] for _, s in start], dtype=np.int64
+            )
+            for start in self._planned
+        ]
         ranges = [span.reshape(len(span), size, 2) for span in ranges]
         self.extremes = np.concatenate([span[..., end] for span in ranges for end in (0, 1)])
-        random = np.any([(span[..., 0] != span[..., 1]).any(axis=0) for span in ranges], axis=0)
-        free = [np.eye(size, dtype=np.int64)[random], scheme.steps[scheme.kind < 0]]
+        states = [state for start in self._planned for _, state in start]
+        random = [any(not isinstance(s[name], int) for s in states) for name in scheme.species]
+        unknown = np.array(random, dtype=bool) | ~scheme.keeps.all(axis=0)
+        free = [np.eye(size, dtype=np.int64)[unknown], scheme.steps[scheme.kind < 0]]
         free += [span[1:, :, 0] - span[0, :, 0] for span in ranges]
         free += [
             (scheme.steps[a] - scheme.steps[b])[None]
@@ -58,33 +68,81 @@ class FixedStarts:
         self.totals = null_space(np.concatenate(free)) if size else np.zeros((0, 0), np.int64)
         self.first_totals = np.array([self.totals @ span[0, :, 0] for span in ranges])
 
+    def _at_planning(self, problem: Problem, scheme: Scheme) -> list[Start]:
+        return problem.starts
+
     def within(self, box: Box, limit: int) -> list[StartPmf] | None:
         """Return the laws within a box, or None past the limit."""
         pmfs = []
-        for mixture in self._mixtures:
-            rows, masses, beyond = [], [], np.full(len(box.widths), -np.inf)
-            for weight, state in mixture:
-                counts, mass = np.zeros((1, 0), np.int64), np.log([weight])
-                for index, count in enumerate(state):
-                    least, most = (count, count) if isinstance(count, int) else count.support()
-                    low, high = int(max(least, box.low[index])), int(min(most, box.high[index]))
-                    if (high - low + 1) * len(mass) > limit:
-                        return None
-                    values = np.arange(low, high + 1)
-                    own, tails = np.zeros(len(values)), np.zeros(2)
-                    if not isinstance(count, int):
-                        own, tails = _log_masses(count, values, low, high)
-                    tails = np.where([least < low, most > high], np.log(weight) + tails, -np.inf)
-                    sides = slice(2 * index, 2 * index + 2)
-                    beyond[sides] = np.logaddexp(beyond[sides], tails)
-                    counts = np.column_stack(
-                        [counts.repeat(len(values), axis=0), np.tile(values, len(counts))]
-                    )
-                    mass = np.add.outer(mass, own).ravel()
-                rows.append(counts)
-                masses.append(mass)
-            pmfs.append(StartPmf(np.concatenate(rows), np.concatenate(masses), beyond))
+        for start in self._planned:
+            parts = [self._part(state, box, limit) for _, state in start]
+            if None in parts:
+                return None
+            pmfs.append(_mixed(start, parts))
         return pmfs
+
+    def _part(self, state: State, box: Box, limit: float) -> Any:
+        """Return the `StartPmf` of one state of a mixture, or None past the limit."""
+        counts, mass = np.zeros((1, 0), np.int64), np.zeros(1)
+        beyond = np.full((len(self._species), 2), -np.inf)
+        for index, count in enumerate(state[name] for name in self._species):
+            least, most = (count, count) if isinstance(count, int) else count.support()
+            low, high = int(max(least, box.low[index])), int(min(most, box.high[index]))
+            if (high - low + 1) * len(mass) > limit:
+                return None
+            values = np.arange(low, high + 1)
+            own, tails = np.zeros(len(values)), np.zeros(2)
+            if not isinstance(count, int):
+                own, tails = _log_masses(count, values, low, high)
+            beyond[index] = np.where([least < low, most > high], tails, -np.inf)
+            counts = np.column_stack([counts.repeat(len(values), 0), np.tile(values, len(counts))])
+            mass = np.add.outer(mass, own).ravel()
+        return StartPmf(counts, mass, beyond.ravel())
+
+
+class InferredStarts(FixedStarts):
+    """Mixtures whose laws or weights depend on the rates."""
+
+    def _at_planning(self, problem: Problem, scheme: Scheme) -> list[Start]:
+        self._starts, cells = problem.starts, np.unique(problem.start_of, return_index=True)[1]
+        rates = (problem.request.rates_of(cell)[0] for cell in cells)
+        return list(map(at_rates, problem.starts, rates))
+
+    def at(self, rates: np.ndarray, box: Box, used: np.ndarray) -> tuple[list[StartPmf], Pullback]:
+        """Return the laws at some rates. Those that are not ``used`` may be left empty."""
+        nothing = np.zeros((0, len(box.low)), np.int64), np.zeros(0), np.zeros(0)
+        pmfs, found = [StartPmf(*nothing)] * len(self._starts), {}
+        for index in np.unique(used):
+            start = at_rates(self._starts[index], rates)
+            parts = [self._part(state, box, np.inf) for _, state in start]
+            pmfs[index], found[index] = _mixed(start, parts), (start, parts)
+
+        def pullback(adjoints: list[np.ndarray]) -> np.ndarray:
+            gradient = np.zeros(len(rates))
+            for index, (start, parts) in found.items():
+                bars = np.split(adjoints[index], np.cumsum([len(p.counts) for p in parts])[:-1])
+                for (_, state), (weight, _), part, bar in zip(
+                    self._starts[index], start, parts, bars, strict=True
+                ):
+                    for name, counts in zip(self._species, part.counts.T, strict=True):
+                        if isinstance(state[name], RateLaw):
+                            gradient += state[name].gradient(rates, counts, bar)
+                    if WEIGHT in state and weight:
+                        share = bar.sum() - weight * adjoints[index].sum()
+                        gradient[state[WEIGHT]] += share / rates[state[WEIGHT]]
+            return gradient
+
+        return pmfs, pullback
+
+
+@np.errstate(divide="ignore")
+def _mixed(start: Start, parts: list[StartPmf]) -> StartPmf:
+    pairs = list(zip(np.log([weight for weight, _ in start]), parts, strict=True))
+    return StartPmf(
+        np.concatenate([part.counts for part in parts]),
+        np.concatenate([weight + part.log_mass for weight, part in pairs]),
+        np.logaddexp.reduce([max(weight, -1e9) + part.beyond for weight, part in pairs]),
+    )
 
 
 @np.errstate(divide="ignore")
@@ -94,11 +152,8 @@ def _log_masses(pmf: Any, values: np.ndarray, low: int, high: int) -> tuple[np.n
     return pmf.logpmf(values), np.maximum(tails, -1e9)
 
 
-def _span(state: list) -> list[tuple[int, int]]:
-    return [
-        (count, count) if isinstance(count, int) else (int(count.ppf(1e-12)), int(count.isf(1e-12)))
-        for count in state
-    ]
+def _span(count: Any) -> tuple[int, int]:
+    return (count, count) if isinstance(count, int) else (count.ppf(1e-12), count.isf(1e-12))
 
 
 class StationaryStarts:
@@ -127,7 +182,9 @@ class StationaryStarts:
         self.extremes = self._counts(space.counts[nearest])
 
         seen = [names.index(name) for name in observed if name in names]
-        totals = null_space(steps[:, self._columns + seen])
+        cleared = np.eye(len(self._columns + seen), dtype=np.int64)[: len(self._inside)]
+        cleared = cleared[~scheme.keeps[:, self._inside].all(axis=0)]
+        totals = null_space(np.vstack([steps[:, self._columns + seen], cleared]))
         self.totals = np.zeros((len(totals), len(declared)), dtype=np.int64)
         self.totals[:, self._inside] = totals[:, : len(self._inside)]
         shifts = [[origin[i] - counts[names[i]] for i in seen] for counts in self._seen]
@@ -153,10 +210,8 @@ class StationaryStarts:
         wider._cover = stationary.beyond(corner, self._cover)
         return wider
 
-    def at(
-        self, rates: np.ndarray, box: Box
-    ) -> tuple[list[StartPmf], Callable[[list[np.ndarray]], np.ndarray]]:
-        """Return the laws, and the function from their adjoints to the gradient by the rates."""
+    def at(self, rates: np.ndarray, box: Box, used: np.ndarray) -> tuple[list[StartPmf], Pullback]:
+        """Return the laws at some rates. Those that are not ``used`` may be left empty."""
         pmf = stationary.stationary_distribution(
             self._network, rates, self._seen, self._tol, self._cover
         )
@@ -182,3 +237,14 @@ class StationaryStarts:
         counts = np.tile(self._declared, (len(joint), 1))
         counts[:, self._inside] = joint[:, self._columns]
         return counts
+
+
+Starts = FixedStarts | StationaryStarts
+
+
+def starts_of(problem: Problem, scheme: Scheme) -> Starts:
+    """Return the starts of the species that a scheme keeps."""
+    if problem.network.stationary and scheme.species:
+        return StationaryStarts(problem, scheme)
+    is_inferred = depends_on_rates(problem.network._start, scheme.species)
+    return (InferredStarts if is_inferred else FixedStarts)(problem, scheme)

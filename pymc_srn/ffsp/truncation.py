@@ -17,7 +17,7 @@ from pymc_srn.ffsp.kernels.log_ffsp import solve_in_logs
 from pymc_srn.ffsp.kernels.passes import VANISHED, faces_to_widen, judge
 from pymc_srn.ffsp.kernels.structures import NEGLIGIBLE, Job, Lattice, Node, Segments
 from pymc_srn.ffsp.lattice import Layout
-from pymc_srn.ffsp.starts import StationaryStarts
+from pymc_srn.ffsp.starts import InferredStarts, StationaryStarts
 from pymc_srn.problem.requests import IMPOSSIBLE, Evaluation
 from pymc_srn.states.boxes import Box, StateIndex
 
@@ -29,26 +29,28 @@ class Answer:
     """A finished job, with the truncation that it ran on and the verdict on that truncation."""
 
     truncation: Truncation
+    segments: Segments  # those that it ran on, which may be steps of those asked for
     job: Job
     verdict: int
     in_logs: bool = False
-    through_start: Callable[[Job], np.ndarray] | None = None
+    to_rates: Callable[[], np.ndarray] | None = None  # if the job's gradient is not all of it
+    step_error: float = 0.0  # of the steps in time, where it exceeds its target
 
     def gradient(self) -> np.ndarray:
-        """Return the gradient by the rates, with what comes through a stationary start."""
-        return self.job.rates_bar + (self.through_start(self.job) if self.through_start else 0.0)
+        """Return the gradient by the rates, with what comes through the start."""
+        return self.to_rates() if self.to_rates else self.job.rates_bar
 
     @property
     def error(self) -> float:
         """The estimated truncation error of the log-likelihood."""
         return float(self.job.errors.sum())
 
-    def evaluation(self, segments: Segments) -> Evaluation:
+    def evaluation(self) -> Evaluation:
         """Read the cells' results off the probes."""
-        job, probe = self.job, segments.probe_of
+        job, segments, probe = self.job, self.segments, self.segments.probe_of
         outcome, loglik = job.outcome[probe, 0], job.loglik[probe]
         failed = segments.row[job.outcome[probe, 1]] if segments.row_of is None else segments.row_of
-        error = self.error / len(probe) if self.verdict else 0.0
+        error = (self.step_error + (self.error if self.verdict else 0.0)) / len(probe)
         result = Evaluation(
             loglik, np.full(len(probe), error), outcome, np.where(outcome, failed, -1)
         )
@@ -63,18 +65,18 @@ class Answer:
             )
         return result
 
-    def marginals(self, segments: Segments, pmfs: np.ndarray) -> list[np.ndarray]:
+    def marginals(self, pmfs: np.ndarray) -> dict[str, np.ndarray]:
         """Sum ``job.filtered`` or ``job.smoothed`` into ``(output, count)`` for each species."""
-        lattice = self.truncation.lattice
+        lattice, segments = self.truncation.lattice, self.segments
         states = lattice.states(segments.subspaces[segments.output >= 0])
-        result = []
-        for counts in lattice.counts.T.astype(np.int64):
+        result, scheme = {}, self.truncation.layout.scheme
+        for name in scheme.shown:
+            counts = lattice.counts[:, scheme.species.index(name)].astype(np.int64)
             width = counts.max() + 1
             check_size(width * len(pmfs), "A law with a place for every count", _FEWER)
             bins = counts[states] + width * np.arange(len(pmfs))[:, None]
-            result.append(
-                np.bincount(bins.ravel(), pmfs.ravel(), width * len(pmfs)).reshape(-1, width)
-            )
+            sums = np.bincount(bins.ravel(), pmfs.ravel(), width * len(pmfs))
+            result[name] = sums.reshape(-1, width)
         return result
 
 
@@ -100,9 +102,9 @@ class Truncation:
     def solve(self, segments: Segments, job: Job, budget: float) -> Answer:
         """Run the kernel; ``budget`` bounds the multiplications of one pass."""
         start, pullback = EMPTY, None
-        if isinstance(self.layout.starts, StationaryStarts):
+        if isinstance(self.layout.starts, InferredStarts | StationaryStarts):
             epoch = segments.epoch[segments.context[0]]  # all the runs share their first rates
-            starts, pullback = self.layout.starts.at(job.rates[0, epoch], self.box)
+            starts, pullback = self.layout.starts.at(job.rates[0, epoch], self.box, segments.start)
             start, places = self.layout.lay(starts, self.index, self.lattice.first)
         tables = job.tabulate(self.lattice, self.index) if job.tabulate else EMPTY
         job = job.replace(budget=budget, start=start, tables=tables)
@@ -115,13 +117,22 @@ class Truncation:
         if pullback is None:
             return answer
 
-        def through_start(done: Job) -> np.ndarray:
-            rates_bar = np.zeros(done.rates_bar.shape)
-            adjoints = [row[at] for row, at in zip(done.start_bar, places, strict=True)]
-            rates_bar[0, epoch] = pullback(adjoints)
+        done = answer.job
+
+        @np.errstate(invalid="ignore")
+        def through_start() -> np.ndarray:
+            # The states of a mixture may share a place, and then share its adjoint.
+            adjoints = [
+                bar[at] * np.nan_to_num(np.exp(pmf.log_mass - log_mass[at]))
+                for bar, log_mass, pmf, at in zip(
+                    done.start_bar, start[0], starts, places, strict=True
+                )
+            ]
+            rates_bar = done.rates_bar.copy()
+            rates_bar[0, epoch] += pullback(adjoints)
             return rates_bar
 
-        return replace(answer, through_start=through_start)
+        return replace(answer, to_rates=through_start)
 
     def _judge(self, segments: Segments, job: Job) -> Answer:
         job = self._with_results(segments, job)
@@ -130,7 +141,7 @@ class Truncation:
             resume()
         if verdict < 0:
             raise InputError(f"No memory for an FFSP on {self.size:,} states. Lower max_states.")
-        return Answer(self, job, verdict)
+        return Answer(self, segments, job, verdict)
 
     def _recover(self, segments: Segments, job: Job, plain: Answer | None) -> Answer:
         """Find out where the mass that vanished is truly 0, and solve in logs if any is not."""
@@ -153,12 +164,12 @@ class Truncation:
             plain.job.outcome[:] = empty
             return replace(plain, verdict=plain.verdict & ~VANISHED)
         if not judged:
-            return Answer(self, run(False), 0, in_logs=True)
+            return Answer(self, segments, run(False), 0, in_logs=True)
         done = run(True, cotangent=segments.multiplicity)
         verdict = faces_to_widen(done.errors, job.tol)
         if not (verdict or (done.outcome[:, 0] > IMPOSSIBLE).any()):
             done = run(False).replace(errors=done.errors)
-        return Answer(self, done, verdict, in_logs=True)
+        return Answer(self, segments, done, verdict, in_logs=True)
 
     def _with_results(self, segments: Segments, job: Job) -> Job:
         check_size(4 * job.outputs * self.size, "The states at all these times", _FEWER)

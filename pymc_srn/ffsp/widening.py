@@ -14,20 +14,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_srn.augmentation.start_laws import UnusableStart
 from pymc_srn.errors import InputError
 from pymc_srn.ffsp.kernels.passes import FACE_BITS, SEVERE, VANISHED
 from pymc_srn.ffsp.kernels.structures import Job, Segments
 from pymc_srn.ffsp.kinetics import Scheme
 from pymc_srn.ffsp.lattice import Layout
 from pymc_srn.ffsp.truncation import Answer, Truncation
-from pymc_srn.network.base import columns
+from pymc_srn.network.base import columns, driving_species
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.feasibility import witness
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import IMPOSSIBLE, TOO_COSTLY, UNREACHED
-from pymc_srn.states.attractors import attractors, driving_species
+from pymc_srn.states.attractors import attractors
 from pymc_srn.states.boxes import GROSS, UNBOUNDED, Box, widening
-from pymc_srn.states.stationary import NoStationaryDistribution
 
 # A block whose reachable states are this few is not truncated, which spares judging the edge.
 _WHOLE = 256
@@ -63,9 +63,11 @@ class StateSpace:
         self._caps = np.array(
             [problem.options.max_counts.get(n, UNBOUNDED) for n in kept], np.int64
         )
-        needed = self.layout.starts.extremes
-        for column, name in enumerate(problem.records.measured):
-            if name in kept and name not in problem.records.noise:
+        needed, scheme = self.layout.starts.extremes, self.layout.scheme
+        maps = slice(len(scheme.reactions), None)
+        needed = np.vstack([needed, needed[0] * scheme.keeps[maps] + scheme.steps[maps]])
+        for column, reading in scheme.readings.items():
+            if reading.noise is None and (name := getattr(reading.value, "name", "")) in kept:
                 largest = int(np.nanmax(problem.records.readings[:, column], initial=0))
                 if largest > self._caps[kept.index(name)]:
                     raise InputError(
@@ -201,7 +203,7 @@ class StateSpace:
             if wider := self._truncation(box, limit):
                 far.append((wider, max(30 * self.work, 100 * _LOOK_WORK)))
         for wider, allowed in far:
-            with suppress(TooLarge, NoStationaryDistribution):
+            with suppress(TooLarge, UnusableStart):
                 if wider.box != current.box and self._try(wider, trials, allowed).loglik > bar:
                     return wider
         return None
@@ -211,7 +213,8 @@ class StateSpace:
         network, kept = self._problem.network, self.layout.scheme.species
         driving, boxes = driving_species(network), []
         read = [index for index, name in enumerate(kept) if name in driving]
-        for point in np.unique(rates[0], axis=0)[:8]:
+        points = np.unique(rates[0], axis=0)
+        for point in points[:: -(-len(points) // 8)]:
             for mode in attractors(network, point):
                 centre = np.array([box.low])
                 centre[0, read] = [round(mode[driving.index(kept[index])]) for index in read]

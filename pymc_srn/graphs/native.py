@@ -113,7 +113,7 @@ class Evaluator:
     def _compile(self, likelihood: Likelihood, asked: Call, shapes: np.ndarray) -> Compiled | None:
         options, shared = likelihood.problem.options, len(asked.rates) == 1
         solvers = likelihood.part(self._part)
-        exact = [s for s in solvers if isinstance(s, ExactSolver) and not s.stationary]
+        exact = [s for s in solvers if isinstance(s, ExactSolver) and not s.needs_python]
         if len(exact) < len(solvers) or options.client:
             return None
         pairs = [(solver, cells) for solver in exact for cells in solver.chunks(shared)]

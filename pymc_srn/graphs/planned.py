@@ -48,7 +48,7 @@ class PlannedLikelihood:
                 value = self.value
             else:
                 value = value.copy()
-                records = Records.from_array(value, like.observed, like.measured, like.noise)
+                records = Records.from_array(value, *like.columns)
                 if len(rates.values) != len(value):
                     rates = replace(rates, values=rates.values[:1])
                 records = replace(records, single=len(records) == 1)

@@ -11,15 +11,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph import Apply, Constant, Variable, ancestors, clone_replace
-from pytensor.tensor.extra_ops import Unique
-
-
-class Distinct(Unique):
-    """The sorted distinct values of data. No gradient passes, as `Model.debug` would ask one to."""
-
-    def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[False]]
+from pytensor.graph import Constant, Variable, ancestors, clone_replace
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Any]]:
@@ -52,6 +44,21 @@ def current_value(variable: Variable) -> np.ndarray | None:
     if isinstance(variable, SharedVariable):
         return variable.get_value()
     return interpret([], [variable])()[0] if is_data(variable) else None
+
+
+def example_values(variables: Sequence[Variable]) -> list[Any]:
+    """Return the `initial_values`, where any input that has no value is taken as a half, or 1."""
+    guesses = {
+        v: pt.constant(
+            np.full([n or 1 for n in v.type.shape], 0.5 if "float" in v.dtype else 1, v.dtype)
+        )
+        for v in ancestors(variables)
+        if is_symbol(v) and isinstance(v, pt.TensorVariable)
+    }
+    if guesses:
+        guesses = {v: v.type.filter_variable(guess) for v, guess in guesses.items()}
+        variables = clone_replace([v.copy() for v in variables], guesses)
+    return initial_values(variables)
 
 
 def initial_values(variables: Sequence[Variable]) -> list[np.ndarray | None]:

@@ -59,13 +59,14 @@ def evaluate(programs: Programs, program: int, rates: Span, counts: Span, values
         elif op == LOOK_UP:
             result = rates[int(values[a])]
         else:
-            result = _apply(op, values[a], values[code[2]])
+            result = apply(op, values[a], values[code[2]])
         values[i] = result
     return result
 
 
 @subroutine
-def _apply(op: int, x: float, y: float) -> float:
+def apply(op: int, x: float, y: float) -> float:
+    """Do an operation on one or two numbers."""
     if op == ADD:
         return x + y
     if op == SUB:

@@ -8,6 +8,8 @@ from pymc_srn.compiled.jit import kernel
 from pymc_srn.compiled.spans import Floats, Floats2
 from pymc_srn.laws.interpreter import (
     COUNT,
+    LOOK_UP,
+    MIN,
     NUMBER,
     OPERATIONS,
     RATE,
@@ -28,18 +30,20 @@ def compile_programs(
     code: list[tuple[int, ...]] = []
     numbers: list[float] = []
 
-    def emit(node: Expression) -> int:
+    def emit(node: Expression, done: dict[int, int]) -> int:
+        if id(node) in done:
+            return done[id(node)]
         if isinstance(node, Number):
             code.append((NUMBER, len(numbers), 0, 0))
             numbers.append(node.value)
         elif isinstance(node, Symbol):
             code.append((*loads[node.name], 0, 0))
         else:
-            slots = [emit(argument) for argument in node.args]
+            slots = [emit(argument, done) for argument in node.args]
             code.append((OPERATIONS.index(node.op), *(slots * 3)[:3]))
-        return len(code) - 1
+        return done.setdefault(id(node), len(code) - 1)
 
-    start = [0, *(emit(expression) + 1 for expression in expressions)]
+    start = [0, *(emit(expression, {}) + 1 for expression in expressions)]
     return Programs(
         np.array(code, dtype=np.int64).reshape(-1, 4),
         np.array(numbers, dtype=float),
@@ -57,6 +61,13 @@ def join_programs(parts: Sequence[Programs]) -> Programs:
         numbers.append(part.numbers)
         start.append(start[-1] + len(part.code))
     return Programs(np.concatenate(code), np.concatenate(numbers), np.array(start))
+
+
+def look_up(width: int) -> Programs:
+    """Return the program that gives the rate whose index is the count, or else the last rate."""
+    code = [(RATE, width - 1), (COUNT, 0), (NUMBER, 0), (MIN, 1, 2), (LOOK_UP, 3)]
+    instructions = np.array([(*instruction, 0, 0)[:4] for instruction in code])
+    return Programs(instructions, np.array([width - 1.0]), np.array([0, len(code)]))
 
 
 def inputs_read(programs: Programs) -> int:

@@ -1,6 +1,6 @@
-"""What a reading is, for every solver: a function of the counts, seen through some noise.
+"""What a reading is, for every solver: functions of the counts, seen through some noise.
 
-A solver works out the true value in its own states, and `log_density` does the rest. A reading
+The first function is the true value, and any others are further arguments of the noise. A reading
 without noise is given as its value, and one with noise as its row of the noise table.
 """
 
@@ -13,8 +13,8 @@ import numpy as np
 from pymc_srn.compiled.jit import inlined
 from pymc_srn.compiled.spans import Floats2, Ints, Span, at
 from pymc_srn.compiled.structs import Struct
-from pymc_srn.laws.interpreter import Programs, evaluate
-from pymc_srn.laws.programs import join_programs
+from pymc_srn.laws.interpreter import Programs, evaluate, scratch_size
+from pymc_srn.laws.programs import compile_programs, join_programs
 from pymc_srn.network.expression import Expression, symbols
 
 
@@ -24,12 +24,13 @@ class Reading:
 
     name: str
     value: Expression  # of the counts
-    noise: Programs | None  # the log density, from a row of the table and the true value
+    noise: Programs | None  # the log density, from a row of the table and the arguments
+    others: tuple[Expression, ...] = ()  # the arguments after the true value
 
     @property
     def species(self) -> frozenset[str]:
-        """Those that the value depends on, which one solver must hold together."""
-        return frozenset(symbols(self.value))
+        """Those that the arguments depend on, which one solver must hold together."""
+        return frozenset(name for law in (self.value, *self.others) for name in symbols(law))
 
 
 class Noise(Struct):
@@ -37,20 +38,39 @@ class Noise(Struct):
 
     programs: Programs
     program: Ints  # (column) or -1 if it is read exactly
+    arguments: Programs  # of the counts
+    first: Ints  # (column + 1) its first argument
 
 
-def compile_noise(readings: Sequence[Reading]) -> Noise:
-    """Gather the noise of some columns for the kernels."""
+def compile_noise(readings: Sequence[Reading], species: Sequence[str]) -> Noise:
+    """Gather some columns for kernels that hold the counts in the order of ``species``."""
     noisy = np.array([reading.noise is not None for reading in readings], dtype=bool)
     programs = join_programs([reading.noise for reading in readings if reading.noise is not None])
-    return Noise(programs, np.where(noisy, np.cumsum(noisy) - 1, -1))
+    laws = [law for reading in readings for law in (reading.value, *reading.others)]
+    first = np.cumsum([0, *(1 + len(reading.others) for reading in readings)])
+    arguments = compile_programs(laws, (), species)
+    return Noise(programs, np.where(noisy, np.cumsum(noisy) - 1, -1), arguments, first)
+
+
+@inlined
+def scratch_for(noise: Noise) -> int:
+    """Count the slots that will do for the interpreter, or for any column's arguments."""
+    return max(scratch_size(noise.programs), scratch_size(noise.arguments), 1)
+
+
+@inlined
+def find_arguments(noise: Noise, column: int, counts: Span, true: Span, scratch: Span) -> None:
+    """Write a column's true value, and then its other arguments, to ``true``."""
+    first = noise.first[column]
+    for index in range(noise.first[column + 1] - first):
+        true[index] = evaluate(noise.arguments, first + index, counts, counts, scratch)
 
 
 @inlined
 def log_density(
     noise: Noise, column: int, reading: int, table: Floats2, true: Span, scratch: Span
 ) -> float:
-    """Return the log density of a reading whose true value is ``true[0]``."""
+    """Return the log density of a reading whose arguments are in ``true``."""
     if noise.program[column] < 0:
         return 0.0 if true[0] == reading else -math.inf
     inputs = at(table, reading * table.shape[1])

@@ -1,19 +1,34 @@
 """What a network holds, for the modules that `Network` itself builds on."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pymc_srn.network.conservation import conserved_totals
-from pymc_srn.network.expression import Expression
+from pymc_srn.network.expression import Expression, symbols
 from pymc_srn.network.reaction import Event, Reaction
 
 # A count is an int or a frozen discrete law of scipy.stats; laws in one state are independent.
 State = Mapping[str, Any]
 Start = tuple[tuple[float, State], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Additions:
+    """What `pymc_srn.augmentation` has done to a network; by default, nothing."""
+
+    declared: Any = None  # the network as its user wrote it
+    uncounted: Any = None  # the network before it got the species that count
+    sums: Mapping[str, Expression] = field(default_factory=dict)  # that are watched, as species
+    # For each column that is read: the true value, and the other counts that its noise takes.
+    readings: Mapping[str, tuple[Expression, ...]] = field(default_factory=dict)
+    increments: Mapping[str, int] = field(default_factory=dict)  # each goes back to this when read
+    states: tuple[str, ...] = ()  # the species among which a panel's individual moves
+    first_states: Mapping[float, str] = field(default_factory=dict)  # by their codes
+    forcing: tuple[tuple[Expression, ...], ...] = ()  # each reaction's functions of time
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -30,11 +45,12 @@ class BaseNetwork:
     time: str | None
     _start: Start
     _events: tuple[Event, ...]
+    _added: ClassVar[Additions] = Additions()
 
     @property
-    def _declared(self) -> "BaseNetwork":
+    def _declared(self) -> Any:
         """The network as its user wrote it, whose species and rates come first in this one."""
-        return self
+        return self._added.declared or self
 
     @cached_property
     def _needs(self) -> np.ndarray:
@@ -65,3 +81,10 @@ def columns(network: BaseNetwork, names: Iterable[str]) -> list[int]:
     """Return the positions of species in the network's arrays."""
     index = {name: position for position, name in enumerate(network.species)}
     return [index[name] for name in names]
+
+
+def driving_species(network: BaseNetwork) -> tuple[str, ...]:
+    """Return the species that propensities read, and the watched sums of such species."""
+    read = {name for r in network.reactions for name in (*r.reactants, *symbols(r.law))}
+    read |= {name for name, law in network._added.sums.items() if read.issuperset(symbols(law))}
+    return tuple(name for name in network.species if name in read)

@@ -93,6 +93,40 @@ def product(terms: Iterable[Expression]) -> Expression:
     return Number(1.0) if result is None else result
 
 
+def linear_form(expression: Expression) -> tuple[dict[str, float], float] | None:
+    """Return the coefficients that are not 0 and the constant, or None unless it is linear."""
+    if not symbols(expression):
+        return {}, float(evaluate(expression, {}))
+    if not isinstance(expression, Call):
+        return dict.fromkeys(symbols(expression), 1.0), 0.0
+    op, forms = expression.op, [form for part in expression.args if (form := linear_form(part))]
+    if len(forms) < len(expression.args):
+        return None
+    if op in ("add", "sub", "neg"):
+        terms = [*zip([1.0 if op == "add" else -1.0, 1.0], reversed(forms), strict=False)][::-1]
+    elif op == "mul" and not (forms[0][0] and forms[1][0]):
+        number, form = forms[::-1] if forms[0][0] else forms
+        terms = [(number[1], form)]
+    elif op == "div" and not forms[1][0] and forms[1][1]:
+        terms = [(1 / forms[1][1], forms[0])]
+    else:
+        return None
+    weights: dict[str, float] = {}
+    for scale, (own, _) in terms:
+        weights |= {name: weights.get(name, 0.0) + scale * w for name, w in own.items()}
+    constant = sum(scale * own for scale, (_, own) in terms)
+    return {name: w for name, w in weights.items() if w}, constant
+
+
+def is_whole(expression: Expression) -> bool:
+    """Say whether an expression is sure to be a whole number when all its names are."""
+    if not isinstance(expression, Call):
+        return isinstance(expression, Symbol) or expression.value % 1 == 0
+    if expression.op in ("add", "sub", "mul", "neg", "abs", "min", "max", "where"):
+        return all(map(is_whole, expression.args))
+    return expression.op in ("lt", "le", "eq", "floor", "ceil")
+
+
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> np.ndarray:
     """Evaluate an expression with NumPy, broadcasting over array values."""
     if isinstance(expression, Number):

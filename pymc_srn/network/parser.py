@@ -85,7 +85,8 @@ def _lines(text: str) -> Iterator[Scanner]:
 
 def _events(scanner: Scanner) -> Iterator[Event]:
     hint = "An event reads 'at 10, 20: A += 5, B = 0'."
-    times, changes = [scanner.law()], []
+    times = [scanner.law()]
+    changes: list[tuple[str, Expression, bool]] = []
     while scanner.take(","):
         times.append(scanner.law())
     if not scanner.take(":"):

@@ -71,8 +71,8 @@ def _moments(times: Any) -> tuple[Any, ...]:
     with suppress(InputError):
         for time in () if hasattr(times, "owner") else _entries(times):
             numbers = _numbers(list(time.values()) if isinstance(time, Mapping) else time)
-            is_valid = numbers is not None and numbers.ndim < 2
-            moments.append(None if not is_valid else time if np.ndim(numbers) else float(time))
+            ndim = 2 if numbers is None else numbers.ndim
+            moments.append(float(time) if ndim == 0 else time if ndim == 1 else None)
     if not moments or any(time is None for time in moments):
         raise InputError(
             "A Schedule's times must be a list of fixed numbers, as in [0, 10], or of one number "
@@ -162,7 +162,7 @@ class RateLayout(NamedTuple):
     """Where each value that was given belongs in a `RateTable`."""
 
     entries: list[tuple[str, Any]]  # each constant rate, and each value of a schedule
-    index: np.ndarray  # (1 or cell, epoch, parameter) into the entries
+    places: np.ndarray  # (1 or cell, epoch, parameter) into the entries
     changes: np.ndarray
     since: Any
 
@@ -300,14 +300,14 @@ def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict
 
 
 def _stack(names: tuple[str, ...], layout: RateLayout, cells: int) -> np.ndarray:
-    flat = np.empty((len(layout.index), len(layout.entries)))
+    flat = np.empty((len(layout.places), len(layout.entries)))
     for column, (name, value) in enumerate(layout.entries):
         if not isinstance(value, float):
             value = _per_cell(name, value, cells)
             if value.ndim and len(flat) != cells:
                 flat = np.repeat(flat, cells, axis=0)
         flat[:, column] = value
-    values = flat[np.arange(len(flat))[:, None, None], layout.index]
+    values = flat[np.arange(len(flat))[:, None, None], layout.places]
     if not np.isfinite(values).all():
         cell, epoch, column = np.argwhere(~np.isfinite(values))[0]
         raise InputError(

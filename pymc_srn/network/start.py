@@ -9,12 +9,14 @@ import numpy as np
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.base import BaseNetwork, Start, State
+from pymc_srn.network.expression import evaluate, linear_form
 from pymc_srn.network.formula import format_number
 from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.limits import MAX_COUNT, MAX_START_COUNTS
 
 Initial = State | Iterable[tuple[float, State]]
 
+_MOST_WAYS = 20_000  # for random counts to make up a watched sum
 _FORMS = (
     "initial must map species to counts, as in {'A': 5}, or be a list of (probability, such a"
     " mapping)."
@@ -63,7 +65,7 @@ def complete_start(start: Start, species: Sequence[str]) -> Start:
 
 
 def _read_state(state: Any) -> State:
-    return {name: _read_count(name, value) for name, value in state.items()}
+    return {name: read_count(name, value) for name, value in state.items()}
 
 
 def whole_count(value: float) -> int | None:
@@ -76,7 +78,8 @@ def whole_count(value: float) -> int | None:
     return int(count) if abs(value - count) <= slack else None
 
 
-def _read_count(name: str, value: Any) -> Any:
+def read_count(name: str, value: Any) -> Any:
+    """Check one species' count, or its law."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, Real):
@@ -119,20 +122,18 @@ def format_count(count: Any) -> str:
     return f"{count.dist.name}({', '.join(parts)})"
 
 
-def start_distribution(network: BaseNetwork, observed: Mapping[str, int] = FrozenDict()) -> Start:
+def start_distribution(
+    network: BaseNetwork, observed: Mapping[str, int] = FrozenDict(), start: Start | None = None
+) -> Start:
     """Return the law of all species at the start, given the first observed counts.
 
     An observed species whose start is random, by its own law or by differing between the
     states of a mixture, is conditioned on. One whose start is fixed is overridden. A stationary
-    network's start only fixes its conserved totals, so it is returned as declared.
+    network's start only fixes its conserved totals, so it is returned as declared. A watched sum
+    is always conditioned on. A ``start`` stands in for the network's own.
     """
-    declared = network._start
+    declared, sums = start or network._start, network._added.sums
     for name in observed:
-        if name in network._derived:
-            raise InputError(
-                f"{name!r} is a constant or is computed from other counts, so it cannot be"
-                " observed. Observe species that the reactions change."
-            )
         if name not in declared[0][1]:
             raise InputError(
                 f"The network has no species {name!r}.{suggest(name, network.species)}"
@@ -140,7 +141,7 @@ def start_distribution(network: BaseNetwork, observed: Mapping[str, int] = Froze
     if network.stationary or not observed:
         return declared
 
-    seen = {name: int(count) for name, count in observed.items()}
+    seen = {name: int(count) for name, count in observed.items() if name not in sums}
     first = declared[0][1]
     random = [
         name
@@ -151,18 +152,50 @@ def start_distribution(network: BaseNetwork, observed: Mapping[str, int] = Froze
         [math.log(w) + sum(_log_pmf(s[name], seen[name]) for name in random) for w, s in declared]
     )
     if log_weights.max() == -np.inf:
-        counts = ", ".join(f"{name} = {seen[name]}" for name in random)
-        raise InputError(
-            f"The record starts with {counts}, to which initial gives no probability. Give a"
-            " start that allows it."
-        )
+        raise _ruled_out({name: seen[name] for name in random})
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
     kept = [(float(w), state) for w, (_, state) in zip(weights, declared, strict=True) if w > 0]
     if moved := [name for name in seen if name not in random and seen[name] != first[name]]:
+        plain = network._added.uncounted or network
         for _, state in kept:
-            _check_totals(network, {**state, **{name: seen[name] for name in random}}, seen, moved)
-    return tuple((weight, FrozenDict({**state, **seen})) for weight, state in kept)
+            _check_totals(plain, {**state, **{name: seen[name] for name in random}}, seen, moved)
+    given: Start = tuple((weight, FrozenDict({**state, **seen})) for weight, state in kept)
+    for name in (name for name in sums if name in observed):
+        given = _given_sum(given, name, linear_form(sums[name]), int(observed[name]))
+    return given
+
+
+def _ruled_out(counts: Mapping[str, int]) -> InputError:
+    listed = ", ".join(f"{name} = {count}" for name, count in counts.items())
+    return InputError(
+        f"The record starts with {listed}, to which initial gives no probability. Give a"
+        " start that allows it."
+    )
+
+
+def _given_sum(start: Start, name: str, form: Any, total: int) -> Start:
+    """Condition on a sum with positive coefficients, by listing the ways to make it up."""
+    ways = [(math.log(weight), state, total - int(form[1])) for weight, state in start]
+    for place, (member, step) in enumerate(form[0].items(), start=1):
+        earlier, ways = ways, []
+        for log_weight, state, left in earlier:
+            law, most = state[member], left // int(step)
+            options = [law] if isinstance(law, int) else range(most + 1)
+            for count in [most] if place == len(form[0]) else options:
+                if (log_mass := _log_pmf(law, count)) > -math.inf:
+                    chosen = {**state, member: count}
+                    ways.append((log_weight + log_mass, chosen, left - int(step) * count))
+            if len(ways) > _MOST_WAYS:
+                raise InputError(
+                    f"The random counts in initial make up {name} = {total} in over "
+                    f"{_MOST_WAYS:,} ways. Give some of them numbers."
+                )
+    if not (ways := [way for way in ways if way[2] == 0]):
+        raise _ruled_out({name: total})
+    weights = np.exp(np.subtract([way[0] for way in ways], max(way[0] for way in ways)))
+    pairs = zip((weights / weights.sum()).tolist(), ways, strict=True)
+    return tuple((weight, FrozenDict({**way[1], name: total})) for weight, way in pairs if weight)
 
 
 def _log_pmf(count: Any, value: int) -> float:
@@ -205,4 +238,12 @@ def draw_start(
         for column, value in enumerate(values):
             if not isinstance(value, int):
                 counts[rows, column] = value.rvs(size=len(rows), random_state=rng)
+    return with_sums(network, counts)
+
+
+def with_sums(network: BaseNetwork, counts: np.ndarray) -> np.ndarray:
+    """Work out the watched sums in ``counts[row, species]``, in place."""
+    for name, law in network._added.sums.items():
+        values = dict(zip(network.species, counts.T, strict=True))
+        counts[:, network.species.index(name)] = evaluate(law, values)
     return counts

@@ -67,11 +67,6 @@ def listing(readable: Mapping[str, Sequence[str]]) -> str:
     return f"What can be read: {'; '.join(kinds)}."
 
 
-def match_species(records: Records, known: Sequence[str]) -> Records:
-    """Match records of species alone."""
-    return match_names(records, {"species": known})
-
-
 def looks_like_frames(records: Records, cell: int) -> bool:
     """Tell whether a cell's rows are evenly spaced, as a camera's frames are and jumps are not."""
     rows = slice(*records.offsets[cell : cell + 2])

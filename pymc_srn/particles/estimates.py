@@ -1,6 +1,6 @@
 """The particle filter as the solver of a block: an unbiased likelihood, and weighted paths."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -20,7 +20,8 @@ class ParticleSolver(Solver):
 
     def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...] = ()) -> None:
         super().__init__(problem, block)
-        self._filter = ParticleFilter(problem, block)
+        self._filter, counters = ParticleFilter(problem, block), problem.network._added.increments
+        self.shown = {name: i for i, name in enumerate(block.species) if name not in counters}
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         timelines = {cell: select(self.problem.timeline, range(cell, cell + 1)) for cell in cells}
@@ -32,7 +33,7 @@ class ParticleSolver(Solver):
     ) -> States:
         timeline = cut(select(self.problem.timeline, range(cell, cell + 1)), times, output=True)
         run = self._filter.run(request, cell, timeline)
-        return run_states(run, self.block.species, run.rng, smoothed=smoothed, draws=draws)
+        return run_states(run, self.shown, run.rng, smoothed=smoothed, draws=draws)
 
 
 def run_evaluation(run: Run, terms: bool = False) -> Evaluation:
@@ -49,9 +50,9 @@ def run_evaluation(run: Run, terms: bool = False) -> Evaluation:
 
 
 def run_states(
-    run: Run, species: Sequence[str], rng: np.random.Generator, *, smoothed: bool, draws: int
+    run: Run, species: Mapping[str, int], rng: np.random.Generator, *, smoothed: bool, draws: int
 ) -> States:
-    """Return the marginals and the draws of a run's first species, or nothing if it failed."""
+    """Return the marginals and the draws of the species in some columns, unless it failed."""
     if run.outcome != Outcome.FINE:
         return States(run_evaluation(run))
     outputs, size = run.results.weights.shape
@@ -70,7 +71,7 @@ def run_states(
     mass, counts = weights[time, particle], run.results.counts[time, particle].astype(np.int64)
     drawn = run.results.counts[np.arange(outputs), chosen.T].astype(np.int64)
     pmf, paths = {}, {}
-    for column, name in enumerate(species):
+    for name, column in species.items():
         width = counts[:, column].max(initial=0) + 1
         remedy = f"Ask for fewer times, or leave {name} out of species."
         check_size(outputs * width, "A law with a place for every count", remedy)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_srn.arguments import check_size
+from pymc_srn.augmentation.start_laws import UnusableStart
 from pymc_srn.compiled.interrupts import INTERRUPTED, resume
 from pymc_srn.laws.interpreter import scratch_size
-from pymc_srn.laws.programs import compile_programs
 from pymc_srn.laws.readings import compile_noise
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Number
@@ -19,15 +19,16 @@ from pymc_srn.particles.weighted import Particles, new_particles
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome, Request
-from pymc_srn.problem.timeline import Timeline, jump_kinds
+from pymc_srn.problem.timeline import Timeline, cut, in_steps, jump_kinds
 from pymc_srn.simulation.firing import new_setting
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity, padded
 from pymc_srn.states.initial import draw_starts
-from pymc_srn.states.stationary import NoStationaryDistribution
 
 DEFAULT_PARTICLES = 1000
 # The reactions allowed to each particle, beyond a hundred for each segment.
 _BUDGET = 1e6
+# With 500 particles: the steps for each piece of a clock's mesh, and the halvings before an update.
+_DENSITY, _HALVINGS = 1.5, 4
 _CELLS = 1024  # the kept states for which a snapshot has room at first
 
 
@@ -38,6 +39,7 @@ class Run:
     outcome: Outcome
     segment: int
     timeline: Timeline
+    rates: np.ndarray  # (epoch, parameter) for that timeline
     results: Results  # with the counts at only the output times that it reached
     particles: Particles  # where it ended
     counts: np.ndarray  # (particle, species) theirs
@@ -90,16 +92,48 @@ class ParticleFilter:
         explaining = np.column_stack([foreign + np.arange(len(jumps)), np.zeros(len(jumps), int)])
         for i, j in reversed(list(enumerate(observed))):
             explaining[kind[j]] = padded(len(firing)) + i, explaining[kind[j], 1] + 1
-        readings = problem.readings_of(block.species if conditional else ())
+        readings = problem.readings_of(block) if conditional else {}
         self._read, names = [*readings], [""] * self.mechanism.laws + [*self.species]
-        true = compile_programs([r.value for r in readings.values()], network.parameters, names)
-        self._observer = Observer(explaining, true, compile_noise([*readings.values()]))
+        maps = np.ascontiguousarray(np.stack(problem.resets[:2], axis=1)[..., self._columns])
+        self._observer = Observer(explaining, maps, compile_noise([*readings.values()], names))
+        self.clock, self._kinds = problem.clock(block), len(changes)
         self._kept = np.array([names.index(name) for name in kept], int)
         self._factors = len(factors)
 
+    def steps(self, request: Request, cell: int, timeline: Timeline) -> tuple[Timeline, np.ndarray]:
+        """Return a cell's timeline and rates, cut into steps if a law reads the time.
+
+        The steps shorten as the particles grow, so that their error stays far below the noise. A
+        fast species shows the rates of the last step alone, so those before an update shrink.
+        """
+        rates = request.rates_of(cell)[None]
+        if not self.clock:
+            return timeline, rates[0]
+        growth = max(particle_count(self.problem, request) / 500, 1.0)
+        mesh, density = self.clock.whole_mesh(rates, *_spans(timeline)), _DENSITY * growth**0.125
+        ends = timeline.duration > 0
+        piece = np.searchsorted(mesh.end, timeline.end[ends]).clip(0, len(mesh.end) - 1)
+        shares = 0.5 ** np.arange(1, _HALVINGS + np.log2(growth) / 2 + 1) / density
+        gaps = np.outer((mesh.end - mesh.start)[piece], shares)
+        cuts = (timeline.end[ends, None] - gaps)[gaps < timeline.duration[ends, None]]
+        timeline = cut(timeline, np.sort(cuts))
+        steps = self.clock.steps(rates, mesh, *_spans(timeline), timeline.jump >= 0, density)
+        return in_steps(timeline, steps), steps.rates
+
     def run(self, request: Request, cell: int, timeline: Timeline, budget: float = 0.0) -> Run:
         """Filter a cell's own ``timeline``. A ``budget`` of reactions is spent to the last."""
-        problem, index, rates = self.problem, self.problem.start_of[cell], request.rates_of(cell)
+        return self.run_steps(request, cell, *self.steps(request, cell, timeline), budget)
+
+    def run_steps(
+        self,
+        request: Request,
+        cell: int,
+        timeline: Timeline,
+        rates: np.ndarray,
+        budget: float = 0.0,
+    ) -> Run:
+        """Filter a timeline that is in `steps` already."""
+        problem, index = self.problem, self.problem.start_of[cell]
         rng = np.random.default_rng([request.seed % 2**64, self._stream, cell])
         size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]
         outputs = int(np.count_nonzero(timeline.output >= 0))
@@ -110,22 +144,23 @@ class ParticleFilter:
             starts = draw_starts(
                 problem.network, start, problem.first_counts[index], first_rates, size, rng
             )
-        except NoStationaryDistribution:
+        except UnusableStart:
             if budget:  # planning, where the cause is worth an error
                 raise
             starts = np.zeros((size, len(problem.network.species)), int)
             failure = Outcome.TOO_COSTLY
-        segments, observer = len(timeline.jump), self._observer
+        segments, observer, noise = len(timeline.jump), self._observer, self._observer.noise
         allowed = budget or _BUDGET + 100.0 * segments
         task = Task(
             duration=timeline.duration,
             epoch=timeline.epoch,
-            jump=timeline.jump if self.conditional else np.full(segments, -1),
+            jump=np.where(self.conditional | (timeline.jump >= self._kinds), timeline.jump, -1),
             reading=timeline.reading.take(self._read, axis=1),
             output=timeline.output,
             rates=rates,
             noise_table=request.noise_table,
-            scratch=np.empty(max(map(scratch_size, (observer.true, observer.noise.programs)))),
+            scratch=np.empty(max(map(scratch_size, (noise.arguments, noise.programs)))),
+            true=np.empty(len(noise.arguments.start)),
             starts=starts.take(self._columns, axis=1),
             length=timeline.end[-1] - timeline.end[0],
             budget=allowed,
@@ -151,11 +186,13 @@ class ParticleFilter:
             reached = np.count_nonzero(timeline.output[:segment] >= 0)
             results = results.replace(counts=results.counts[:reached])
         counts = particles.rows[:, mechanism.laws :][:, : mechanism.species]
-        return Run(Outcome(outcome), segment, timeline, results, particles, counts, summaries, rng)
+        return Run(
+            Outcome(outcome), segment, timeline, rates, results, particles, counts, summaries, rng
+        )
 
-    def describe_bad_propensity(self, request: Request, cell: int, run: Run) -> str:
+    def describe_bad_propensity(self, run: Run) -> str:
         """Say where a run met a propensity that is negative or not finite, and which it was."""
-        problem, rates, timeline = self.problem, request.rates_of(cell), run.timeline
+        problem, rates, timeline = self.problem, run.rates, run.timeline
         totals = run.particles.rows[:, [self.mechanism.total, self.mechanism.hazard]].sum(axis=1)
         counts = run.counts[np.argmin(np.isfinite(totals))].tolist()
         state = dict(zip(self.species, counts, strict=True))
@@ -169,3 +206,7 @@ class ParticleFilter:
         entries = np.empty((2 * segments * min(size, cells) + size, COUNTS + kept + factors))
         offsets, snapshots = np.zeros(2 * segments + 1, int), np.zeros((segments, 2), int)
         return Summaries(entries, offsets, snapshots, new_index(size), self._kept, factors)
+
+
+def _spans(timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return timeline.epoch, np.append(timeline.end[0], timeline.end[:-1]), timeline.end

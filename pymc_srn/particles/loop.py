@@ -16,12 +16,11 @@ from pymc_srn.compiled.random import uniform
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, Span, at
 from pymc_srn.compiled.structs import Struct, on_stack
 from pymc_srn.compiled.vectors import add_up
-from pymc_srn.laws.interpreter import Programs, evaluate
-from pymc_srn.laws.readings import Noise, log_density
+from pymc_srn.laws.readings import Noise, find_arguments, log_density
 from pymc_srn.particles.summaries import Summaries, summarise
 from pymc_srn.particles.weighted import Particles, fire_queue, resample, reweigh
 from pymc_srn.problem.requests import BAD_PROPENSITY, FINE, PARTICLES_DIED, TOO_COSTLY
-from pymc_srn.simulation.firing import Mechanism, Setting, place, set_rates
+from pymc_srn.simulation.firing import Mechanism, Setting, place, reset, set_rates
 
 FULL = -1  # as an outcome
 _RESAMPLE_BELOW = 0.5  # of the particles, as an effective number
@@ -33,8 +32,8 @@ class Observer(Struct):
     # (kind, 2) the first law that explains each kind of jump, and how many do. With none, another
     # block explains the jump, and that law only changes the observed counts.
     explaining: Ints
-    true: Programs  # the true value of each column of readings, from a row
-    noise: Noise
+    maps: Ints  # (map, 2, species) the doses and resets, which are the kinds after those
+    noise: Noise  # whose arguments read a row
 
 
 class Task(Struct):
@@ -48,6 +47,7 @@ class Task(Struct):
     rates: Floats  # (epoch, parameter)
     noise_table: Floats2  # (reading, input) for `Observer.noise`
     scratch: Floats  # for the interpreter
+    true: Floats  # scratch for the arguments of a reading
     starts: Ints  # (particle, species)
     length: float  # of the whole record
     budget: float  # reactions for each particle
@@ -112,9 +112,7 @@ def filter_cell(job: Filter, propose: Callable) -> tuple[int, int]:
             set_rates(
                 mechanism, job.setting, at(task.rates, task.epoch[s] * len(job.setting.rates))
             )
-            for p in range(particles.size):
-                particles.queue[p], particles.chosen[p] = p, mechanism.laws
-            fire_queue(mechanism, job.setting, particles, particles.size)
+            _refresh(job)
             progress.step, progress.changed = 0.0, True
         progress.segment, progress.left = s, task.duration[s]
         if outcome := _cross(job, progress, propose) or _update(job, progress):
@@ -123,6 +121,15 @@ def filter_cell(job: Filter, propose: Callable) -> tuple[int, int]:
             _record(mechanism, particles, job.results, outputs)
             outputs += 1
     return FINE, len(task.jump)
+
+
+@subroutine
+def _refresh(job: Filter) -> None:
+    """Work out every particle's laws afresh."""
+    particles = job.particles
+    for p in range(particles.size):
+        particles.queue[p], particles.chosen[p] = p, job.mechanism.laws
+    fire_queue(job.mechanism, job.setting, particles, particles.size)
 
 
 @inlined
@@ -182,6 +189,13 @@ def _snap(job: Filter, progress: Progress, end: int) -> bool:
 def _update(job: Filter, progress: Progress) -> int:
     """Weigh the particles by a segment's jump or readings, and let them make the jump."""
     particles, kind = job.particles, job.task.jump[progress.segment]
+    which = kind - np.int64(len(job.observer.explaining) // 2)
+    if which >= 0:
+        for p in range(particles.size):
+            reset(job.mechanism, at(particles.rows, p * particles.width), job.observer.maps, which)
+        _refresh(job)
+        progress.changed = True
+        return FINE
     progress.changed, shift = _weigh(job, progress.segment)
     if progress.changed:
         total, progress.effective = reweigh(particles)
@@ -236,9 +250,9 @@ def _weigh(job: Filter, s: int) -> tuple[bool, float]:
             continue
         shift = -1e300
         for p in range(particles.size):
-            row, true = at(particles.rows, p * particles.width), particles.clocks
-            true[0] = evaluate(observer.true, m, job.setting.rates, row, scratch)
-            gain = log_density(observer.noise, m, reading, table, true, scratch)
+            row = at(particles.rows, p * particles.width)
+            find_arguments(observer.noise, m, row, task.true, scratch)
+            gain = log_density(observer.noise, m, reading, table, task.true, scratch)
             gains[p] = gains[p] + gain if is_read else gain
             shift = max(shift, gains[p])
         is_read = True

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pymc_srn.augmentation.forcing import CLOCK
 from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.particles.filter import ParticleFilter
 from pymc_srn.problem.blocks import Block, split_blocks
@@ -60,6 +61,10 @@ def pilot_propensities(
     network, states = problem.network, pilot_states(problem, block)
     rates = problem.rates.values.mean(axis=(0, 1))
     values = dict(zip(network.parameters, rates, strict=True)) | states
+    if network._added.forcing:
+        ends, count = problem.timeline.end, max(map(len, states.values()))
+        times = np.linspace(ends.min(), ends.max(), count)
+        values |= dict.fromkeys(CLOCK[:2], times[:, None])
     found = {}
     for j in block.reactions:
         reaction = network.reactions[j]

@@ -8,14 +8,16 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import CellOrder, check_size, species_names, within_memory
+from pymc_srn.augmentation.counters import can_watch, check_readable, with_counters
+from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.observed import one_process
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
-from pymc_srn.network.network import check_species
+from pymc_srn.network.expression import symbols
+from pymc_srn.network.start import with_sums
 from pymc_srn.observations.records import Records
 from pymc_srn.posterior.each_draw import FEWER, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
-from pymc_srn.problem.problem import hidden_names
 from pymc_srn.simulation.ssa import simulate_records
 
 
@@ -46,7 +48,9 @@ def forecast(
     var_name : str, optional
         The `ReactionProcess`, if the model has several.
     species : str or list of str, optional
-        The species whose true counts to return, hidden ones too. By default those in the data.
+        The species, sums of species or reactions' labels whose true counts to return, hidden ones
+        too. By default those in the data. Firings are counted from the record's end, unless the
+        data hold their running total.
     rng : int or numpy.random.Generator, optional
         The seed.
     progressbar : bool, default True
@@ -69,18 +73,19 @@ def forecast(
     (2.0, array([1, 2, 3, 3]))
     """
     process, posterior = one_process(model, var_name), posterior_of(idata)
-    network, records = process.experiment.network, process.records
-    generator = np.random.default_rng(rng)
-    names = records.observed + records.measured
-    if species is not None:
-        names = species_names("species", species)
-    check_species(network, "species", names)
+    experiment, records = process.experiment, process.records
+    fitted, generator = experiment.network, np.random.default_rng(rng)
+    names = _in_the_data(experiment) if species is None else species_names("species", species)
+    check_readable(fitted, "species", names)
     last = records.offsets[1:] - 1
     template = _template(records.times[last], CellOrder(process.labels)("t_end", t_end), names)
 
-    hidden = hidden_names(network, records)
+    network = with_counters(fitted._added.uncounted or fitted, template.columns, experiment.numbers)
+    known = [name for name in network.species if name in fitted.species]
+    hidden = tuple(name for name in known if name not in records.observed)
+    watched = [name for name in records.observed if name in known]
     starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
-    starts[:, columns(network, records.observed)] = records.counts[last]
+    starts[:, columns(network, watched)] = records.counts[last][:, np.isin(records.observed, known)]
     labels = [label for values in process.cells.values() for label in values.tolist()]
     ends = np.unique(records.times[last])
     futures: list[Any] = []
@@ -94,12 +99,29 @@ def forecast(
         for draw in range(len(run.draws)):
             for name in hidden:
                 starts[:, network.species.index(name)] = [s.paths[name][draw, -1] for s in found]
-            drawn = simulate_records(network, table, template, generator, starts=starts)
+            with_sums(network, starts)
+            drawn = simulate_records(
+                network, table, template, generator, starts=starts, resumed=True
+            )
             numbers += drawn.times.size + drawn.counts.size + 80 * len(records)
             check_size(numbers * total / (len(futures) + 1), "The forecasts", f"{FEWER}.")
             cells = drawn.to_objects()
             futures.append(dict(zip(labels, cells, strict=True)) if labels else cells[0])
     return futures
+
+
+def _in_the_data(experiment: Experiment) -> tuple[str, ...]:
+    """Return what was observed, with its species in place of anything that cannot be watched."""
+    network, held = experiment.network, experiment.columns
+    if held.panel:
+        return network._added.states
+    plain, names = network._added.uncounted or network, []
+    for name in (*held.observed, *held.measured):
+        is_whole = can_watch(plain, name, experiment.numbers)
+        names += (
+            [name] if is_whole else [n for n in symbols(plain._derived[name]) if n in plain.species]
+        )
+    return tuple(dict.fromkeys(names))
 
 
 def _template(starts: np.ndarray, t_end: ArrayLike, names: Sequence[str]) -> Records:

@@ -14,7 +14,8 @@ from scipy import stats
 from pymc_srn.arguments import find_labels, label_order, species_names
 from pymc_srn.distribution.packing import is_labelled, read_labelled, same_times
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.observations.records import Records, as_records
+from pymc_srn.observations.panels import ENTRIES, STATE, Panel, code_of
+from pymc_srn.observations.records import Columns, Records, as_records
 
 # The central intervals that are shaded, each with its opacity.
 _BANDS = ((0.9, 0.2), (0.5, 0.35))
@@ -52,6 +53,8 @@ def plot_trajectory(
     'M'
     """
     cells = as_records(records)
+    if panel := cells.columns.panel:
+        return _draw_states(_axes(ax), cells, panel, style)
     known = cells.observed + cells.measured
     names = known if species is None else species_names("species", species)
     for name in names:
@@ -153,7 +156,8 @@ def plot_predictive(
     idata : InferenceData or DataTree
         With the draws of `pm.sample_posterior_predictive` or `pm.sample_prior_predictive`.
     species : str, optional
-        Needed if the data hold several.
+        Needed if the data hold several. For a panel it is a state, whose share of the readings is
+        drawn over time, leaving out those that are in doubt or in an exact state.
     group : str, default "posterior_predictive"
         Or ``"prior_predictive"``.
     cell : optional
@@ -183,24 +187,25 @@ def plot_predictive(
     observed = _group(idata, "observed_data", "Give the ReactionProcess observed=.")
     data, labels, columns = read_labelled(observed[_choose("var_name", var_name, list(observed))])
     draws, drawn_labels, drawn_columns = read_labelled(drawn[var_name])
-    if drawn_columns[:2] != columns[:2]:
+    if drawn_columns.names != columns.names:
         raise InputError("The draws and the data hold different species. Select the same columns.")
     draws = draws.reshape(-1, *draws.shape[-3:])
     draws = draws[:: -(-len(draws) // _DRAWS)]
-    known = [*columns[0], *columns[1]]
-    species = _choose("species", species, known)
-    column, is_watched = 1 + known.index(species), species in columns[0]
     if cell is None:
         draws = draws[:, label_order("the draws", drawn_labels, labels)]
     else:
         data, draws = data[[_place(cell, labels)]], draws[:, [_place(cell, drawn_labels)]]
-    if not same_times(data, draws[0], len(columns[0])):
+    if not same_times(data, draws[0], len(columns.observed)):
         raise InputError(
             "The draws do not start, end or have their readings when the data do, as can happen "
             "after pm.observe or pm.set_data. Draw from a ReactionProcess that has these data as "
             "observed=."
         )
-    ax = _axes(ax)
+    if columns.panel:
+        return _draw_prevalence(ax, data, draws, columns, species)
+    known = [*columns.observed, *columns.measured]
+    species = _choose("species", species, known)
+    column, is_watched, ax = 1 + known.index(species), species in columns.observed, _axes(ax)
 
     def readings(value: np.ndarray) -> np.ndarray:
         values = value[:, -1, column] if is_watched else value[..., column]
@@ -275,6 +280,40 @@ def plot_residuals(terms: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax.legend(loc="upper center", ncols=4, frameon=False, fontsize="small", columnspacing=1)
     ax.set(xlabel="residual", xlim=(0, 1))
     return ax
+
+
+def _draw_states(ax: Axes, records: Records, panel: Panel, style: dict[str, Any]) -> Axes:
+    """Draw each individual's states, with a point on every state that a reading may be."""
+    outcomes = panel.decode(records.readings[:, 0])
+    levels = [[panel.states.index(state) for state in outcome or ()] for outcome in outcomes]
+    style = {"markersize": 4, "alpha": max(0.1, len(records) ** -0.5)} | style
+    times = np.repeat(records.times, list(map(len, levels)))
+    ax.plot(times, [level for own in levels for level in own], "o", **style)
+    ax.set_yticks(range(len(panel.states)), list(map(_literal, panel.states)))
+    return _finish(ax, "state", whole=False, legend=False)
+
+
+def _draw_prevalence(
+    ax: Axes | None, data: np.ndarray, draws: np.ndarray, columns: Columns, state: str | None
+) -> Axes:
+    """Draw the share of readings that show a state, in spans of time with as many readings each."""
+    # An exact state ends a record at a time that is no visit, so its own share would mislead.
+    states = [s for s in columns.noise[STATE].states if s + ENTRIES not in columns.observed]
+    state, column = _choose("species", state, states), 1 + len(columns.observed)
+    codes = [code_of((other,)) for other in states]
+    times = data[np.isin(data[..., column], codes), 0]
+    edges = np.unique(np.quantile(times, np.linspace(0, 1, 13), method="nearest"))[1:]
+
+    def mean(value: np.ndarray, of_time: bool = False) -> np.ndarray:
+        rows = value[np.isin(value[..., column], codes)]
+        span = np.searchsorted(edges[:-1], rows[:, 0])
+        weights = rows[:, 0] if of_time else rows[:, column] == code_of((state,))
+        return np.bincount(span, weights, len(edges)) / np.bincount(span, None, len(edges)).clip(1)
+
+    ax, x, shares = _axes(ax), mean(data, of_time=True), list(map(mean, draws))
+    _shade(ax, x, lambda q: np.quantile(shares, q, axis=0), "C0", bars=True)
+    ax.plot(x, mean(data), "ko", markersize=4, label="data")
+    return _finish(ax, f"share in {state}", whole=False)
 
 
 def _axes(ax: Axes | None) -> Axes:

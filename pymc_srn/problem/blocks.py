@@ -9,18 +9,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_srn.network.base import columns
+from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.expression import symbols
 from pymc_srn.network.network import Network
 from pymc_srn.network.reaction import Reaction
-from pymc_srn.network.start import start_distribution
 
 
 @dataclass(frozen=True)
 class Block:
     """Hidden species, and the reactions (by index) that change them or that they drive.
 
-    One block may have no species: it holds the reactions that read observed counts alone.
+    One block may have no species: it holds the reactions and readings of observed counts alone.
     """
 
     species: tuple[str, ...]
@@ -50,7 +49,7 @@ def split_blocks(
     # Each link holds what must be solved together: species by name, reactions by index, and an
     # observed jump, as a tuple, with every reaction that can explain it.
     jumps = network.stoichiometry[:, columns(network, observed)]
-    links: list[set] = [{name} for name in hidden] + [set(group) for group in wanted]
+    links: list[set] = [{name} for name in hidden] + [{*group} - {*observed} for group in wanted]
     for j in active:
         jump = [tuple(jumps[j])] if jumps[j].any() else []
         links.append({j, *jump, *(reads[j] | changes[j]).intersection(hidden)})
@@ -66,7 +65,7 @@ def split_blocks(
             tuple(name for name in hidden if name in group), tuple(j for j in active if j in group)
         )
         for group in [*(group for group in groups if not group.isdisjoint(hidden)), unhidden]
-        if group
+        if group or any(set(observed).issuperset(own) for own in wanted)
     ]
     return sorted(
         blocks, key=lambda block: columns(network, block.species) or [len(network.species)]
@@ -76,6 +75,9 @@ def split_blocks(
 def _start_together(network: Network) -> set[str]:
     """Return the species whose starting counts may depend on one another."""
     if network.stationary:
-        return set().union(*(species_read(network, reaction) for reaction in network.reactions))
-    (_, first), *others = start_distribution(network, {})
-    return {name for _, state in others for name in state if state[name] != first[name]}
+        return set(driving_species(network))
+    (_, first), *others = network._start
+    mixed = {name for _, state in others for name in state if state[name] != first[name]}
+    sums = [{*symbols(law)} for law in network._added.sums.values()]
+    random = {name for name, count in first.items() if not isinstance(count, int)} | mixed
+    return mixed.union(*(members & random for members in sums))

@@ -13,14 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pymc_srn.augmentation.forcing import CLOCK
 from pymc_srn.laws.interpreter import Programs
 from pymc_srn.laws.programs import law_values
-from pymc_srn.network.base import columns
-from pymc_srn.network.expression import evaluate, factors, symbols
+from pymc_srn.network.base import columns, driving_species
+from pymc_srn.network.expression import Symbol, evaluate, factors, linear_form, symbols
 from pymc_srn.network.network import Network
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.timeline import jump_kinds
-from pymc_srn.states.attractors import driving_species
 
 _LAST_SEGMENTS = 24  # all before these count as one, which can only allow more
 _SECONDS = 2.0
@@ -35,13 +35,18 @@ def witness(
     """
     rows = problem.timeline.reading[problem.timeline.row == row].max(axis=0)
     needed = [
-        (reading.name, _least_count(reading.noise, noise_table[index]))
+        (reading.value.name, _least_count(reading.noise, noise_table[index]))
         for reading, index in zip(problem.readings, rows, strict=True)
-        if reading.noise is not None and index >= 0 and reading.name in problem.network.species
+        if reading.noise is not None and index >= 0
+        if isinstance(reading.value, Symbol) and not reading.others
     ]
     if any(count == np.inf for _, count in needed):
         return None
-    return _witness(problem, row, np.any(rates, axis=0).tobytes(), tuple(needed))
+    nonzero = np.any(rates, axis=0)
+    if problem.network._added.forcing:  # the rates may be those of steps in time
+        nonzero = np.resize(nonzero.any(axis=0), problem.rates.values.shape[1:])
+        nonzero[:, -len(CLOCK) :] = True
+    return _witness(problem, row, nonzero.tobytes(), tuple(needed))
 
 
 def _least_count(noise: Programs, inputs: np.ndarray) -> float:
@@ -63,7 +68,7 @@ def _witness(
     cell = int(np.searchsorted(problem.records.offsets, row, side="right")) - 1
     first, last = timeline.offsets[cell], int(np.searchsorted(timeline.row, row, side="right"))
     edges = np.unique([first, *range(max(last - _LAST_SEGMENTS, first), last + 1)])
-    steps, kind = network.stoichiometry.T, jump_kinds(network, problem.records.observed)[1]
+    steps, (kinds, kind) = network.stoichiometry.T, jump_kinds(network, problem.records.observed)
     species, reactions = steps.shape
     weighs = np.frombuffer(nonzero, dtype=bool).reshape(problem.rates.values.shape[1:])
 
@@ -87,6 +92,9 @@ def _witness(
 
     for begin, end in pairwise(edges):
         jumps = timeline.jump[begin:end]
+        jumps, maps = jumps[jumps < len(kinds)], jumps[jumps >= len(kinds)] - len(kinds)
+        kept, added = problem.resets.keeps[maps].all(axis=0), problem.resets.adds[maps].sum(axis=0)
+        present |= added > 0
         moves = (kind < 0) & timeline.duration[begin:end].any()
         moves |= np.isin(kind, jumps[jumps >= 0]) & (end - begin > 1)
         positive = weighs[timeline.epoch[begin:end]].any(axis=0)
@@ -100,7 +108,9 @@ def _witness(
 
         before, counts = counts, counts + species + reactions
         firings = counts + species
-        rows.add(0, 0, (before, identity), (counts, -identity), (firings, steps))
+        # What a reset removes is not known, so it only bounds the count.
+        balance = (before, identity), (counts, -identity), (firings, steps)
+        rows.add(-added, np.where(kept, -added, np.inf), *balance)
         seen = np.bincount(jumps[jumps >= 0], minlength=kind.max(initial=-1) + 1)
         rows.add(seen, seen, (firings, kind == np.arange(len(seen))[:, None]))
         if end - begin == 1:  # what a jump leaves includes its catalysts
@@ -109,13 +119,17 @@ def _witness(
             )
         low += [np.zeros(species), np.zeros(reactions)]
         high += [np.full(species, np.inf), np.where(enabled, np.inf, 0)]
-        for name, reading in zip(problem.records.measured, timeline.reading[end - 1], strict=True):
-            if reading >= 0 and name in network.species and name not in problem.records.noise:
-                index = network.species.index(name)
-                low[-2][index] = high[-2][index] = reading
-                present[index] &= reading > 0
+        if end - begin == 1:
+            low[-2][~kept] = high[-2][~kept] = added[~kept]
+        for reading, value in zip(problem.readings, timeline.reading[end - 1], strict=True):
+            if value >= 0 and reading.noise is None and (form := linear_form(reading.value)):
+                weights = np.array([[form[0].get(name, 0.0) for name in network.species]])
+                rows.add(value - form[1], value - form[1], (counts, weights))
+                if value == form[1] and weights.min() >= 0:
+                    present &= weights[0] == 0
     for name, count in needed:
-        low[-2][network.species.index(name)] = count
+        index = network.species.index(name)
+        low[-2][index] = max(low[-2][index], count)
 
     is_count = np.tile(np.arange(species + reactions) < species, len(edges))
     found = milp(
@@ -130,6 +144,8 @@ def _witness(
     way = found.x[len(least) :].reshape(len(edges), -1)
     # The solver may take a millionth of a firing for none, although a burst makes it a molecule.
     changes = np.ceil(way[1:, species:] - 1e-8) @ steps.T
+    if len(problem.resets.adds):
+        changes += np.rint(np.diff(way[:, :species], axis=0) - way[1:, species:] @ steps.T)
     return np.vstack([np.rint(way[0, :species]), changes]).cumsum(axis=0).clip(0).astype(np.int64)
 
 

@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 from pymc_srn.arguments import species_names
+from pymc_srn.augmentation.magnus import Clock
+from pymc_srn.augmentation.resets import resets_of
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.laws.programs import inputs_read
-from pymc_srn.laws.readings import Reading, compile_noise
-from pymc_srn.network.expression import Symbol
+from pymc_srn.laws.programs import inputs_read, look_up
+from pymc_srn.laws.readings import Reading
+from pymc_srn.network.expression import Call, Number, Symbol
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
-from pymc_srn.network.start import start_distribution
+from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.blocks import Block, split_blocks
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.requests import Request
-from pymc_srn.problem.timeline import build_timeline
+from pymc_srn.problem.timeline import build_timeline, exact_offset, is_population, jump_kinds
+from pymc_srn.states.initial import cell_starts
 from pymc_srn.states.stationary import warn_if_unsettled
 
 
@@ -32,7 +35,7 @@ class Problem:
     """
 
     network: Network
-    records: Records  # with `Programs` for their noise
+    records: Records  # with `Programs`, or a `Panel`, for their noise
     options: Options
     rates: RateTable
     noise_table: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
@@ -41,25 +44,25 @@ class Problem:
         network, records, options, table = self.network, self.records, self.options, self.rates
         for keyword, names in (("keep", options.keep or ()), ("max_counts", options.max_counts)):
             check_hidden(network, records, keyword, tuple(names))
-        first = records.offsets[:-1]
-        for row in first[records.times[first] < table.since][:1]:
+        first, self.resets = records.offsets[:-1], resets_of(network, table)
+        if {np.size(table.since), len(self.resets.times)} - {0, 1, len(records)}:
             raise InputError(
-                f"A Schedule begins at time {table.since:g}, after {records.where(int(row))}. "
-                "Give it a value from the start of the record on."
+                f"Some times are given cell by cell, but not for these {len(records)} cell(s). "
+                "Build the model again."
+            )
+        for cell in np.flatnonzero(records.times[first] < table.since)[:1]:
+            raise InputError(
+                f"A Schedule begins at time {np.resize(table.since, len(first))[cell]:g}, after "
+                f"{records.where(int(first[cell]))}. Give it a value from the start of the "
+                "record on."
             )
         if network.stationary:
-            warn_if_unsettled(table.changes, records.times[first])
-        self.timeline = build_timeline(network, records, table.changes)
+            warn_if_unsettled(table, records.times[first])
+        self.timeline = build_timeline(network, records, table, self.resets)
         self.request = Request(table.values, self.noise_table)
-        keys = np.column_stack([records.counts[first], np.zeros_like(first)])
-        rows, cell, self.start_of = np.unique(keys, return_index=True, return_inverse=True, axis=0)
-        self.first_counts = [dict(zip(records.observed, r, strict=False)) for r in rows.tolist()]
-        self.starts = []
-        for seen, row in zip(self.first_counts, first[cell], strict=True):
-            try:
-                self.starts.append(start_distribution(network, seen))
-            except InputError as error:
-                raise InputError(f"In {records.where(int(row))}: {error}") from None
+        found = cell_starts(network, table, len(records), records)
+        self.starts, self.first_counts, self.start_of = found
+        self._clocks: dict[Block, Clock] = {}
 
     def __reduce__(self) -> tuple:
         return Problem, (self.network, self.records, self.options, self.rates, self.noise_table)
@@ -67,18 +70,45 @@ class Problem:
     @cached_property
     def readings(self) -> tuple[Reading, ...]:
         """What each column of the records' readings measures."""
-        noise: Any = self.records.noise
-        return tuple(Reading(name, Symbol(name), noise.get(name)) for name in self.records.measured)
+        found = []
+        for name in self.records.measured:
+            value, *others = self.network._added.readings.get(name, [Symbol(name)])
+            noise: Any = self.records.noise.get(name)
+            if isinstance(noise, Panel):
+                noise = look_up(1 + len(noise.states))
+            elif noise is None and (offset := exact_offset(self.records, name)):
+                value = Call("add", (value, Number(offset)))
+            found.append(Reading(name, value, noise, tuple(others)))
+        return tuple(found)
 
     @cached_property
     def measured(self) -> frozenset[str]:
         """The species that the readings depend on."""
         return frozenset().union(*(reading.species for reading in self.readings))
 
-    def readings_of(self, species: Iterable[str]) -> dict[int, Reading]:
-        """Return, by column, the readings that some species determine."""
-        held = set(species)
-        return {i: reading for i, reading in enumerate(self.readings) if reading.species <= held}
+    def readings_of(self, block: Block) -> dict[int, Reading]:
+        """Return a block's readings, by column."""
+        hidden = [reading.species.difference(self.records.observed) for reading in self.readings]
+        return {
+            column: self.readings[column]
+            for column, own in enumerate(hidden)
+            if own.intersection(block.species) or not (own or block.species)
+        }
+
+    def clock(self, block: Block) -> Clock:
+        """Return the functions of time that matter to a block, which at equilibrium are all."""
+        if block not in self._clocks:
+            every = range(len(self.network.reactions))
+            reactions = every if self.network.stationary and block.species else block.reactions
+            self._clocks[block] = Clock(self.network, reactions)
+        return self._clocks[block]
+
+    @cached_property
+    def is_population(self) -> bool:
+        """Whether cells with the same rates can share one run, being each read once."""
+        clearing = len(jump_kinds(self.network, self.records.observed)[0])
+        is_cleared = self.network._added.increments and clearing in self.timeline.jump
+        return len(self.starts) == 1 and not is_cleared and is_population(self.timeline)
 
     def blocks(self, wanted: Iterable[str] = ()) -> list[Block]:
         """Return the blocks that the data, the kept species and some others depend on."""
@@ -88,7 +118,7 @@ class Problem:
 
     @cached_property
     def _inputs(self) -> int:
-        return inputs_read(compile_noise(self.readings).programs)
+        return max((inputs_read(r.noise) for r in self.readings if r.noise), default=0)
 
     def check_shapes(self, rates: np.ndarray, noise_table: np.ndarray) -> None:
         """Refuse arrays that the kernels, which check no index, would read past the end of."""
@@ -105,7 +135,9 @@ class Problem:
 
 def check_hidden(network: Network, records: Records, keyword: str, names: tuple[str, ...]) -> None:
     """Refuse a keyword that names anything but hidden species."""
-    hidden = [name for name in network.species if name not in records.observed]
+    hidden = [
+        n for n in network.species if n not in (*records.observed, *network._added.increments)
+    ]
     for name in names:
         if name not in hidden:
             cause = "is observed" if name in records.observed else "is not a species"
@@ -117,6 +149,6 @@ def check_hidden(network: Network, records: Records, keyword: str, names: tuple[
 def hidden_names(network: Network, records: Records, given: Any = None) -> tuple[str, ...]:
     """Return the hidden species that a user has asked for, by default all."""
     if given is None:
-        return tuple(name for name in network.species if name not in records.observed)
+        return tuple(name for name in network._declared.species if name not in records.observed)
     check_hidden(network, records, "species", names := species_names("species", given))
     return names

@@ -1,17 +1,20 @@
 """A record as segments, each a fixed generator for a length of time and then an update.
 
-The update is an observed jump, a set of readings, or nothing. Changes of rate, output times and
-the steps of a projection's tables are all segments that end in nothing.
+The update is an observed jump, a dose or reset, a set of readings, or nothing. Changes of rate,
+output times and the steps of a projection's tables are all segments that end in nothing.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_srn.augmentation.magnus import Steps
+from pymc_srn.augmentation.resets import Resets
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
 from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable
 from pymc_srn.observations.matching import looks_like_frames
 from pymc_srn.observations.records import Records
 
@@ -24,7 +27,7 @@ class Timeline(NamedTuple):
     duration: np.ndarray  # (segment)
     epoch: np.ndarray  # (segment) which of the scheduled rates hold
     counts: np.ndarray  # (segment, observed) the observed counts before the update
-    jump: np.ndarray  # (segment) the kind of jump, as in `jump_kinds`, or -1
+    jump: np.ndarray  # (segment) a kind in `jump_kinds`, or after those a map in `Resets`, or -1
     reading: np.ndarray  # (segment, measured) a row of the log weights, an exact count, or -1
     output: np.ndarray  # (segment) which output time follows the update, or -1
     row: np.ndarray  # (segment) the row of the records that ends it, or the next one to come
@@ -41,34 +44,44 @@ def jump_kinds(network: Network, observed: Sequence[str]) -> tuple[np.ndarray, n
     return changes, kind
 
 
-def build_timeline(network: Network, records: Records, changes: np.ndarray) -> Timeline:
-    """Cut the records at every row, and at the times where the rates change."""
+def build_timeline(
+    network: Network, records: Records, table: RateTable, resets: Resets
+) -> Timeline:
+    """Cut the records at every row, at doses and resets, and where the rates change."""
     first = records.offsets[:-1]
     before = np.arange(len(records.times)) - 1
     before[first] = first
+    last, kinds = records.offsets[1:] - 1, jump_kinds(network, records.observed)[0]
+    jump, unseen = _classify(network, records, resets, kinds, before)
     timeline = Timeline(
         offsets=records.offsets,
         end=records.times,
         duration=records.times - records.times[before],
         epoch=np.zeros(len(before), dtype=np.int64),
         counts=records.counts[before],
-        jump=_classify(network, records, records.counts - records.counts[before]),
+        jump=jump,
         reading=_index_readings(records),
         output=np.full(len(before), -1),
         row=np.arange(len(before)),
     )
-    last = records.offsets[1:] - 1
     closing: tuple = (records.times[last], 0.0, 0, records.counts[last], -1, -1, -1, last)
     timeline = Timeline(
         records.offsets + np.arange(len(records.offsets)),
         *(np.insert(a, last + 1, b, axis=0) for a, b in zip(timeline[1:], closing, strict=True)),
     )
-    if len(changes):
-        timeline = cut(timeline, changes)
+    if network._added.increments:
+        read = np.flatnonzero(records.is_reading)
+        cell = np.searchsorted(first, read, side="right") - 1
+        read, cell = (own[:-1][cell[1:] == cell[:-1]] for own in (read, cell))
+        timeline = _insert(timeline, read + cell + 1, cell, records.times[read], jump=len(kinds))
+    if len(unseen[0]):
+        timeline = _with_events(timeline, *unseen)
+    if table.changes.size:
+        timeline = cut(timeline, table.changes)
+        cells = _cells(timeline)
         # A jump at the very time of a change was made at the rates before it.
-        epoch = np.searchsorted(changes, timeline.end, side="left")
-        start = np.repeat(timeline.end[timeline.offsets[:-1]], np.diff(timeline.offsets))
-        later = np.maximum(epoch, np.searchsorted(changes, start, side="right"))
+        epoch = table.epochs(timeline.end, cells, "left")
+        later = np.maximum(epoch, table.epochs(records.times[first][cells], cells, "right"))
         if network.stationary:  # it settled at the rates before its start
             later[timeline.offsets[:-1]] = epoch[timeline.offsets[:-1]]
         timeline = timeline._replace(epoch=later)
@@ -94,20 +107,62 @@ def is_population(timeline: Timeline) -> bool:
 def cut(timeline: Timeline, times: np.ndarray, *, output: bool = False) -> Timeline:
     """Add an empty update at each of the sorted times that falls within a cell's record.
 
-    It comes after any update at the same time. With ``output``, it is marked with its index.
+    It comes after any update at the same time. With ``output``, it is marked with its index. The
+    times may have a row for each cell.
     """
-    places, which = [], []
-    for first, last in zip(timeline.offsets[:-1], timeline.offsets[1:], strict=True):
-        ends = timeline.end[first:last]
-        inside = np.flatnonzero((times >= ends[0]) & (times <= ends[-1]))
-        places.append(first + np.searchsorted(ends, times[inside], side="right"))
-        which.append(inside)
-    added = np.array([len(inside) for inside in which])
-    place, index = np.concatenate(places), np.concatenate(which)
+    start, end = timeline.end[timeline.offsets[:-1], None], timeline.end[timeline.offsets[1:] - 1]
+    cell, index = np.nonzero((times >= start) & (times <= end[:, None]))
+    moments = times[index] if times.ndim == 1 else times[cell, index]
+    place = _search(timeline, cell, moments, "right")
+    return _insert(timeline, place, cell, moments, output=index if output else -1)
+
+
+def in_steps(timeline: Timeline, steps: Steps) -> Timeline:
+    """Return a timeline that is cut into steps, each of which is an epoch."""
+    return Timeline(
+        offsets=np.append(0, steps.last[timeline.offsets[1:] - 1] + 1),
+        end=steps.end,
+        duration=steps.duration,
+        epoch=np.arange(len(steps.end)),
+        counts=timeline.counts[steps.segment],
+        jump=steps.at_ends(timeline.jump),
+        reading=steps.at_ends(timeline.reading),
+        output=steps.at_ends(timeline.output),
+        row=timeline.row[steps.segment],
+    )
+
+
+def _cells(timeline: Timeline) -> np.ndarray:
+    return np.repeat(np.arange(len(timeline.offsets) - 1), np.diff(timeline.offsets))
+
+
+def _search(timeline: Timeline, cell: np.ndarray, times: np.ndarray, side: Any) -> np.ndarray:
+    # Complex numbers sort by their real parts first.
+    return np.searchsorted(_cells(timeline) + 1j * timeline.end, cell + 1j * times, side=side)
+
+
+def _with_events(
+    timeline: Timeline, cell: np.ndarray, times: np.ndarray, kinds: np.ndarray
+) -> Timeline:
+    """Add doses and resets, after the start and any jumps at the same time but before readings."""
+    place = np.maximum(_search(timeline, cell, times, "left"), timeline.offsets[cell] + 1)
+    while (is_later := (timeline.end[place] == times) & (timeline.jump[place] >= 0)).any():
+        place += is_later
+    return _insert(timeline, place, cell, times, jump=kinds)
+
+
+def _insert(
+    timeline: Timeline,
+    place: np.ndarray,
+    cell: np.ndarray,
+    times: np.ndarray,
+    jump: Any = -1,
+    output: Any = -1,
+) -> Timeline:
     # A cut takes the conditions of the segment that it splits; at the end, those of the last one.
-    source = np.minimum(place, np.repeat(timeline.offsets[1:] - 1, added))
-    offsets = timeline.offsets + np.concatenate([[0], np.cumsum(added)])
-    end = np.insert(timeline.end, place, times[index])
+    source = np.minimum(place, timeline.offsets[cell + 1] - 1)
+    offsets = timeline.offsets + np.cumsum(np.bincount(cell + 1, minlength=len(timeline.offsets)))
+    end = np.insert(timeline.end, place, times)
     duration = np.diff(end, prepend=0.0)
     duration[offsets[:-1]] = 0.0
     return Timeline(
@@ -116,21 +171,44 @@ def cut(timeline: Timeline, times: np.ndarray, *, output: bool = False) -> Timel
         duration=duration,
         epoch=np.insert(timeline.epoch, place, timeline.epoch[source]),
         counts=np.insert(timeline.counts, place, timeline.counts[source], axis=0),
-        jump=np.insert(timeline.jump, place, -1),
+        jump=np.insert(timeline.jump, place, jump),
         reading=np.insert(timeline.reading, place, -1, axis=0),
-        output=np.insert(timeline.output, place, index if output else -1),
+        output=np.insert(timeline.output, place, output),
         row=np.insert(timeline.row, place, timeline.row[source]),
     )
 
 
-def _classify(network: Network, records: Records, change: np.ndarray) -> np.ndarray:
-    kinds, _ = jump_kinds(network, records.observed)
-    jump = np.full(len(change), -1)
+def _classify(
+    network: Network, records: Records, resets: Resets, kinds: np.ndarray, before: np.ndarray
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Return each row's kind of jump, and the cell, time and kind of events without a row."""
+    change, jump = records.counts - records.counts[before], np.full(len(before), -1)
     for kind, pattern in enumerate(kinds):
         jump[(change == pattern).all(axis=1)] = kind
+    first, last = records.offsets[:-1], records.offsets[1:] - 1
+    cell, time, which = resets.within(records.times[first], records.times[last])
+    keeps, adds = (own[:, columns(network, records.observed)] for own in resets[:2])
+    unseen = np.ones(len(cell), dtype=bool)
+    for event in np.flatnonzero(((keeps == 0) | (adds != 0)).any(axis=1)[which]):
+        start, own = first[cell[event]], which[event]
+        times = records.times[start + 1 : last[cell[event]] + 1]
+        low, high = (start + np.searchsorted(times, time[event], s) for s in ("left", "right"))
+        after = records.counts[low : high + 1] * keeps[own] + adds[own]
+        shows = (after[:-1] == records.counts[low + 1 : high + 1]).all(axis=1)
+        for row in low + 1 + np.flatnonzero(shows & change[low + 1 : high + 1].any(axis=1))[:1]:
+            jump[row], unseen[event] = len(kinds) + own, False
+        if unseen[event] and (after[-1] != records.counts[high]).any():
+            counts = ", ".join(
+                f"{n} = {x}" for n, x in zip(records.observed, after[-1], strict=True)
+            )
+            raise InputError(
+                f"The network's event at time {time[event]:.12g} leads to {counts}, but no row at "
+                f"that time shows it after {records.where(int(high))}. Add that row, or correct "
+                "the event's time."
+            )
     for row in np.flatnonzero(change.any(axis=1) & (jump < 0))[:1]:
         raise _unexplained(records, int(row), change[row], kinds)
-    return jump
+    return jump, (cell[unseen], time[unseen], len(kinds) + which[unseen])
 
 
 def _unexplained(records: Records, row: int, change: np.ndarray, kinds: np.ndarray) -> InputError:
@@ -154,6 +232,11 @@ def _unexplained(records: Records, row: int, change: np.ndarray, kinds: np.ndarr
     return InputError(message)
 
 
+def exact_offset(records: Records, name: str) -> int:
+    """Return what is added to a column's exact readings, so that none is negative."""
+    return -int(np.nanmin(records.readings[:, records.measured.index(name)], initial=0))
+
+
 def _index_readings(records: Records) -> np.ndarray:
     index = np.full(records.readings.shape, -1)
     rows = 0
@@ -164,5 +247,6 @@ def _index_readings(records: Records) -> np.ndarray:
             index[present, column] = rows + records.distinct(name)[1][present]
             rows += len(records.distinct_readings[name])
         else:
-            index[present, column] = values
+            index[present, column] = values + exact_offset(records, name)
+    index[records.offsets[:-1]] = -1  # a state that is given is the start
     return index

@@ -79,7 +79,7 @@ def _block_budget(
     loglik = [logliks[:, 0].std(ddof=1), truncation, abs(_step_error(logliks))]
     marginal = np.zeros((len(SOURCES), len(times)))
     marginal[1] = min(truncation, 1.0)
-    for pmfs in zip(*(a.marginals(grid.segments, a.job.filtered) for a in answers), strict=True):
+    for pmfs in zip(*(a.marginals(a.job.filtered).values() for a in answers), strict=True):
         pmf = _stack(pmfs).reshape(runs, 2, len(times), -1)
         spread = (
             np.abs(pmf[:, 0] - pmf[:, 0].mean(axis=0)).mean(axis=0) * (runs / (runs - 1)) ** 0.5

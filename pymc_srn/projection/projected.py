@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_srn.augmentation.start_laws import UnusableStart
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.errors import InputError
 from pymc_srn.ffsp.kernels.structures import Job, Lattice, Segments
@@ -27,12 +28,11 @@ from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver
-from pymc_srn.problem.timeline import Timeline, cut, is_population, select
+from pymc_srn.problem.timeline import Timeline, cut, select
 from pymc_srn.projection.estimators import Fit, tabulate
 from pymc_srn.projection.time_steps import Relaxation, rate_constant, refinement, subdivide
 from pymc_srn.simulation.mechanism import Move
 from pymc_srn.states.boxes import StateIndex
-from pymc_srn.states.stationary import NoStationaryDistribution
 
 _MOST_ENTRIES = 2 * 10**8  # in one cell's tables
 _FEWEST_STEPS, _MOST_STEPS = 16, 10**6
@@ -45,6 +45,7 @@ class TimeGrid(NamedTuple):
 
     timeline: Timeline
     segments: Segments
+    rates: np.ndarray  # (epoch, parameter)
 
 
 class ProjectedSolver(Solver):
@@ -70,7 +71,8 @@ class ProjectedSolver(Solver):
         )
         read = {*kept, *(name for factor in dropped for name in symbols(factor))}
         self._relaxation = Relaxation(problem, block, sorted(read & {*block.species}))
-        self._population = is_population(problem.timeline)
+        is_plain = not self.particle_filter.clock and (problem.timeline.jump < 0).all()
+        self._population = problem.is_population and is_plain
         self._grid = lru_cache(maxsize=4 * len(problem.records) + 16)(self._build_grid)
         self._population_grid = lru_cache(maxsize=16)(self._build_population_grid)
         self._fit_space(replace(problem.request, particles=200))
@@ -84,10 +86,10 @@ class ProjectedSolver(Solver):
             if run and run.outcome == Outcome.PARTICLES_DIED:
                 run = self.run(replace(request, particles=2000), cell, grid)
             if run and run.outcome == Outcome.BAD_PROPENSITY:
-                raise InputError(self.particle_filter.describe_bad_propensity(request, cell, run))
+                raise InputError(self.particle_filter.describe_bad_propensity(run))
             fit = Fit.of(run.summaries, self._rule) if run else None
             snapshots = run.summaries.snapshots if run else None
-            trials.append((grid.segments, self._job(request, cell, grid, fit, snapshots)))
+            trials.append((grid.segments, self._job(request, grid, fit, snapshots)))
         try:
             self.space.fit(trials)
         except TooLarge:
@@ -125,13 +127,12 @@ class ProjectedSolver(Solver):
             found = States(evaluation)
         elif evaluation and run and self.conditional:
             rng = run.rng.spawn(1)[0]
-            found = run_states(run, self.block.species, rng, smoothed=False, draws=draws)
+            found = run_states(run, self._particles.shown, rng, smoothed=False, draws=draws)
         else:
             found = self._particles.states(request, cell, times, smoothed=False, draws=draws)
         if evaluation is None or answer is None or found.evaluation.outcome[0]:
             return found
-        marginals = answer.marginals(grid.segments, answer.job.filtered)
-        pmf = found.pmf | dict(zip(self.kept, marginals, strict=True))
+        pmf = found.pmf | answer.marginals(answer.job.filtered)
         return replace(found, evaluation=evaluation, pmf=pmf, truncation_error=answer.error)
 
     @cached_property
@@ -143,11 +144,23 @@ class ProjectedSolver(Solver):
     ) -> TimeGrid:
         """Cut a cell's record at the output times and into steps, each ``split`` in equal parts."""
         outputs = b"" if times is None else np.asarray(times, dtype=float).tobytes()
-        return self._grid(cell, *self._steps(request, cell), outputs, split)
+        if not self.particle_filter.clock:
+            rates = request.rates_of(cell)
+            steps = self._steps(request, cell, rates)
+            return TimeGrid(*self._grid(cell, *steps, outputs, split), rates)
+        timeline, rates = self.particle_filter.steps(request, cell, self._timeline(cell, outputs))
+        steps = self._steps(request, cell, rates)
+        return TimeGrid(*self._build_grid(cell, *steps, outputs, split, timeline), rates)
 
-    def _steps(self, request: Request, cell: int) -> tuple[tuple[float, ...], float]:
+    def _timeline(self, cell: int, outputs: bytes) -> Timeline:
+        timeline = select(self.problem.timeline, range(cell, cell + 1))
+        return cut(timeline, np.frombuffer(outputs), output=True) if outputs else timeline
+
+    def _steps(
+        self, request: Request, cell: int, rates: np.ndarray
+    ) -> tuple[tuple[float, ...], float]:
         """Return the step in each epoch, and the length to which steps grow if that is longer."""
-        rates, given = request.rates_of(cell), self.problem.options.time_step
+        given = self.problem.options.time_step
         first, last = self.problem.timeline.offsets[cell : cell + 2]
         length = float(self.problem.timeline.end[last - 1] - self.problem.timeline.end[first])
         if given is not None and length / given > _MOST_STEPS:
@@ -165,23 +178,27 @@ class ProjectedSolver(Solver):
         return steps, length / most
 
     def _build_grid(
-        self, cell: int, steps: tuple[float, ...], longest: float, outputs: bytes, split: int
-    ) -> TimeGrid:
-        timeline = select(self.problem.timeline, range(cell, cell + 1))
-        if outputs:
-            timeline = cut(timeline, np.frombuffer(outputs), output=True)
+        self,
+        cell: int,
+        steps: tuple[float, ...],
+        longest: float,
+        outputs: bytes,
+        split: int,
+        timeline: Timeline | None = None,
+    ) -> tuple[Timeline, Segments]:
+        timeline = timeline or self._timeline(cell, outputs)
         timeline = subdivide(timeline, np.array(steps), longest, split)
         start = self.problem.start_of[cell : cell + 1]
         segments = build_segments(
             self.space.layout, timeline, start, merge=False, filtered=bool(outputs)
         )
-        return TimeGrid(timeline, segments)
+        return timeline, segments
 
     def run(self, request: Request, cell: int, grid: TimeGrid) -> Run | None:
         """Run the particles, unless no propensity needs them."""
         if not self._estimates:
             return None
-        return self.particle_filter.run(request, cell, grid.timeline)
+        return self.particle_filter.run_steps(request, cell, grid.timeline, grid.rates)
 
     def solve(
         self,
@@ -199,29 +216,29 @@ class ProjectedSolver(Solver):
         if run and run.outcome:
             return run_evaluation(run, request.terms), None
         fit = Fit.of(run.summaries, self._rule) if run else None
-        if fit and self._is_unresolved(request, cell, grid, fit):
+        if fit and self._is_unresolved(grid, fit):
             return None, None
         if run and snapshots is None:
             snapshots = run.summaries.snapshots
-        job = self._job(request, cell, grid, fit, snapshots)
+        job = self._job(request, grid, fit, snapshots)
         try:
             answer = self.space.solve(grid.segments, job)
-        except (TooLarge, NoStationaryDistribution):
+        except (TooLarge, UnusableStart):
             return None, None
-        evaluation = answer.evaluation(grid.segments)
+        evaluation = answer.evaluation()
         # Estimated tables cannot prove anything impossible.
         if fit and np.isin(evaluation.outcome, [Outcome.UNREACHED, Outcome.IMPOSSIBLE]).any():
             return None, None
         return evaluation, answer
 
-    def _is_unresolved(self, request: Request, cell: int, grid: TimeGrid, fit: Fit) -> bool:
+    def _is_unresolved(self, grid: TimeGrid, fit: Fit) -> bool:
         """Say whether a reaction hangs on a dropped species that the snapshots hardly ever catch.
 
         A short-lived intermediate is such: a few chance sightings would stand for all its events.
         """
         network, scheme = self.problem.network, self.space.layout.scheme
-        rates, length = request.rates_of(cell), grid.timeline.duration.sum()
-        for j, table in zip(scheme.reactions, scheme.kinetics.table.tolist(), strict=True):
+        rates, length = grid.rates, grid.timeline.duration.sum()
+        for j, table in zip(scheme.reactions, scheme.kinetics.table.tolist(), strict=False):
             if table >= 0 and fit.sightings[table] < _FEW_SIGHTINGS:
                 values = dict(zip(network.parameters, rates.T, strict=True))
                 constant = np.abs(evaluate(rate_constant(network, j), values)).max()
@@ -231,15 +248,10 @@ class ProjectedSolver(Solver):
         return False
 
     def _job(
-        self,
-        request: Request,
-        cell: int,
-        grid: TimeGrid,
-        fit: Fit | None,
-        snapshots: np.ndarray | None,
+        self, request: Request, grid: TimeGrid, fit: Fit | None, snapshots: np.ndarray | None
     ) -> Job:
         tol, outputs = self.problem.options.tol, int(np.sum(grid.timeline.output >= 0))
-        point = request.rates_of(cell)[None], request.noise_table
+        point = grid.rates[None], request.noise_table
         asked: dict[str, Any] = {"with_terms": request.terms, "outputs": outputs}
         asked["cotangent"] = grid.segments.multiplicity if outputs else EMPTY
         if fit is None or snapshots is None:
@@ -263,7 +275,8 @@ class ProjectedSolver(Solver):
         particles = particle_count(self.problem, request) * isqrt(cells)
         longest = int(np.argmax(records.times[records.offsets[1:] - 1]))
         shared = replace(request, particles=particles, terms=False)
-        grid = self._population_grid(longest, *self._steps(shared, longest))
+        steps = self._steps(shared, longest, shared.rates[0])
+        grid = TimeGrid(*self._population_grid(longest, *steps), shared.rates[0])
         found = self.solve(shared, 0, grid, self.run(shared, 0, grid))[0]
         if found is None:
             return None
@@ -279,7 +292,7 @@ class ProjectedSolver(Solver):
 
     def _build_population_grid(
         self, cell: int, steps: tuple[float, ...], longest: float
-    ) -> TimeGrid:
+    ) -> tuple[Timeline, Segments]:
         # The steps enter the shared run as one more cell, which is never read.
         whole, start_of = self.problem.timeline, self.problem.start_of
         cuts = subdivide(select(whole, range(cell, cell + 1)), np.array(steps), longest)
@@ -289,7 +302,7 @@ class ProjectedSolver(Solver):
         segments = build_population(self.space.layout, both, np.append(start_of, start_of[0]))
         timeline = Timeline(
             offsets=segments.offsets,
-            end=whole.end[0] + np.cumsum(segments.duration),
+            end=segments.end,
             duration=segments.duration,
             epoch=segments.epoch[segments.context],
             counts=np.zeros((len(segments.jump), 0), dtype=np.int64),
@@ -298,4 +311,4 @@ class ProjectedSolver(Solver):
             output=segments.output,
             row=segments.row,
         )
-        return TimeGrid(timeline, segments)
+        return timeline, segments

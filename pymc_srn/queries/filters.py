@@ -11,6 +11,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import CellOrder, check_size, whole_number, within_memory
+from pymc_srn.augmentation.start_laws import UnusableStart
+from pymc_srn.augmentation.studies import augment, records_for
 from pymc_srn.engine.bias import settle_bias, warn_of_bias
 from pymc_srn.engine.hidden_species import hidden_species
 from pymc_srn.engine.likelihood import Likelihood
@@ -20,14 +22,11 @@ from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.widening import TooLarge
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
-from pymc_srn.observations.matching import match_species
-from pymc_srn.observations.records import as_records
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Evaluation, Outcome
 from pymc_srn.projection.error_budget import SOURCES, ErrorBudget, error_budget
 from pymc_srn.queries.datasets import check_result_names, output_times, states_dataset, states_size
-from pymc_srn.states.stationary import NoStationaryDistribution
 
 # The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
 _NOISE, _TOO_NOISY = 0.3, 1.5
@@ -37,13 +36,18 @@ _SMALLER = "Ask for fewer times, draws, species or cells."
 
 
 def plan(
-    network: Network, observed: Any, rates: Mapping[str, Any] | None = None, **solver: Any
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None = None,
+    *,
+    initial: Any = None,
+    **solver: Any,
 ) -> Plan:
     """Show how a likelihood will be computed.
 
     Parameters
     ----------
-    network, observed, rates, **solver
+    network, observed, rates, initial, **solver
         As for `loglik`.
 
     Returns
@@ -61,14 +65,19 @@ def plan(
       hidden species  method      kept  states
       Off, On         exact FFSP  all   2
     """
-    likelihood = _prepare(network, observed, rates, solver)
+    likelihood = _prepare(network, observed, rates, initial, solver)
     if likelihood.plan.noise is None:
         measure_noise(likelihood, _NOISE)
     return likelihood.plan
 
 
 def loglik(
-    network: Network, observed: Any, rates: Mapping[str, Any] | None = None, **solver: Any
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None = None,
+    *,
+    initial: Any = None,
+    **solver: Any,
 ) -> Any:
     """Compute the log density of records, given their first row.
 
@@ -80,6 +89,9 @@ def loglik(
         A number, an array with one for each cell, or a `Schedule`, for each rate that has no
         default in the network or is to differ from it. A dict, Series or DataArray is matched to
         a dict of records by label.
+    initial : mapping, or list of (probability, mapping), optional
+        The start of the species that it names; the others start as in the network. A count, a
+        frozen law's parameter or a probability may have one entry for each cell.
     method : {"auto", "ffsp", "cmp", "ump", "pf"}, default "auto"
         ``"auto"`` is exact where that is cheap and CMP elsewhere. ``"ffsp"`` insists on the exact
         solution, and ``"cmp"`` on a projection. ``"pf"`` is the particle filter alone. ``"ump"``
@@ -97,7 +109,7 @@ def loglik(
     max_states : int, default 200000
         The most states that an FFSP may hold at once. The work allowed grows with it.
     tol : float, default 1e-8
-        The truncation error allowed in an exact log-likelihood.
+        The error allowed in an exact log-likelihood, from truncation and from steps in time.
     threads : int, optional
         By default all cores, where the work is worth sharing. Results do not depend on it.
     client : dask.distributed.Client, optional
@@ -119,7 +131,7 @@ def loglik(
     >>> round(srn.loglik(net, path), 6)  # log(2) - 2
     -1.306853
     """
-    likelihood = _prepare(network, observed, rates, solver)
+    likelihood = _prepare(network, observed, rates, initial, solver)
     evaluation = likelihood.evaluate(likelihood.problem.rates.values, backward=True)
     _report(likelihood, evaluation)
     return float(evaluation.loglik[0]) if likelihood.problem.records.single else evaluation.loglik
@@ -130,6 +142,7 @@ def filter(
     observed: Any,
     rates: Mapping[str, Any] | None = None,
     *,
+    initial: Any = None,
     times: ArrayLike | None = None,
     species: str | Sequence[str] | None = None,
     error_budget: bool = False,
@@ -139,7 +152,7 @@ def filter(
 
     Parameters
     ----------
-    network, observed, rates, **solver
+    network, observed, rates, initial, **solver
         As for `loglik`.
     times : array_like, optional
         In increasing order; by default 101 that span the records. An event at one of them counts.
@@ -173,7 +186,10 @@ def filter(
            [0., 1., 0.]])
     """
     return _states(
-        _prepare(network, observed, rates, solver), times, species, error_budget=error_budget
+        _prepare(network, observed, rates, initial, solver),
+        times,
+        species,
+        error_budget=error_budget,
     )
 
 
@@ -182,6 +198,7 @@ def smooth(
     observed: Any,
     rates: Mapping[str, Any] | None = None,
     *,
+    initial: Any = None,
     times: ArrayLike | None = None,
     species: str | Sequence[str] | None = None,
     draws: int = 0,
@@ -193,7 +210,7 @@ def smooth(
 
     Parameters
     ----------
-    network, observed, rates, times, species, **solver
+    network, observed, rates, initial, times, species, **solver
         As for `filter`.
     draws : int, default 0
         The number of hidden paths to draw.
@@ -213,7 +230,7 @@ def smooth(
     True
     """
     draws = whole_number("draws", draws, 0)
-    likelihood = _prepare(network, observed, rates, solver)
+    likelihood = _prepare(network, observed, rates, initial, solver)
     found = _states(likelihood, times, species, smoothed=True, draws=draws)
     if "effective_particles" in found and found["effective_particles"].min() < _FEW_SAMPLES:
         warnings.warn(
@@ -227,18 +244,23 @@ def smooth(
 
 
 def _prepare(
-    network: Network, observed: Any, rates: Mapping[str, Any] | None, keywords: Mapping[str, Any]
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None,
+    initial: Any,
+    keywords: Mapping[str, Any],
 ) -> Likelihood:
     check_network(network)
-    records = match_species(as_records(observed), network.species)
+    records = records_for(network, observed)
     order = CellOrder(observed if isinstance(observed, Mapping) else None)
     options = Options.from_keywords(keywords)
-    table = rate_table(network, rates, len(records), order)
+    network, rates = augment(network, rates, records.columns, initial=initial, order=order)
+    table = rate_table(network, rates, len(records))
     noise = np.zeros((0, 1))
     if records.noise:
-        from pymc_srn.graphs.noise import fixed_noise  # only noise needs PyMC
+        from pymc_srn.graphs.noise_tables import fixed_noise  # only noise needs PyMC
 
-        records, noise = fixed_noise(records)
+        records, noise = fixed_noise(network, records)
     likelihood = _measured(Problem(network, records, options, table, noise))
     if options.particles is None and (likelihood.plan.noise or 0) <= _TOO_NOISY:
         settle_bias(likelihood, _NOISE)
@@ -252,7 +274,7 @@ def _measured(problem: Problem) -> Likelihood:
         measure_noise(likelihood, _NOISE, _FIRST_TRIAL)
         if likelihood.plan.noise is None or likelihood.plan.noise > 1.5 * _NOISE:
             if options.method == "auto":
-                with suppress(TooLarge, NoStationaryDistribution):
+                with suppress(TooLarge, UnusableStart):
                     return Likelihood(replace(problem, options=replace(options, method="ffsp")))
             measure_noise(likelihood, _NOISE)
     if (trial := trial_run(likelihood)).outcome.max() > Outcome.IMPOSSIBLE:

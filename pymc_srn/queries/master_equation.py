@@ -15,12 +15,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, within_memory
+from pymc_srn.augmentation.studies import augment
 from pymc_srn.engine.keep import close_kept
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.ffsp.kernels.structures import Job, Segments
+from pymc_srn.ffsp.kernels.structures import Job
 from pymc_srn.ffsp.segments import build_segments
+from pymc_srn.ffsp.stepping import state_space
 from pymc_srn.ffsp.truncation import Answer
-from pymc_srn.ffsp.widening import StateSpace, TooLarge
+from pymc_srn.ffsp.widening import TooLarge
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import Records
@@ -84,6 +86,7 @@ def solve_cme(
         ``<species>_pmf (time, <species>_count)``, and ``error_bound (time)``: the mass lost. No
         probability is too high, and the errors of a marginal add up to no more than the bound,
         apart from rounding. A stationary start is taken as given; it is itself solved to ``tol``.
+        So is a law that reads the time, whose error may have either sign.
 
         With ``keep``, the bound covers only the truncation of the projected network. Beside it
         are ``projection_error`` (sampling) and ``time_step_error``, both ``(time)``: estimated
@@ -119,9 +122,9 @@ def solve_cme(
             found = _solve_exactly(problem, block, moments, rates)
         else:
             projected.append(ProjectedSolver(problem, block, kept))
-            grid, answer, own_bias = solve_projected(projected[-1], request, moments)
+            _, answer, own_bias = solve_projected(projected[-1], request, moments)
             bias = np.maximum(bias, own_bias)
-            found = _read(answer, grid.segments, kept)
+            found = _read(answer)
         pmf, log_mass = pmf | found.pmf, log_mass + found.log_mass
 
     errors = {"error_bound": np.abs(np.expm1(log_mass))}
@@ -159,6 +162,7 @@ def pose(
     network: Network, records: Records, rates: Mapping[str, Any] | None, keywords: Mapping[str, Any]
 ) -> tuple[Problem, Request]:
     """Check the rates and the solver keywords for one record, where no plan chooses the method."""
+    network, rates = augment(network, rates, records.columns)
     options, table = Options.from_keywords(keywords), rate_table(network, rates)
     if options.method == "pf":
         raise InputError("method='pf' solves no equation. For simulations, use simulate_counts.")
@@ -178,7 +182,7 @@ def solve_projected(
     grid = block.grid(request, 0, times)
     run = block.run(request, 0, grid)
     if run and run.outcome == Outcome.BAD_PROPENSITY:
-        raise InputError(block.particle_filter.describe_bad_propensity(request, 0, run))
+        raise InputError(block.particle_filter.describe_bad_propensity(run))
     evaluation, answer = block.solve(request, 0, grid, run)
     if evaluation is not None:
         _check_outcome(block.problem, evaluation.outcome[0], int(evaluation.row[0]))
@@ -190,7 +194,7 @@ def solve_projected(
         )
     if run is None or block.problem.records.observed:
         return grid, answer, np.zeros(len(times))
-    bias = _bias(block, run, answer.marginals(grid.segments, answer.job.filtered))
+    bias = _bias(block, run, answer.marginals(answer.job.filtered))
     if bias.max() > _INACCURATE:
         warnings.warn(
             f"The projection is off by at least {bias.max():.1g} from the simulations behind it: "
@@ -203,7 +207,7 @@ def solve_projected(
     return grid, answer, bias
 
 
-def _bias(block: ProjectedSolver, run: Run, marginals: list[np.ndarray]) -> np.ndarray:
+def _bias(block: ProjectedSolver, run: Run, marginals: dict[str, np.ndarray]) -> np.ndarray:
     """Return how far, beyond noise, each time's marginals are from the particles' own.
 
     Tables that misfit the propensities do so in every run, so the spread of runs cannot show it.
@@ -211,7 +215,7 @@ def _bias(block: ProjectedSolver, run: Run, marginals: list[np.ndarray]) -> np.n
     """
     outputs, size = run.results.weights.shape
     distance = np.zeros(outputs)
-    for name, pmfs in zip(block.kept, marginals, strict=True):
+    for name, pmfs in marginals.items():
         counts = np.sort(run.results.counts[..., block.particle_filter.species.index(name)], axis=1)
         below = [np.searchsorted(row, np.arange(pmfs.shape[1]), side="right") for row in counts]
         gap = np.abs(pmfs.cumsum(axis=1) - np.array(below) / size).max(axis=1)
@@ -221,7 +225,7 @@ def _bias(block: ProjectedSolver, run: Run, marginals: list[np.ndarray]) -> np.n
 
 def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, rates: Any) -> _Solution:
     """Widen a block's box until it loses no more than its share of ``tol``."""
-    space = StateSpace(problem, block, block.species)
+    space = state_space(problem, block)
     segments = build_segments(
         space.layout, cut(problem.timeline, times, output=True), problem.start_of
     )
@@ -236,21 +240,27 @@ def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, rates: Any
     with suppress(TooLarge):
         if not problem.options.max_counts and solve_to(_ROUGH, _ROUGH_STATES)[1] > 10 * _ROUGH:
             # No box holds an explosion. The search would take minutes; a simulation refuses it.
-            simulate_counts(problem.network, times[-1], rates=rates, draws=20, rng=0)
+            simulate_counts(problem.network._declared, times[-1], rates=rates, draws=20, rng=0)
     try:
         answer, _ = solve_to(problem.options.tol / len(problem.network.species))
     except TooLarge:
         raise _too_large(problem, block) from None
-    return _read(answer, segments, block.species)
+    if answer.step_error > _LOST:
+        warnings.warn(
+            f"The steps in time could not be shortened enough, and leave an error of about "
+            f"{answer.step_error:.1g} that is not in error_bound. End sooner, or give the laws "
+            "that read the time fewer or slower changes.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    return _read(answer)
 
 
-def _read(answer: Answer, segments: Segments, species: tuple[str, ...]) -> _Solution:
+def _read(answer: Answer) -> _Solution:
     """Undo the filter's normalisation."""
-    log_mass = answer.job.terms[segments.output >= 0, 1]
-    pmf = [
-        own * np.exp(log_mass)[:, None] for own in answer.marginals(segments, answer.job.filtered)
-    ]
-    return _Solution(dict(zip(species, pmf, strict=True)), log_mass)
+    log_mass = answer.job.terms[answer.segments.output >= 0, 1]
+    pmf = answer.marginals(answer.job.filtered)
+    return _Solution({n: own * np.exp(log_mass)[:, None] for n, own in pmf.items()}, log_mass)
 
 
 def _too_large(problem: Problem, block: Block) -> TooLarge:

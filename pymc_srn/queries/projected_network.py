@@ -15,14 +15,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, species_names, whole_number
+from pymc_srn.augmentation.studies import records_for
 from pymc_srn.engine.keep import close_kept
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.truncation import Answer
 from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.reaction import Reaction, format_equation
-from pymc_srn.observations.matching import match_species
-from pymc_srn.observations.records import as_records
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.timeline import cut
@@ -79,6 +78,11 @@ def project(
     (100, 2)
     """
     check_network(network)
+    for event in network._events[:1]:
+        raise InputError(
+            f"project cannot follow doses or resets, such as '{event}'. solve_cme and filter can, "
+            "with keep=."
+        )
     if (t_end is None) == (observed is None):
         raise InputError("Give either t_end, for the forward problem, or observed, for a filter.")
     if observed is None:
@@ -86,7 +90,7 @@ def project(
             raise InputError(f"t_end must be a positive number; got {t_end!r}.")
         records = unobserved(float(t_end))
     elif isinstance(observed, Trajectory):
-        records = match_species(as_records(observed), network.species)
+        records = records_for(network, observed)
     else:
         raise InputError(f"observed must be one Trajectory, not a {type(observed).__name__}.")
     names = species_names("keep", keep)
@@ -138,7 +142,7 @@ class ProjectedNetwork:
         self._estimated = scheme.kinetics.table[self._order] >= 0
         self.reactions: dict[str, str] = {}
         for j in sorted(scheme.reactions):
-            name = str(problem.network.reactions[j])
+            name = str(problem.network._declared.reactions[j])
             while name in self.reactions:  # the same line may be written twice
                 name += "'"
             self.reactions[name] = _equation(

@@ -7,7 +7,7 @@ from pymc_srn.compiled.jit import heapless_kernel
 from pymc_srn.compiled.random import exponential
 from pymc_srn.compiled.spans import Floats, Floats3, Ints, at
 from pymc_srn.compiled.structs import Struct
-from pymc_srn.simulation.firing import Mechanism, Setting, choose, fire, place, set_rates
+from pymc_srn.simulation.firing import Mechanism, Setting, choose, fire, place, reset, set_rates
 
 DONE, FULL, BAD_PROPENSITY, EXPLODED, TOO_MANY_EVENTS = range(5)
 MAX_REACTIONS = 10**9  # in one cell
@@ -20,8 +20,10 @@ class Cells(Struct):
     starts: Ints  # (cell, species)
     offsets: Ints  # (cell + 1) the first stop of each cell, which is its start time
     stops: Floats  # (stop) the times at which to read the counts, sorted within a cell
+    resets: Ints  # (stop) the map to apply just before reading, or -1
+    maps: Ints  # (map, 2, species) as `reset` takes them
     rates: Floats3  # (set, epoch, parameter), with one set or one for each cell
-    ends: Floats  # (epoch) when each ends; the last is infinite
+    ends: Floats  # (set, epoch) when each ends; the last is infinite
     seeds: Ints  # (cell)
     logged: Ints  # (reaction) 1 if its events are to be recorded
     max_events: int  # to record in one cell
@@ -68,7 +70,7 @@ def simulate_cells(job: Simulation, first_cell: int) -> tuple[int, int, float]:
             if change <= time:
                 while change <= time:
                     epoch += 1
-                    change = cells.ends[epoch]
+                    change = cells.ends[cell % sets * epochs + epoch]
                 first_rate = (cell % sets * epochs + epoch) * parameters
                 set_rates(mechanism, setting, at(cells.rates, first_rate))
                 end = min(cells.stops[stop], change)
@@ -80,6 +82,9 @@ def simulate_cells(job: Simulation, first_cell: int) -> tuple[int, int, float]:
                 if time >= end:
                     time = end
                     if time == cells.stops[stop]:
+                        if cells.resets[stop] >= 0:
+                            reset(mechanism, row, cells.maps, cells.resets[stop])
+                            epoch, change = epoch - 1, -np.inf  # so that all laws are updated
                         for i in range(mechanism.species):
                             paths.counts[stop * mechanism.species + i] = row[mechanism.laws + i]
                         paths.events_before[stop] = events

@@ -112,6 +112,14 @@ def place(mechanism: Mechanism, row: Span, counts: Span) -> None:
     row[mechanism.laws + mechanism.species] = 1.0
 
 
+@subroutine
+def reset(mechanism: Mechanism, row: Span, maps: Span, which: int) -> None:
+    """Apply one of ``maps[map, keeps or adds, species]``. The row's laws then need updating."""
+    counts, keeps = at(row, mechanism.laws), at(maps, 2 * which * mechanism.species)
+    for i in range(mechanism.species):
+        counts[i] = counts[i] * keeps[i] + keeps[mechanism.species + i]
+
+
 @inlined
 def choose(mechanism: Mechanism, row: Span, counter: np.uint64) -> tuple[int, np.uint64]:
     """Draw a reaction in proportion to its propensity. The total must be positive and finite."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pymc_srn.augmentation.forcing import CLOCK
 from pymc_srn.laws.programs import compile_programs
 from pymc_srn.network.expression import (
     Call,
@@ -120,15 +121,16 @@ def compile_mechanism(
 def describe_bad_propensity(network: Network, rates: np.ndarray, state: Mapping[str, int]) -> str:
     """Say which propensity is negative or not finite in a state, and what to do."""
     values = {**dict(zip(network.parameters, rates, strict=True)), **state}
-    for reaction in network.reactions:
+    for reaction, written in zip(network.reactions, network._declared.reactions, strict=True):
         if not values.keys() >= {*reaction.reactants, *symbols(reaction.law)}:
             continue  # the state is one block's, and the reaction another's
         enabled = all(state[name] >= need for name, need in reaction.reactants.items())
         value = float(evaluate(reaction.law, values))
         if enabled and not 0 <= value < np.inf:
-            read = ", ".join(f"{name} = {values[name]:.12g}" for name in symbols(reaction.law))
+            names = [name for name in symbols(reaction.law) if name not in CLOCK[1:]]
+            read = ", ".join(f"{name} = {values[name]:.12g}" for name in names)
             return (
-                f"the propensity of '{reaction}' is {value:g}, with {read}. It must be finite and "
+                f"the propensity of '{written}' is {value:g}, with {read}. It must be finite and "
                 "not negative in every state reached. Correct the law, or wrap it in max(0, ...)."
             )
     return "a rate is negative, undefined or too large to compute with. Check the rates."

@@ -14,19 +14,13 @@ from pymc_srn.compiled.spans import Floats, Floats2, at
 from pymc_srn.compiled.vectors import add_up
 from pymc_srn.laws.interpreter import Programs, evaluate, scratch_size
 from pymc_srn.laws.programs import compile_programs
-from pymc_srn.network.base import columns
+from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, product, symbols
 from pymc_srn.network.network import Network
 
 _SCALES = np.geomspace(10, 1e6, 64)  # how far each starting point lies from the declared start
 _RUNAWAY = 1e9  # a count that stands for growth without bound
 _MOST_STEPS = 400
-
-
-def driving_species(network: Network) -> tuple[str, ...]:
-    """Return the species that propensities read."""
-    read = {name for r in network.reactions for name in (*r.reactants, *symbols(r.law))}
-    return tuple(name for name in network.species if name in read)
 
 
 def attractors(network: Network, rates: np.ndarray) -> np.ndarray:

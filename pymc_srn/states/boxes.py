@@ -100,6 +100,7 @@ def reachable(
     box: Box,
     limit: int,
     *,
+    keeps: np.ndarray | None = None,
     next_subspace: np.ndarray | None = None,
     totals: np.ndarray | None = None,
 ) -> np.ndarray | None:
@@ -111,6 +112,7 @@ def reachable(
     columns = seeds.shape[1]
     arrays = (
         needs,
+        np.ones(steps.shape) if keeps is None else keeps,
         steps,
         np.zeros((1, len(needs))) if next_subspace is None else next_subspace,
         np.reshape([box.low, box.high], (2, columns - 1)),
@@ -138,6 +140,7 @@ def _explore(
     states: Ints2,
     seeds: int,
     needs: Ints2,
+    keeps: Ints2,
     steps: Ints2,
     next_subspace: Ints2,
     box: Ints2,
@@ -147,10 +150,11 @@ def _explore(
 ) -> int:
     """Extend the first ``seeds`` rows of ``states``, and return their number, or -1 if it is full.
 
-    A row is a subspace followed by counts. Move ``j`` requires the counts ``needs[j]``, adds
-    ``steps[j]`` and leads to ``next_subspace[subspace, j]``, if that is not -1. The counts stay
-    within ``box[0]`` and ``box[1]``, and ``totals[:, 1:] @ counts <= totals[:, 0]``. ``table`` is a
-    hash table of -1 whose length is a power of two, well above that of ``states``.
+    A row is a subspace followed by counts. Move ``j`` requires the counts ``needs[j]``, multiplies
+    them by ``keeps[j]``, adds ``steps[j]`` and leads to ``next_subspace[subspace, j]``, if that is
+    not -1. The counts stay within ``box[0]`` and ``box[1]``, and ``totals[:, 1:] @ counts <=
+    totals[:, 0]``. ``table`` is a hash table of -1 whose length is a power of two, well above that
+    of ``states``.
     """
     species, mask = needs.shape[1], len(table) - 1
     row = np.empty(species + 1, np.int64)
@@ -167,7 +171,7 @@ def _explore(
             row[0] = next_subspace[states[source, 0], move]
             possible = row[0] >= 0
             for i in range(species):
-                row[i + 1] = states[source, i + 1] + steps[move, i]
+                row[i + 1] = states[source, i + 1] * keeps[move, i] + steps[move, i]
                 possible &= states[source, i + 1] >= needs[move, i]
                 possible &= box[0, i] <= row[i + 1] <= box[1, i]
             for k in range(len(totals)):

@@ -13,15 +13,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
+from pymc_srn.augmentation.start_laws import UnusableStart
 from pymc_srn.compiled.interrupts import resume
 from pymc_srn.errors import InputError
 from pymc_srn.laws.programs import compile_programs, law_gradient
-from pymc_srn.network.base import columns
+from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.conservation import null_space
 from pymc_srn.network.expression import evaluate
 from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable
 from pymc_srn.network.start import draw_start, start_distribution
-from pymc_srn.states.attractors import attractors, driving_species
+from pymc_srn.states.attractors import attractors
 from pymc_srn.states.boxes import UNBOUNDED, Box, StateIndex, reachable, widening
 from pymc_srn.states.elimination import Envelope, eliminate, envelope, retrace
 
@@ -30,7 +32,7 @@ _MOST_ENTRIES = 6 * 10**7  # that the elimination may fill in: half a gigabyte, 
 _REMEDY = "Give the start in initial= and leave out stationary=True."
 
 
-class NoStationaryDistribution(InputError):
+class NoStationaryDistribution(UnusableStart):
     """At these rates the stationary law does not exist, is not unique or is out of reach."""
 
 
@@ -245,9 +247,10 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistrib
     return StationaryDistribution(network, rates, space, log_pmf, crossing, order, chain, moves)
 
 
-def warn_if_unsettled(changes: np.ndarray, starts: np.ndarray) -> None:
+def warn_if_unsettled(table: RateTable, starts: np.ndarray) -> None:
     """Warn of a change of rate before a stationary start, which is taken to be long past."""
-    for cell in np.flatnonzero(starts > changes.min(initial=np.inf))[:1]:
+    for cell in np.flatnonzero(starts > table.changes.min(axis=-1, initial=np.inf))[:1]:
+        changes = table.changes_of(cell)
         change = changes[changes < starts[cell]].max()
         whose = f" of cell {cell}" * (len(starts) > 1)
         warnings.warn(

@@ -5,9 +5,11 @@ import pytest
 from scipy import stats
 
 import pymc_srn as srn
-from pymc_srn.graphs.noise import fixed_noise, trace_noise
+from pymc_srn.graphs.noise import Column, trace_noise
+from pymc_srn.graphs.noise_tables import fixed_noise
 from pymc_srn.graphs.tensors import interpret
 from pymc_srn.laws.interpreter import LOOK_UP
+from pymc_srn.network.expression import Symbol
 from pymc_srn.observations.records import as_records
 from tests.support.engine import slope
 
@@ -81,6 +83,10 @@ LAWS = {
 }
 
 
+def trace(law):
+    return trace_noise(Column("M", law, [Symbol("M")], (), np.reshape(READINGS, (-1, 1))))
+
+
 def records(noise, readings=READINGS):
     times = np.arange(1.0, len(readings) + 1)
     return as_records(srn.Snapshots(times, counts={"M": readings}, noise={"M": noise}))
@@ -102,7 +108,7 @@ def test_the_likelihood_and_its_gradient_match_scipy(name):
 
     assert found == pytest.approx(expected(0.6), abs=1e-6)
     assert by_p == pytest.approx(slope(lambda h: expected(0.6 + h).sum()), abs=1e-5)
-    law, _ = trace_noise("M", lambda count: ours(count, p), READINGS)
+    law, _ = trace(lambda count: ours(count, p))
     assert (LOOK_UP in law.program.code[:, 0]) == (name == "tabulated")
 
 
@@ -120,7 +126,7 @@ def test_readings_in_large_units_cost_no_more_than_their_counts():
     cells = srn.Snapshots.population(1.0, {"M": readings}, noise=noise)
     joint = stats.poisson.logpmf(counts, 20) + stats.norm.logpdf(readings, 5000 * counts, 8000)
     assert srn.loglik(srn.Network("-> M @ 20"), cells) == pytest.approx(np.logaddexp.reduce(joint))
-    assert fixed_noise(as_records(cells))[1].size < 100
+    assert fixed_noise(srn.Network("-> M @ 1"), as_records(cells))[1].size < 100
 
 
 def test_a_noisy_count_may_pass_far_above_its_readings_between_them():
@@ -138,14 +144,14 @@ def test_bursts_of_a_million_can_be_read_with_noise():
 
 def test_a_tabulated_law_with_a_heavy_tail_says_where_it_stops():
     with pytest.warns(srn.AccuracyWarning, match="tabulated, so true counts above"):
-        trace_noise("M", lambda n: pm.Cauchy.dist(pt.arcsinh(n), 1), READINGS)
+        trace(lambda n: pm.Cauchy.dist(pt.arcsinh(n), 1))
 
 
 @pytest.mark.parametrize("name", ["binomial", "normal", "negative binomial", "mixture", "censored"])
 def test_each_reading_is_drawn_on_its_own_from_the_law(name):
     ours, theirs = LAWS[name]
-    law, _ = trace_noise("M", lambda count: ours(count, pt.as_tensor(0.6)), READINGS)
-    drawn = law.draw(np.full(4000, 5), [], np.random.default_rng(0))
+    law, _ = trace(lambda count: ours(count, pt.as_tensor(0.6)))
+    drawn = law.draw([np.full(4000, 5)], [], np.random.default_rng(0))
     step = 0.01 if drawn.dtype.kind == "f" else 1
     grid = np.arange(0, 200, step)
     mass = np.exp(theirs(grid, 5, 0.6)) * step
@@ -178,4 +184,4 @@ def test_each_species_is_read_through_its_own_law():
 )
 def test_a_law_that_cannot_be_used_is_refused(noise, readings, message):
     with pytest.raises(srn.InputError, match=message):
-        fixed_noise(records(noise, readings))
+        fixed_noise(srn.Network("-> M @ 1"), records(noise, readings))

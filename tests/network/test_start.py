@@ -79,7 +79,7 @@ def test_a_stationary_start_is_left_as_declared():
     assert start_distribution(network, {"On": 1}) == ((1.0, {"Off": 1, "On": 0, "M": 0}),)
 
 
-@pytest.mark.parametrize("name, cause", [("m", "Did you mean 'M'"), ("N", "computed")])
+@pytest.mark.parametrize("name, cause", [("m", "Did you mean 'M'"), ("N", "no species")])
 def test_only_species_can_be_observed(name, cause):
     with pytest.raises(InputError, match=cause):
         start_distribution(Network(f"{GENE}\nN := 2 * M"), {name: 1})

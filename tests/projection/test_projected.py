@@ -45,7 +45,7 @@ def test_with_exact_propensities_the_projection_converges_at_second_order():
 
         job = Job(posed.request.rates, np.zeros((0, 1)), 1e-9, outputs=1, tabulate=tables)
         answer = block.space.solve(grid.segments, job)
-        (pmf,) = answer.marginals(grid.segments, answer.job.filtered)[0]
+        (pmf,) = answer.marginals(answer.job.filtered).popitem()[1]
         full = laws[-1, 1].sum(axis=0) / laws[-1, 1].sum()
         errors.append([abs(answer.job.loglik[-1] - loglik), distance(pmf, full)])
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.3)

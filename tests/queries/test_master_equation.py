@@ -227,7 +227,7 @@ def test_exact_conditional_propensities_preserve_the_marginal_as_the_step_shrink
         job = Job(request.rates, request.noise_table, 1e-10, outputs=steps + 1, tabulate=tables)
         space.fit([(segments, job)])
         answer = space.solve(segments, job)
-        (pmf,) = answer.marginals(segments, answer.job.filtered)
+        (pmf,) = answer.marginals(answer.job.filtered).values()
         errors.append(np.abs(pmf - joint[:: 128 // steps].sum(axis=1)).sum(axis=1).max())
     assert errors[-1] < 5e-4
     np.testing.assert_allclose(np.log2(errors[:-1]) - np.log2(errors[1:]), 2, atol=0.4)

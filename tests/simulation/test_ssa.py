@@ -5,7 +5,8 @@ from scipy import linalg, stats
 import pymc_srn as srn
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import as_records
-from pymc_srn.simulation.ssa import TooManyEvents, simulate_records
+from pymc_srn.simulation.sample_paths import TooManyEvents
+from pymc_srn.simulation.ssa import simulate_records
 
 
 def follows(counts, pmf):

@@ -4,17 +4,19 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from pymc_srn.augmentation.studies import augment, records_for
 from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.graphs.noise import fixed_noise
+from pymc_srn.graphs.noise_tables import fixed_noise
 from pymc_srn.network.rates import rate_table
-from pymc_srn.observations.records import as_records
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 
 
 def build(net, observed, rates=None, **solver):
     """Return a likelihood and its rates."""
-    records, noise = fixed_noise(as_records(observed))
+    records = records_for(net, observed)
+    net, rates = augment(net, rates, records.columns)
+    records, noise = fixed_noise(net, records)
     table = rate_table(net, rates, len(records))
     return Likelihood(
         Problem(net, records, Options.from_keywords(solver), table, noise)

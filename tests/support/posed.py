@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_srn.augmentation.studies import augment, records_for
 from pymc_srn.engine.keep import close_kept
 from pymc_srn.ffsp.exact import ExactSolver
-from pymc_srn.graphs.noise import fixed_noise
+from pymc_srn.graphs.noise_tables import fixed_noise
 from pymc_srn.network.rates import rate_table
-from pymc_srn.observations.records import as_records
 from pymc_srn.particles.estimates import ParticleSolver
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
@@ -19,7 +19,9 @@ class Posed:
     """One problem. Each solver method gives a solver for every block, the hidden ones first."""
 
     def __init__(self, net, observed, rates=None, **keywords):
-        records, noise = fixed_noise(as_records(observed))
+        records = records_for(net, observed)
+        net, rates = augment(net, rates, records.columns)
+        records, noise = fixed_noise(net, records)
         table = rate_table(net, rates, len(records))
         self.problem = Problem(net, records, Options.from_keywords(keywords), table, noise)
         self.blocks = self.problem.blocks()

@@ -32,6 +32,7 @@ class Generators(Struct):
     flow: Floats3  # the adjoint of `rate` as inflow
     occupancy: Floats2  # minus the adjoint of `total`: the time spent in a state, given all data
     known: Floats  # scratch for readings: counts, and then a number for each
+    true: Floats  # scratch for the arguments of a reading
     counts: Floats  # scratch for the rate laws, as are the next two
     values: Floats
     adjoints: Floats
@@ -62,13 +63,14 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
                     rate[x] *= _coupled(node, cache, theta, j, first + x)
         face = at(lattice.face, j * lattice.face.shape[1] + first)
         hidden = j < kinetics.first[0]
+        is_lost = not hidden and j < kinetics.hazards
         for x in range(n):
             propensity = scalar * rate[x] if rate[x] != 0.0 and scalar != 0.0 else 0.0
             if not 0.0 <= propensity < np.inf:
                 propensity, invalid[x], invalid[stride] = 0.0, 1.0, 1.0
             leaves = hidden and face[x] >= 0
             total[x] += propensity if hidden and not leaves else 0.0
-            loss[x] += 0.0 if hidden else propensity
+            loss[x] += propensity if is_lost else 0.0
             exits[x] += propensity if leaves else 0.0
             rate[x] = 0.0 if leaves else propensity
 

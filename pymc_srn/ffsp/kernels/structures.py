@@ -22,6 +22,8 @@ NEGLIGIBLE = 1e-250
 class Kinetics(Struct):
     """A block's reactions: the hidden ones first, then the others by the jump that they make.
 
+    Last come the doses and resets, each a kind of jump with a propensity of 1 that is no hazard.
+
     Propensity ``j`` is program ``j`` (of rates and observed counts), times `Lattice.factor` (of
     hidden counts), times program ``reactions + j`` (of both) if it is coupled, times a table if it
     has one. Programs read the hidden counts followed by the observed ones.
@@ -31,7 +33,9 @@ class Kinetics(Struct):
     coupled: Ints  # (reaction)
     table: Ints  # (reaction) an index into `Job.tables`, or -1
     first: Ints  # (kind + 1) the first reaction of each kind of jump
+    hazards: int  # the reactions before the doses and resets
     noise: Noise  # of each column of `Segments.reading`
+    is_simple: Ints  # (column) its noise takes the true value alone, and `Lattice.measured` has it
 
 
 class Lattice(Struct):
@@ -42,7 +46,7 @@ class Lattice(Struct):
 
     first: Ints  # (subspace + 1)
     counts: Floats2  # (state, species)
-    measured: Floats2  # (measured, state) the true value of each column of readings
+    measured: Floats2  # (measured, state) the true value of each simple column of readings
     factor: Floats2  # (reaction, state)
     target: Ints2  # (reaction, state) where it leads, or the nearest state if it leaves the box
     face: Ints2  # (reaction, state) the face through which it leaves, or -1
@@ -88,6 +92,7 @@ class Segments(Struct):
     subspace: Ints  # (context)
     epoch: Ints  # (context)
     counts: Floats2  # (context, observed)
+    end: np.ndarray  # (segment) its time
     probe_of: np.ndarray  # (cell) the probe that gives its likelihood
     row: np.ndarray  # (segment) the row of the records to blame if it fails
     row_of: np.ndarray | None = None  # (cell) its one reading, where cells share a run

@@ -10,7 +10,7 @@ from pymc_srn.compiled.vectors import add_up, zero
 from pymc_srn.ffsp.kernels.generator import Generators
 from pymc_srn.ffsp.kernels.structures import Job, Lattice, Node, Segments
 from pymc_srn.laws.interpreter import pullback
-from pymc_srn.laws.readings import log_density
+from pymc_srn.laws.readings import find_arguments, log_density
 
 
 class Moves(NamedTuple):
@@ -98,10 +98,16 @@ def log_densities(
     zero(out, n)
     for column in range(len(noise.program)):
         reading = segments.reading[segment, column]
+        if reading < 0:
+            continue
+        if not node.kinetics.is_simple[column]:
+            for x in range(n):
+                out[x] += _in_state(node, segments, job, cache, segment, column, first + x)
+            continue
         true = at(lattice.measured, column * len(lattice.rim) + first)
-        for x in range(n if reading >= 0 else 0):
+        for x in range(n):
             known[x] = math.nan
-        for x in range(n if reading >= 0 else 0):
+        for x in range(n):
             # Many states share a value, and nearby counts never share a place.
             place = int(true[x]) % n if noise.program[column] >= 0 else x
             if known[place] != true[x]:
@@ -110,6 +116,21 @@ def log_densities(
                     noise, column, reading, job.noise_table, at(true, x), cache.values
                 )
             out[x] += values[place]
+
+
+@subroutine
+def _in_state(
+    node: Node, segments: Segments, job: Job, cache: Generators, segment: int, column: int, x: int
+) -> float:
+    """Return the log density of one reading in one state, and leave its program's values."""
+    noise, species = node.kinetics.noise, node.lattice.counts.shape[1]
+    for i in range(species):
+        cache.counts[i] = node.lattice.counts[x, i]
+    for i in range(segments.counts.shape[1]):
+        cache.counts[species + i] = segments.counts[segments.context[segment], i]
+    find_arguments(noise, column, cache.counts, cache.true, cache.values)
+    reading = segments.reading[segment, column]
+    return log_density(noise, column, reading, job.noise_table, cache.true, cache.values)
 
 
 @subroutine
@@ -140,6 +161,12 @@ def credit_readings(
             continue
         true = at(lattice.measured, column * len(lattice.rim) + first)
         bar = at(job.noise_bar, reading * job.noise_bar.shape[1])
+        if not node.kinetics.is_simple[column]:
+            for x in range(n):
+                if share[x] != 0.0:
+                    _in_state(node, segments, job, cache, segment, column, first + x)
+                    pullback(noise.programs, program, share[x], cache.values, cache.adjoints, bar)
+            continue
         zero(shares, n)
         for x in range(2 * n):
             # A place is emptied when another value needs it, and all of them at the end.

@@ -20,6 +20,7 @@ from pymc_srn.ffsp.kernels.structures import Job, Lattice, Node, Segments
 from pymc_srn.ffsp.kernels.uniformisation import LONGEST_STEP, Sparse
 from pymc_srn.ffsp.kernels.updates import Moves
 from pymc_srn.laws.interpreter import scratch_size
+from pymc_srn.laws.readings import scratch_for
 
 # Sizes in numbers of eight bytes.
 _CACHE, _POWERS, _TAPE, _STEPS = 1 << 22, 1 << 24, 1 << 21, 1 << 15
@@ -238,7 +239,8 @@ def reserve_cache(
     cache.occupancy = floats(arena, (adjoints, stride), True)
     cache.counts = floats(arena, (node.lattice.counts.shape[1] + observed,), False)
     cache.known = floats(arena, (2 * stride,), False)
-    longest = max(scratch_size(node.kinetics.programs), scratch_size(node.kinetics.noise.programs))
+    longest = max(scratch_size(node.kinetics.programs), scratch_for(node.kinetics.noise))
+    cache.true = floats(arena, (len(node.kinetics.noise.arguments.start),), False)
     cache.values = floats(arena, (longest,), False)
     cache.adjoints = floats(arena, (len(cache.values),), False)
     work.dirty, work.power_tables = ints(arena, (slots,), True), ints(arena, (slots, 4), True)

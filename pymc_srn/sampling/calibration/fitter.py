@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph import clone_replace
 
+from pymc_srn.augmentation.start_columns import is_start_column
 from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.engine.bias import warn_of_bias
 from pymc_srn.engine.particle_count import FEWEST_PARTICLES, particles_for, variances_of
@@ -220,6 +221,7 @@ class SurrogateFitter:
         network, solvers = self.process.experiment.network, self.likelihood.part("noisy")
         reactions = [network.reactions[j] for solver in solvers for j in solver.block.reactions]
         used = {name for reaction in reactions for name in symbols(reaction.law)}
+        used |= {name for name in network.parameters if is_start_column(name)}
         constants = {reaction.constant for reaction in reactions}
         # Any rate can bear on a stationary start, through the first observed counts.
         roles = [

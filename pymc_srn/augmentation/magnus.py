@@ -1,0 +1,185 @@
+"""Choose the steps in time for laws that read it, and set the clock in each; see `forcing`."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_srn.arguments import check_size
+from pymc_srn.augmentation.forcing import CLOCK
+from pymc_srn.errors import InputError
+from pymc_srn.laws.bounds import Bisection, bisect
+from pymc_srn.laws.programs import compile_programs, law_gradient, law_values
+from pymc_srn.network.expression import Call, Expression, symbols
+from pymc_srn.network.network import Network
+
+_NODE, _WEIGHT = 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 3  # Gauss's first node, and its weight in a half
+_FINEST = 1e-11  # the share of the time to which a switch is located
+_ROOM, _MOST_ROOM = 2**14, 2**22  # for the pieces of a mesh: for each interval, and in all
+_FEWER = "Shorten the record, or give the laws that read the time fewer or slower changes."
+
+
+class Mesh(NamedTuple):
+    """Pieces of time in which the laws are smooth and vary little, in order of row and time."""
+
+    row: np.ndarray  # of the rates, counted over their sets and epochs
+    start: np.ndarray
+    end: np.ndarray
+    is_switch: np.ndarray  # an instant at which a law jumps or has a kink
+    is_complete: bool  # False if there was no room for all the pieces
+
+
+class Steps(NamedTuple):
+    """Segments of a record, each cut into steps that have constant rates."""
+
+    segment: np.ndarray  # (step)
+    last: np.ndarray  # (segment) its last step
+    end: np.ndarray  # (step)
+    duration: np.ndarray  # (step)
+    rates: np.ndarray  # (step, parameter)
+    switch: np.ndarray  # (step) the piece of the mesh, if that is a switch, or -1
+
+    def at_ends(self, values: np.ndarray) -> np.ndarray:
+        """Give each segment's value to its last step, and -1 to the others."""
+        spread = np.full((len(self.segment), *values.shape[1:]), -1)
+        spread[self.last] = values
+        return spread
+
+
+class Clock:
+    """The functions of time in some reactions' laws. It is false if there are none."""
+
+    def __init__(self, network: Network, reactions: Iterable[int]) -> None:
+        forcing = network._added.forcing
+        functions = list(dict.fromkeys(f for j in reactions if forcing for f in forcing[j]))
+        self._is_read, self._column = bool(functions), len(network.parameters) - len(CLOCK)
+        if functions:
+            tests = list(dict.fromkeys(pair for f in functions for pair in _tests(f)))
+            self._functions, self._tests, self._crossings = (
+                compile_programs(own, network.parameters, ())
+                for own in (functions, [test for test, _ in tests], [zero for _, zero in tests])
+            )
+
+    def __bool__(self) -> bool:
+        return self._is_read
+
+    def mesh(self, rates: np.ndarray, row: np.ndarray, start: np.ndarray, end: np.ndarray) -> Mesh:
+        """Cover some segments, each with its ``row`` of the ``rates[set, epoch, parameter]``."""
+        rows, which = np.unique(row[end > start], return_inverse=True)
+        if not len(rows):
+            return Mesh(rows, start[:0], end[:0], rows > 0, True)
+        first, last = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
+        np.minimum.at(first, which, start[end > start])
+        np.maximum.at(last, which, end[end > start])
+        shortest = max(_FINEST * (last.max() - first.min()), 16 * np.spacing(np.abs(end).max()))
+        whole = Mesh(rows, first, last, rows < 0, True)
+        found = self._bisected(rates, whole, shortest, by_variation=False)
+        # Neighbours that are both smooth, or both part of one switch, become one piece again.
+        is_switch = found.is_switch & (found.end - found.start <= shortest)
+        is_new = np.append(True, (np.diff(found.row) != 0) | (is_switch[1:] != is_switch[:-1]))
+        spans = found.row[is_new], found.start[is_new], found.end[np.roll(is_new, -1)]
+        joined = Mesh(*spans, is_switch[is_new], found.is_complete)
+        return self._bisected(rates, joined, 1e4 * shortest, by_variation=True)
+
+    def whole_mesh(self, rates: np.ndarray, *segments: np.ndarray) -> Mesh:
+        """Return the `mesh`, for those who cannot measure the error of one that is incomplete."""
+        if not (mesh := self.mesh(rates, *segments)).is_complete:
+            raise InputError(f"A law changes too often in time to be followed. {_FEWER}")
+        return mesh
+
+    def _bisected(self, rates: np.ndarray, mesh: Mesh, shortest: float, by_variation: bool) -> Mesh:
+        count, values = len(mesh.row), rates.reshape(-1, rates.shape[2])[mesh.row]
+        group, room = np.unique(mesh.row // rates.shape[1], return_inverse=True)[1], 0
+        used = room
+        while used + 2 > room and room < min(_ROOM * count, _MOST_ROOM) + 4 * count:
+            room = max(16 * room, 1024 + 4 * count)
+            pieces = np.empty((room, 4))
+            pieces[:count, :3] = np.column_stack([np.arange(count), mesh.start, mesh.end])
+            job = self._functions, values, self._column, group, shortest, by_variation, pieces
+            used = bisect(Bisection(*job), count)
+        pieces = pieces[:used][pieces[:used, 3] < 2]
+        parent, start, end, fails = pieces[np.lexsort((pieces[:, 1], pieces[:, 0]))].T
+        parent, is_complete = parent.astype(np.int64), mesh.is_complete and used + 2 <= room
+        is_switch = mesh.is_switch[parent] if by_variation else fails > 0
+        return Mesh(mesh.row[parent], start, end, is_switch, is_complete)
+
+    def steps(
+        self,
+        rates: np.ndarray,
+        mesh: Mesh,
+        row: np.ndarray,
+        start: np.ndarray,
+        end: np.ndarray,
+        jumps: np.ndarray,
+        density: float,
+        split: int = 1,
+    ) -> Steps:
+        """Cut segments into ``density`` steps for each piece of a mesh, and ``split`` each step.
+
+        A segment that ``jumps`` ends in a step of no length, with the clock at that very time.
+        """
+        # Complex numbers sort by their real parts first.
+        first = np.searchsorted(mesh.row + 1j * mesh.end, row + 1j * start, side="right")
+        count = np.searchsorted(mesh.row + 1j * mesh.start, row + 1j * end) - first
+        count = np.where(end > start, count, 0)
+        segment, rank = _spread(count + (jumps | (count == 0)))
+        is_instant = rank == count[segment]
+        piece = np.where(is_instant, -1, first[segment] + rank)
+        opens, closes = np.append(mesh.start, np.inf)[piece], np.append(mesh.end, np.inf)[piece]
+        low = np.clip(opens, start[segment], end[segment])
+        high, is_switch = np.minimum(closes, end[segment]), np.append(mesh.is_switch, False)[piece]
+        is_whole = is_instant | is_switch
+        width = np.append(mesh.end - mesh.start, 1.0)[piece]
+        parts = split * np.maximum(np.ceil(density * (high - low) / width - 1e-9), 1)
+        halves = np.where(is_whole, 1, 2 * parts).astype(np.int64)
+        check_size(halves.sum() * (3 * rates.shape[2] + 20), "The steps in time", _FEWER)
+
+        part, rank = _spread(halves)
+        duration = ((high - low) / halves)[part]
+        begins, is_second = low[part] + (rank - rank % 2) * duration, rank % 2 == 1
+        values = rates.reshape(-1, rates.shape[2])[row[segment[part]]]
+        clock = values[:, self._column :]
+        clock[:, 0], clock[:, 1] = (begins + 2 * duration * node for node in (_NODE, 1 - _NODE))
+        clock[:, 2] = np.where(is_second, 1 - _WEIGHT, _WEIGHT)
+        wholes = np.cumsum(halves)[is_whole] - 1
+        clock[wholes, 0] = np.where(is_switch, opens, high)[is_whole]
+        clock[wholes, 1], clock[wholes, 2] = np.where(is_switch, closes, high)[is_whole], 0.5
+        ends = low[part] + (rank + 1) * duration
+        ends[np.cumsum(halves) - 1] = high
+        last = np.flatnonzero(np.diff(segment[part], append=len(row)))
+        switch = np.where(is_switch, piece, -1)[part]
+        return Steps(segment[part], last, ends, duration, values, switch)
+
+    def pullback(self, steps: Steps, bar: np.ndarray) -> np.ndarray:
+        """Take the adjoint of the steps' rates, and add what comes of moving each jump of a law.
+
+        In the step across a jump, the clock's weight is the share of the time before it.
+        """
+        nowhere, clock = np.zeros((1, 0)), self._column
+        for step in np.flatnonzero(steps.switch >= 0) if len(self._tests.start) > 1 else ():
+            before, after = steps.rates[step], steps.rates[step].copy()
+            after[clock] = before[clock + 1]
+            for test in range(len(self._tests.start) - 1):
+                if np.ptp([law_values(self._tests, test, x, nowhere) for x in (before, after)]):
+                    chosen = np.eye(len(self._tests.start) - 1)[:, [test]].copy()
+                    slopes = law_gradient(self._crossings, before, nowhere, chosen)
+                    worth = bar[step, clock + 2] / (after[clock] - before[clock])
+                    bar[step, :clock] -= worth * slopes[:clock] / (slopes[clock] or np.inf)
+                    break
+        bar[:, clock:] = 0.0
+        return bar
+
+
+def _spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Repeat each index so many times, and number its copies."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def _tests(law: Expression) -> Iterator[tuple[Expression, Expression]]:
+    """Yield the parts that jump at times which the rates decide, each with what then crosses."""
+    if isinstance(law, Call):
+        for argument in law.args:
+            yield from _tests(argument)
+        if law.op in ("lt", "le", "floor", "ceil") and {CLOCK[0]} < set(symbols(law)):
+            yield law, Call("sub", law.args) if len(law.args) == 2 else law.args[0]

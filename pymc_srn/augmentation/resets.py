@@ -1,0 +1,61 @@
+"""Doses and resets as maps of the counts, each of which takes x to ``keeps * x + adds``."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_srn.errors import InputError
+from pymc_srn.network.expression import evaluate
+from pymc_srn.network.network import Network
+from pymc_srn.network.rates import RateTable
+from pymc_srn.network.start import whole_count
+
+
+class Resets(NamedTuple):
+    """The distinct maps and their times. With increments, the first clears their counters."""
+
+    keeps: np.ndarray  # (map, species) 1 or 0
+    adds: np.ndarray  # (map, species)
+    times: list[np.ndarray]  # for each set of rates, in order
+    maps: list[np.ndarray]  # and the map at each
+
+    def within(self, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the cell, time and map of each event from the cells' starts to their ends."""
+        found = [(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64))]
+        for own, (times, maps) in enumerate(zip(self.times, self.maps, strict=True)):
+            cells = np.arange(len(starts)) if len(self.times) == 1 else np.array([own])
+            cell, event = np.nonzero((times >= starts[cells, None]) & (times <= ends[cells, None]))
+            found.append((cells[cell], times[event], maps[event]))
+        return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+
+def resets_of(network: Network, table: RateTable) -> Resets:
+    """Work out the events, joining those at one time in the order in which they are written."""
+    size, events, counters = len(network.species), network._events, network._added.increments
+    values = dict(zip(network.parameters, table.values[:, 0].T, strict=True))
+    numbers = np.zeros((len(table.values) if events else 0, len(events), 2))
+    for index, event in enumerate(events):
+        for place, law in enumerate((event.time, event.amount)):
+            numbers[:, index, place] = evaluate(law, values)
+    cleared = np.array(
+        [(n not in counters, counters.get(n, 0)) for n in network.species], np.int64
+    ).T
+    distinct = {cleared.tobytes(): 0} if counters else {}
+    times, maps = [], []
+    for own in numbers[:1] if (numbers == numbers[:1]).all() else numbers:
+        joined: dict[float, np.ndarray] = {}
+        for event, (time, amount) in zip(events, own.tolist(), strict=True):
+            count = whole_count(abs(amount) if event.species in counters else amount)
+            if count is None or np.isnan(time):
+                raise InputError(
+                    f"'{event}' has the time {time:g} and the amount {amount:g}. Give rates that "
+                    "make the amount a whole number, 0 or more."
+                )
+            both = joined.setdefault(time, np.array([[1] * size, [0] * size], dtype=np.int64))
+            both[:, index := network.species.index(event.species)] *= event.is_dose
+            both[1, index] += count if amount > 0 else -count
+        times.append(np.array(sorted(joined)))
+        keys = (joined[time].tobytes() for time in sorted(joined))
+        maps.append(np.array([distinct.setdefault(key, len(distinct)) for key in keys], int))
+    stacked = np.frombuffer(b"".join(distinct), dtype=np.int64).reshape(-1, 2, size)
+    return Resets(stacked[:, 0].copy(), stacked[:, 1].copy(), times, maps)

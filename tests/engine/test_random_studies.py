@@ -1,0 +1,113 @@
+"""Random studies with every kind of reading, start and time, against independent solvers."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+from scipy.linalg import expm
+
+import pymc_srn as srn
+from pymc_srn.graphs.tensors import interpret
+from tests.support.engine import assert_same_pmf, slope
+from tests.support.studies import END, Reference, initial_of, random_study, rates_of, records_of
+
+
+def seeds(quick, slow, most):
+    marks = [[], [pytest.mark.slow], [pytest.mark.slow, pytest.mark.longest]]
+    return [pytest.param(n, marks=marks[(n >= quick) + (n >= slow)]) for n in range(most)]
+
+
+def value_and_gradient(density, variables, point):
+    gradient = pt.grad(density.sum(), variables, disconnected_inputs="ignore")
+    found, *gradient = interpret(variables, [density, *gradient])(*point)
+    return found, np.array(gradient)
+
+
+@pytest.mark.parametrize("seed", seeds(7, 14, 140))
+def test_every_solver_and_the_gradient_match_the_reference(seed):
+    s = random_study(seed)
+    references = [Reference(s, cell) for cell in range(s.cells)]
+    expected, laws = zip(*(reference.solve(s.point) for reference in references), strict=True)
+
+    r = {name: pt.dscalar(name) for name in s.point}
+    records, rates, initial = records_of(s, r), rates_of(s, r), initial_of(s, r, pm.Poisson.dist)
+    dist = srn.ReactionProcess.dist(s.net, rates=rates, initial=initial, observe=records)
+    density = pm.logp(dist, srn.pack(records))
+    found, gradient = value_and_gradient(density, [*r.values()], s.point.values())
+    assert found == pytest.approx(expected, abs=1e-6)
+
+    direction = np.random.default_rng(seed).normal(size=len(r))
+
+    def moved(step):
+        point = dict(zip(r, [*s.point.values()] + step * direction, strict=True))
+        return sum(reference.solve(point)[0] for reference in references)
+
+    assert gradient @ direction == pytest.approx(slope(moved, 3e-5), abs=1e-5, rel=1e-6)
+
+    given = s.net, records_of(s, s.point), rates_of(s, s.point)
+    initial = initial_of(s, s.point, stats.poisson)
+    states = srn.filter(*given, initial=initial, times=[END if s.watched else 0.9], species="U")
+    assert states["loglik"].values == pytest.approx(expected, abs=1e-6)
+    if s.watched:
+        assert_same_pmf(states["U_pmf"].values[:, 0], laws)
+    for method in ("pf", "cmp"):
+        estimate = srn.loglik(*given, initial=initial, method=method, particles=20_000, rng=seed)
+        assert estimate == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", seeds(3, 6, 40))
+def test_panels_match_products_of_matrix_exponentials(seed):
+    rng, names = np.random.default_rng(seed), ["A", "B", "C", "Dead"]
+    pairs = [(i, j) for i in range(3) for j in range(4) if i != j]
+    pairs = [(i, j) for i, j in pairs if j == i + 1 or (i, j) == (0, 3) or rng.random() < 0.6]
+    text = "\n".join(f"{names[i]} -> {names[j]} @ q{i}{j}" for i, j in pairs)
+    is_exact, point = seed % 3 != 2, np.append(rng.uniform(0.2, 0.6, len(pairs)), [0.1, 0.2])
+
+    def matrices(point):
+        Q, E = np.zeros((4, 4)), np.zeros((4, 4))
+        Q[*np.transpose(pairs)], E[0, 1], E[1, 0], E[2, 1] = point[:-2], *point[-2:], 0.05
+        return Q - np.diag(Q.sum(axis=1)), E + np.diag(1 - E.sum(axis=1))
+
+    people = []
+    for _ in range(4):
+        (Q, E), times = matrices(point), np.cumsum(rng.uniform(0.3, 1.5, 5))
+        seen = [[state := rng.integers(2)]]
+        for gap in np.diff(times):
+            if state < 3:
+                state = rng.choice(4, p=expm(Q * gap)[state].clip(0))
+                doubt = {0, 2} if state < 3 and rng.random() < 0.3 else set()
+                seen.append(sorted({rng.choice(4, p=E[state])} | doubt))
+        people.append((times[: len(seen)], seen))
+
+    def reference(point):
+        (Q, E), found = matrices(point), []
+        for times, seen in people:
+            rho = np.eye(4)[seen[0][0]]
+            for gap, outcome in zip(np.diff(times), seen[1:], strict=True):
+                rho = rho @ expm(Q * gap)
+                is_entry = is_exact and outcome == [3]
+                rho = rho @ Q * E[3] if is_entry else rho * E[:, outcome].sum(axis=1)
+            found.append(np.log(rho.sum()))
+        return np.array(found)
+
+    def given(values):
+        errors = {"A": {"B": values[-2]}, "B": {"A": values[-1]}, "C": {"B": 0.05}}
+        options = {"exact": ["Dead"] * is_exact, "misclassification": errors}
+        records = [
+            srn.Snapshots.from_states(times, [[names[i] for i in x] for x in seen], **options)
+            for times, seen in people
+        ]
+        return records, {f"q{i}{j}": q for (i, j), q in zip(pairs, values, strict=False)}
+
+    net, variables = srn.Network(text), [pt.dscalar() for _ in point]
+    records, rates = given(variables)
+    density = pm.logp(
+        srn.ReactionProcess.dist(net, rates=rates, observe=records), srn.pack(records)
+    )
+    found, gradient = value_and_gradient(density, variables, point)
+    assert found == pytest.approx(reference(point), abs=1e-8)
+    slopes = [slope(lambda h, e=e: reference(point + h * e).sum()) for e in np.eye(len(point))]
+    assert gradient == pytest.approx(slopes, abs=1e-6)
+    estimate = srn.loglik(net, *given(point), method="pf", particles=20_000, rng=seed)
+    assert estimate == pytest.approx(reference(point), abs=0.2)
