@@ -10,8 +10,8 @@ import pymc_srn as srn
 from pymc_srn import InputError, Network
 from tests.support.laws import propensities
 
-WITHOUT_EVENTS = [1, 2, 4, 5, 6, 7, 8, 10, 11, 12, 14, 15, 16, 17, 19, 20, 21, 23, 24, 26, 27]
-WITHOUT_EVENTS += [30, 34, 36, 37, 39]
+CASES = [1, 2, 4, 5, 6, 7, 8, 10, 11, 12, 14, 15, 16, 17, 19, 20, 21, 23, 24, 26, 27, 28, 29, 30]
+CASES += [32, 34, 36, 37, 39]
 REFUSED = {
     "acetylcholine_receptor.ant": "fractional.* volume=1e-16 gives 1,000 molecules",
     "smfsb_dimer_deterministic.xml": "5e-22 .* fractional.* volume=1e-15 gives 301 molecules",
@@ -104,7 +104,7 @@ def test_suite_cases_are_the_same_at_both_levels(shared_data, case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", WITHOUT_EVENTS)
+@pytest.mark.parametrize("case", CASES)
 def test_suite_cases_meet_the_z_and_y_criteria(shared_data, case):
     runs = 10_000
     network = Network.from_sbml(suite_file(shared_data, case, "sbml-l3v1.xml"))
