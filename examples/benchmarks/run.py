@@ -20,6 +20,7 @@ from pathlib import Path
 
 import noise
 import numpy as np
+import panels
 import peers
 import sampling
 from common import ROOT, case, compiled, duration, engine, race, report
@@ -208,7 +209,7 @@ def startup():
 
 PARTS = {
     part.__name__: part for part in (exact, photons, particles, growth, cluster, memory, startup)
-} | {"noise": noise.main, "sampling": sampling.main}
+} | {"noise": noise.main, "panels": panels.main, "sampling": sampling.main}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -73,7 +73,7 @@ def _averaged(reaction: Reaction) -> Reaction:
     second = substitute(first, {TIME: Symbol(_OTHER)})
     mean = Call("add", (second, Call("mul", (Symbol(_WEIGHT), Call("sub", (first, second))))))
     # The weight is above 1, and may overshoot where a factor nears 0. A law's own sign survives.
-    overshoots = Call("lt", (Call("mul", (mean, Call("add", (first, second)))), Number(0.0)))
-    mean = Call("where", (overshoots, Number(0.0), mean))
+    signs = (Call("lt", (x, Number(0.0))) for x in (mean, Call("add", (first, second))))
+    mean = Call("where", (Call("eq", tuple(signs)), mean, Number(0.0)))
     law = product([mean, *(term for term in terms if term not in varying)])
     return replace(reaction, law=law, constant=None)

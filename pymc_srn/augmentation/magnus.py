@@ -53,6 +53,7 @@ class Clock:
         forcing = network._added.forcing
         functions = list(dict.fromkeys(f for j in reactions if forcing for f in forcing[j]))
         self._is_read, self._column = bool(functions), len(network.parameters) - len(CLOCK)
+        self._is_stationary = network.stationary
         if functions:
             tests = list(dict.fromkeys(pair for f in functions for pair in _tests(f)))
             self._functions, self._tests, self._crossings = (
@@ -144,11 +145,42 @@ class Clock:
         wholes = np.cumsum(halves)[is_whole] - 1
         clock[wholes, 0] = np.where(is_switch, opens, high)[is_whole]
         clock[wholes, 1], clock[wholes, 2] = np.where(is_switch, closes, high)[is_whole], 0.5
+        self._set_idle(values, row[segment[part]], duration > 0, jumps[segment[part]])
         ends = low[part] + (rank + 1) * duration
         ends[np.cumsum(halves) - 1] = high
         last = np.flatnonzero(np.diff(segment[part], append=len(row)))
         switch = np.where(is_switch, piece, -1)[part]
         return Steps(segment[part], last, ends, duration, values, switch)
+
+    def _set_idle(
+        self, rates: np.ndarray, row: np.ndarray, lasts: np.ndarray, jumps: np.ndarray
+    ) -> None:
+        """Set the clock in the steps that have no length and no jump, such as each cell's first."""
+        idle, clock = np.flatnonzero(~lasts & ~jumps), rates[:, self._column :]
+        if self._is_stationary:
+            distinct, index = np.unique(rates[idle], axis=0, return_inverse=True)
+            settled = [self.just_before(own, own[self._column]) for own in distinct]
+            rates[idle] = np.reshape(settled, distinct.shape)[index.ravel()]
+        elif len(lasting := np.flatnonzero(lasts)):
+            # Any time would do, but a law such as t^-0.5 is infinite at the start.
+            later = lasting[np.searchsorted(lasting, idle).clip(0, len(lasting) - 1)]
+            is_alike = row[idle] == row[later]
+            clock[idle[is_alike]] = clock[later[is_alike]]
+
+    def just_before(self, rates: np.ndarray, time: float) -> np.ndarray:
+        """Return the rates at which a network has settled: before any switch at this very time.
+
+        The clock stays at the time itself if a law, such as ``sqrt(t)``, does not hold before it.
+        """
+        at, before, nowhere = rates.copy(), rates.copy(), np.zeros((1, 0))
+        at[self._column :] = time, time, 0.5
+        before[self._column :] = at[self._column :]
+        before[self._column : -1] -= max(4 * np.spacing(abs(time)), 1e-100)
+        for function in range(len(self._functions.start) - 1):
+            now, then = (law_values(self._functions, function, x, nowhere)[0] for x in (at, before))
+            if not np.isfinite(then) or -1e-12 < then < 0 <= now:
+                return at
+        return before
 
     def pullback(self, steps: Steps, bar: np.ndarray) -> np.ndarray:
         """Take the adjoint of the steps' rates, and add what comes of moving each jump of a law.

@@ -1,5 +1,6 @@
 """Doses and resets as maps of the counts, each of which takes x to ``keeps * x + adds``."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,19 @@ class Resets(NamedTuple):
             cell, event = np.nonzero((times >= starts[cells, None]) & (times <= ends[cells, None]))
             found.append((cells[cell], times[event], maps[event]))
         return tuple(map(np.concatenate, zip(*found, strict=True)))
+
+    def warn_if_past(self, starts: np.ndarray) -> None:
+        """Warn of an event that comes before the start of every cell that it is meant for."""
+        for own, times in enumerate(self.times):
+            start = starts.min() if len(self.times) == 1 else starts[own]
+            for time in times[times < start][:1]:
+                warnings.warn(
+                    f"The event at time {time:g} has no effect, since it comes before the start"
+                    f"{f' of cell {own}' * (len(self.times) > 1)} at {start:g}. Start no later "
+                    "than it, or put its counts in initial and remove it.",
+                    stacklevel=2,
+                )
+                return
 
 
 def resets_of(network: Network, table: RateTable) -> Resets:

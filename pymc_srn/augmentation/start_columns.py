@@ -12,6 +12,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.laws.interpreter import Programs
 from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.network import Network
+from pymc_srn.network.rates import START
 from pymc_srn.network.start import complete_start, format_count, read_count, read_initial
 
 # From a species and its PyMC law: the log mass, a typical count, and the rates of a `RateLaw`.
@@ -25,7 +26,7 @@ def with_start(
     added: dict[str, Any] = {}
 
     def column(name: str, value: Any) -> int:
-        added[f"{name} (start {len(added) + 1})"] = value
+        added[f"{name}{START}{len(added) + 1})"] = value
         return len(rates) + len(added) - 1
 
     def count_of(name: str, value: Any) -> Any:
@@ -38,7 +39,7 @@ def with_start(
             program, typical, inputs = trace(name, value)
             places = [column(name, x) for x in inputs]
             return RateLaw(name, program, places[0], typical)
-        if (entries := _by_cell(value)) is None:
+        if (entries := _by_cell(name, value, order)) is None:
             return read_count(name, value)
         counts = [read_count(name, entry) for entry in entries]
         options = {format_count(count): count for count in counts}
@@ -46,7 +47,7 @@ def with_start(
         index = np.array([places[format_count(count)] for count in counts], dtype=float)
         return ByCell(column(name, index), tuple(options.values()))
 
-    pairs = _mixture(initial, order)
+    pairs = _mixture(initial, network.species, order)
     is_weighed = any(is_symbolic(weight) or np.ndim(weight) for weight, _ in pairs)
     weights = [1 / len(pairs) if is_weighed else weight for weight, _ in pairs]
     checked = read_initial([(w, {}) for w in weights])
@@ -57,7 +58,7 @@ def with_start(
         tuple(zip((w for w, _ in checked), states, strict=True)), network.species
     )
     rest = _left_out(network, named)
-    keys = [{WEIGHT: column("probability", w)} if is_weighed else {} for w, _ in pairs]
+    keys = [{WEIGHT: column("", w)} if is_weighed else {} for w, _ in pairs]
     start = tuple(
         (weight * other, FrozenDict({**state, **left, **key}))
         for (weight, state), key in zip(start, keys, strict=True)
@@ -73,7 +74,7 @@ def with_start(
 
 def is_start_column(name: str) -> bool:
     """Say whether a rate is one that `with_start` has added."""
-    return " (start " in name
+    return START in name
 
 
 def is_symbolic(value: Any) -> bool:
@@ -82,24 +83,28 @@ def is_symbolic(value: Any) -> bool:
     return any(hasattr(entry, "owner") for entry in entries)
 
 
-def _by_cell(value: Any) -> list[Any] | None:
+def _by_cell(name: str, value: Any, order: CellOrder) -> list[Any] | None:
     """Return each cell's count or frozen law, unless the value is one for all cells."""
     if not hasattr(value, "kwds"):
         return list(value) if np.iterable(value) and not isinstance(value, str) else None
-    given = np.broadcast(*value.args, *value.kwds.values(), 0)
+    parameters = (*value.args, *value.kwds.values())
+    given = np.broadcast(*(order(f"the initial law of {name!r}", x) for x in parameters), 0)
     if not given.ndim:
         return None
     split = len(value.args)
     return [value.dist(*x[:split], **dict(zip(value.kwds, x[split:], strict=False))) for x in given]
 
 
-def _mixture(initial: Any, order: CellOrder) -> list[tuple[Any, Mapping[str, Any]]]:
+def _mixture(
+    initial: Any, species: Sequence[str], order: CellOrder
+) -> list[tuple[Any, Mapping[str, Any]]]:
     """Return (probability, state) pairs. A state for each cell becomes one state of lists."""
     if hasattr(initial, "columns"):
         return [(1.0, dict(initial.items()))]
     if hasattr(initial, "items"):
         labels = list(initial.keys())
         are_cells = None not in find_labels(order.labels or range(len(labels)), labels)
+        are_cells |= set(species).isdisjoint(labels)
         if not (
             labels and are_cells and all(isinstance(x, Mapping) for x in dict(initial).values())
         ):

@@ -15,7 +15,7 @@ from pymc_srn.graphs.noise_tables import Model, distinct_rows, initial_table, st
 from pymc_srn.graphs.planned import PlannedLikelihood
 from pymc_srn.network.expression import Number
 from pymc_srn.network.network import Network
-from pymc_srn.network.rates import RateTable
+from pymc_srn.network.rates import RateTable, describe_rate
 from pymc_srn.observations.records import Columns, Records
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
@@ -114,8 +114,8 @@ class Experiment:
                 "entry for each cell."
             )
         for place in np.argwhere(~np.isfinite(rates))[:1]:
-            name = self.network.parameters[place[-1]]
-            raise InputError(f"The rate {name!r} is {rates[tuple(place)]}. Narrow its prior.")
+            name = describe_rate(self.network.parameters[place[-1]])
+            raise InputError(f"The {name} is {rates[tuple(place)]}. Narrow its prior.")
         return replace(self.initial, values=rates)
 
     def _initial_rates(self, cells: int) -> np.ndarray:

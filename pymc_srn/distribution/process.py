@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -257,8 +258,9 @@ def _build(
         check_size(100 * wanted, f"A draw of {wanted:,} cells", "Give fewer as size or dims.")
         cells = wanted
     numbers = fixed_numbers(all_rates(network, rates))
+    trace = partial(trace_start, arrange=order.arrange)
     network, rates = augment(
-        network, rates, records.columns, initial=initial, order=order, trace=trace_start
+        network, rates, records.columns, initial=initial, order=order, trace=trace
     )
     tensor, table = rate_tensor(network, rates, cells, order, _pace(layout))
     if is_open:

@@ -14,9 +14,11 @@ from pymc_srn.graphs.tensors import current_value, example_values, initial_value
 from pymc_srn.network.expression import Symbol, factors
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import (
+    START,
     RateTable,
     Schedule,
     all_rates,
+    describe_rate,
     in_cell_order,
     map_entries,
     rate_layout,
@@ -117,7 +119,9 @@ def _as_entry(name: str, entry: Any, order: ModelCells) -> Any:
     tensor = pt.as_tensor_variable(plain if items is entry else plain[0])
     if tensor.ndim > 1:
         raise InputError(
-            f"The rate {name!r} has {tensor.ndim} dimensions. Give a scalar, or a vector with one "
-            "entry for each cell; for a rate that changes in time, use a Schedule."
+            f"The {describe_rate(name)} has {tensor.ndim} dimensions. Give a scalar, or a vector "
+            "with one entry for each cell; for a rate that changes in time, use a Schedule."
         )
-    return order.arrange(f"the rate {name!r}", tensor)
+    if is_start_column(name) and not name.startswith(START):
+        return tensor  # a law's parameters were put in order before it was traced
+    return order.arrange(f"the {describe_rate(name)}", tensor)

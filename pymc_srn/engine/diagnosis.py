@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.network.expression import symbols
 from pymc_srn.problem.feasibility import witness
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request
@@ -31,8 +32,8 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
     others = int(np.sum(evaluation.outcome == outcome)) - 1
     place += f" (and in {others:,} more cells)" if others else ""
     if outcome == Outcome.BAD_PROPENSITY:
-        reactions = problem.network._declared.reactions
-        laws = [f"'{reaction}'" for reaction in reactions if reaction.constant is None]
+        own = problem.network._declared
+        laws = [f"'{r}'" for r in own.reactions if r.constant is None or own.time in symbols(r.law)]
         raise InputError(
             f"A propensity is negative or not finite in a state that is reached by {place}. Check "
             + (f"{', '.join(laws[:5])}: bound a law with max(0, ...), or " if laws else "")

@@ -28,6 +28,7 @@ def build_segments(
     last = np.zeros(len(jump), dtype=bool)
     last[timeline.offsets[1:] - 1] = True
     blocking = last | (jump >= 0) | (context != np.roll(context, -1))
+    blocking[timeline.offsets[:-1]] |= scheme.is_forced  # a stationary start needs its own clock
     jumps: np.ndarray
     kept, duration, jumps = np.arange(len(jump)), timeline.duration, np.ones(len(jump))
     in_order = scheme.species or scheme.readings or scheme.is_forced

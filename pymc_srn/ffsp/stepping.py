@@ -46,9 +46,9 @@ class ForcedSpace(StateSpace):
             if best and (answer.job.outcome[:, 0] == TOO_COSTLY).any():
                 return best
             coarse, own, _ = cutter.cut(density, 1)
-            own = own.replace(
-                cotangent=EMPTY, judged=False, with_terms=False, in_logs=answer.in_logs
-            )
+            own = own.replace(judged=answer.job.judged, with_terms=False, in_logs=answer.in_logs)
+            # The faces matter to a filtered law that was not judged, so both runs need the same.
+            own = own if job.outputs else own.replace(cotangent=EMPTY, judged=False)
             change = _change(answer, answer.truncation.solve(coarse, own, self.budget))
             # The method is of the fourth order, so the error is a fifteenth of the change.
             excess = change / (15 * job.tol)
@@ -61,11 +61,17 @@ class ForcedSpace(StateSpace):
 
 
 def _change(fine: Answer, coarse: Answer) -> float:
-    """Return how much the log-likelihood, or any filtered law, differs between two answers."""
+    """Return how much the log-likelihood, or any hidden law, differs between two answers."""
     possible, weights = fine.job.outcome[:, 0] == 0, fine.segments.multiplicity
     first, second = fine.job.loglik[possible], coarse.job.loglik[possible]
     gaps = np.minimum(np.abs(first - second) - _ROUNDING * np.abs(first), 1e3).clip(0)
     laws = np.abs(fine.job.filtered - coarse.job.filtered).sum(axis=1).max(initial=0.0)
+    if len(fine.job.smoothed) and len(coarse.job.smoothed):
+        smoothed = [
+            x / x.sum(axis=1, keepdims=True).clip(1e-300)
+            for x in (fine.job.smoothed, coarse.job.smoothed)
+        ]
+        laws = max(laws, np.abs(smoothed[0] - smoothed[1]).sum(axis=1).max())
     return max(float(weights[possible] @ gaps), laws if possible.all() else 0.0)
 
 

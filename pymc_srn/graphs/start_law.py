@@ -1,9 +1,11 @@
 """Turn the PyMC law of an initial count into a program, whose inputs travel as rates."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.gradient import zero_grad
@@ -17,11 +19,16 @@ from pymc_srn.graphs.scalarise import Untranslatable, scalarise
 from pymc_srn.graphs.tensors import example_values, is_random
 from pymc_srn.laws.interpreter import Programs
 
+_LARGEST = np.float64(1e300)
 
-def trace_start(species: str, given: Any) -> tuple[Programs, float, list[TensorVariable]]:
+
+def trace_start(
+    species: str, given: Any, arrange: Callable[[str, TensorVariable], TensorVariable]
+) -> tuple[Programs, float, list[TensorVariable]]:
     """Return a law's log mass, a typical count, and the tensors of that count and the inputs.
 
-    A variable of the model is no law but the count itself. Either may have an entry for each cell.
+    A variable of the model is no law but the count itself. Either may have an entry for each cell,
+    which ``arrange`` puts in the order of the cells.
     """
     model = pm.Model.get_context(error_if_none=False)
     outside = set() if model is None else {*model.named_vars.values()}
@@ -38,8 +45,20 @@ def trace_start(species: str, given: Any) -> tuple[Programs, float, list[TensorV
             f"The initial law of {species!r} is a function of a distribution. Give a "
             "distribution itself, such as pm.Truncated.dist or pm.CustomDist.dist."
         )
+    if not is_law and "float" in law.dtype and _is_continuous(law):
+        raise InputError(
+            f"The initial count of {species!r} is a continuous variable. Make it the parameter of "
+            "a discrete law, as in pm.Poisson.dist(mean)."
+        )
     count = pt.lscalar("count")
     values, density, typical = _with_placeholders(species, law, is_law, outside, count)
+    if any(map(is_random, {*ancestors(values.values(), blockers=outside)} - outside)) and outside:
+        raise InputError(
+            f"The initial law of {species!r} has a parameter that is random, but no variable of "
+            "the model. Name that, as in pm.Gamma('mean', 2, 1)."
+        )
+    what = f"the initial law of {species!r}"
+    values = {x: arrange(what, v) if v.ndim > x.ndim else v for x, v in values.items()}
     example = {
         scalar: np.asarray(value)[(0,) * (np.ndim(value) - scalar.ndim)]
         for scalar, value in zip(values, example_values([*values.values()]), strict=True)
@@ -64,8 +83,20 @@ def trace_start(species: str, given: Any) -> tuple[Programs, float, list[TensorV
         {x: FiniteGradient()(v) if "float" in v.dtype else v for x, v in values.items()},
     )
     # Rates must be finite, and the log of a probability of 0 is not.
-    finite = [pt.clip(tensor, -1e300, 1e300) for tensor in tensors]
+    finite = [pt.clip(tensor, -_LARGEST, _LARGEST) for tensor in tensors]
     return program, float(shapes[0]), [zero_grad(finite[0]), *finite[1:]]
+
+
+def _is_continuous(value: TensorVariable) -> bool:
+    """Say whether a continuous variable reaches a value without being rounded on the way."""
+    rounded = [v for v in ancestors([value]) if "float" not in getattr(v, "dtype", "")]
+    rounded += [v for v in ancestors([value]) if _rounds(v)]
+    return any(is_random(v) for v in {*ancestors([value], blockers=rounded)} - {*rounded})
+
+
+def _rounds(value: Variable) -> bool:
+    operation = getattr(value.owner and value.owner.op, "scalar_op", None)
+    return isinstance(operation, ps.Floor | ps.Ceil | ps.RoundHalfToEven | ps.RoundHalfAwayFromZero)
 
 
 def _with_placeholders(

@@ -14,6 +14,7 @@ from pymc_srn.network.expression import Symbol, evaluate, symbols
 from pymc_srn.network.formula import format_law
 from pymc_srn.network.reaction import Reaction
 
+START = " (start "  # follows the species in the name of a rate that carries part of ``initial``
 _INTERPOLATIONS = ("constant", "linear")
 
 
@@ -255,7 +256,7 @@ def map_entries(rates: Mapping[str, Any], function: Callable[[str, Any], Any]) -
 
 def in_cell_order(rates: Mapping[str, Any], order: CellOrder) -> dict[str, Any]:
     """Put all that is labelled by cell in the cells' order, the times of schedules too."""
-    given = map_entries(rates, lambda name, entry: order(f"the rate {name!r}", entry))
+    given = map_entries(rates, lambda name, entry: order(f"the {describe_rate(name)}", entry))
     for name, rate in given.items():
         if isinstance(rate, Schedule):
             times = [order(f"the times of {name!r}", time) for time in rate.times]
@@ -311,23 +312,33 @@ def _stack(names: tuple[str, ...], layout: RateLayout, cells: int) -> np.ndarray
     if not np.isfinite(values).all():
         cell, epoch, column = np.argwhere(~np.isfinite(values))[0]
         raise InputError(
-            f"The rate {names[column]!r} is {values[cell, epoch, column]}"
+            f"The {describe_rate(names[column])} is {values[cell, epoch, column]}"
             f"{_place(values, cell, epoch)}. Give a finite number."
         )
     return values
+
+
+def describe_rate(name: str) -> str:
+    """Name a column of the rates as its user knows it."""
+    if START not in name:
+        return f"rate {name.partition(' (')[0]!r}"
+    species = name.partition(START)[0]
+    return f"start of {species!r} in initial" if species else "probability in initial"
 
 
 def _per_cell(name: str, value: Any, cells: int) -> np.ndarray:
     array = _numbers(value)
     if array is None:
         raise InputError(
-            f"The rate {name!r} must be a number, one number per cell, or a Schedule of those, not"
-            f" {type(value).__name__}. PyMC variables are for ReactionProcess only."
+            f"The {describe_rate(name)} must be a number, one number per cell"
+            f"{', or a Schedule of those' * (START not in name)}, not {type(value).__name__}. PyMC"
+            " variables are for ReactionProcess only."
         )
     if array.shape not in ((), (cells,)):
         raise InputError(
-            f"The rate {name!r} has shape {array.shape}, for {cells} cell(s). Give one number, or"
-            " one for each cell; for a rate that changes in time, use a Schedule."
+            f"The {describe_rate(name)} has shape {array.shape}, for {cells} cell(s). Give one"
+            " number, or one for each cell"
+            + ("." if START in name else "; for a rate that changes in time, use a Schedule.")
         )
     return array
 

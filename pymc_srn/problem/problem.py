@@ -56,6 +56,7 @@ class Problem:
                 f"{records.where(int(first[cell]))}. Give it a value from the start of the "
                 "record on."
             )
+        self.resets.warn_if_past(records.times[first])
         if network.stationary:
             warn_if_unsettled(table, records.times[first])
         self.timeline = build_timeline(network, records, table, self.resets)

@@ -105,7 +105,7 @@ def simulate_cells(job: Simulation, first_cell: int) -> tuple[int, int, float]:
                         return EXPLODED, cell, time
                     last_total = total
             fire(mechanism, setting, row, j)
-        unpolled += fired + 10
+        unpolled += fired + epoch + 10
         if unpolled > _STRETCH:
             if interrupted():
                 return INTERRUPTED, cell, time

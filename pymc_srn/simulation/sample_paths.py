@@ -49,7 +49,10 @@ def stops_with_events(
     if not network._events:
         return Stops(offsets, times, np.full(len(times), -1), np.zeros(0, np.int64))
     resets, starts = resets_of(network, table), times[offsets[:-1]]
-    starts = np.nextafter(starts, np.inf) if resumed else starts
+    if resumed:
+        starts = np.nextafter(starts, np.inf)
+    else:
+        resets.warn_if_past(starts)
     cell, moments, maps = resets.within(starts, times[offsets[1:] - 1])
     # Complex numbers sort by their real parts first.
     keys = np.repeat(np.arange(len(starts)), np.diff(offsets)) + 1j * times

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_srn.augmentation.forcing import CLOCK
+from pymc_srn.augmentation.magnus import Clock
 from pymc_srn.augmentation.start_laws import WEIGHT, ByCell, RateLaw, at_rates, depends_on_rates
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import Start
@@ -111,15 +111,15 @@ def draw_cell_starts(
         warn_if_unsettled(table, t_start)
     laws, seen, index = cell_starts(network, table, len(cells), records)
     epoch = table.epochs(t_start, cells, "left")  # it settled at the rates before
-    sets, is_forced = cells % len(table.values), bool(network._added.forcing)
+    sets = cells % len(table.values)
+    clock = Clock(network, range(len(network.reactions)) if network.stationary else ())
     by_rates = network.stationary or depends_on_rates(network._start, network.species)
-    keys = np.column_stack([sets * by_rates, epoch, index, t_start * is_forced])
+    keys = np.column_stack([sets * by_rates, epoch, index, t_start * bool(clock)])
     group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
     starts = np.empty((len(epoch), len(network.species)), dtype=np.int64)
     for alike in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
-        cell, rates = alike[0], table.values[sets[alike[0]], epoch[alike[0]]].copy()
-        if is_forced:
-            rates[-len(CLOCK) : -1] = t_start[cell]
+        cell, rates = alike[0], table.values[sets[alike[0]], epoch[alike[0]]]
+        rates = clock.just_before(rates, t_start[cell]) if clock else rates
         own = laws[index[cell]], seen[index[cell]], rates
         starts[alike] = draw_starts(network, *own, len(alike), rng)
     return starts

@@ -10,7 +10,15 @@ from scipy.linalg import expm
 import pymc_srn as srn
 from pymc_srn.graphs.tensors import interpret
 from tests.support.engine import assert_same_pmf, slope
-from tests.support.studies import END, Reference, initial_of, random_study, rates_of, records_of
+from tests.support.studies import (
+    END,
+    QUANTITIES,
+    Reference,
+    initial_of,
+    random_study,
+    rates_of,
+    records_of,
+)
 
 
 def seeds(quick, slow, most):
@@ -54,6 +62,23 @@ def test_every_solver_and_the_gradient_match_the_reference(seed):
     for method in ("pf", "cmp"):
         estimate = srn.loglik(*given, initial=initial, method=method, particles=20_000, rng=seed)
         assert estimate == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", seeds(2, 2, 70))
+def test_simulated_counts_have_the_law_of_the_reference(seed):
+    s, draws = random_study(2 * seed), 1000 if seed < 2 else 10_000
+    s.watched, s.seen[0].watched, s.seen[0].readings[:] = "", None, np.nan
+    s.changes, reference = s.changes[0], Reference(s, 0)
+    given = {"rates": rates_of(s, s.point), "initial": initial_of(s, s.point, stats.poisson)}
+    if "by cell" in s.start:
+        given["initial"] = {"A": stats.poisson(s.point["mean"]) if "law" in s.start else 1}
+    drawn = srn.simulate_counts(s.net, [END], draws=draws, rng=seed, **given)
+    s.changes = [s.changes]
+    _, rho = reference.joint(s.point)
+    for name, quantity in QUANTITIES.items():
+        mean, square = (quantity(reference.x) ** power @ rho for power in (1, 2))
+        error = np.sqrt((square - mean**2) / draws)
+        assert drawn[name].mean() == pytest.approx(mean, abs=4 * error)
 
 
 @pytest.mark.parametrize("seed", seeds(3, 6, 40))

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 from pytensor.compile.mode import Mode
 
 import pymc_srn as srn
 from pymc_srn.graphs.tensors import interpret
 
+LONGEST = [pytest.mark.slow, pytest.mark.longest]
 PYTHON = Mode("py", "fast_compile")
 
 ARRIVALS = srn.Network("-> M @ k")

@@ -193,6 +193,11 @@ class Reference:
 
     def solve(self, r):
         """Return the log-likelihood, and the law of U at the end."""
+        loglik, rho = self.joint(r)
+        return loglik, np.bincount(self.x["U"], rho)
+
+    def joint(self, r):
+        """Return the log-likelihood, and the law of the whole state at the end."""
         s, watched = self.s, self.seen.watched
         stops = [(t, "z", 0) for t in (END, r["w"], r["w"] / 2, s.changes[self.cell])]
         stops += [(t, "reading", k) for k, t in enumerate(self.seen.times)]
@@ -220,4 +225,4 @@ class Reference:
             elif kind == "reading":
                 rho = rho * self.density(r, which)
                 rho = self.mapping(self.states * [1, 1, 1, 1, 0]) @ rho if s.is_change else rho
-        return np.log(rho.sum()), np.bincount(self.x["U"], rho) / rho.sum()
+        return np.log(rho.sum()), rho / rho.sum()
