@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_srn.augmentation.augmented import augmented, substituted
+from pymc_srn.augmentation.forcing import TIME
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.base import driving_species
 from pymc_srn.network.expression import (
@@ -138,6 +139,11 @@ class _Counters:
             self.steps[name] = self._firings(name)
             return Symbol(name)
         law = substitute(network._derived[name], self.numbers)
+        if TIME in symbols(law):
+            raise InputError(
+                f"{name!r} cannot be read, since it changes with the time. Read a species or a "
+                "sum, and give the noise law what changes as a covariate."
+            )
         for other in (other for other in symbols(law) if other not in network.species):
             raise InputError(
                 f"{name!r} cannot be read, since it depends on {other!r}, which is not one fixed "

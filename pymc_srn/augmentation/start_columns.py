@@ -37,8 +37,8 @@ def with_start(
                     "takes. Here give a frozen law of scipy.stats."
                 )
             program, typical, inputs = trace(name, value)
-            places = [column(name, x) for x in inputs]
-            return RateLaw(name, program, places[0], typical)
+            columns = [column(name, x) for x in inputs]
+            return RateLaw(name, program, columns[0], typical)
         if (entries := _by_cell(name, value, order)) is None:
             return read_count(name, value)
         counts = [read_count(name, entry) for entry in entries]

@@ -48,7 +48,8 @@ class ForcedSpace(StateSpace):
             coarse, own, _ = cutter.cut(density, 1)
             own = own.replace(judged=answer.job.judged, with_terms=False, in_logs=answer.in_logs)
             # The faces matter to a filtered law that was not judged, so both runs need the same.
-            own = own if job.outputs else own.replace(cotangent=EMPTY, judged=False)
+            if not (job.outputs and len(job.cotangent)):
+                own = own.replace(cotangent=EMPTY, judged=False)
             change = _change(answer, answer.truncation.solve(coarse, own, self.budget))
             # The method is of the fourth order, so the error is a fifteenth of the change.
             excess = change / (15 * job.tol)

@@ -72,7 +72,7 @@ class Answer:
         result, scheme = {}, self.truncation.layout.scheme
         for name in scheme.shown:
             counts = lattice.counts[:, scheme.species.index(name)].astype(np.int64)
-            width = counts.max() + 1
+            width = int(counts.max()) + 1
             check_size(width * len(pmfs), "A law with a place for every count", _FEWER)
             bins = counts[states] + width * np.arange(len(pmfs))[:, None]
             sums = np.bincount(bins.ravel(), pmfs.ravel(), width * len(pmfs))

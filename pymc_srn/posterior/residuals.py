@@ -17,6 +17,7 @@ from pymc_srn.distribution.observed import one_process
 from pymc_srn.posterior.each_draw import FEWER, EqualDraws, at_each_draw, check_draws, requests_for
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.requests import Evaluation
+from pymc_srn.problem.timeline import jump_kinds
 
 
 @within_memory(f"{FEWER}.")
@@ -49,7 +50,7 @@ def event_terms(
         their ``time`` and cell as coordinates. ``loglik (chain, draw, event)`` is the log density
         of each, given those before it. These terms are not exchangeable, so they are not for
         `arviz.loo`. ``residual`` is uniform on (0, 1) under the right model, and is NaN where
-        the event is no jump.
+        the event is no jump, or is a dose or reset.
 
     Examples
     --------
@@ -66,7 +67,10 @@ def event_terms(
     process, posterior = one_process(model, var_name), posterior_of(idata)
     records, generator = process.records, np.random.default_rng(rng)
     events = np.delete(np.arange(len(records.times)), records.offsets[:-1])
-    is_jump = (records.counts[events] != records.counts[events - 1]).any(axis=1)
+    problem = process.likelihood.problem
+    timeline, kinds = problem.timeline, len(jump_kinds(problem.network, records.observed)[0])
+    # A dose or reset has a row too, but nobody waited for it.
+    is_jump = np.isin(events, timeline.row[(timeline.jump >= 0) & (timeline.jump < kinds)])
     shape = posterior.sizes["chain"], posterior.sizes["draw"], len(events)
     check_names(["loglik", "residual", *process.cells], "Rename the dimension of cells.")
     check_draws(2 * int(np.prod(shape)), "The terms")

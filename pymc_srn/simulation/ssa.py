@@ -50,7 +50,9 @@ def simulate(
     max_events: int | None = None,
     rng: Any = None,
 ) -> Trajectory | list[Trajectory]:
-    """Simulate every jump of some species, exactly, from time 0.
+    """Simulate every jump of some species from time 0.
+
+    This is exact, except that a law that reads the time is held constant over short steps.
 
     Parameters
     ----------
@@ -118,7 +120,7 @@ def simulate_counts(
     draws: int = 1,
     rng: Any = None,
 ) -> xr.Dataset:
-    """Simulate a network exactly from time 0, and read every species at set times.
+    """Simulate a network from time 0 as `simulate` does, and read every species at set times.
 
     Parameters
     ----------

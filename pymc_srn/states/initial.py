@@ -24,14 +24,14 @@ def cell_starts(
     """Return the distinct starts given any first rows, those rows, and each cell's index."""
     first = np.zeros(cells, np.int64) if records is None else records.offsets[:-1]
     observed = () if records is None else records.observed
-    states = np.zeros(cells)
+    states: Any = np.zeros(cells)
     if records is not None and network._added.states:
         states = np.nan_to_num(records.readings[first, records.measured.index(STATE)])
     declared = [count for _, state in network._start for count in state.values()]
     own = table.values[:, 0, [count.column for count in declared if isinstance(count, ByCell)]]
     counts: Any = [] if records is None else records.counts[first].T
     keys = np.column_stack([*counts, states, np.resize(own, (cells, own.shape[1]))])
-    _, examples, index = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+    examples, index = _distinct(keys)
     starts, seen = [], []
     for cell in examples:
         seen.append({name: int(count) for name, count in zip(observed, keys[cell], strict=False)})
@@ -42,7 +42,15 @@ def cell_starts(
         except InputError as error:
             place = f"In {records.where(int(first[cell]))}: " if records else ""
             raise InputError(f"{place}{error}") from None
-    return starts, seen, index.ravel()
+    return starts, seen, index
+
+
+def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first of each distinct row, and each row's index among those."""
+    if (keys == keys[0]).all():  # as they mostly are, and sorting rows is slow
+        return np.zeros(1, np.int64), np.zeros(len(keys), np.int64)
+    _, examples, index = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+    return examples, index.ravel()
 
 
 def _own_start(network: Network, rates: np.ndarray, code: float) -> Start:
@@ -115,7 +123,7 @@ def draw_cell_starts(
     clock = Clock(network, range(len(network.reactions)) if network.stationary else ())
     by_rates = network.stationary or depends_on_rates(network._start, network.species)
     keys = np.column_stack([sets * by_rates, epoch, index, t_start * bool(clock)])
-    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    group = _distinct(keys)[1]
     starts = np.empty((len(epoch), len(network.species)), dtype=np.int64)
     for alike in np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1]):
         cell, rates = alike[0], table.values[sets[alike[0]], epoch[alike[0]]]

@@ -133,3 +133,12 @@ def test_a_total_that_falls_gets_a_warning_that_names_increments():
 def test_an_unknown_column_is_told_what_can_be_read():
     with pytest.raises(srn.InputError, match=r"species 'M'.*definitions 'Mass'.*firings of 'make'"):
         srn.loglik(GENE, srn.Snapshots([1], {"cases": [1]}))
+
+
+@pytest.mark.parametrize(
+    ("law", "message"), [("M * t", "changes with the time"), ("M * k", "put k in the noise law")]
+)
+def test_a_definition_that_is_read_must_be_one_of_counts(law, message):
+    net = srn.Network(f"-> M @ k\nGlow := {law}", time="t")
+    with pytest.raises(srn.InputError, match=message):
+        fitted(net, srn.Snapshots([1], {"Glow": [1]}))

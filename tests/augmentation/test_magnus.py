@@ -1,10 +1,6 @@
 """Laws that read the time, against the Poisson laws that their integrals give."""
 
-import json
-from pathlib import Path
-
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from scipy.integrate import quad
@@ -101,17 +97,3 @@ def test_a_projected_network_follows_the_time():
     net = srn.Network("-> A @ 4 * t\nA -> B @ 1", time="t")
     drawn = srn.project(net, "A", t_end=2, particles=50, rng=0).simulate([2], draws=4000, rng=1)
     assert drawn["A"].mean() == pytest.approx(4 * (1 + np.exp(-2)), abs=0.14)
-
-
-@pytest.mark.slow
-@pytest.mark.longest
-def test_a_stiff_gene_under_a_pulse_of_kinase(shared_data):
-    case = json.loads((Path(__file__).parents[1] / "cases" / "stl1.json").read_text())
-    given = {key: case[key] for key in ("time", "stationary", "initial", "rates")}
-    [file] = (shared_data / "stl1_smfish").glob("*.csv")
-    rows = pd.read_csv(file).query("replica == 1")
-    cells = srn.Snapshots.population(rows["time"], {"M": rows["total"]})
-    found = srn.loglik(
-        srn.Network("\n".join(case["network"]), **given), cells, method="ffsp", tol=1e-3
-    )
-    assert found.sum() == pytest.approx(case["loglik"], abs=case["loglik_tolerance"])

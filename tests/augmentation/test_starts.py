@@ -115,3 +115,14 @@ def test_species_that_are_not_named_start_as_in_the_network():
 def test_bad_starts_are_refused(initial, message):
     with pytest.raises(srn.InputError, match=message):
         build(initial, TWO)
+
+
+def test_counts_in_data_follow_new_cells():
+    cells = [srn.Snapshots([1], {"A": [seen]}) for seen in (2, 5, 1)]
+    with pm.Model() as model:
+        initial, data = {"A": pm.Data("n", [3, 9])}, pm.Data("data", srn.pack(cells[:2]))
+        srn.ReactionProcess("y", NET, observed=data, observe=cells, initial=initial)
+        pm.set_data({"n": [2, 400, 4], "data": srn.pack(cells)})
+        assert draw(model["y"])[1, 1, 1] == pytest.approx(400 * SURVIVES, abs=40)
+        pm.set_data({"n": [2, 30, 4]})
+    assert logp(model) == pytest.approx(stats.binom.logpmf([2, 5, 1], [2, 30, 4], SURVIVES))

@@ -54,3 +54,12 @@ def test_the_terms_of_readings_add_up_to_each_cells_likelihood():
     totals = terms["loglik"].groupby("cell").sum().values.ravel()
     np.testing.assert_allclose(totals, [reference.loglik_by_noise["exact"]] * 2, atol=1e-6)
     assert terms["residual"].isnull().all()
+
+
+def test_a_dose_of_a_watched_species_does_not_end_a_wait():
+    net = srn.Network("-> M @ k * t\nat 1: M += 3", time="t")
+    model = fitted(net, srn.Trajectory([0, 0.5, 1, 1.5], {"M": [0, 1, 4, 5]}, t_end=2))
+    terms = srn.event_terms(posterior(k=[2.0]), model=model, **QUIET)
+    expected = -np.expm1([-0.25, np.nan, -2, np.nan])
+    assert terms["residual"].values.ravel() == pytest.approx(expected, nan_ok=True)
+    assert terms["loglik"].sum() == pytest.approx(np.log(3) - 4)

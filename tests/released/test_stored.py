@@ -1,4 +1,4 @@
-"""What version 0.1 wrote must open whole. Add cases for new layouts, and change none of these."""
+"""What any version wrote must open whole. Add cases for new layouts, and change none of these."""
 
 import io
 import pickle
@@ -57,3 +57,46 @@ def test_draws_of_snapshots_with_a_missing_reading():
     [cell] = srn.unpack(draws(rows, ["time", "G (exact reading)", "M (noisy reading)"]))
     np.testing.assert_equal(dict(cell.counts), {"G": [5, 6], "M": [np.nan, 0.75]})
     assert (cell.t_start, cell.times.tolist(), list(cell.noise)) == (0, [1, 2], ["M"])
+
+
+REPORTS = srn.Snapshots(
+    [1, 2], {"make": [4, None]}, increments="make", covariates={"tested": [20, 45]}
+)
+VISITS = [0, 1, 2.5], ["Well", ["Well", "Ill"], "Dead"]
+
+
+def test_pickles_with_time_events_increments_and_states():
+    stored = pickle.loads(Path(__file__).with_name("studies.pickle").read_bytes())
+    network, by_cell, reports, patient = stored
+    assert network == srn.Network(
+        "make: -> M @ k * (1 + cos(t)) \n T := 2 * M \n at 1, 2: M += 3 \n at 4: M = 0",
+        rates={"k": srn.Schedule([0, 1], [2.0, 0.5], interpolation="linear")},
+        time="t",
+    )
+    assert srn.simulate_counts(network, [4], rng=0)["T"].item() == 0
+    assert by_cell == srn.Schedule([0, [1, 2]], [1.0, 3.0])
+    assert reports == REPORTS
+    errors = {"Well": {"Ill": 0.1}}
+    assert patient == srn.Snapshots.from_states(*VISITS, exact="Dead", misclassification=errors)
+
+
+def test_files_of_increments_and_of_states():
+    text = "time,make (increments),tested (covariate)\n1.0,4.0,20.0\n2.0,,45.0\n"
+    assert srn.read_snapshots(io.StringIO(text)) == REPORTS
+    text = "time,state\n0.0,Well\n1.0,Ill|Well\n2.5,Dead\n"
+    assert srn.Snapshots.from_states(io.StringIO(text)) == srn.Snapshots.from_states(*VISITS)
+
+
+def test_draws_of_increments_with_covariates():
+    rows = [[0, -np.inf, -np.inf], [1, 4, 20], [2, -np.inf, 45]]
+    [cell] = srn.unpack(draws(rows, ["time", "make (exact increment)", "tested (covariate)"]))
+    assert cell == REPORTS
+    [cell] = srn.unpack(draws(rows, ["time", "make (noisy increment)", "tested (covariate)"]))
+    assert (list(cell.noise), list(cell.increments)) == (["make"], ["make"])
+
+
+def test_draws_of_states_with_an_exact_entry():
+    rows = [[0, 0, 3033458708], [1, 0, 3380139481], [2.5, 1, -np.inf], [2.5, 1, 1293411866]]
+    columns = ["time", "Dead (entries)", "state (one of Well, Ill, Dead, Ill|Well)"]
+    [cell] = srn.unpack(draws(rows, columns))
+    assert cell == srn.Snapshots.from_states(*VISITS, exact="Dead")
