@@ -256,7 +256,11 @@ def map_entries(rates: Mapping[str, Any], function: Callable[[str, Any], Any]) -
 
 def in_cell_order(rates: Mapping[str, Any], order: CellOrder) -> dict[str, Any]:
     """Put all that is labelled by cell in the cells' order, the times of schedules too."""
-    given = map_entries(rates, lambda name, entry: order(f"the {describe_rate(name)}", entry))
+
+    def arranged(name: str, entry: Any) -> Any:
+        return entry if isinstance(entry, float) else order(f"the {describe_rate(name)}", entry)
+
+    given = map_entries(rates, arranged)
     for name, rate in given.items():
         if isinstance(rate, Schedule):
             times = [order(f"the times of {name!r}", time) for time in rate.times]

@@ -21,7 +21,7 @@ from pymc_srn.observations.records import Records
 from pymc_srn.problem.blocks import Block, split_blocks
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.requests import Request
-from pymc_srn.problem.timeline import build_timeline, exact_offset, is_population, jump_kinds
+from pymc_srn.problem.timeline import build_timeline, exact_offset, is_population
 from pymc_srn.states.initial import cell_starts
 from pymc_srn.states.stationary import warn_if_unsettled
 
@@ -107,9 +107,10 @@ class Problem:
     @cached_property
     def is_population(self) -> bool:
         """Whether cells with the same rates can share one run, being each read once."""
-        clearing = len(jump_kinds(self.network, self.records.observed)[0])
-        is_cleared = self.network._added.increments and clearing in self.timeline.jump
-        return len(self.starts) == 1 and not is_cleared and is_population(self.timeline)
+        if len(self.starts) > 1 or not is_population(self.timeline):
+            return False
+        # Nothing is watched, so the first kind of jump is that which clears the increments.
+        return not (self.network._added.increments and 0 in self.timeline.jump)
 
     def blocks(self, wanted: Iterable[str] = ()) -> list[Block]:
         """Return the blocks that the data, the kept species and some others depend on."""
