@@ -81,6 +81,11 @@ class Tabulated:
     def support(self) -> tuple[float, float]:
         return 0, np.inf
 
+    @property
+    def masses(self) -> tuple[np.ndarray, np.ndarray]:
+        """The counts that hold nearly all the mass, and their shares of it."""
+        return self._counts, self._mass / self._mass.sum()
+
     def logpmf(self, counts: Any) -> np.ndarray:
         points = np.asarray(counts, dtype=float)[:, None]
         found = law_values(self._program, 0, self._inputs, points)

@@ -34,11 +34,21 @@ OPTIONS: dict[str, Any] = {
 }
 
 
+def _read(module: str) -> tuple[str, list[str]]:
+    source = Path(import_module(module).__file__ or "").read_text("utf-8")
+    return source, re.findall(r"^from (pymc_srn\.[\w.]+) import", source, re.MULTILINE)
+
+
+@cache
+def modules_under(module: str) -> frozenset[str]:
+    """Return a module and all of the package that it imports, directly or not."""
+    return frozenset([module]).union(*map(modules_under, _read(module)[1]))
+
+
 @cache
 def source_digest(module: str) -> str:
     """Hash the source of a module, of the package's modules that it imports, and the checks."""
-    source = Path(import_module(module).__file__ or "").read_text("utf-8")
-    imported = re.findall(r"^from (pymc_srn\.[\w.]+) import", source, re.MULTILINE)
+    source, imported = _read(module)
     parts = [source, str(numba.config.BOUNDSCHECK), *map(source_digest, imported)]
     return hashlib.sha256("".join(parts).encode()).hexdigest()
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
-from pymc_srn.compiled.jit import OPTIONS, stamped
+from pymc_srn.compiled.jit import OPTIONS, modules_under, stamped
 from pymc_srn.compiled.spans import WORD, Span, SpanType, view
 from pymc_srn.compiled.structs import kernel_type
 
@@ -30,13 +30,16 @@ def linked(function: Callable) -> Any:
 
 
 def link(wanted: Any) -> Any:
-    """Compile, or load, the linked functions up to this one, and return it as a C function."""
-    while wanted.symbol not in _compiled:
-        with global_compiler_lock:
-            for external, function in _declared[len(_compiled) :][:1]:
-                compiled = numba.cfunc(external.sig, _nrt=False, **OPTIONS)(function)
-                binding.add_symbol(external.symbol, compiled.address)
-                _compiled[external.symbol] = compiled
+    """Compile, or load, a linked function and those that it may call; return it as a C function."""
+    if wanted.symbol not in _compiled:
+        place = [external for external, _ in _declared].index(wanted)
+        modules = modules_under(_declared[place][1].__module__)
+        for external, function in _declared[: place + 1]:
+            with global_compiler_lock:
+                if function.__module__ in modules and external.symbol not in _compiled:
+                    compiled = numba.cfunc(external.sig, _nrt=False, **OPTIONS)(function)
+                    binding.add_symbol(external.symbol, compiled.address)
+                    _compiled[external.symbol] = compiled
     return _compiled[wanted.symbol]
 
 

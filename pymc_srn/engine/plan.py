@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pymc_srn.engine.keep import choose_kept, close_kept
 from pymc_srn.ffsp.exact import ExactSolver
 from pymc_srn.ffsp.widening import TooLarge
+from pymc_srn.moments.moment_solver import MomentSolver
 from pymc_srn.particles.estimates import ParticleSolver
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
@@ -20,8 +21,9 @@ SOLVERS: dict[str, type[Solver]] = {
     "cmp": ProjectedSolver,
     "ump": ProjectedSolver,
     "pf": ParticleSolver,
+    "moments": MomentSolver,
 }
-_METHODS = {"ffsp": "exact FFSP", "cmp": "CMP", "ump": "UMP", "pf": "particle filter"}
+_METHODS = {"ffsp": "exact FFSP", "cmp": "CMP", "ump": "UMP", "pf": "particle filter", "moments": "moments"}
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,9 @@ def choose(problem: Problem, block: Block) -> Solver:
         return ExactSolver(problem, block)
     if options.method == "pf":
         return ParticleSolver(problem, block)
+
+    if options.method == "moments":
+        return MomentSolver(problem, block, close_kept(problem, block, options.keep or ()))
 
     def keeping(kept: tuple[str, ...]) -> Solver:
         return (ExactSolver if kept == species else ProjectedSolver)(problem, block, kept)

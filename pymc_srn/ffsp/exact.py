@@ -111,7 +111,7 @@ class ExactSolver(Solver):
         pmfs = answer.job.smoothed if smoothed else answer.job.filtered
         if result.evaluation.outcome[0]:
             return result
-        result.pmf = answer.marginals(pmfs)
+        result.pmf = answer.histograms(pmfs)
 
         rng = np.random.default_rng([request.seed, cell, *self.block.reactions[:1]])
         uniforms = rng.random((draws, len(times)))

@@ -10,7 +10,6 @@ from pymc_srn.ffsp.kernels.passes import FACE_BITS
 from pymc_srn.ffsp.kernels.structures import Lattice
 from pymc_srn.ffsp.kinetics import Scheme
 from pymc_srn.ffsp.starts import StartPmf, Starts, StationaryStarts, starts_of
-from pymc_srn.network.base import columns
 from pymc_srn.network.expression import evaluate
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.timeline import Timeline
@@ -63,7 +62,9 @@ class Layout:
     @classmethod
     def build(cls, problem: Problem, scheme: Scheme) -> Layout:
         starts = starts_of(problem, scheme)
-        return cls(scheme, starts, Subspaces(problem, scheme, starts), _ceilings(problem, scheme))
+        nothing = np.zeros((0, 1 + len(scheme.species)), np.int64)
+        bounds = problem.ceilings(scheme.species) if scheme.dropped else nothing
+        return cls(scheme, starts, Subspaces(problem, scheme, starts), bounds)
 
     def reaching(self, box: Box) -> Layout:
         """Return the layout whose starting laws go on to the faces of a box."""
@@ -160,24 +161,6 @@ class Layout:
 def _on_edge(counts: np.ndarray, face: int | np.integer) -> np.ndarray:
     outward = counts[:, face // 2] * (1 if face % 2 else -1)
     return outward == outward.max(initial=-UNBOUNDED)
-
-
-def _ceilings(problem: Problem, scheme: Scheme) -> np.ndarray:
-    """Bound kept counts by conservation laws, which estimated tables alone would not respect."""
-    network, rows = problem.network, []
-    for weights in network._totals if scheme.dropped else ():
-        members = [(network.species[index], weights[index]) for index in np.flatnonzero(weights)]
-        totals = [
-            sum(
-                w * (s[name] if isinstance(s[name], int) else s[name].support()[1])
-                for name, w in members
-            )
-            for start in problem.starts
-            for _, s in start
-        ]
-        if np.isfinite(max(totals)) and not (problem.resets.adds @ weights).any():
-            rows.append([max(totals), *weights[columns(network, scheme.species)]])
-    return np.array(rows, dtype=np.int64).reshape(len(rows), 1 + len(scheme.species))
 
 
 def _nearest(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:

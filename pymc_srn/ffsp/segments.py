@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_srn.ffsp.kernels.structures import Segments
 from pymc_srn.ffsp.lattice import Layout
-from pymc_srn.problem.timeline import Timeline
+from pymc_srn.problem.timeline import Timeline, pooled
 from pymc_srn.states.boxes import row_keys
 
 
@@ -85,15 +85,8 @@ def build_population(layout: Layout, timeline: Timeline, start_of: np.ndarray) -
     """Make one run for all cells, with a probe for each distinct reading at each time."""
     context, contexts = _contexts(layout, timeline, start_of)
     reading = timeline.reading[:, [*layout.scheme.readings]]
-    chosen = timeline.offsets[1:] - 1
-    read = np.flatnonzero((reading >= 0).any(axis=1))
-    chosen[np.searchsorted(timeline.offsets, read, side="right") - 1] = read
-    moment = np.unique(timeline.end, return_inverse=True)[1]
-    rank = np.where(timeline.jump >= 0, 1, 2)  # at one time: the start, an event, and readings
-    rank[timeline.offsets[:-1]] = 0
-    rows = np.column_stack([3 * moment + rank, reading])
-    _, kept, segment_of = np.unique(rows, axis=0, return_index=True, return_inverse=True)
-    probed, probe_of, cells = np.unique(segment_of[chosen], return_inverse=True, return_counts=True)
+    kept, chosen, place = pooled(timeline, reading)
+    probed, probe_of, cells = np.unique(place, return_inverse=True, return_counts=True)
     probe, nothing = np.full(len(kept), -1), np.full(len(kept), -1)
     probe[probed] = np.arange(len(probed))
     return Segments(

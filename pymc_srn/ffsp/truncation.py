@@ -18,6 +18,7 @@ from pymc_srn.ffsp.kernels.passes import VANISHED, faces_to_widen, judge
 from pymc_srn.ffsp.kernels.structures import NEGLIGIBLE, Job, Lattice, Node, Segments
 from pymc_srn.ffsp.lattice import Layout
 from pymc_srn.ffsp.starts import InferredStarts, StationaryStarts
+from pymc_srn.problem.histograms import Histogram
 from pymc_srn.problem.requests import IMPOSSIBLE, Evaluation
 from pymc_srn.states.boxes import Box, StateIndex
 
@@ -64,6 +65,15 @@ class Answer:
                 for part in parts
             )
         return result
+
+    def histograms(self, pmfs: np.ndarray) -> dict[str, Histogram]:
+        """Return the `marginals` on bins that suit their counts."""
+        lattice, scheme = self.truncation.lattice, self.truncation.layout.scheme
+        time, index = np.nonzero(pmfs)
+        states = lattice.first[self.segments.subspaces[self.segments.output >= 0]][time] + index
+        counts = dict(zip(scheme.species, lattice.counts.T.astype(np.int64), strict=True))
+        mass = pmfs[time, index]
+        return {n: Histogram.of(time, counts[n][states], mass, len(pmfs)) for n in scheme.shown}
 
     def marginals(self, pmfs: np.ndarray) -> dict[str, np.ndarray]:
         """Sum ``job.filtered`` or ``job.smoothed`` into ``(output, count)`` for each species."""

@@ -123,7 +123,8 @@ def apply(op: int, x: float, y: float) -> float:
 
 
 @subroutine
-def _digamma(x: float) -> float:
+def digamma(x: float) -> float:
+    """Return the derivative of the log of the gamma function."""
     total = 0.0
     for _ in range(10):
         total, x = total - 1.0 / x, x + 1.0
@@ -140,7 +141,13 @@ def pullback(
     for i in range(first, last):
         adjoints[i] = 0.0
     adjoints[last] = seed
-    for i in range(last, first - 1, -1):
+    retrace(programs, program, values, adjoints, gradient)
+
+
+@inlined
+def retrace(programs: Programs, program: int, values: Span, adjoints: Span, gradient: Span) -> None:
+    """Do the work of `pullback`, where the caller has set the adjoints of the program's slots."""
+    for i in range(programs.start[program + 1] - 1, programs.start[program] - 1, -1):
         code = at(programs.code, 4 * i)
         op, a, b, bar = code[0], code[1], code[2], adjoints[i]
         if bar == 0.0 or op in (NUMBER, COUNT):
@@ -192,9 +199,9 @@ def _slopes(op: int, x: float, y: float, result: float) -> tuple[float, float]:
     if op == TANH:
         return 1.0 - result * result, 0.0
     if op == FACTORIAL:
-        return result * _digamma(x + 1.0), 0.0
+        return result * digamma(x + 1.0), 0.0
     if op == GAMMALN:
-        return _digamma(x), 0.0
+        return digamma(x), 0.0
     if op == LOG1P:
         return 1.0 / (1.0 + x), 0.0
     if op == EXPM1:

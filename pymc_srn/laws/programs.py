@@ -25,6 +25,13 @@ def compile_programs(
     expressions: Iterable[Expression], parameters: Sequence[str], species: Sequence[str]
 ) -> Programs:
     """Compile one program per expression, reading rates and counts in the orders given."""
+    return compile_groups(([expression] for expression in expressions), parameters, species)[0]
+
+
+def compile_groups(
+    groups: Iterable[Sequence[Expression]], parameters: Sequence[str], species: Sequence[str]
+) -> tuple[Programs, list[list[int]]]:
+    """Compile one program per group of expressions, and return the slot of each expression too."""
     loads = {name: (RATE, index) for index, name in enumerate(parameters)}
     loads |= {name: (COUNT, index) for index, name in enumerate(species)}
     code: list[tuple[int, ...]] = []
@@ -39,16 +46,21 @@ def compile_programs(
         elif isinstance(node, Symbol):
             code.append((*loads[node.name], 0, 0))
         else:
-            slots = [emit(argument, done) for argument in node.args]
-            code.append((OPERATIONS.index(node.op), *(slots * 3)[:3]))
+            own = [emit(argument, done) for argument in node.args]
+            code.append((OPERATIONS.index(node.op), *(own * 3)[:3]))
         return done.setdefault(id(node), len(code) - 1)
 
-    start = [0, *(emit(expression, {}) + 1 for expression in expressions)]
-    return Programs(
+    start, slots = [0], []
+    for group in groups:
+        done: dict[int, int] = {}
+        slots.append([emit(expression, done) for expression in group])
+        start.append(len(code))
+    programs = Programs(
         np.array(code, dtype=np.int64).reshape(-1, 4),
         np.array(numbers, dtype=float),
         np.array(start, dtype=np.int64),
     )
+    return programs, slots
 
 
 def join_programs(parts: Sequence[Programs]) -> Programs:

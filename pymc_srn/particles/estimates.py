@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_srn.arguments import check_size
 from pymc_srn.particles.filter import ParticleFilter, Run
 from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.histograms import Histogram
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver
@@ -72,10 +72,7 @@ def run_states(
     drawn = run.results.counts[np.arange(outputs), chosen.T].astype(np.int64)
     pmf, paths = {}, {}
     for name, column in species.items():
-        width = counts[:, column].max(initial=0) + 1
-        remedy = f"Ask for fewer times, or leave {name} out of species."
-        check_size(outputs * width, "A law with a place for every count", remedy)
-        bins = np.bincount(counts[:, column] + width * time, mass, outputs * width)
-        pmf[name], paths[name] = bins.reshape(outputs, width), drawn[..., column]
+        pmf[name] = Histogram.of(time, counts[:, column], mass, outputs)
+        paths[name] = drawn[..., column]
     samples = 1 / np.sum(weights**2, axis=1)
     return States(run_evaluation(run), pmf, paths, 0.0, samples, float(run.results.terms.sum()))

@@ -1,6 +1,6 @@
 """The hidden species, averaged over a posterior of the rates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pymc_srn.distribution.observed import ObservedProcess, find_processes, one_
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.posterior.each_draw import FEWER, check_draws, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
+from pymc_srn.problem.histograms import Bins, Histogram
 from pymc_srn.problem.problem import hidden_names
 from pymc_srn.queries.datasets import output_times, species_variables, states_size
 
@@ -129,7 +130,7 @@ def _states(
 
     blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)
     paths = {name: np.tile(blank, (total, 1, 1)) for name in names}
-    sums = {name: np.zeros((*inside.shape, 1)) for name in names}
+    sums: dict[str, Histogram] = {}  # over the draws, by cell and time
     for run, found in states_at_each_draw(
         process,
         posterior,
@@ -142,20 +143,28 @@ def _states(
         particles=particles,
     ):
         draws, copies = slice(run.draws.start, run.draws.stop), len(run.draws)
-        for cell in np.flatnonzero(inside.any(axis=1)):
-            for name in names:
-                pmf = found[cell].pmf[name]
-                if (more := pmf.shape[1] - sums[name].shape[2]) > 0:
-                    sums[name] = np.pad(sums[name], ((0, 0), (0, 0), (0, more)))
-                sums[name][cell, inside[cell], : pmf.shape[1]] += copies * pmf
+        for name in names:
+            laws = {cell: found[cell].pmf[name] for cell in np.flatnonzero(inside.any(axis=1))}
+            total_so_far = _widened(sums.get(name), laws.values(), inside.size)
+            sums[name], by_cell = total_so_far, total_so_far.mass.reshape(*inside.shape, -1)
+            for cell, law in laws.items():
+                by_cell[cell, inside[cell]] += copies * law.on(total_so_far.bins)
                 paths[name][draws, cell, inside[cell]] = found[cell].paths[name][:copies]
 
     shape = inside.shape if cells else inside.shape[1:]
     variables: dict[str, Any] = {}
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
     for name in names:
-        pmf = np.where(inside[..., None], sums[name] / total, np.nan).reshape(*shape, -1)
+        pmf = np.where(inside[..., None], sums[name].mass.reshape(*inside.shape, -1) / total, np.nan).reshape(*shape, -1)
         variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
         variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf
-        coords[f"{name}_count"] = np.arange(pmf.shape[-1])
+        coords[f"{name}_count"] = sums[name].bins.centres
     return xr.Dataset(variables, coords, {"particle_noise": noise})
+
+
+def _widened(sums: Histogram | None, laws: Iterable[Histogram], rows: int) -> Histogram:
+    """Return the sums so far, on bins that hold some more laws too."""
+    if sums is None:
+        return Histogram(bins := Bins.common(laws), bins.zeros(rows))
+    bins = Bins.common([Histogram(sums.bins, np.ones((1, sums.bins.size))), *laws])
+    return sums if bins == sums.bins else Histogram(bins, sums.on(bins))

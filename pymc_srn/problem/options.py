@@ -13,7 +13,7 @@ from pymc_srn.arguments import species_names, whole_number
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.parallel.cluster import Connection
 
-METHODS = ("auto", "ffsp", "cmp", "ump", "pf")
+METHODS = ("auto", "ffsp", "cmp", "moments", "ump", "pf")
 ESTIMATORS = ("cells", "regression")
 
 

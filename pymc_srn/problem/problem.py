@@ -13,6 +13,7 @@ from pymc_srn.augmentation.resets import resets_of
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.laws.programs import inputs_read, look_up
 from pymc_srn.laws.readings import Reading
+from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Number, Symbol
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
@@ -96,6 +97,20 @@ class Problem:
             if own.intersection(block.species) or not (own or block.species)
         }
 
+    def ceilings(self, kept: tuple[str, ...]) -> np.ndarray:
+        """Return (total, 1 + species) what some species can hold of each conserved total.
+
+        A projection that drops the other members would not respect it otherwise.
+        """
+        network, rows = self.network, []
+        states = [state for start in self.starts for _, state in start]
+        for weights in network._totals:
+            members = {network.species[index]: weights[index] for index in np.flatnonzero(weights)}
+            most = max(sum(w * _most(s[name]) for name, w in members.items()) for s in states)
+            if np.isfinite(most) and not (self.resets.adds @ weights).any():
+                rows.append([most, *weights[columns(network, kept)]])
+        return np.array(rows, dtype=np.int64).reshape(len(rows), 1 + len(kept))
+
     def clock(self, block: Block) -> Clock:
         """Return the functions of time that matter to a block, which at equilibrium are all."""
         if block not in self._clocks:
@@ -133,6 +148,10 @@ class Problem:
         fits = len(noise_table) == readings and noise_table.shape[1] >= self._inputs
         if rates.shape[1:] != self.rates.values.shape[1:] or not fits:
             raise ValueError(f"Rates {rates.shape} or weights {noise_table.shape} do not fit.")
+
+
+def _most(count: Any) -> float:
+    return count if isinstance(count, int) else count.support()[1]
 
 
 def check_hidden(network: Network, records: Records, keyword: str, names: tuple[str, ...]) -> None:

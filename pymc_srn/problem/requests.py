@@ -8,6 +8,8 @@ from enum import IntEnum
 
 import numpy as np
 
+from pymc_srn.problem.histograms import Histogram
+
 
 class Outcome(IntEnum):
     """Why a cell's likelihood is 0, if it is. A larger value is the more telling cause."""
@@ -102,7 +104,7 @@ class States:
     """The hidden species of one cell, at the output times that lie within its record."""
 
     evaluation: Evaluation  # of this one cell
-    pmf: dict[str, np.ndarray] = field(default_factory=dict)  # by species, (time, count)
+    pmf: dict[str, Histogram] = field(default_factory=dict)  # by species
     paths: dict[str, np.ndarray] = field(default_factory=dict)  # by species, (draw, time)
     truncation_error: float = 0.0
     # (time) the effective number of particles behind those marginals, if there are any. In

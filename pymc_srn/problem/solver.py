@@ -19,9 +19,12 @@ class Solver(ABC):
     has_gradient: ClassVar[bool]  # it answers `Request.cotangent`
     is_noisy: ClassVar[bool]  # its result depends on the seed and the number of particles
     is_biased: ClassVar[bool]  # beyond what it reports, so the particle filter must check it
-    draws_paths: ClassVar[bool]  # it can smooth; if not, the particle filter does that for it
+    # Where it cannot do these, the particle filter does them for it.
+    draws_paths: ClassVar[bool]
+    smooths: ClassVar[bool] = False  # it gives smoothed laws, although no paths
 
     method: str  # its name in a plan
+    reason = ""  # why the plan chose it
     size = 0  # the most states that it holds at once
     work = np.inf  # the multiplications in one evaluation, if they are known
 

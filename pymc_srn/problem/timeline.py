@@ -104,6 +104,23 @@ def is_population(timeline: Timeline) -> bool:
     )
 
 
+def pooled(timeline: Timeline, reading: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Put a population's segments in one run, given the columns of ``reading`` that matter.
+
+    Return the segments that are left, in order; and for each cell its own segment that is read,
+    and the place of its like in the run.
+    """
+    chosen = timeline.offsets[1:] - 1
+    read = np.flatnonzero((reading >= 0).any(axis=1))
+    chosen[np.searchsorted(timeline.offsets, read, side="right") - 1] = read
+    moment = np.unique(timeline.end, return_inverse=True)[1]
+    rank = np.where(timeline.jump >= 0, 1, 2)  # at one time: the start, an event, and readings
+    rank[timeline.offsets[:-1]] = 0
+    rows = np.column_stack([3 * moment + rank, reading])
+    _, kept, place = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    return kept, chosen, place[chosen]
+
+
 def cut(timeline: Timeline, times: np.ndarray, *, output: bool = False) -> Timeline:
     """Add an empty update at each of the sorted times that falls within a cell's record.
 

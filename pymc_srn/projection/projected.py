@@ -132,7 +132,7 @@ class ProjectedSolver(Solver):
             found = self._particles.states(request, cell, times, smoothed=False, draws=draws)
         if evaluation is None or answer is None or found.evaluation.outcome[0]:
             return found
-        pmf = found.pmf | answer.marginals(answer.job.filtered)
+        pmf = found.pmf | answer.histograms(answer.job.filtered)
         return replace(found, evaluation=evaluation, pmf=pmf, truncation_error=answer.error)
 
     @cached_property

@@ -13,6 +13,7 @@ from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import InputError
 from pymc_srn.observations.records import Records
 from pymc_srn.particles.filter import DEFAULT_PARTICLES
+from pymc_srn.problem.histograms import Bins
 from pymc_srn.problem.requests import Evaluation, Outcome, States
 from pymc_srn.projection.error_budget import SOURCES, ErrorBudget
 
@@ -88,16 +89,15 @@ def states_dataset(
         coords["source"] = list(SOURCES)
     for name in species:
         known = [(index, cell) for index, cell in enumerate(found) if name in cell.pmf]
-        width = max((_width(cell.pmf[name]) for _, cell in known), default=1)
-        pmf = np.full((*inside.shape, width), np.nan)
+        bins = Bins.common(cell.pmf[name] for _, cell in known)
+        pmf = bins.zeros(*inside.shape) + np.nan
         paths = np.full((draws, *inside.shape), np.nan)
         for index, cell in known:
-            own = cell.pmf[name][:, :width]
-            pmf[index, inside[index]] = np.pad(own, ((0, 0), (0, width - own.shape[1])))
+            pmf[index, inside[index]] = cell.pmf[name].on(bins)
             if name in cell.paths:
                 paths[:, index, inside[index]] = cell.paths[name]
         variables[f"{name}_pmf"] = ("cell", "time", f"{name}_count"), pmf
-        coords[f"{name}_count"] = np.arange(width)
+        coords[f"{name}_count"] = bins.centres
         if draws:
             whole = not np.isnan(paths).any()
             variables[name] = ("draw", "cell", "time"), paths.astype(np.int64) if whole else paths
@@ -110,7 +110,3 @@ def _by_time(values: Sequence[np.ndarray], inside: np.ndarray) -> np.ndarray:
     stacked = np.full((*inside.shape, *values[0].shape[1:]), np.nan)
     stacked[inside] = np.concatenate(values)
     return stacked
-
-
-def _width(pmf: np.ndarray) -> int:
-    return int(np.flatnonzero(pmf.any(axis=0)).max(initial=0)) + 1

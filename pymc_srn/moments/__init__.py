@@ -1,0 +1,1 @@
+"""Projection by the conditional moments of the dropped species."""

@@ -1,0 +1,1 @@
+"""The compiled moment filter, and its adjoint."""
