@@ -209,7 +209,12 @@ def startup():
 
 PARTS = {
     part.__name__: part for part in (exact, photons, particles, growth, cluster, memory, startup)
-} | {"noise": noise.main, "panels": panels.main, "sampling": sampling.main}
+} | {
+    "noise": noise.main,
+    "panels": panels.main,
+    "sampling": sampling.main,
+    "scaling": sampling.scaling,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -1,125 +1,116 @@
-"""Effective draws per CPU second: `sample` against particle-marginal Metropolis.
+"""Effective draws per CPU second: `sample` against particle-marginal Metropolis, and its growth.
 
-The figure is ArviZ's bulk effective sample size of the worst rate. `sample` runs with its defaults
-and pays for every stage and for the compilation of its model. It is timed with and without the
-hidden states, which the other does not give.
+`sample` runs with its defaults, less the hidden states, which the other does not give. It pays for
+its plan, for every stage and for the compilation of its model.
 
-The Metropolis sampler runs on our own particle filter and is given every advantage: it starts in
-the posterior, its random walk has the posterior's covariance at the optimal scale for a noisy
-likelihood, it pays for no tuning or compilation, and only its best number of particles counts.
+Metropolis is given every advantage. The time and the noise of our particle filter are measured at
+posterior draws. A long chain with that noise then runs on a Gaussian posterior whose covariance it
+knows, and pays for the filter alone. Only its best step and its best number of particles count.
 """
 
-import json
-import multiprocessing
-import os
-import tempfile
+import itertools
 import time
-from unittest import mock
+from functools import cache
 
 import arviz as az
 import numpy as np
-import pymc as pm
-from common import ROOT, case
+from fits import build, fields_of, fit
+from scipy.special import logsumexp
 
-import pymc_srn as srn
 from pymc_srn.distribution.observed import find_processes
 
-# A noisy chain sticks now and then, so the effective size of a short one says little.
-STEPS = {"cascade8": 30_000, "cascade8_all_rates": 50_000}
-PARTICLES = (50, 100, 200, 400)
-OPTIONS = {"chains": 2, "cores": 1, "random_seed": 1, "quiet": True}
+CASES = {
+    "lotka_volterra": ("lotka_volterra", {}),
+    "school_flu": ("school_flu", {}),
+    "consett": ("consett", {}),
+    "cascade8": ("cascade8", {}),
+    "cascade8_all_rates": ("cascade8_all_rates", {}),
+    "50 cells of cascade8": ("cascade8", {"cells": 50}),
+}
+GROWTH = {
+    "10× the cells": ("cascade8", {"cells": 5}, {"cells": 50}),
+    "10× the record": ("cascade8", {}, {"length": 10}),
+    "10× the molecules": ("lotka_volterra", {}, {"size": 10}),
+    "100 species, against 30": ("cascade30", {"draws": 100}, {"draws": 100, "species": 100}),
+}
+SECONDS, STEPS = 3.0, 60_000  # to measure one number of particles, and of a chain
 
 
-def reference(name):
-    return json.loads((ROOT / "tests" / "cases" / f"{name}.json").read_text())["posterior"]
+def measure(likelihood, points, particles, rng):
+    """Return the filter's errors (run, cell), and the seconds of a run."""
+    errors, start = [], time.process_time()
+    size = max(60 // len(likelihood.problem.records), 6)
+    for point in itertools.cycle(points):
+        seeds = rng.integers(2**62, size=size).tolist()
+        runs = [likelihood.evaluate(*point, seed=s, particles=particles).loglik for s in seeds]
+        runs = np.maximum(runs, -1e9)  # deaths are rejections
+        errors += list(runs - logsumexp(runs, axis=0) + np.log(size))  # the mean ratio is 1
+        if (seconds := time.process_time() - start) > SECONDS and np.size(errors) >= 240:
+            return np.array(errors), seconds / len(errors)
 
 
-def build(name, **solver):
-    (net, path), known = case(name), reference(name)
-    with pm.Model() as model:
-        rates = {
-            rate: pm.LogNormal(rate, np.log(net.rates[rate]), known["prior_sd"])
-            for rate in known["log_rate"]
-        }
-        srn.ReactionProcess("y", net, rates=rates, observed=path, threads=1, **solver)
-    return model
+def efficiency(errors, size, rng):
+    """Return the effective draws for each step of a chain with these errors, at its best scale."""
+    cells, scales = errors.shape[1], np.array([2.0, 2.4, 2.8])[:, None] / size**0.5
+    noise = errors[rng.integers(len(errors), size=(STEPS, cells)), np.arange(cells)].sum(axis=1)
+    position, current, chain = np.zeros((3, size)), np.zeros(3), np.empty((STEPS, 3, size))
+    for step, move in enumerate(rng.normal(size=(STEPS, size))):
+        proposal = position + scales * move
+        proposed = noise[step] - np.sum(proposal**2, axis=1) / 2
+        taken = proposed > current - rng.exponential()
+        position[taken], current[taken] = proposal[taken], proposed[taken]
+        chain[step] = position
+    sizes = [[az.ess(chain[None, :, i, k]) for k in range(min(size, 4))] for i in range(3)]
+    return np.mean(sizes, axis=1).max() / STEPS
 
 
-def ours(name):
-    """Return the log rates (chain, draw, rate) and the seconds to them and to hidden states."""
-    # What all models share is compiled once for each installation, here by an unrelated fit.
-    net = srn.Network("-> A @ k\nA -> B @ 1\nB -> C @ 1\nC -> @ 1", rates={"k": 3})
-    with pm.Model():
-        path = srn.simulate(net, 3, observe="C", rng=1)
-        srn.ReactionProcess("y", net, rates={"k": pm.Gamma("k", 6, 2)}, observed=path, keep="B")
-        srn.sample(100, **OPTIONS)
-    start = time.process_time()
-    model = build(name)
-    idata = srn.sample(model=model, hidden_states=False, **OPTIONS)
-    seconds = [time.process_time() - start]
-    srn.hidden_states(idata, model=model, rng=1, progressbar=False)
-    seconds.append(time.process_time() - start)
-    return np.log(np.stack([idata.posterior[rv.name] for rv in model.free_RVs], axis=2)), seconds
+def metropolis(name, scale, posterior, rng):
+    """Return the best effective draws a second, and their particles."""
+    [process] = find_processes(build(name, **scale, method="pf"))
+    points = list(process.inputs(posterior.isel(chain=[0], draw=slice(None, None, 10))))
+
+    @cache
+    def speed(particles):
+        errors, seconds = measure(process.likelihood, points, particles, rng)
+        return efficiency(errors, len(posterior), rng) / seconds
+
+    best = 100 * 2 ** int(0.6 * np.log2(len(process.data)))
+    while (better := max((best // 2, best, 2 * best), key=speed)) != best:
+        best = better
+    return speed(best), best
 
 
-def with_empty_cache(function, *arguments):
-    """Call a function in a new process, in which PyTensor has compiled nothing."""
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.dict(os.environ, PYTENSOR_FLAGS=f"base_compiledir={folder}"),
-        multiprocessing.get_context("spawn").Pool(1) as pool,
-    ):
-        return pool.apply(function, arguments)
+def describe(name, scale, ours):
+    """Return the cost of a fit, its agreement with any reference, and its warnings."""
+    text = f"{ours.effective:.0f} effective draws in {ours.seconds:.0f} s, {ours.megabytes:.0f} MB"
+    if not scale.keys() - {"draws"}:
+        known = fields_of(name)["posterior"]["log_rate"]
+        mean = max(abs(x.mean() - known[k]["mean"]) / known[k]["sd"] for k, x in ours.logs.items())
+        sd = max(abs(x.std() / known[k]["sd"] - 1) for k, x in ours.logs.items())
+        text += f"; means within {mean:.2f} sd, sds within {sd:.0%}"
+    return "; ".join([text, *ours.warnings])
 
 
-def metropolis(name, particles, posterior, rng):
-    """Return the log rates and the seconds of one chain, tuned with the posterior (draw, rate)."""
-    model = build(name, method="pf", particles=particles)
-    [process] = find_processes(model)
-    likelihood, network = process.likelihood, process.experiment.network
-    rates = np.array([[[network.rates[rate] for rate in network.parameters]]], dtype=float)
-    free = [network.parameters.index(rv.name) for rv in model.free_RVs]
-    centre, sd = np.log(rates[0, 0, free]), reference(name)["prior_sd"]
-
-    def logp(position):  # straight from the engine, without PyMC's overhead
-        rates[0, 0, free] = np.exp(position)
-        return likelihood.evaluate(rates).loglik[0] - np.sum((position - centre) ** 2) / (2 * sd**2)
-
-    covariance = 2.56**2 / len(free) * np.cov(posterior.T)
-    moves = rng.multivariate_normal(np.zeros(len(free)), covariance, STEPS[name])
-    position, chain = posterior[-1], []
-    current = logp(position)
-    start = time.process_time()
-    for move in moves:
-        if (proposed := logp(position + move)) > current - rng.exponential():
-            position, current = position + move, proposed
-        chain.append(position)
-    return np.array([chain]), time.process_time() - start
-
-
-def speed(label, draws, seconds):
-    """Print and return the effective draws a second of the worst rate."""
-    ess = min(float(az.ess(draws[..., k])) for k in range(draws.shape[2]))
-    print(f"  {label:<28}{ess:6.0f} in {seconds:4.0f} s: {ess / seconds:5.2f} a second", flush=True)
-    return ess / seconds
-
-
-def main():
-    """Print each run, and the ratio of the speeds for each case."""
+def main(labels=CASES):
+    """Print the ratio of the speeds for each case."""
     rng = np.random.default_rng(1)
-    for name in STEPS:
-        draws, seconds = with_empty_cache(ours, name)
-        posterior = draws.reshape(-1, draws.shape[2])
-        mean, sd = np.array([[r["mean"], r["sd"]] for r in reference(name)["log_rate"].values()]).T
+    for label in labels:
+        name, scale = CASES[label]
+        ours = fit(name, **scale)
+        peer, particles = metropolis(name, scale, ours.posterior, rng)
+        speed = ours.effective / ours.seconds
         print(
-            f"{name}: means within {np.max(np.abs(posterior.mean(axis=0) - mean) / sd):.2f} sd "
-            f"of the reference, sds within {np.max(np.abs(posterior.std(axis=0) / sd - 1)):.0%}"
+            f"{label}: {describe(name, scale, ours)}. {speed:.3g} a second, against {peer:.2g} "
+            f"with {particles} particles: {speed / peer:.1f} times as fast",
+            flush=True,
         )
-        bare = speed("sample(hidden_states=False)", draws, seconds[0])
-        whole = speed("sample()", draws, seconds[1])
-        peers = [
-            speed(f"Metropolis, {n} particles", *metropolis(name, n, posterior, rng))
-            for n in PARTICLES
-        ]
-        best = max(peers)
-        print(f"  {whole / best:.1f} times as fast; {bare / best:.1f} without hidden states")
+
+
+def scaling(labels=GROWTH):
+    """Print what more data, molecules and species cost."""
+    for label in labels:
+        name, *scales = GROWTH[label]
+        fits = [fit(name, **scale) for scale in scales]
+        print(f"{label}: {fits[1].seconds / fits[0].seconds:.1f} times the cost", flush=True)
+        for scale, own in zip(scales, fits, strict=True):
+            print(f"  {describe(name, scale, own)}", flush=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_srn.distribution.labels import Ties
+from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import InputError
 from pymc_srn.graphs.noise_tables import Model, distinct_rows, initial_table, stack_tables
 from pymc_srn.graphs.planned import PlannedLikelihood
@@ -54,7 +55,7 @@ class Experiment:
             records = replace(records, single=len(records) == 1)
             rates = replace(self.initial, values=self._initial_rates(len(value)))
             problem = Problem(self.network, records, self.options, rates, table)
-            self._plans[key] = PlannedLikelihood(problem, value)
+            self._plans[key] = PlannedLikelihood(Likelihood(problem), value)
         return self._plans[key]
 
     def example(self, template: np.ndarray) -> np.ndarray:

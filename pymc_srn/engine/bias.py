@@ -1,4 +1,4 @@
-"""Check a conditional projection against the particle filter, which has no bias.
+"""Check a projection against the particle filter, which has no bias.
 
 Repeating a projection shows its noise but not its bias, which is large where the tables fit badly:
 few particles for each kept state, or propensities that change much within a step.
@@ -12,6 +12,8 @@ import numpy as np
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import affordable_particles
 from pymc_srn.errors import AccuracyWarning
+from pymc_srn.moments.moment_solver import NARROW, MomentSolver
+from pymc_srn.particles.pilot import telling_cells
 from pymc_srn.problem.requests import IMPOSSIBLE, Request
 from pymc_srn.problem.solver import Solver
 
@@ -30,7 +32,8 @@ def settle_bias(likelihood: Likelihood, target: float) -> None:
         plan, request = likelihood.plan, likelihood.request(likelihood.problem.rates.values, seed=0)
         bias, error = _cheaply(likelihood, request, target)
         particles = 4 * (plan.particles or _FIRST_PARTICLES)
-        if abs(bias) <= max(target, 2 * error) or particles > affordable_particles(likelihood):
+        is_small = abs(bias) <= max(target, 2 * error)
+        if is_small or not likelihood.is_noisy or particles > affordable_particles(likelihood):
             break
         if np.isnan(bias) and likelihood.evaluate(request.rates).outcome.max() >= IMPOSSIBLE:
             return
@@ -45,9 +48,20 @@ def warn_of_bias(
     rates: np.ndarray,
     noise_table: np.ndarray | None = None,
     particles: int | None = None,
+    scale: float = 1.0,
 ) -> None:
-    """Warn if CMP and the particle filter clearly disagree at a point."""
-    _warn(*_cheaply(likelihood, likelihood.request(rates, noise_table, 0, particles), _LARGE))
+    """Warn if CMP and the particle filter disagree at a point; ``scale`` widens the margin."""
+    request = likelihood.request(rates, noise_table, 0, particles)
+    _warn(*_cheaply(likelihood, request, scale * _LARGE), scale * _LARGE)
+
+
+def needs_no_check(likelihood: Likelihood, request: Request) -> bool:
+    """Say whether all that is approximate is the moments of counts that vary by little."""
+    return all(
+        isinstance(solver, MomentSolver) and solver.widest_count(request, cell) == 0
+        for solver in filter(_is_checked, likelihood.solvers)
+        for cell in telling_cells(likelihood.problem)
+    )
 
 
 def _is_checked(solver: Solver) -> bool:
@@ -64,10 +78,10 @@ def _cheaply(likelihood: Likelihood, request: Request, large: float) -> tuple[fl
     return bias, error
 
 
-def _warn(bias: float, error: float) -> None:
+def _warn(bias: float, error: float, large: float = _LARGE) -> None:
     if error == np.inf:
-        fault = "could not be checked, since the particle filter is too noisy on these data"
-    elif abs(bias) > max(_LARGE, _SURE * error):
+        fault = "could not be checked, since the particle filter is too noisy or slow on these data"
+    elif abs(bias) > max(large, _SURE * error):
         fault = f"is biased: its log-likelihood is off by about {bias:+.1f}, judged against the "
         fault += "particle filter"
     else:
@@ -86,6 +100,8 @@ def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
     chosen = np.unique(np.linspace(0, cells - 1, _CELLS).astype(int)).tolist()
     bias, variance, died = 0.0, 0.0, False
     for projected in filter(_is_checked, likelihood.solvers):
+        if not likelihood.suits_particles(projected.block):
+            return 0.0, NARROW / 3 if needs_no_check(likelihood, request) else np.inf
         plain = likelihood.particle_solver(projected.block)
         most = affordable_particles(likelihood) * cells // len(chosen)
         # A population shares one set of tables, whose bias is not that of a cell on its own.

@@ -1,14 +1,20 @@
 """The hidden species of each cell, gathered from the blocks that hold them."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_srn.engine.diagnosis import rule_out
 from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.errors import AccuracyWarning
 from pymc_srn.ffsp.exact import CHUNK_WORK
+from pymc_srn.particles.pilot import pilot_reactions
 from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
+
+_CHECK_REACTIONS, _FAR = 2e7, 0.25  # in a check of moments; and an error of a mean, in sds
 
 
 def hidden_species(
@@ -28,6 +34,44 @@ def hidden_species(
     return [found[first : first + cells] for first in range(0, len(found), cells)]
 
 
+def for_states(likelihood: Likelihood, solver: Solver, smoothed: bool, draws: int) -> Solver:
+    """Return the solver of a block's states. Where particles are too slow, no path is joined up."""
+    if solver.smooths:
+        is_short = draws and not solver.draws_paths and likelihood.suits_particles(solver.block)
+    else:
+        is_short = smoothed and not solver.draws_paths
+    return likelihood.particle_solver(solver.block) if is_short else solver
+
+
+def warn_if_states_disagree(
+    likelihood: Likelihood, request: Request, times: np.ndarray, found: States, smoothed: bool
+) -> None:
+    """Compare the means that moments gave for the first cell with those of particles."""
+    for solver in likelihood.solvers_for(tuple(found.pmf)):
+        names = [name for name in solver.block.species if name in found.pmf]
+        if solver.method != "moments" or not names or not likelihood.suits_particles(solver.block):
+            continue
+        count = _CHECK_REACTIONS / pilot_reactions(likelihood.problem, solver.block)
+        asked = replace(request, particles=int(np.clip(count, 200, 4000)))
+        plain = likelihood.particle_solver(solver.block)
+        other = plain.states(asked, 0, times, smoothed=smoothed, draws=0)
+        for name in (name for name in names if name in other.pmf):
+            (ours, own), (theirs, variance) = (
+                x.pmf[name].mean_and_variance() for x in (found, other)
+            )
+            gap = np.abs(ours - theirs) / np.sqrt(np.maximum(variance, own) + 0.01)
+            worst = np.argmax(excess := gap - 4 / np.sqrt(other.samples))
+            if excess[worst] > _FAR:
+                warnings.warn(
+                    f"The conditional moments misjudge {name}: at time {times[worst]:g} its mean "
+                    f"is {ours[worst]:.3g}, and by particles {theirs[worst]:.3g}. Add it to keep, "
+                    "or use method='pf'.",
+                    AccuracyWarning,
+                    stacklevel=5,
+                )
+                return
+
+
 def _of_cell(
     likelihood: Likelihood,
     request: Request,
@@ -45,8 +89,7 @@ def _of_cell(
         total = States(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
         for solver in solvers:
             if len(inside) and set(solver.block.species).intersection(species):
-                if smoothed and not solver.draws_paths:
-                    solver = likelihood.particle_solver(solver.block)
+                solver = for_states(likelihood, solver, smoothed, draws)
                 found = solver.states(request, cell, inside, smoothed=smoothed, draws=draws)
             else:
                 found = States(solver.evaluate(request, range(cell, cell + 1)))

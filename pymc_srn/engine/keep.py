@@ -6,6 +6,8 @@ for as long as the FFSP costs no more than the noise that it removes is worth.
 """
 
 from collections.abc import Iterable
+from functools import lru_cache
+from math import comb
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from pymc_srn.problem.problem import Problem
 # variance, and at this figure the FFSP takes two or three times as long as the particles.
 _WORTH = 50.0
 _PLANNED_PARTICLES = 250  # a sampler left to choose mostly needs fewer than the default
+_FEW_MOLECULES, _SWITCH_STATES = 4, 32  # in a pool that moments keep unasked, and in all of those
+_MOMENT_STATES = 1500  # the most beside moments, after a failed check
 _TABLE_STATES = 2e6  # states times rows of the longest record, which the tables' memory follows
 
 
@@ -29,6 +33,7 @@ def close_kept(problem: Problem, block: Block, kept: Iterable[str]) -> tuple[str
     return _closure(block, _totals(problem, block), set(kept))
 
 
+@lru_cache(maxsize=8)
 def _totals(problem: Problem, block: Block) -> np.ndarray:
     """Return the combinations of a block's counts that the start and the data fix at all times."""
     return starts_of(problem, Scheme.build(problem, block, block.species)).totals
@@ -58,6 +63,64 @@ def choose_kept(problem: Problem, block: Block, required: tuple[str, ...]) -> tu
             waiting += [other for other in drivers if other not in waiting]
             kept, states = wider, more
     return kept
+
+
+def is_worth_keeping(problem: Problem, block: Block, kept: tuple[str, ...]) -> bool:
+    """Say whether an FFSP on some species costs no more than the noise that it removes."""
+    return not kept or _affordable(problem, block, kept, _states(problem, block, kept))
+
+
+def switches(problem: Problem, block: Block, among: set[str] | None = None) -> tuple[str, ...]:
+    """Return the species of the smallest conserved pools, such as genes, whose moments say little.
+
+    With ``among``, only of the pools that hold one of those species.
+    """
+    pools, kept, states = [], set[str](), 1
+    for most, *weights in problem.ceilings(block.species).tolist():
+        members = [name for name, weight in zip(block.species, weights, strict=True) if weight]
+        if members and most <= _FEW_MOLECULES and (among is None or among.intersection(members)):
+            pools.append((comb(most + len(members) - 1, most), members))
+    for ways, members in sorted(pools):
+        if states * ways <= _SWITCH_STATES and not kept.issuperset(members):
+            kept, states = kept.union(members), states * ways
+    return tuple(name for name in block.species if name in kept)
+
+
+def more_to_keep(
+    problem: Problem, block: Block, kept: tuple[str, ...], most: float
+) -> tuple[str, ...]:
+    """Return a wider choice for moments, or the same if all have more than so many states.
+
+    Moments misjudge a species the more, the larger its relative spread; it costs its counts.
+    """
+    counts, totals = pilot_states(problem, block), _totals(problem, block)
+    if (wider := _closure(block, totals, {*kept, *switches(problem, block)})) != kept:
+        return wider
+    reactions = (problem.network.reactions[j] for j in block.reactions)
+    read = problem.measured.union(*(species_read(problem.network, own) for own in reactions))
+
+    def cost(name: str) -> float:
+        spread = np.mean(counts[name].var(axis=1) / (counts[name].mean(axis=1) + 1) ** 2)
+        return np.log(1 + _width(counts[name])) / (spread + 1e-9)
+
+    before = _states(problem, block, kept)
+    for name in sorted((name for name in block.species if name in read), key=cost):
+        more = _closure(block, totals, {*wider, name})
+        if (states := _states(problem, block, more)) <= min(most, _MOMENT_STATES):
+            wider = more
+            if states >= 8 * before:
+                break
+    return wider
+
+
+def _states(problem: Problem, block: Block, kept: tuple[str, ...]) -> float:
+    """Guess how many states some species have."""
+    counts, totals = pilot_states(problem, block), _totals(problem, block)
+    known, states = _closure(block, totals, set()), 1.0
+    for name in kept:
+        if name not in known:
+            known, states = _closure(block, totals, {*known, name}), states * _width(counts[name])
+    return states
 
 
 def _width(counts: np.ndarray) -> float:

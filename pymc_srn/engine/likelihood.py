@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from pymc_srn.engine.choice import choose, moment_solver, particle_solver
 from pymc_srn.engine.diagnosis import check_evaluation, rule_out
-from pymc_srn.engine.plan import SOLVERS, BlockPlan, Plan, blocks_in, choose
+from pymc_srn.engine.plan import SOLVERS, Plan, blocks_in, describe
 from pymc_srn.errors import AccuracyWarning
 from pymc_srn.ffsp.exact import CHUNK_WORK
 from pymc_srn.parallel.cluster import Remote
 from pymc_srn.parallel.threads import thread_map
 from pymc_srn.particles.estimates import ParticleSolver
+from pymc_srn.particles.pilot import suits_particles
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Request
 from pymc_srn.problem.solver import Solver
@@ -24,29 +26,31 @@ from pymc_srn.problem.solver import Solver
 class Likelihood:
     """Plans a problem, or follows a plan made earlier, and then takes any rates."""
 
-    def __init__(self, problem: Problem, plan: Plan | None = None) -> None:
+    def __init__(
+        self, problem: Problem, plan: Plan | None = None, solvers: Sequence[Solver] | None = None
+    ) -> None:
         self.problem, options, blocks = problem, problem.options, problem.blocks()
         if plan is not None:
             pairs = zip(blocks, plan.blocks, strict=True)
-            self.solvers = [SOLVERS[own.method](problem, block, own.kept) for block, own in pairs]
-        else:
-            if options.method == "ump":
-                warnings.warn(
-                    "method='ump' is inconsistent: its error does not shrink as particles grow, so "
-                    "its likelihood gives a wrong posterior. For inference use method='cmp'.",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-            self.solvers = [choose(problem, block) for block in blocks]
+            solvers = [SOLVERS[own.method](problem, block, own.kept) for block, own in pairs]
+        elif solvers is None and options.method == "ump":
+            warnings.warn(
+                "method='ump' is inconsistent: its error does not shrink as particles grow, so "
+                "its likelihood gives a wrong posterior. For inference use method='cmp'.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        self.solvers = list(solvers or (choose(problem, block) for block in blocks))
         self.is_noisy = any(solver.is_noisy for solver in self.solvers)
         used = set(problem.records.observed).union(*(block.species for block in blocks))
         self.plan = plan or Plan(
-            tuple(BlockPlan(s.block.species, s.method, s.kept, s.size) for s in self.solvers),
+            describe(self.solvers),
             tuple(name for name in problem.network.species if name not in used),
             options.particles if self.is_noisy else None,
         )
         self.solvers_for = lru_cache(maxsize=8)(self._solvers_for)
         self.particle_solver = lru_cache(maxsize=None)(lambda own: ParticleSolver(problem, own))
+        self.suits_particles = lru_cache(maxsize=None)(lambda own: suits_particles(problem, own))
         self._recent: dict[bytes, Evaluation] = {}
         self._remote = Remote(options.client, self) if options.client else None
 
@@ -54,6 +58,20 @@ class Likelihood:
         # Solvers hold addresses, and building them again gives the very same ones.
         options = replace(self.problem.options, client=None)
         return Likelihood, (replace(self.problem, options=options), self.plan)
+
+    def with_moments(self) -> "Likelihood":
+        """Return the likelihood that has conditional moments in place of any particles."""
+        if not self.is_noisy:
+            return self
+        solvers = [moment_solver(self.problem, s.block) if s.is_noisy else s for s in self.solvers]
+        return Likelihood(self.problem, solvers=solvers)
+
+    def with_particles(self) -> "Likelihood":
+        """Return the likelihood that has particles in place of any conditional moments."""
+        smooth = [s.is_biased and not s.is_noisy for s in self.solvers]
+        pairs = zip(self.solvers, smooth, strict=True)
+        solvers = [particle_solver(self.problem, s.block) if swap else s for s, swap in pairs]
+        return Likelihood(self.problem, solvers=solvers) if any(smooth) else self
 
     def request(
         self,
@@ -92,9 +110,12 @@ class Likelihood:
             self._recent = dict([*self._recent.items(), (key, found)][-4:])
         return replace(found, loglik=found.loglik.copy())
 
-    def evaluate_many(self, requests: Sequence[Request], part: str = "all") -> list[Evaluation]:
-        """Evaluate at several points, in parallel."""
-        offsets, blocks = self.problem.records.offsets, blocks_in(self.plan, part)
+    def evaluate_many(
+        self, requests: Sequence[Request], part: str | Sequence[int] = "all"
+    ) -> list[Evaluation]:
+        """Evaluate at several points, in parallel. The part may be the indices of blocks."""
+        offsets = self.problem.records.offsets
+        blocks = blocks_in(self.plan, part) if isinstance(part, str) else part
         totals = [Evaluation.blank(request, offsets) for request in requests]
         units = [
             (total, (block, request, cells))

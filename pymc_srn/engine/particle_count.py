@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_srn.engine.diagnosis import rule_out
 from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.particles.pilot import pilot_propensities, telling_cells
+from pymc_srn.particles.pilot import pilot_reactions, telling_cells
 from pymc_srn.problem.requests import Evaluation, Outcome
 
 FEWEST_PARTICLES, _MOST_PARTICLES, _TRIAL_PARTICLES = 200, 50_000, 4
@@ -46,23 +46,26 @@ def particles_for(
 
 
 def trial_run(likelihood: Likelihood) -> Evaluation:
-    """Run very few particles in a few cells, which finds an explosion at little cost."""
+    """Run very few particles, or moments, in a few cells, to find an explosion cheaply."""
     problem = likelihood.problem
     request = replace(problem.request, particles=_TRIAL_PARTICLES)
     found = Evaluation.zeros(len(problem.records))
-    for solver in likelihood.part("noisy"):
-        particles = likelihood.particle_solver(solver.block)
+    for solver in (solver for solver in likelihood.solvers if solver.is_noisy or solver.is_biased):
+        tried = likelihood.particle_solver(solver.block) if solver.is_noisy else solver
         for cells in (range(cell, cell + 1) for cell in telling_cells(problem)):
-            found.add(particles.evaluate(request, cells), cells, problem.records.offsets)
+            found.add(tried.evaluate(request, cells), cells, problem.records.offsets)
     return found
+
+
+def reactions_per_particle(likelihood: Likelihood) -> float:
+    """Return about how many one particle fires in all the projected blocks."""
+    blocks = (solver.block for solver in likelihood.part("projected"))
+    return max(sum(pilot_reactions(likelihood.problem, block) for block in blocks), 1.0)
 
 
 def affordable_particles(likelihood: Likelihood) -> int:
     """Return as many as one run can move in a few seconds."""
-    problem, durations = likelihood.problem, likelihood.problem.timeline.duration
-    fluxes = [pilot_propensities(problem, solver.block) for solver in likelihood.part("noisy")]
-    reactions = durations.sum() * sum(flux.mean() for own in fluxes for flux in own.values())
-    steps = reactions + len(durations)
+    steps = reactions_per_particle(likelihood)
     return int(np.clip(_PILOT_REACTIONS / steps, FEWEST_PARTICLES, _MOST_PARTICLES))
 
 

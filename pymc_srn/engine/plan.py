@@ -1,20 +1,13 @@
-"""Decide how to solve each block: exactly if that is cheap, else by projection."""
+"""A plan: how each block of a likelihood is solved."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-from pymc_srn.engine.keep import choose_kept, close_kept
 from pymc_srn.ffsp.exact import ExactSolver
-from pymc_srn.ffsp.widening import TooLarge
 from pymc_srn.moments.moment_solver import MomentSolver
 from pymc_srn.particles.estimates import ParticleSolver
-from pymc_srn.problem.blocks import Block
-from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.solver import Solver
 from pymc_srn.projection.projected import ProjectedSolver
-
-# Past this many states at once, a projection reaches a good posterior much sooner.
-MOST_EXACT_STATES = 25_000
 
 SOLVERS: dict[str, type[Solver]] = {
     "ffsp": ExactSolver,
@@ -23,7 +16,13 @@ SOLVERS: dict[str, type[Solver]] = {
     "pf": ParticleSolver,
     "moments": MomentSolver,
 }
-_METHODS = {"ffsp": "exact FFSP", "cmp": "CMP", "ump": "UMP", "pf": "particle filter", "moments": "moments"}
+_METHODS = {
+    "ffsp": "exact FFSP",
+    "cmp": "CMP",
+    "ump": "UMP",
+    "pf": "particle filter",
+    "moments": "moments",
+}
 
 
 @dataclass(frozen=True)
@@ -34,21 +33,24 @@ class BlockPlan:
     ----------
     species : tuple of str
         Empty for the reactions that read only observed counts.
-    method : {"ffsp", "cmp", "ump", "pf"}
+    method : {"ffsp", "cmp", "moments", "ump", "pf"}
     kept : tuple of str
         The species in the FFSP.
     states : int
         The most states that the FFSP holds at once, at the planning rates.
+    reason : str
+        Why the method was chosen, unless it was asked for or the exact solution is cheap.
     """
 
     species: tuple[str, ...]
     method: str
     kept: tuple[str, ...]
     states: int
+    reason: str = field(default="", compare=False)
 
     @property
     def exact(self) -> bool:
-        """Whether no particles are needed."""
+        """Whether nothing is projected."""
         return self.method == "ffsp"
 
 
@@ -111,6 +113,7 @@ class Plan:
             lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         else:
             lines.append("  no hidden species matters")
+        lines += [f"  {_listed(b.species)}: {b.reason}" for b in self.blocks if b.reason]
         if self.summed_out:
             lines.append(f"  summed out: {_listed(self.summed_out)}")
         return "\n".join(lines)
@@ -122,41 +125,19 @@ def _listed(names: tuple[str, ...]) -> str:
     return ", ".join(names) or "none"
 
 
+def describe(solvers: Sequence[Solver]) -> tuple[BlockPlan, ...]:
+    """Return the plan of each solver."""
+    return tuple(BlockPlan(s.block.species, s.method, s.kept, s.size, s.reason) for s in solvers)
+
+
 def blocks_in(plan: Plan, part: str) -> dict[int, type[Solver]]:
-    """Return, by index, the solver class of ``"all"``, ``"noisy"`` or ``"noise-free"`` blocks."""
-    kinds = enumerate(SOLVERS[block.method] for block in plan.blocks)
-    return {i: k for i, k in kinds if part in ("all", "noisy" if k.is_noisy else "noise-free")}
+    """Return, by index, the solver class of the blocks in a part.
 
-
-def choose(problem: Problem, block: Block) -> Solver:
-    """Plan one block, and return its solver."""
-    options, species = problem.options, block.species
-    if not species or options.method == "ffsp":
-        return ExactSolver(problem, block)
-    if options.method == "pf":
-        return ParticleSolver(problem, block)
-
-    if options.method == "moments":
-        return MomentSolver(problem, block, close_kept(problem, block, options.keep or ()))
-
-    def keeping(kept: tuple[str, ...]) -> Solver:
-        return (ExactSolver if kept == species else ProjectedSolver)(problem, block, kept)
-
-    required = tuple(name for name in species if name in problem.measured)
-    named = tuple(name for name in species if name in (options.keep or ()))
-    if named or options.keep == ():
-        return keeping(close_kept(problem, block, named + required))
-    required = close_kept(problem, block, required) if required else ()
-    if options.method == "auto" or options.keep:
-        with suppress(TooLarge):
-            most = MOST_EXACT_STATES if required != species else None
-            return ExactSolver(problem, block, most=most)
-    if required != species:
-        with suppress(TooLarge):
-            return keeping(choose_kept(problem, block, required))
-    if options.method != "auto":
-        return keeping(required)
-    if required != species:
-        with suppress(TooLarge):
-            return keeping(required)
-    return ParticleSolver(problem, block)
+    That is ``"all"``, ``"projected"`` (not exact), ``"noisy"`` or ``"noise-free"``.
+    """
+    found = {}
+    for index, block in enumerate(plan.blocks):
+        noise = "noisy" if SOLVERS[block.method].is_noisy else "noise-free"
+        if part in ("all", noise) or (part == "projected" and not block.exact):
+            found[index] = SOLVERS[block.method]
+    return found

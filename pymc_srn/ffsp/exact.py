@@ -24,12 +24,17 @@ CHUNK_WORK, _MOST_CHUNKS = 4e6, 16
 
 
 class ExactSolver(Solver):
-    """Keeps every species. It raises `TooLarge` past ``most`` states."""
+    """Keeps every species. It raises `TooLarge` past ``most`` states, or ``most_work``."""
 
     method, has_gradient, is_noisy, is_biased, draws_paths = "ffsp", True, False, False, True
 
     def __init__(
-        self, problem: Problem, block: Block, kept: tuple[str, ...] = (), most: int | None = None
+        self,
+        problem: Problem,
+        block: Block,
+        kept: tuple[str, ...] = (),
+        most: int | None = None,
+        most_work: float = np.inf,
     ) -> None:
         super().__init__(problem, block, block.species)
         self.space, request = state_space(problem, block), problem.request
@@ -43,6 +48,7 @@ class ExactSolver(Solver):
         trials = [
             (self.segments(cells, shared, False), self._job(request, cells)) for cells in groups
         ]
+        self.space.most_work = most_work
         self.space.fit(trials, most)
         self.work = self.space.work + 100.0 * sum(len(segments.row) for segments, _ in trials)
         self.size = self.space.root.size

@@ -84,7 +84,7 @@ class StateSpace:
         self._truncations: dict[Box, Truncation | None] = {}
         self._lock = threading.Lock()
         self.root: Truncation
-        self.work = 0.0
+        self.work, self.most_work = 0.0, np.inf  # of one pass, and the most that planning allows
 
     @property
     def budget(self) -> float:
@@ -229,7 +229,8 @@ class StateSpace:
         errors, unreached, work, loglik = np.zeros(2 * len(self._caps)), [], 0.0, 0.0
         for segments, job in trials:
             entries = current.size * (1 + len(current.lattice.factor)) * len(segments.row)
-            answer = current.solve(segments, job, max(allowed, 300 * entries))
+            budget = min(max(allowed, 300 * entries), max(self.most_work - work, 1.0))
+            answer = current.solve(segments, job, budget)
             if ((done := answer.job).outcome[:, 0] == TOO_COSTLY).any():
                 raise TooLarge(
                     f"An exact solution for {self._names} would take too much work on "

@@ -1,8 +1,8 @@
-"""Evaluate an exact likelihood with no Python at all, wherever no new box has to be built."""
+"""Evaluate a likelihood without noise with no Python, wherever no new box has to be built."""
 
 from pymc_srn.compiled.arena import Arena, floats, ints, new_arena, release
 from pymc_srn.compiled.jit import inlined
-from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.linking import call, linked
 from pymc_srn.compiled.spans import Floats, Floats2, Floats3, Ints, address_of, at, floats_at
 from pymc_srn.compiled.structs import Struct, on_stack, reference_to
 from pymc_srn.ffsp.kernels.passes import judge, node_at, segments_at
@@ -19,7 +19,10 @@ class Compiled(Struct):
     budgets: Floats  # (chunk)
     probe_of: Ints
     tol: float
-    likelihood: object  # owns what the addresses point to
+    others: Ints  # (chunk, 2) for other solvers, a function that answers a call and its argument
+    countdown: Ints  # (1) the calls until Python must see one
+    likelihood: object  # owns what the addresses point to, with the next
+    owned: object
 
 
 class Call(Struct):
@@ -36,13 +39,13 @@ class Call(Struct):
     noise_bar: Floats2
 
 
-_compiled_at, _call_at, _new_job = reference_to(Compiled), reference_to(Call), on_stack(Job)
+_compiled_at, call_at, _new_job = reference_to(Compiled), reference_to(Call), on_stack(Job)
 
 
 @linked
 def dispatch(compiled_address: int, call_address: int) -> bool:
     """Answer a call, or say that Python must."""
-    compiled, asked = _compiled_at(compiled_address), _call_at(call_address)
+    compiled, asked = _compiled_at(compiled_address), call_at(call_address)
     arena, job, answered = new_arena(), _new_job(), _fits(compiled, asked)
     job.noise_table, job.tol = asked.noise_table, compiled.tol
     job.judged, job.negligible = True, NEGLIGIBLE
@@ -50,7 +53,11 @@ def dispatch(compiled_address: int, call_address: int) -> bool:
         job.budget = compiled.budgets[chunk]
         answered = answered and _solve(compiled, asked, at(compiled.chunks, 5 * chunk), job, arena)
         release(arena)
-    return answered
+    for chunk in range(len(compiled.others) // 2):
+        other = at(compiled.others, 2 * chunk)
+        answered = answered and call(other[0], other[1], call_address) != 0
+    compiled.countdown[0] -= answered
+    return answered and compiled.countdown[0] != 0
 
 
 @inlined

@@ -22,18 +22,23 @@ from pymc_srn.compiled.interrupts import raise_pending
 from pymc_srn.compiled.linking import call, link, named_words
 from pymc_srn.compiled.spans import address_of, at, floats_at
 from pymc_srn.compiled.structs import Struct, on_stack, reference_to
+from pymc_srn.engine.comparison import Arguments, warn_if_particles_disagree
 from pymc_srn.engine.diagnosis import is_inaccurate
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.exact import CHUNK_WORK, ExactSolver
 from pymc_srn.graphs.dispatch import Call, Compiled, dispatch
+from pymc_srn.graphs.dispatch_moments import MomentChunk, dispatch_moments
 from pymc_srn.graphs.planned import PlannedLikelihood
+from pymc_srn.moments.moment_solver import RIM, MomentSolver
 from pymc_srn.parallel.threads import available_cores
 from pymc_srn.problem.requests import Evaluation, Outcome
 
 _ANSWERED, _FAILED, _INTERRUPTED = 1, 2, 3
 # Warm-up visits absurd rates some tens of times. More often than this, kept draws are affected.
 _PATIENCE = 200
+# Moments are checked at so many points, so many calls apart, once a sampler is past its first ones.
+_CHECKED_POINTS, _CALLS_APART, _FIRST_CALLS = 24, 37, 900
 NO_ROWS = "The records have no rows. Give the array that pymc_srn.pack(records) returns."
 WRONG_COTANGENT = "The cotangent of a log-likelihood must have one entry for each cell."
 
@@ -59,6 +64,12 @@ class Evaluator:
         self.token = planned.token * 4 + ("all", "noise-free", "noisy").index(part)
         # The last is in use. Another thread may still be running one that it has replaced.
         self._compiled: deque[Compiled] = deque(maxlen=8)
+        is_biased = any(block.method == "moments" for block in planned.plan.blocks)
+        is_watched = is_biased and not planned.is_corrected
+        self._countdown, self._visited = (
+            np.array([_FIRST_CALLS if is_watched else -1]),
+            list[Arguments](),
+        )
 
     @classmethod
     def of(cls, planned: PlannedLikelihood, part: str) -> Evaluator:
@@ -81,6 +92,7 @@ class Evaluator:
         if not np.isfinite(asked.rates).all():
             return
         value = asked.value if asked.value.shape[1] else self._planned.value
+        self._planned.choose_particles()
         likelihood = self._planned.of(value, asked.noise_table)
         cotangent = asked.cotangent if len(asked.cotangent) else None
         found = likelihood.evaluate(asked.rates, asked.noise_table, self._part, cotangent=cotangent)
@@ -93,6 +105,25 @@ class Evaluator:
             if self._troubles == _PATIENCE:
                 _warn_of(likelihood, found)
         self._prepare(likelihood, asked)
+        if self._countdown[0] >= 0:
+            self._watch(likelihood, asked, is_usable=not found.outcome.any())
+
+    def _watch(self, likelihood: Likelihood, asked: Call, is_usable: bool) -> None:
+        """Note the sampler's point now and then, and at last compare moments with particles."""
+        with _lock:
+            self._countdown[0] = max(self._countdown[0] - 1, 0 if is_usable else 1)
+            if self._countdown[0] or len(self._visited) == _CHECKED_POINTS:
+                return
+            self._visited = [
+                x
+                for x in self._visited
+                if x[1].shape == asked.noise_table.shape and len(x[0]) == len(asked.rates)
+            ]
+            self._visited.append((asked.rates.copy(), asked.noise_table.copy()))
+            is_due = len(self._visited) == _CHECKED_POINTS
+            self._countdown[0] = -1 if is_due else _CALLS_APART
+        if is_due:
+            warn_if_particles_disagree(likelihood, self._visited)
 
     def _prepare(self, likelihood: Likelihood, asked: Call) -> None:
         shapes = np.array([*asked.rates.shape, *asked.noise_table.shape])
@@ -114,11 +145,16 @@ class Evaluator:
         options, shared = likelihood.problem.options, len(asked.rates) == 1
         solvers = likelihood.part(self._part)
         exact = [s for s in solvers if isinstance(s, ExactSolver) and not s.needs_python]
-        if len(exact) < len(solvers) or options.client:
+        smooth = [s for s in solvers if isinstance(s, MomentSolver) and not s.needs_python]
+        if len(exact) + len(smooth) < len(solvers) or options.client:
             return None
+        others = [
+            (s, _moment_chunk(s, cells, shared)) for s in smooth for cells in s.chunks(shared)
+        ]
         pairs = [(solver, cells) for solver in exact for cells in solver.chunks(shared)]
         chunks = [(solver, cells, solver.segments(cells, shared, False)) for solver, cells in pairs]
-        several = sum(solver.work > CHUNK_WORK for solver, _, _ in chunks) > 1
+        works = [row[0].work for row in chunks] + [row[0].work for row in others]
+        several = sum(work > CHUNK_WORK for work in works) > 1
         if several and (options.threads or available_cores()) > 1:
             return None
         offsets = np.cumsum([0, *(len(cells) for _, cells, _ in chunks)])
@@ -135,8 +171,19 @@ class Evaluator:
             budgets=np.array([solver.space.budget for solver, _, _ in chunks], dtype=float),
             probe_of=np.concatenate([np.zeros(0, np.int64), *(r.probe_of for _, _, r in chunks)]),
             tol=options.tol,
+            others=np.array(
+                [(link(dispatch_moments).address, x.address) for _, x in others], np.int64
+            ),
+            countdown=self._countdown,
             likelihood=likelihood,
+            owned=others,
         )
+
+
+def _moment_chunk(solver: MomentSolver, cells: range, shared: bool) -> MomentChunk:
+    structures = solver.root.closure, solver.system.gauges, solver.runs(cells, shared)
+    limits = solver.step_tol, solver.budget, solver.patience, RIM
+    return MomentChunk(*structures, solver.root.starts, cells.start, *limits)
 
 
 def _vacant_handler() -> Handler:

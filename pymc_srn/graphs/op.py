@@ -90,7 +90,7 @@ class LogLikelihood(Op):
         token = DisconnectedType()()
         solvers = blocks_in(self.likelihood.plan, self.part).values()
         if self.gradient or not all(solver.has_gradient for solver in solvers):
-            reason = "A projected likelihood has none: use pymc_srn.sample or pymc_srn.calibrate."
+            reason = "Particles give none: use pymc_srn.sample, calibrate or method='moments'."
             reason = "There are no second derivatives." if self.gradient else reason
             missing = [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
             return [token, *missing[1:]]

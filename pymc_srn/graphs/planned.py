@@ -10,6 +10,7 @@ import numpy as np
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import measure_noise
 from pymc_srn.observations.records import Records
+from pymc_srn.particles.filter import DEFAULT_PARTICLES
 from pymc_srn.problem.problem import Problem
 
 # The noise in the log-likelihood at which pseudo-marginal Metropolis is about most efficient,
@@ -19,16 +20,31 @@ _building = threading.RLock()
 
 
 class PlannedLikelihood:
-    """Plans a problem, whose records are ``value`` as an array."""
+    """Holds a likelihood whose records are ``value`` as an array.
 
-    def __init__(self, problem: Problem, value: np.ndarray) -> None:
-        likelihood = Likelihood(problem)
-        if problem.options.particles is None:
-            measure_noise(likelihood, _NOISE)
-        self.problem, self.plan, self.is_noisy = problem, likelihood.plan, likelihood.is_noisy
+    Unless it ``is_corrected``, conditional moments are checked where a sampler goes.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, value: np.ndarray, is_corrected: bool = False
+    ) -> None:
+        self.problem, self.plan = likelihood.problem, likelihood.plan
+        self.is_noisy, self.is_corrected = likelihood.is_noisy, is_corrected
         self.value = np.array(value, dtype=float, order="C")
         self.token = uuid4().int >> 68  # tells compiled code which likelihood is meant
         self._built = [(self.value, likelihood)]
+
+    def choose_particles(self) -> None:
+        """Plan the particles that suit Metropolis. `sample` needs none, so this waits."""
+        with _building:
+            if self.is_noisy and self.plan.particles is None:
+                likelihood = self.of(self.value, self.problem.noise_table)
+                measure_noise(likelihood, _NOISE)
+                self.plan = replace(
+                    likelihood.plan, particles=likelihood.plan.particles or DEFAULT_PARTICLES
+                )
+                for _, built in self._built:
+                    built.plan = self.plan
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": []}

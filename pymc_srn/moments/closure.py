@@ -69,7 +69,7 @@ def _total(terms: Iterable[tuple[float, Expression]]) -> Expression:
 
 def close(reaction: Reaction, kept: set[str], dropped: set[str], species: set[str]) -> ClosedLaw:
     """Close a reaction's law; ``species`` has the observed ones too."""
-    scalar, fixed, rest = [], [], []
+    scalar, fixed, rest = (list[Expression]() for _ in range(3))
     taken: Counter[str] = Counter()
     for factor in factors(reaction.law):
         names = set(symbols(factor))
@@ -103,7 +103,9 @@ def close(reaction: Reaction, kept: set[str], dropped: set[str], species: set[st
 
 def _shift(name: str, taken: Mapping[str, int]) -> Expression:
     """Return how a species' mean moves when some molecules are taken."""
-    moves = [(n, _do("mul", _covariance(name, other), _inverse(other))) for other, n in taken.items()]
+    moves = [
+        (n, _do("mul", _covariance(name, other), _inverse(other))) for other, n in taken.items()
+    ]
     return _do("sub", _total(moves), taken[name]) if name in taken else _total(moves)
 
 
@@ -122,7 +124,9 @@ def _mass_action(taken: Counter[str]) -> Expression:
     return product(terms)
 
 
-def in_sums(law: Expression, dropped: set[str], species: set[str]) -> tuple[Expression, dict[str, Weights]]:
+def in_sums(
+    law: Expression, dropped: set[str], species: set[str]
+) -> tuple[Expression, dict[str, Weights]]:
     """Rewrite a law in the largest sums of dropped species that it holds, and name those."""
     names: dict[tuple, str] = {}
 
@@ -203,7 +207,9 @@ class _GaussRule(NamedTuple):
             variance = _do("max", 1e-9, _total(added))
         lean: Expression = Number(0.0)  # half the third moment over the variance
         if is_positive := min(weights.values()) > 0:
-            lean = _do("sub", _do("div", variance, _do("add", mean, 1e-9)), max(weights.values()) / 2)
+            lean = _do(
+                "sub", _do("div", variance, _do("add", mean, 1e-9)), max(weights.values()) / 2
+            )
         reach = _do("sqrt", _do("add", variance, _do("mul", lean, lean)))
         base = sum(w * taken.get(name, 0) for name, w in weights.items())
         centre = _do("add", mean, base) if base else mean

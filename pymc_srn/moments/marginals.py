@@ -22,6 +22,7 @@ def marginals(
     if adjoints is not None:
         bars = adjoints[:, 1 + n :].reshape(states.shape)
         share = (states * bars).sum(axis=2).clip(0)
+        share = np.where(share.any(axis=1, keepdims=True), share, weight)  # no data are to come
         bars = bars * np.where(share > 1e-14, weight / share.clip(1e-14), 0)[..., None]
         second_bar = bars[..., 1 + n :].reshape(covariance.shape)
         second_bar = (second_bar + second_bar.mT) / 2
@@ -46,7 +47,7 @@ def _smoothed(
     """Return the means and variances given the data to come, from the likelihood's derivatives.
 
     Tilting a law by exp(s z) moves each cumulant by the next, and the likelihood then by the change
-    in the mean of z. This is the Bryson-Frazier smoother at large counts, and exact for Poisson laws.
+    in the mean of z. This is the Bryson-Frazier smoother at large counts; Poisson means are exact.
     """
     variance, inverse = covariance.diagonal(0, 2, 3), 1 / np.maximum(mean, 1e-10)
     both = np.einsum("txik,txik->txi", covariance @ second_bar, covariance)
@@ -61,5 +62,7 @@ def _mixture(weight: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Hist
     reach, matters = 7 * np.sqrt(variance) + 12 * np.minimum(variance / mean, 1e6), weight > 1e-9
     bins = Bins.spanning(max((mean - reach)[matters].min(), 0), (mean + reach)[matters].max() + 1)
     found = bins.zeros(len(weight))
-    add_mixtures(np.ascontiguousarray(weight), mean.copy(), variance.copy(), 1.0 * bins.centres, found)
+    add_mixtures(
+        np.ascontiguousarray(weight), mean.copy(), variance.copy(), 1.0 * bins.centres, found
+    )
     return Histogram(bins, found)

@@ -30,8 +30,10 @@ from pymc_srn.problem.timeline import cut, select
 from pymc_srn.states.boxes import UNBOUNDED, Box
 
 RIM = 1e-6  # the weight on the edge of the box that calls for a wider one
-_STEP_TOL = 5e-3  # at the default `tol`; it goes as the square root of that
+_STEP_TOL = 2e-2  # at the default `tol`; it goes as the square root of that
 _WHOLE, _MOST_NUMBERS = 256, 10**6  # states that need no box; and the longest vector
+NARROW, _SPREAD_TIMES = 0.1, 30  # the sd of a count over its mean, and how often it is read
+_SMOOTHING_STEPS = 150  # at the least, since only the forward pass chooses their length
 _PLANNING_WORK = 2e4  # multiplications for each of `max_states`
 _PATIENCE, _LEAST_PATIENCE = 60, 3000  # times the planned stages of a segment, and at the least
 
@@ -52,7 +54,7 @@ class _Done(NamedTuple):
 
 
 class MomentSolver(Solver):
-    """Keeps any species, or none. Each evaluation starts in the first of a chain of ever wider boxes."""
+    """Keeps any species, or none. Each evaluation starts in the first of ever wider boxes."""
 
     method, has_gradient, is_noisy, is_biased, draws_paths = "moments", True, False, True, False
     smooths = True
@@ -74,11 +76,15 @@ class MomentSolver(Solver):
         problem, n = self.problem, len(self.system.dropped)
         examples = np.unique(problem.start_of, return_index=True)[1]
         self._rates = [self._first_rates(request, cell) for cell in examples]
-        self._seeds = np.concatenate([*map(self._starts.kept_counts, range(len(examples)), self._rates)])
+        self._seeds = np.concatenate(
+            [*map(self._starts.kept_counts, range(len(examples)), self._rates)]
+        )
         self._most = min(problem.options.max_states, max(_MOST_NUMBERS // (1 + n + n * n), 1))
         whole = Box((0,) * len(self.kept), tuple(self._caps.tolist()))
         first = self._level(whole, min(_WHOLE, self._most))
-        first = first or self._level(Box.around(self._seeds.clip(0, self._caps), 6, self._caps), self._most)
+        first = first or self._level(
+            Box.around(self._seeds.clip(0, self._caps), 6, self._caps), self._most
+        )
         if first is None:
             raise self._too_large()
         self._levels: list[Level | None] = [first]
@@ -102,7 +108,9 @@ class MomentSolver(Solver):
 
     def _stage_work(self, level: Level) -> float:
         n, reactions = len(self.system.dropped), len(self.block.reactions)
-        squares = 6 + 3 * np.count_nonzero(level.closure.target != np.arange(len(level.closure.counts))[:, None]) / len(level.closure.counts)
+        squares = 6 + 3 * np.count_nonzero(
+            level.closure.target != np.arange(len(level.closure.counts))[:, None]
+        ) / len(level.closure.counts)
         return len(level.closure.counts) * (squares * n * n + reactions * (4 * n + 60) + 100)
 
     def _first_rates(self, request: Request, cell: int) -> np.ndarray:
@@ -113,11 +121,16 @@ class MomentSolver(Solver):
 
     def _level(self, box: Box, most: int) -> Level | None:
         seeds = self._starts.within(self._seeds, box, most)
-        if not len(seeds) or (counts := self.system.states(seeds, box, self._ceilings, most)) is None:
+        if (
+            not len(seeds)
+            or (counts := self.system.states(seeds, box, self._ceilings, most)) is None
+        ):
             return None
         starts = EMPTY
         if not self._starts.vary:
-            starts = np.array([self._starts.vector(*own, counts)[0] for own in enumerate(self._rates)])
+            starts = np.array(
+                [self._starts.vector(*own, counts)[0] for own in enumerate(self._rates)]
+            )
         return Level(box, self.system.closure(counts, box), starts)
 
     @property
@@ -125,6 +138,11 @@ class MomentSolver(Solver):
         """The first box."""
         assert self._levels[0] is not None
         return self._levels[0]
+
+    @property
+    def budget(self) -> float:
+        """The stages allowed to a run, beyond the `patience` for each of its segments."""
+        return 10 * self.patience
 
     def _wider(self, depth: int) -> Level | None:
         with self._lock:
@@ -146,15 +164,21 @@ class MomentSolver(Solver):
     def _build_output_runs(self, cell: int, times: bytes) -> Runs:
         cells = range(cell, cell + 1)
         timeline = cut(select(self.problem.timeline, cells), np.frombuffer(times), output=True)
+        steps = np.linspace(timeline.end[0], timeline.end[-1], _SMOOTHING_STEPS)
+        timeline = cut(timeline, steps[1:-1])
         return build_runs(self.system, timeline, self.problem.start_of[cells], False)
 
-    def _solve(self, request: Request, cells: range, runs: Runs | None = None, **asked: Any) -> _Done:
+    def _solve(
+        self, request: Request, cells: range, runs: Runs | None = None, **asked: Any
+    ) -> _Done:
         """Solve in the first box that is wide enough, or else in the widest that is allowed."""
         shared = len(request.rates) == 1
         runs = runs or self.runs(cells, shared)
         rates, to_rates = request.rates if shared else request.rates[cells.start : cells.stop], None
         if self._clock:
-            runs, rates, to_rates = in_steps(runs, rates, self._clock, (_STEP_TOL / self.step_tol) ** 0.25)
+            runs, rates, to_rates = in_steps(
+                runs, rates, self._clock, (_STEP_TOL / self.step_tol) ** 0.25
+            )
         done, depth = self._run(self.root, runs, rates, request, **asked), 1
         while len(done.level.closure.rim) or self._starts.vary:
             is_lost = Outcome.UNREACHED in done.job.outcome[:, 0]
@@ -185,10 +209,13 @@ class MomentSolver(Solver):
             keys, start = np.unique(keys, axis=0, return_inverse=True)
             counts, runs = level.closure.counts.astype(np.int64), runs.replace(start=start.ravel())
             found = [self._starts.vector(index, rates[own, e], counts) for index, own, e in keys]
-            starts, pullbacks = np.array([v for v, _ in found]), [*zip(keys, (f for _, f in found), strict=True)]
+            starts, pullbacks = (
+                np.array([v for v, _ in found]),
+                [*zip(keys, (f for _, f in found), strict=True)],
+            )
             n = len(self.system.dropped)
             lost = 1 - starts[:, 1 + n :: 1 + n + n * n].sum(axis=1).min()
-        budget = 10 * self.patience
+        budget = self.budget
         if not self._is_planned:
             budget = _PLANNING_WORK * self.problem.options.max_states / self._stage_work(level)
         job = Pass(
@@ -242,15 +269,35 @@ class MomentSolver(Solver):
         result.row[:] = self.problem.records.offsets[cells]
         return result
 
+    def widest_count(self, request: Request, cell: int) -> float:
+        """Return the largest mean along a record of a count that matters and varies much, or 0.
+
+        The closure's error falls with a count's sd over its mean, which is the only check on it
+        where particles are too slow.
+        """
+        records, n = self.problem.records, len(self.system.dropped)
+        start, end = records.times[[records.offsets[cell], records.offsets[cell + 1] - 1]]
+        runs = self._output_runs(cell, np.linspace(start, end, _SPREAD_TIMES + 1)[1:].tobytes())
+        done = self._solve(request, range(cell, cell + 1), runs, outputs=_SPREAD_TIMES)
+        found, read = done.job.filtered, done.level.closure.species
+        squares = found[:, 1 + n :].reshape(len(found), -1, 1 + n + n * n).sum(axis=1)
+        mean, variance = found[:, 1 + read].clip(1e-9), squares[:, 1 + n :: n + 1][:, read]
+        largest = mean[np.abs(variance) > (NARROW * mean) ** 2].max(initial=0)
+        return np.inf if done.job.outcome[0, 0] else float(largest)
+
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> States:
         runs, cotangent = self._output_runs(cell, times.tobytes()), np.ones(int(smoothed))
-        done = self._solve(request, range(cell, cell + 1), runs, cotangent=cotangent, outputs=len(times))
+        done = self._solve(
+            request, range(cell, cell + 1), runs, cotangent=cotangent, outputs=len(times)
+        )
         result = States(_evaluation(done), truncation_error=done.job.totals[1])
         if not result.evaluation.outcome[0]:
             laws = done.job.filtered, done.job.adjoints if smoothed else None
             result.pmf = marginals(self.system, done.level.closure.counts, *laws)
+            rng = np.random.default_rng([request.seed, cell])
+            result.paths = {name: law.draw(draws, rng) for name, law in result.pmf.items() if draws}
         return result
 
 
@@ -258,9 +305,12 @@ def _evaluation(done: _Done) -> Evaluation:
     """Read the cells' results off the probes."""
     runs, job = done.runs, done.job
     (outcome, segment), loglik = job.outcome[runs.probe_of].T, job.loglik[runs.probe_of]
+    loglik[outcome == Outcome.BAD_PROPENSITY] = -np.inf
     failed = runs.row[segment] if runs.row_of is None else runs.row_of
     error = job.totals[1] / len(loglik) if job.totals[1] > 100 * RIM else 0.0
-    result = Evaluation(loglik, np.full(len(loglik), error), outcome.copy(), np.where(outcome, failed, -1))
+    result = Evaluation(
+        loglik, np.full(len(loglik), error), outcome.copy(), np.where(outcome, failed, -1)
+    )
     if len(job.terms) and runs.row_of is None:
         before = np.append(0.0, job.terms[:-1, 1])
         before[runs.offsets[:-1]] = 0.0

@@ -30,7 +30,9 @@ class MomentStarts:
 
     def __init__(self, system: System) -> None:
         self._system, network = system, system.problem.network
-        self.vary = network.stationary or depends_on_rates(network._start, system.kept + system.dropped)
+        self.vary = network.stationary or depends_on_rates(
+            network._start, system.kept + system.dropped
+        )
 
     def kept_counts(self, index: int, rates: np.ndarray) -> np.ndarray:
         """Return the kept counts that one of the problem's starts is at all likely to have."""
@@ -92,7 +94,9 @@ class MomentStarts:
                     if isinstance(state[name], RateLaw):
                         counts, mass = laws[name].masses
                         gap = counts - parts[k].mean[0, i]
-                        by_variance = (gap**2 - parts[k].variance[0, i]) * variance_bar[rows, i].sum()
+                        by_variance = (gap**2 - parts[k].variance[0, i]) * variance_bar[
+                            rows, i
+                        ].sum()
                         seeds = mass * (gap * mean_bar[rows, i].sum() + by_variance)
                         gradient += state[name].gradient(rates, counts, seeds)
                 if WEIGHT in state and weight:
@@ -119,10 +123,12 @@ class MomentStarts:
         network, seen = problem.network, problem.first_counts[index]
         law = stationary.stationary_distribution(network, rates, [seen], problem.options.tol)
         rows, log_mass = law.given(seen)
-        joint = dict(zip(stationary.stationary_part(network)[0], law.space.counts[rows].T, strict=True))
+        joint = dict(
+            zip(stationary.stationary_part(network)[0], law.space.counts[rows].T, strict=True)
+        )
         counts = np.empty((len(rows), len(system.kept + system.dropped)), np.int64)
         for column, name in enumerate(system.kept + system.dropped):
-            counts[:, column] = joint.get(name, network._start[0][1][name])
+            counts[:, column] = ({**network._start[0][1]} | joint)[name]
         kept, mean = counts[:, : len(system.kept)], 1.0 * counts[:, len(system.kept) :]
 
         def pullback(log_bar: np.ndarray, *_: np.ndarray) -> np.ndarray:

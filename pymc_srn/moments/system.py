@@ -61,10 +61,14 @@ class System:
         self._keeps = np.vstack([np.ones_like(steps), keeps])[:, own]
         self._steps = np.vstack([steps, adds])[:, own]
 
-    def states(self, seeds: np.ndarray, box: Box, ceilings: np.ndarray, most: int) -> np.ndarray | None:
+    def states(
+        self, seeds: np.ndarray, box: Box, ceilings: np.ndarray, most: int
+    ) -> np.ndarray | None:
         """Return the kept counts that some reach within a box, unless they are too many."""
         rows = np.column_stack([np.zeros(len(seeds), np.int64), seeds])
-        found = reachable(rows, self._needs, self._steps, box, most, keeps=self._keeps, totals=ceilings)
+        found = reachable(
+            rows, self._needs, self._steps, box, most, keeps=self._keeps, totals=ceilings
+        )
         return None if found is None else found[:, 1:]
 
     def closure(self, counts: np.ndarray, box: Box) -> Closure:
@@ -73,9 +77,14 @@ class System:
         after = counts[:, None] * self._keeps + self._steps
         flat = after.reshape(after.shape[0] * after.shape[1], len(self.kept))
         target = StateIndex(counts).find(flat).reshape(after.shape[:2])
-        factor, values = np.zeros((len(counts), len(laws))), dict(zip(self.kept, counts.T, strict=True))
+        factor, values = (
+            np.zeros((len(counts), len(laws))),
+            dict(zip(self.kept, counts.T, strict=True)),
+        )
         for j, law in enumerate(laws):
-            factor[:, j] = np.where((counts >= self._needs[j]).all(axis=1), evaluate(law.kept, values), 0)
+            factor[:, j] = np.where(
+                (counts >= self._needs[j]).all(axis=1), evaluate(law.kept, values), 0
+            )
         factor[~(np.isfinite(factor) & (factor > 0))] = 0.0
         leaves = (box.exits(flat) >= 0).reshape(target.shape)[:, : len(laws)] & (factor > 0)
         factor[:, : self._first[0]] *= target[:, : self._first[0]] >= 0
@@ -91,16 +100,21 @@ class System:
         programs, slots = compile_groups(groups, self._inputs, self._counts)
         steps = network.stoichiometry[self._reactions][:, columns(network, dropped)]
         reaction, changed = np.nonzero(steps)
-        moved = [sum(abs(step[place[n]]) for n in law.slopes) for step, law in zip(steps, laws, strict=True)]
+        moved = [
+            sum(abs(step[place[n]]) for n in law.slopes)
+            for step, law in zip(steps, laws, strict=True)
+        ]
         maps = np.stack(self.problem.resets[:2], axis=1)[..., columns(network, dropped)]
         return Closure(
             dropped=len(dropped),
-            coefficients=compile_programs([x.coefficient for x in laws], self._inputs, self._counts),
+            coefficients=compile_programs(
+                [x.coefficient for x in laws], self._inputs, self._counts
+            ),
             laws=programs,
             form=_ints(forms),
             mean_slot=_ints(own[0] for own in slots),
             first_read=np.cumsum([0, *(len(law.slopes) for law in laws)]),
-            read=_ints(place[name] for law in laws for name in law.slopes),
+            species=_ints(place[name] for law in laws for name in law.slopes),
             slope_slot=_ints(slot for own in slots for slot in own[1:]),
             taken=1.0 * _ints(law.taken.get(name, 0) for law in laws for name in law.slopes),
             tilts=1.0 * _ints(bool(law.taken) for law in laws),
@@ -153,7 +167,9 @@ class System:
         for name, own in [*sums.items()][:1]:
             scale = lcm(*(Fraction(w).limit_denominator(100).denominator for w in own.values()))
             weights = {member: scale * w for member, w in own.items()}
-            meanings[name] = Call("div", (Symbol(_SUM), Number(scale))) if scale > 1 else Symbol(_SUM)
+            meanings[name] = (
+                Call("div", (Symbol(_SUM), Number(scale))) if scale > 1 else Symbol(_SUM)
+            )
         return weights, [substitute(law, meanings) for law in together.args[:-1]]
 
 

@@ -13,6 +13,7 @@ from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome
 from pymc_srn.problem.timeline import Timeline, cut, select
 
+_MOST_REACTIONS = 1e5  # of one particle in one cell, past which particles are too slow to choose
 _PARTICLES, _TIMES, _SEGMENTS, _REACTIONS = 128, 24, 4000, 2e4
 
 
@@ -74,6 +75,18 @@ def pilot_propensities(
             value = np.where(states[name] >= need, value, 0.0)
         found[j] = np.where(np.isfinite(value), np.abs(value), 0.0)
     return found
+
+
+def pilot_reactions(problem: Problem, block: Block) -> float:
+    """Return about how many reactions a particle fires in all the records, counting rows too."""
+    durations = problem.timeline.duration
+    flux = sum(own.mean() for own in pilot_propensities(problem, block).values())
+    return float(durations.sum() * flux + len(durations))
+
+
+def suits_particles(problem: Problem, block: Block) -> bool:
+    """Say whether particles can run through a cell often enough for a posterior."""
+    return pilot_reactions(problem, block) <= _MOST_REACTIONS * len(problem.records)
 
 
 def telling_cells(problem: Problem) -> list[int]:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_srn.arguments import check_size
 from pymc_srn.distribution.observed import ObservedProcess
-from pymc_srn.engine.hidden_species import hidden_species
+from pymc_srn.engine.hidden_species import for_states, hidden_species
 from pymc_srn.engine.particle_count import particles_for, variances_of
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.particles.filter import DEFAULT_PARTICLES
@@ -118,7 +118,9 @@ def enough_particles(
     as that noise grows. A projection can be precise with too few particles for this.
     """
     likelihood = process.likelihood
-    if all(s.draws_paths and not s.is_noisy for s in likelihood.solvers_for(species)):
+    if not any(
+        for_states(likelihood, s, True, 1).is_noisy for s in likelihood.solvers_for(species)
+    ):
         return None, 0.0
     draws = np.unique(np.linspace(0, posterior.sizes["draw"] - 1, _PAIRS).astype(int))
     points = list(process.inputs(posterior.isel(chain=[0], draw=np.resize(draws, _PAIRS))))

@@ -69,6 +69,8 @@ def hidden_states(
         ``<species>_pmf (time, <species>_count)``. With many cells, their dimension comes before
         ``time``, and times outside a cell's record hold NaN. The attribute ``particle_noise`` is 0
         for exact states, and otherwise the sd of the particles' log-likelihood in the worst cell.
+        Where counts are too large for particles, conditional moments give the laws; draws are then
+        independent from time to time and between species. Past 16,384, counts are put in bins.
 
     Examples
     --------
@@ -155,7 +157,9 @@ def _states(
     variables: dict[str, Any] = {}
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
     for name in names:
-        pmf = np.where(inside[..., None], sums[name].mass.reshape(*inside.shape, -1) / total, np.nan).reshape(*shape, -1)
+        pmf = np.where(
+            inside[..., None], sums[name].mass.reshape(*inside.shape, -1) / total, np.nan
+        ).reshape(*shape, -1)
         variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
         variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf
         coords[f"{name}_count"] = sums[name].bins.centres

@@ -45,7 +45,7 @@ class Bins:
     def zeros(self, *shape: int) -> np.ndarray:
         """Return an array with an axis of these bins last."""
         remedy = "Ask for fewer times, cells or species."
-        check_size(np.prod(shape) * self.size, "The laws of the counts", remedy)
+        check_size(float(np.prod(shape)) * self.size, "The laws of the counts", remedy)
         return np.zeros((*shape, self.size))
 
 
@@ -70,6 +70,18 @@ class Histogram:
         held = self.bins.first + np.flatnonzero(self.mass.any(axis=0))
         low, high = held[[0, -1]].tolist() if len(held) else [self.bins.first] * 2
         return low * self.bins.width, (high + 1) * self.bins.width - 1
+
+    def mean_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return those at each time."""
+        mean = self.mass @ self.bins.centres
+        return mean, np.sum(self.mass * (self.bins.centres - mean[:, None]) ** 2, axis=1)
+
+    def draw(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Return counts (draw, time), independent from time to time."""
+        totals = np.cumsum(self.mass, axis=1)
+        places = np.array([own.searchsorted(own[-1] * rng.random(draws)) for own in totals]).T
+        width = self.bins.width
+        return (self.bins.first + places) * width + rng.integers(width, size=places.shape)
 
     def on(self, bins: Bins) -> np.ndarray:
         """Return the masses on bins that are at least as wide, and hold them all."""

@@ -32,11 +32,12 @@ class Options:
     threads: int | None = None
     client: Connection | None = None
     seed: int = 0
+    once: bool = False  # the plan is for a single evaluation, so an exact one may be slow
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Options:
         """Check users' keywords, where None stands for the default and `rng` gives the seed."""
-        names = [item.name for item in fields(cls) if item.name != "seed"] + ["rng"]
+        names = [item.name for item in fields(cls) if item.name not in ("seed", "once")] + ["rng"]
         for name in keywords:
             if name not in names:
                 raise InputError(f"Unknown keyword {name!r}.{suggest(name, names)}")

@@ -54,9 +54,12 @@ class ProjectedSolver(Solver):
     # The projection theorem says nothing of smoothing.
     has_gradient, is_noisy, is_biased, draws_paths = False, True, True, False
 
-    def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, problem: Problem, block: Block, kept: tuple[str, ...] = (), most_work: float = np.inf
+    ) -> None:
         super().__init__(problem, block, kept)
         self.space = StateSpace(problem, block, kept)
+        self.space.most_work = most_work
         options, dropped = problem.options, self.space.layout.scheme.dropped
         self.conditional, self._estimates = options.method != "ump", bool(dropped)
         self.method, self._rule = "cmp" if self.conditional else "ump", options.estimator

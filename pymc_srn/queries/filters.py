@@ -14,7 +14,7 @@ from pymc_srn.arguments import CellOrder, check_size, whole_number, within_memor
 from pymc_srn.augmentation.start_laws import UnusableStart
 from pymc_srn.augmentation.studies import augment, records_for
 from pymc_srn.engine.bias import settle_bias, warn_of_bias
-from pymc_srn.engine.hidden_species import hidden_species
+from pymc_srn.engine.hidden_species import hidden_species, warn_if_states_disagree
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import measure_noise, trial_run
 from pymc_srn.engine.plan import Plan
@@ -65,7 +65,7 @@ def plan(
       hidden species  method      kept  states
       Off, On         exact FFSP  all   2
     """
-    likelihood = _prepare(network, observed, rates, initial, solver)
+    likelihood = _prepare(network, observed, rates, initial, solver, once=False)
     if likelihood.plan.noise is None:
         measure_noise(likelihood, _NOISE)
     return likelihood.plan
@@ -92,12 +92,13 @@ def loglik(
     initial : mapping, or list of (probability, mapping), optional
         The start of the species that it names; the others start as in the network. A count, a
         frozen law's parameter or a probability may have one entry for each cell.
-    method : {"auto", "ffsp", "cmp", "ump", "pf"}, default "auto"
-        ``"auto"`` is exact where that is cheap and CMP elsewhere. ``"ffsp"`` insists on the exact
-        solution, and ``"cmp"`` on a projection. ``"pf"`` is the particle filter alone. ``"ump"``
-        is inconsistent, and is there for comparison.
+    method : {"auto", "ffsp", "cmp", "moments", "ump", "pf"}, default "auto"
+        ``"auto"`` is exact where that is affordable, and otherwise tries the others. ``"ffsp"``
+        insists on the exact solution. ``"cmp"`` projects with particles and ``"moments"`` with
+        conditional moments, which have no noise but some bias. ``"pf"`` is the particle filter
+        alone. ``"ump"`` is inconsistent, and is there for comparison.
     keep : str or list of str, optional
-        The hidden species that a projection keeps in its FFSP. It implies ``method="cmp"``.
+        The hidden species that a projection keeps in its FFSP. Alone, it implies CMP.
     particles : int, optional
         For each cell. By default chosen from the measured noise.
     estimator : {"cells", "regression"}, default "cells"
@@ -206,7 +207,7 @@ def smooth(
 ) -> xr.Dataset:
     """Compute the law of each hidden species at some times, given all the data.
 
-    An exact plan uses the backward pass, and a projected one the particles' ancestry.
+    An exact plan and moments use the backward pass, and the others the particles' ancestry.
 
     Parameters
     ----------
@@ -249,11 +250,12 @@ def _prepare(
     rates: Mapping[str, Any] | None,
     initial: Any,
     keywords: Mapping[str, Any],
+    once: bool = True,
 ) -> Likelihood:
     check_network(network)
     records = records_for(network, observed)
     order = CellOrder(observed if isinstance(observed, Mapping) else None)
-    options = Options.from_keywords(keywords)
+    options = replace(Options.from_keywords(keywords), once=once)
     network, rates = augment(network, rates, records.columns, initial=initial, order=order)
     table = rate_table(network, rates, len(records))
     noise = np.zeros((0, 1))
@@ -268,15 +270,18 @@ def _prepare(
 
 
 def _measured(problem: Problem) -> Likelihood:
-    """Choose the particles, or else the exact solution if they struggle and it is within reach."""
+    """Choose the particles; if they struggle, the exact solution or else moments."""
     likelihood, options = Likelihood(problem), problem.options
     if options.particles is None and likelihood.is_noisy:
         measure_noise(likelihood, _NOISE, _FIRST_TRIAL)
         if likelihood.plan.noise is None or likelihood.plan.noise > 1.5 * _NOISE:
-            if options.method == "auto":
-                with suppress(TooLarge, UnusableStart):
-                    return Likelihood(replace(problem, options=replace(options, method="ffsp")))
             measure_noise(likelihood, _NOISE)
+        if options.method == "auto" and (likelihood.plan.noise or np.inf) > 1.5 * _NOISE:
+            with suppress(TooLarge, UnusableStart):
+                return Likelihood(replace(problem, options=replace(options, method="ffsp")))
+            with suppress(TooLarge, UnusableStart):
+                if (likelihood.plan.noise or 0) > _TOO_NOISY:
+                    likelihood = _instead_of_particles(likelihood)
     if (trial := trial_run(likelihood)).outcome.max() > Outcome.IMPOSSIBLE:
         likelihood.check(trial)
     if (likelihood.plan.noise or 0) > _TOO_NOISY:
@@ -288,6 +293,13 @@ def _measured(problem: Problem) -> Likelihood:
             stacklevel=4,
         )
     return likelihood
+
+
+def _instead_of_particles(likelihood: Likelihood) -> Likelihood:
+    solvers = likelihood.with_moments().solvers
+    for solver in (solver for solver in solvers if solver.is_biased):
+        solver.reason = "too many states to solve exactly; the particles are too noisy, or die"
+    return Likelihood(likelihood.problem, solvers=solvers)
 
 
 def _report(likelihood: Likelihood, evaluation: Evaluation) -> None:
@@ -316,15 +328,17 @@ def _states(
     moments, inside = output_times(records, times)
     numbers = states_size(likelihood, names, inside) + 2 * draws * inside.size * len(names)
     check_size(numbers, "The hidden states", _SMALLER)
-    if error_budget and likelihood.plan.method == "pf":
+    if error_budget and likelihood.plan.method in ("pf", "moments"):
         raise InputError(
-            "error_budget splits the error of a projection, and method='pf' makes none. Leave out "
-            "one of the two; plan gives the noise of the particle filter."
+            f"error_budget splits the error of CMP, and the method is {likelihood.plan.method!r}. "
+            "Give method='cmp', or leave it out; plan gives the noise or the bias."
         )
     requests = [likelihood.request(rates)]
     [found] = hidden_species(likelihood, requests, moments, names, smoothed=smoothed, draws=draws)
     evaluation = Evaluation.join([cell.evaluation for cell in found])
     _report(likelihood, evaluation)
+    if not draws:
+        warn_if_states_disagree(likelihood, requests[0], moments[inside[0]], found[0], smoothed)
     if error_budget and likelihood.problem.options.particles is not None:
         warn_of_bias(likelihood, rates)
     budgets = [

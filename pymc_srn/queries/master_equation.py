@@ -164,6 +164,8 @@ def pose(
     """Check the rates and the solver keywords for one record, where no plan chooses the method."""
     network, rates = augment(network, rates, records.columns)
     options, table = Options.from_keywords(keywords), rate_table(network, rates)
+    if options.method == "moments":
+        raise InputError("method='moments' is for filters. Here give keep alone, as in keep=['M'].")
     if options.method == "pf":
         raise InputError("method='pf' solves no equation. For simulations, use simulate_counts.")
     if options.method in ("cmp", "ump") and not options.keep:

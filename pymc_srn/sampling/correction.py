@@ -35,7 +35,7 @@ class Weights:
     def faults(self) -> list[str]:
         """The reasons not to trust the corrected draws."""
         if not self.usable:
-            return ["the live likelihood is 0 at every draw of a chain"]
+            return ["the particles' likelihood is 0 at every draw of a chain"]
         faults = []
         if self.pareto_k > LARGEST_PARETO_K:
             faults.append(f"the Pareto k of the weights is {self.pareto_k:.2f}, above 0.7")

@@ -1,4 +1,4 @@
-"""Calibrate, run NUTS, correct against the live likelihood, and add the hidden states."""
+"""Calibrate, run NUTS, check against particles, and add the hidden states."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -19,14 +19,13 @@ from pymc_srn.posterior.each_draw import EqualDraws, at_each_draw
 from pymc_srn.posterior.groups import add_group, posterior_of
 from pymc_srn.posterior.progress import log
 from pymc_srn.problem.requests import Evaluation
-from pymc_srn.sampling.calibration.rounds import NOISE_VARIANCE, Calibration, projected_processes
-from pymc_srn.sampling.importance import WeightedDraws, check_kept, resample, weigh
+from pymc_srn.sampling.calibration.rounds import Calibration, projected_processes
+from pymc_srn.sampling.importance import flat, resample, weigh
 from pymc_srn.sampling.start_checks import check_start
 
-_RUNS = 3
-_TUNE = 200
+_TUNE, _ATTEMPTS = 100, 2
+_SHARE = 0.7  # of the particles' measurements that come before NUTS; the rest check its draws
 _OWN_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
-_ANCHORS = 200
 _MOST_SOLVES = 100_000  # draws times cells, past which hidden states must be asked for
 _LATER = "For hidden states, call hidden_states(idata.sel(draw=slice(None, None, 10)))."
 
@@ -42,8 +41,9 @@ def sample(
     r"""Sample the posterior of a model with reaction processes, and their hidden species.
 
     If every plan is exact, this is `pymc.sample` and then `hidden_states`. Otherwise NUTS runs on
-    the model from `calibrate`, and its draws are resampled by Pareto-smoothed importance weights
-    against the live likelihood. Poor weights lead to a new calibration, and then to a warning.
+    the model from `calibrate`: conditional moments, corrected by particles. More particles then
+    check its draws, which are resampled by Pareto-smoothed importance weights. If the moments fail
+    the check, more species are kept; then particles weigh every draw; and then there is a warning.
     Once there are draws, a stage that fails gives a warning, and the draws are still returned.
 
     Parameters
@@ -58,7 +58,7 @@ def sample(
         Whether to add that group. By default it is added unless the draws times the cells exceed
         100,000.
     **kwargs
-        For `pymc.sample`. On a projected plan, ``tune`` is 200 by default and PyMC's own NUTS goes
+        For `pymc.sample`. On a projected plan, ``tune`` is 100 by default and PyMC's own NUTS goes
         on from the calibration, unless ``nuts_sampler``, ``init`` or a back end is given.
 
     Returns
@@ -66,7 +66,7 @@ def sample(
     InferenceData or DataTree
         As from `pymc.sample`. ``posterior.attrs`` has the ``plan`` and, if that is projected,
         ``corrected`` (1, or 0 after an interrupt or a failure), ``pareto_k``, ``weights_ess``,
-        ``loglik_noise`` (a standard deviation), ``particles`` and ``calibrations``.
+        ``loglik_noise`` (a standard deviation), ``particles``, ``calibrations`` and ``moments``.
 
     Examples
     --------
@@ -155,62 +155,67 @@ def _sample_projected(
             "A step belongs to the original model, and sample runs on a calibrated copy. Leave it "
             "out, or use pm.sample on the model that calibrate returns."
         )
-    calibration = Calibration(model, rng.spawn(1)[0], show)
-    runs: list[WeightedDraws] = []
-    idata, failure = None, None
+    given = kwargs.get("initvals")
+    start = given[0] if isinstance(given, Sequence) else given
+    calibration = Calibration(model, rng.spawn(1)[0], show, start)
+    calibration.run(_SHARE)
+
+    @np.errstate(over="ignore", invalid="ignore")  # in the long first steps of tuning
+    def nuts() -> Any:
+        seed = int(rng.integers(2**30))
+        return pm.sample(draws, random_seed=seed, **_options(calibration, kwargs))
+
+    idata = nuts()
     try:
-        while _worth_trying(runs):
-            _calibrate(calibration, runs, rng, kwargs.get("quiet", False))
-            options = _options(calibration, kwargs)
-            idata = pm.sample(draws, random_seed=int(rng.integers(2**30)), **options)
+        for attempt in range(1, _ATTEMPTS + 1):
             if not _is_whole(idata, model, draws, kwargs):
                 raise KeyboardInterrupt
-            runs.append(weigh(idata, calibration.fitters, rng, show))
+            run = weigh(idata, calibration, rng, show)
+            if not run.faults or attempt == _ATTEMPTS or not calibration.keep_more(run.faults):
+                break
+            calibration.run(_SHARE)
+            if not hasattr(again := nuts(), "posterior"):
+                raise KeyboardInterrupt
+            idata = again
+        is_corrected = run.weights.usable and run.is_checked
+        cause = f"{', and '.join(run.faults)}. {calibration.remedy}"
+        if is_corrected:
+            idata = resample(run, sources := run.weights.resample(rng))
+        is_fit = run.weights.usable
     except (KeyboardInterrupt, Exception) as error:
-        if idata is None or isinstance(error, AccuracyWarning):
+        if isinstance(error, AccuracyWarning) or not hasattr(idata, "posterior"):
             raise
-        failure = error
-
-    best = max(runs, key=lambda a: (not a.faults, a.weights.effective_size), default=None)
-    if best is not None and best.weights.usable:
-        try:
-            sources = best.weights.resample(rng)
-            idata = resample(best, calibration.fitters, sources)
-        except (KeyboardInterrupt, Exception) as error:
-            idata, best, failure = best.idata, None, error
-    assert idata is not None
-    if best is None or not best.weights.usable:
-        idata.posterior.attrs["corrected"] = 0
-        if best is not None:
-            cause = f"{best.faults[0]}. {calibration.remedy(max(best.variance, 4))}"
-        else:
-            cause = f"{_cause(failure)} Run sample to its end to correct them."
-        _warn(f"These draws are of the calibrated model, NOT corrected: {cause}")
-        return idata, False
+        is_corrected = is_fit = False
+        cause = f"{_cause(error)} Run sample to its end to correct them."
+    plans = (f"{own.process.name}: {own.moments.plan}" for own in calibration.correctors)
+    idata.posterior.attrs.update(corrected=int(is_corrected), moments="\n\n".join(plans))
+    if not is_corrected:
+        _warn(
+            f"These draws of the calibrated model may be unreliable, and are NOT corrected: {cause}"
+        )
+        return idata, is_fit
 
     idata.posterior.attrs.update(
-        corrected=1,
-        pareto_k=best.weights.pareto_k,
-        weights_ess=best.weights.effective_size,
-        loglik_noise=float(np.sqrt(best.variance)),
-        particles=best.particles,
-        calibrations=len(runs),
+        pareto_k=run.weights.pareto_k,
+        weights_ess=run.weights.effective_size,
+        loglik_noise=float(np.sqrt(run.variance)),
+        particles=[own.comparison.particles for own in calibration.correctors],
+        calibrations=calibration.rounds,
     )
     with _keeping_draws("The likelihood could not be checked at the corrected draws"):
-        check_kept(best, calibration.fitters, sources)
+        for corrector in calibration.correctors:
+            corrector.check_particles(run.points[flat(sources)[-1]])
     if not kwargs.get("quiet", False):
         log.info(
-            f"Corrected: Pareto k {best.weights.pareto_k:.2f}, and the weights keep "
-            f"{best.weights.effective_size:.0f} of {best.weights.raw.size} draws."
+            f"Corrected: Pareto k {run.weights.pareto_k:.2f}, and the weights keep "
+            f"{run.weights.effective_size:.0f} of {run.weights.raw.size} draws."
         )
         if kwargs.get("compute_convergence_checks", True):
             with _keeping_draws("Convergence could not be checked"):
                 log_warnings(run_convergence_checks(idata, model))
-    if best.faults:
-        remedy = calibration.remedy(best.variance)
-        remedy += f" Another calibration failed: {_cause(failure)}" if failure else ""
-        _warn(f"The posterior is unreliable: {', and '.join(best.faults)}. {remedy}")
-    return idata, not isinstance(failure, KeyboardInterrupt)
+    if run.faults:
+        _warn(f"The posterior is unreliable: {cause}")
+    return idata, True
 
 
 def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -227,31 +232,6 @@ def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]
     steps = calibration.explorer.steps(**nuts | options.pop("nuts", {}))
     given = {key: value for key, value in options.items() if value is not None}
     return defaults | given | {"step": steps, "chains": chains, "nuts_sampler": "pymc"}
-
-
-def _worth_trying(runs: Sequence[WeightedDraws]) -> bool:
-    if len(runs) < 2:
-        return not runs or bool(runs[0].faults)
-    before, last = (run.weights.effective_size for run in runs[-2:])
-    return bool(runs[-1].faults) and len(runs) < _RUNS and last > 1.3 * before
-
-
-def _calibrate(
-    calibration: Calibration, runs: Sequence[WeightedDraws], rng: np.random.Generator, quiet: bool
-) -> None:
-    """Calibrate for the first time, or again with what the last run has shown."""
-    if not runs:
-        calibration.run()
-        return
-    last = runs[-1]
-    if not quiet:
-        log.info(f"Calibrating again, since {last.faults[0]}.")
-    for fitter in calibration.fitters:
-        fitter.choose_particles(NOISE_VARIANCE / len(calibration.fitters))
-    # The root of the weights also favours where the surrogate was too low, yet keeps many draws.
-    odds = np.sqrt(last.weights.smoothed.ravel()) + 1e-300
-    chosen = rng.choice(len(odds), _ANCHORS, p=odds / odds.sum())
-    calibration.run([last.points[i] for i in chosen])
 
 
 def _add_hidden(
@@ -273,8 +253,12 @@ def _add_hidden(
             raise
         except Exception as error:
             _warn(f"The draws have no hidden states: {_cause(error)}")
-    for process in processes:
+    for process in (process for process in processes if _is_truncated(process)):
         _check_exact_blocks(process, posterior, show)
+
+
+def _is_truncated(process: ObservedProcess) -> bool:
+    return any(solver.block.species for solver in process.likelihood.part("noise-free"))
 
 
 def _check_exact_blocks(process: ObservedProcess, posterior: xr.Dataset, show: bool) -> None:

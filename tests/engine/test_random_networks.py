@@ -164,7 +164,7 @@ def test_likelihood_gradient_terms_and_marginals_match_the_dense_reference(seed)
         for own, reference in zip(states, expected, strict=True):
             assert set(own.pmf) == set(p.hidden)
             for name in p.hidden:
-                assert_same_pmf(own.pmf[name], getattr(reference, kind)[name])
+                assert_same_pmf(own.pmf[name].mass, getattr(reference, kind)[name])
 
 
 @pytest.mark.parametrize("seed", SEEDS)

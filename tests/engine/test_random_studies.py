@@ -1,5 +1,7 @@
 """Random studies with every kind of reading, start and time, against independent solvers."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -24,6 +26,11 @@ from tests.support.studies import (
 def seeds(quick, slow, most):
     marks = [[], [pytest.mark.slow], [pytest.mark.slow, pytest.mark.longest]]
     return [pytest.param(n, marks=marks[(n >= quick) + (n >= slow)]) for n in range(most)]
+
+
+def mean_and_sd(states, name):
+    counts = states[f"{name}_count"].weighted(states[f"{name}_pmf"])
+    return counts.mean(f"{name}_count"), counts.std(f"{name}_count")
 
 
 def value_and_gradient(density, variables, point):
@@ -62,6 +69,36 @@ def test_every_solver_and_the_gradient_match_the_reference(seed):
     for method in ("pf", "cmp"):
         estimate = srn.loglik(*given, initial=initial, method=method, particles=20_000, rng=seed)
         assert estimate == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", seeds(3, 6, 140))
+def test_moments_have_their_own_gradient_and_are_near_the_exact_solver_or_warn(seed):
+    s = random_study(seed)
+    r = {name: pt.dscalar(name) for name in s.point}
+    records, rates, initial = records_of(s, r), rates_of(s, r), initial_of(s, r, pm.Poisson.dist)
+    direction = np.random.default_rng(seed).normal(size=len(r))
+    dist = srn.ReactionProcess.dist(
+        s.net, rates=rates, initial=initial, observe=records, method="moments"
+    )
+    density = pm.logp(dist, srn.pack(records))
+    _, gradient = value_and_gradient(density, [*r.values()], s.point.values())
+    total = interpret([*r.values()], [density.sum()])
+    moved = slope(lambda h: total(*[*s.point.values()] + h * direction)[0], 1e-6)
+    assert gradient @ direction == pytest.approx(moved, abs=2e-3, rel=2e-3)
+
+    given = s.net, records_of(s, s.point), rates_of(s, s.point)
+    asked = {"initial": initial_of(s, s.point, stats.poisson), "times": [0.4, 0.85]}
+    for query in (srn.filter, srn.smooth):
+        exact = query(*given, **asked)
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always", srn.AccuracyWarning)
+            found = query(*given, **asked, method="moments", rng=seed)
+        if any(warning.category is srn.AccuracyWarning for warning in warned):
+            continue
+        assert abs((found["loglik"] - exact["loglik"]).sum()) < 0.8
+        for name in {"U", "A"} - {s.watched}:
+            (ours, _), (mean, sd) = (mean_and_sd(own, name) for own in (found, exact))
+            assert (abs(ours - mean) < 0.6 * sd + 0.05).values.reshape(-1, 2)[0].all()
 
 
 @pytest.mark.parametrize("seed", seeds(2, 2, 70))

@@ -25,7 +25,7 @@ def planned(net, observed, **solver):
     likelihood, rates = build(net, observed, **solver)
     problem = likelihood.problem
     inputs = rates, problem.records.to_array(), problem.noise_table
-    return LogLikelihood(PlannedLikelihood(problem, inputs[1])), inputs, likelihood
+    return LogLikelihood(PlannedLikelihood(likelihood, inputs[1])), inputs, likelihood
 
 
 def hill_cells(seed, end=3.0):

@@ -88,7 +88,7 @@ def test_marginals_and_draws_match_the_reference(kind):
     posed, times = Posed(known.net, known.path), np.array([1.0, known.marginal["time"], 15.0])
     request, smoothed = posed.at(particles=30_000), kind == "smoothed"
     states = posed.particles()[0].states(request, 0, times, smoothed=smoothed, draws=5000)
-    assert distance(states.pmf["A"][1], known.marginal[kind]) < 0.025
+    assert distance(states.pmf["A"].mass[1], known.marginal[kind]) < 0.025
     assert distance(np.bincount(states.paths["A"][:, 1]) / 5000, known.marginal[kind]) < 0.04
     assert (states.samples[0] < 0.2 * 30_000) == smoothed
 

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_srn as srn
+from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.ffsp.exact import ExactSolver
 from pymc_srn.graphs.op import LogLikelihood
 from pymc_srn.graphs.planned import PlannedLikelihood
@@ -18,7 +19,9 @@ PATH = srn.Trajectory([0, 1], counts={"C": [0, 1]}, t_end=2)
 def test_the_op_has_a_gradient_only_if_its_solvers_do(monkeypatch):
     problem, rates = build(NET, PATH)[0].problem, pt.dtensor3()
     value = problem.records.to_array()
-    logp = LogLikelihood(PlannedLikelihood(problem, value))(rates, value, problem.noise_table)
+    logp = LogLikelihood(PlannedLikelihood(Likelihood(problem), value))(
+        rates, value, problem.noise_table
+    )
     assert pytensor.grad(logp.sum(), rates).ndim == 3
     monkeypatch.setattr(ExactSolver, "has_gradient", False)
     with pytest.raises(pytensor.gradient.NullTypeGradError):

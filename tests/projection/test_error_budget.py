@@ -34,7 +34,7 @@ def test_the_largest_error_is_found_and_its_size_is_about_right(source, keywords
     ]
     error = rms(np.array([run.evaluation.loglik - truth.evaluation.loglik for run in runs]))
     assert 0.4 < budget.loglik[source] / error < 2.5
-    error = np.mean([distance(run.pmf["M"][0], truth.pmf["M"][0]) for run in runs])
+    error = np.mean([distance(run.pmf["M"].mass[0], truth.pmf["M"].mass[0]) for run in runs])
     assert 0.4 < budget.marginal[source, 0] / error < (2.5 if source != 1 else 20)
 
 

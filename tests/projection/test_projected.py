@@ -114,7 +114,7 @@ def test_a_tail_that_no_particle_reaches_is_resolved():
         for seed in range(10)
     ]
     # The particles' own estimate would have a relative error of 2.4 at best.
-    assert rms(np.array([run.pmf["S1"][0, 8:].sum() for run in runs]) / 3.4067e-4 - 1) < 0.5
+    assert rms(np.array([run.pmf["S1"].mass[0, 8:].sum() for run in runs]) / 3.4067e-4 - 1) < 0.5
     assert set(runs[0].pmf) == set(runs[0].paths) == {"S1", "S2", "S3"}
 
 

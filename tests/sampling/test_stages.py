@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.distribution.observed import find_processes
-from pymc_srn.sampling.calibration.rounds import Calibration
+from pymc_srn.sampling.calibration.fitter import Corrector
 from tests.support import chain
 from tests.support.chain import QUIET, assert_matches
 from tests.support.helpers import ARRIVALS, DECAY, PYTHON, QUEUE, arrivals, fitted
@@ -109,7 +109,8 @@ def test_draws_outlive_their_hidden_states_and_are_still_checked(monkeypatch):
 def test_a_rate_of_pymc_dims_is_sampled_and_its_log_prior_follows_the_correction():
     with pm.Model(coords={"cell": [0]}):
         k = pmd.LogNormal("k", 0, 1, dims="cell")
-        srn.ReactionProcess("y", chain.NET, rates={"k": k}, observed=[chain.PATH], keep=["B"])
+        solver = {"method": "pf", "particles": 25}  # noisy enough for the weights to differ
+        srn.ReactionProcess("y", chain.NET, rates={"k": k}, observed=[chain.PATH], **solver)
         idata = srn.sample(hidden_states=False, idata_kwargs={"log_prior": True}, **SHORT)
     assert (np.diff(idata.sample_stats["source_draw"]) == 0).any()
     expected = stats.lognorm(1).logpdf(idata.posterior["k"])
@@ -198,20 +199,18 @@ def test_the_log_likelihood_is_the_live_one_at_the_corrected_draws():
 
 
 @pytest.mark.slow
-def test_a_poor_calibration_is_repeated(monkeypatch):
-    run = Calibration.run
+def test_a_correction_that_nothing_mends_gives_way_to_weights_at_every_draw(monkeypatch):
+    measure = Corrector.measure
 
-    def spoilt(self, anchors=()):
-        check = run(self, anchors)
-        if not anchors:
-            self.fitters[0].inverse_temperature = 30.0  # far too narrow
-            self.fitters[0].publish()
-            self.fitters[0].surrogate = self.fitters[0].surrogate.tempered(30.0)
-        return check
+    def spoilt(self, points, show):
+        measure(self, points, show)
+        self.correction = self._frame._replace(slopes=self._frame.slopes + 0.35)
+        self.check = self.check._replace(is_misfit=True)
 
-    monkeypatch.setattr(Calibration, "run", spoilt)
+    monkeypatch.setattr(Corrector, "measure", spoilt)
+    monkeypatch.setattr("pymc_srn.sampling.calibration.rounds._MOST_WORK", 1.0)
     idata = srn.sample(1000, model=chain.model(), hidden_states=False, random_seed=1, **QUIET)
-    assert idata.posterior.attrs["calibrations"] == 2
+    assert idata.posterior.attrs["weights_ess"] < 1800
     assert_matches(idata.posterior, chain.posterior())
 
 
@@ -239,12 +238,36 @@ def summary(posterior):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["cascade8", pytest.param("cascade8_all_rates", marks=pytest.mark.longest), "cascade30"]
+    "name", ["cascade8", "cascade8_all_rates", pytest.param("cascade30", marks=pytest.mark.longest)]
 )
 def test_defaults_match_the_reference_posteriors(name):
     posterior = fit(case_model(name, reference(name)))
     assert posterior.attrs["corrected"] == 1
     assert_matches(posterior, reference(name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "school_flu",
+        *(pytest.param(n, marks=pytest.mark.longest) for n in ("lotka_volterra", "consett")),
+    ],
+)
+def test_defaults_match_the_published_problems(name):
+    c = case(name)
+    with pm.Model() as model:
+        rates = {k: pm.LogNormal(k, np.log(c.rates[k]), 0.5) for k in reference(name)}
+        (kind, size), rho = c.noise, rates.pop("rho", None)
+        law = {
+            "normal": lambda n: pm.Normal.dist(n, size),
+            "poisson": lambda n: pm.Poisson.dist(size * n + 1e-6),
+            "negative_binomial": lambda n: pm.NegativeBinomial.dist(rho * n + 1e-6, size),
+        }[kind]
+        noise = dict.fromkeys(c.counts, law)
+        data = srn.Snapshots(c.times, c.counts, increments=c.increments, noise=noise)
+        srn.ReactionProcess("y", c.net, rates=rates, observed=data)
+    assert_matches(fit(model), reference(name))
 
 
 def switch(**solver):

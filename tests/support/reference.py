@@ -20,7 +20,7 @@ def case(name):
     net = srn.Network(
         "\n".join(fields["network"]),
         initial=fields["initial"] | poisson,
-        rates=fields["rates"],
+        rates={name: rate for name, rate in fields["rates"].items() if name != "rho"},
         stationary=fields.get("stationary", False),
     )
     file = CASES / f"{name}.csv"

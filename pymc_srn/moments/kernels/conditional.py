@@ -134,7 +134,11 @@ def normalise(closure: Closure, work: Workspace, y: Span) -> bool:
     for x in range(len(closure.counts)):
         state = at(y, 1 + n + x * (1 + n + n * n))
         for i in range(n):
-            second, own, moved = at(state, 1 + n + i * n), shift[i], state[1 + i] - state[0] * shift[i]
+            second, own, moved = (
+                at(state, 1 + n + i * n),
+                shift[i],
+                state[1 + i] - state[0] * shift[i],
+            )
             for k in range(n):
                 second[k] = scale * (second[k] - moved * shift[k] - own * state[1 + k])
         for i in range(n):

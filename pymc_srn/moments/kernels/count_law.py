@@ -43,10 +43,15 @@ def count_law(mean: float, variance: float) -> CountLaw:
     if excess > max(1e-4 * mean, 1e-9 * mean * mean):  # or the size is too large to compute with
         size, log_share = mean * mean / excess, -math.log1p(excess / mean)
         constant, by_size = size * log_share - math.lgamma(size), log_share - digamma(size)
-        return CountLaw(mean, variance, size, math.log(excess / variance), 0.0, constant, 0.0, by_size)
+        return CountLaw(
+            mean, variance, size, math.log(excess / variance), 0.0, constant, 0.0, by_size
+        )
     slope, narrowing = math.log(mean), _precision(variance) - _precision(mean)
     law = CountLaw(mean, variance, 0.0, slope, narrowing, 0.0, 0.0, 0.0)
-    centre, stride = math.floor(min(mean, 1e18) + 0.5), max(math.floor(0.6 * math.sqrt(min(variance, 1e36))), 1.0)
+    centre, stride = (
+        math.floor(min(mean, 1e18) + 0.5),
+        max(math.floor(0.6 * math.sqrt(min(variance, 1e36))), 1.0),
+    )
     peak, total, first, second = log_mass(law, centre), 1.0, centre - mean, (centre - mean) ** 2
     for side in range(2):
         count, mass = 1.0 * centre, 1.0
@@ -63,7 +68,11 @@ def count_law(mean: float, variance: float) -> CountLaw:
 @subroutine
 def log_mass(law: CountLaw, count: float) -> float:
     """Return the log probability of a count."""
-    own = math.lgamma(count + law.size) if law.size else -0.5 * law.narrowing * (count - law.mean) ** 2
+    own = (
+        math.lgamma(count + law.size)
+        if law.size
+        else -0.5 * law.narrowing * (count - law.mean) ** 2
+    )
     return law.constant + count * law.slope + own - math.lgamma(count + 1.0)
 
 
@@ -76,7 +85,9 @@ def log_mass_slopes(law: CountLaw, count: float) -> tuple[float, float]:
         by_mean = by_size * law.size * (2.0 / mean + 1.0 / excess) - gap / excess
         return by_mean, (gap * mean / variance - by_size * law.size) / excess
     by_narrowing = law.by_shape - 0.5 * gap * gap
-    by_mean = law.by_mean + gap * (1.0 / mean + law.narrowing) - by_narrowing * _precision_slope(mean)
+    by_mean = (
+        law.by_mean + gap * (1.0 / mean + law.narrowing) - by_narrowing * _precision_slope(mean)
+    )
     return by_mean, by_narrowing * _precision_slope(variance)
 
 
@@ -98,7 +109,16 @@ def add_mixtures(
             reach = 8.0 * math.sqrt(law.variance) + 25.0 * law.variance / mean + spacing
             low = int(min(max((mean - reach - counts[0]) / spacing, 0.0), len(counts) - 1.0))
             high = int(min(max((mean + reach - counts[0]) / spacing + 2.0, 1.0), 1.0 * len(counts)))
+            tilt = 0.0  # which restores the mean, since narrowing moves it a little
+            for attempt in range(6):
+                total, first, second = 1e-300, 0.0, 0.0
+                for k in range(low, high):
+                    gap = counts[k] - mean
+                    mass = math.exp(log_mass(law, counts[k]) + tilt * gap)
+                    total, first, second = total + mass, first + mass * gap, second + mass * gap**2
+                if attempt == 5 or spacing > 1.0 or first * first <= 1e-8 * second * total:
+                    break
+                tilt -= min(max(first / (second - first * first / total + 1e-300), -1.0), 1.0)
             for k in range(low, high):
-                total += math.exp(log_mass(law, counts[k]))
-            for k in range(low, high):
-                out[t, k] += weights[t, x] * math.exp(log_mass(law, counts[k])) / (total + 1e-300)
+                mass = math.exp(log_mass(law, counts[k]) + tilt * (counts[k] - mean))
+                out[t, k] += weights[t, x] * mass / total

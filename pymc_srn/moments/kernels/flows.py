@@ -1,9 +1,9 @@
 """What the reactions carry between kept states: weight, and the moments of the dropped species.
 
-Let a reaction have the mean propensity ``a``, ``G = Cov(z, a)``, and the reactants ``r``. Given that
-it fires, the covariance grows by ``diag(G / a - r)``, and by ``v v'`` for each molecule ``l`` that it
-takes, where ``v = C[l] / m[l] - e[l]``. That is exact for Poisson, multinomial and negative binomial
-laws. Second moments are written as halves ``T``, which stand for ``T + T'``.
+Let a reaction have the mean propensity ``a``, ``G = Cov(z, a)``, and the reactants ``r``. Given
+that it fires, the covariance grows by ``diag(G / a - r)``, and by ``v v'`` for each molecule ``l``
+that it takes, where ``v = C[l] / m[l] - e[l]``. That is exact for Poisson, multinomial and negative
+binomial laws. Second moments are written as halves ``T``, which stand for ``T + T'``.
 """
 
 from pymc_srn.compiled.jit import inlined
@@ -40,7 +40,7 @@ def _close(closure: Closure, work: Workspace, j: int, means: Span, slopes: Span,
     evaluate(closure.laws, j, work.inputs, work.counts, values)
     for e in range(first, closure.first_read[j + 1]):
         slope = slopes[e - first] = values[closure.slope_slot[e]]
-        row = at(means, (2 + closure.read[e]) * n)
+        row = at(means, (2 + closure.species[e]) * n)
         for k in range(n):
             G[k] += slope * row[k]
     return values[closure.mean_slot[j]]
@@ -73,9 +73,13 @@ def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: i
             if closure.factor[x, j] == 0.0:
                 continue
             f, goal = closure.factor[x, j] * coefficients[j], closure.target[x, j]
+            if closure.form[j] >= 0 and goal == x and j < closure.first[0]:
+                speed = _first_order(closure, j, f, state, means, own)
+                pace[closure.form[j]] += speed
+                continue
             a, reads = _close(closure, work, j, means, slopes, G), closure.first_read[j]
             for e in range(reads, closure.first_read[j + 1]):
-                pace[closure.read[e]] += abs(f * slopes[e - reads]) * closure.feedback[j]
+                pace[closure.species[e]] += abs(f * slopes[e - reads]) * closure.feedback[j]
             flow, is_hidden = f * w * a, j < closure.first[0]
             if goal != x or not is_hidden:
                 leaving += f * (a + max(_variance(closure, j, slopes, G), 0.0) / (a + 1e-150))
@@ -109,6 +113,54 @@ def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: i
 
 
 @inlined
+def _first_order(closure: Closure, j: int, f: float, state: Span, means: Span, own: Span) -> float:
+    """Add the flows of the commonest reaction, of one molecule within a state; return its pace."""
+    n, form = closure.dropped, closure.form[j]
+    first, last = closure.first_change[j], closure.first_change[j + 1]
+    rate, C, M = f * means[form], at(means, (2 + form) * n), at(state, 1)
+    flow, inverse = rate * state[0], means[n + form]
+    for e in range(first, last):
+        i, step = closure.changed[e], closure.change[e]
+        row, by_mean, by_spread = at(own, 1 + n + i * n), step * rate, step * flow * inverse
+        own[1 + i] += step * flow
+        for k in range(n):
+            row[k] += by_mean * M[k] + by_spread * C[k]
+        for d in range(first, last):
+            row[closure.changed[d]] += 0.5 * flow * step * closure.change[d]
+    return rate * inverse * closure.feedback[j]
+
+
+@inlined
+def _first_order_adjoint(
+    closure: Closure, work: Workspace, j: int, f: float, state: Span, own: Span, bar: Span
+) -> float:
+    """Add the adjoints of those flows, and return that of their coefficient."""
+    n, form, w = closure.dropped, closure.form[j], state[0]
+    first, last = closure.first_change[j], closure.first_change[j + 1]
+    means = moments_in(closure, work, work.inputs)
+    means_bar = moments_in(closure, work, work.inputs_bar)
+    C, C_bar, a = at(means, (2 + form) * n), at(means_bar, (2 + form) * n), means[form]
+    inverse, flow_bar, by_mean, by_spread = means[n + form], 0.0, 0.0, 0.0
+    for e in range(first, last):
+        i, step = closure.changed[e], closure.change[e]
+        row = at(own, 1 + n + i * n)
+        flow_bar += step * own[1 + i]
+        for k in range(n):
+            moved = step * row[k]
+            by_mean += moved * state[1 + k]
+            by_spread += moved * C[k]
+            bar[1 + k] += f * a * moved
+            C_bar[k] += f * a * w * inverse * moved
+        for d in range(first, last):
+            flow_bar += 0.5 * step * closure.change[d] * row[closure.changed[d]]
+    flow_bar += inverse * by_spread
+    bar[0] += f * a * flow_bar
+    means_bar[form] += f * (by_mean + w * flow_bar)
+    means_bar[n + form] += f * a * w * by_spread
+    return a * (by_mean + w * flow_bar)
+
+
+@inlined
 def _variance(closure: Closure, j: int, slopes: Span, G: Span) -> float:
     """Return that of a reaction's function. Below 0, where errors can leave it, G is set to 0.
 
@@ -116,7 +168,7 @@ def _variance(closure: Closure, j: int, slopes: Span, G: Span) -> float:
     """
     first, variance = closure.first_read[j], 0.0
     for e in range(first, closure.first_read[j + 1]):
-        variance += slopes[e - first] * G[closure.read[e]]
+        variance += slopes[e - first] * G[closure.species[e]]
     for k in range(closure.dropped if variance < 0.0 else 0):
         G[k] = 0.0
     return variance
@@ -135,7 +187,7 @@ def _second(
             row[k] = half * second[k] + lead * G[k]
         row[i] += w * G[i]
     for e in range(closure.first_read[j], closure.first_read[j + 1]):
-        species, weight = closure.read[e], w * a * closure.taken[e]
+        species, weight = closure.species[e], w * a * closure.taken[e]
         own, inverse = at(means, (2 + species) * n), means[n + species]
         if weight == 0.0 or own[species] < 0.0:
             continue
@@ -172,6 +224,10 @@ def flows_adjoint(
             if closure.factor[x, j] == 0.0:
                 continue
             f, goal = closure.factor[x, j] * coefficients[j], closure.target[x, j]
+            if closure.form[j] >= 0 and goal == x and j < closure.first[0]:
+                worth = _first_order_adjoint(closure, work, j, f, state, own, state_bar)
+                coefficients_bar[j] += closure.factor[x, j] * worth
+                continue
             a, is_hidden = _close(closure, work, j, means, slopes, G), j < closure.first[0]
             arrives = goal >= 0 and (is_hidden or kind >= 0)
             other = at(flows, 1 + n + max(goal, 0) * stride)
@@ -212,8 +268,8 @@ def flows_adjoint(
                     adjoints[i] = 0.0
                 adjoints[closure.mean_slot[j]] = f * a_bar
             for e in range(reads, closure.first_read[j + 1]):
-                row = at(means, (2 + closure.read[e]) * n)
-                row_bar, slope_bar = at(means_bar, (2 + closure.read[e]) * n), 0.0
+                row = at(means, (2 + closure.species[e]) * n)
+                row_bar, slope_bar = at(means_bar, (2 + closure.species[e]) * n), 0.0
                 slope = slopes[e - reads]
                 for k in range(n):
                     slope_bar += G_bar[k] * row[k]
@@ -234,9 +290,12 @@ def flows_adjoint(
 def _second_adjoint(
     closure: Closure, work: Workspace, j: int, state: Span, bar: Span, f: float, a: float
 ) -> tuple[float, float]:
-    """Take the matrix back through `_second`; write the adjoint of G, and return those of a and w."""
+    """Go back through `_second`; write the adjoint of G, and return those of a and w."""
     n, w, inverse, B = closure.dropped, state[0], 1.0 / (a + 1e-150), work.matrix
-    means, means_bar = moments_in(closure, work, work.inputs), moments_in(closure, work, work.inputs_bar)
+    means, means_bar = (
+        moments_in(closure, work, work.inputs),
+        moments_in(closure, work, work.inputs_bar),
+    )
     G, G_bar, a_bar, w_bar = at(work.vectors, 3 * n), at(work.vectors, 5 * n), 0.0, 0.0
     for i in range(n):
         row, second = at(B, i * n), at(state, 1 + n + i * n)
@@ -252,7 +311,7 @@ def _second_adjoint(
         w_bar += 0.5 * G[i] * (spread + row[i])
         bar[1 + i] += f * BG
     for e in range(closure.first_read[j], closure.first_read[j + 1]):
-        species, r = closure.read[e], closure.taken[e]
+        species, r = closure.species[e], closure.taken[e]
         own, own_bar = at(means, (2 + species) * n), at(means_bar, (2 + species) * n)
         if r == 0.0 or own[species] < 0.0:
             continue

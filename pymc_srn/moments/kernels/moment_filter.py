@@ -25,9 +25,10 @@ from pymc_srn.moments.kernels.structures import Closure, Gauges, Pass, Runs, Wor
 from pymc_srn.problem.requests import BAD_PROPENSITY, FINE, TOO_COSTLY, UNREACHED
 
 GIVEN_UP = -1e12  # the log-likelihood of a cell that could not be solved; a sampler needs a number
-_STEP, _JUMP, _READ, _NORMALISE, _OUTPUT, _BEFORE_PROBE, _PROBE = range(7)
+_STEP, _STAGE, _JUMP, _READ, _NORMALISE, _OUTPUT, _BEFORE_PROBE, _PROBE = range(8)
 _HEAD = 4  # of a record: the operation, the segment, and two numbers of its own
 _MOST_STAGES, _STAGE_NUMBERS, _TAPE_NUMBERS = 400, 10**7, 10**8
+_SHORT_TAPE = 2 * 10**6  # numbers, up to which the stages are kept too, and need not be redone
 
 closure_at, gauges_at = reference_to(Closure), reference_to(Gauges)
 runs_at, _pass_at, _new_workspace = reference_to(Runs), reference_to(Pass), on_stack(Workspace)
@@ -51,7 +52,7 @@ def _reserve(closure: Closure, gauges: Gauges, runs: Runs, job: Pass, work: Work
     work.most_stages = max(min(_MOST_STAGES, _STAGE_NUMBERS // (2 * size)), 8)
     work.stages = floats(arena, (2 * (work.most_stages + 2) * size,), False)
     work.bars = floats(arena, (7 * size,), False)
-    records = 64 + 8 * len(runs.jump) // len(runs.start) if len(job.cotangent) else 0
+    records = 64 + 24 * len(runs.jump) // len(runs.start) if len(job.cotangent) else 0
     work.tape = floats(arena, (min(records * (_HEAD + size), _STAGE_NUMBERS),), False)
 
 
@@ -72,7 +73,8 @@ def _record(
         work.tape = longer
     head = at(work.tape, work.records * width)
     head[0], head[1], head[2], head[3] = operation, segment, first, second
-    copy(stage(work, 0), at(head, _HEAD), work.size)
+    offset = int(first) * work.size if operation == _STAGE else 0
+    copy(at(work.stages, offset), at(head, _HEAD), work.size)
     work.records += 1
     return head
 
@@ -85,7 +87,9 @@ def _enter(closure: Closure, runs: Runs, rates: Span, work: Workspace, segment: 
     for i in range(runs.counts.shape[1]):
         counts[closure.counts.shape[1] + i] = runs.counts[segment, i]
     for j in range(len(closure.form)):
-        value = inputs[parameters + j] = evaluate(closure.coefficients, j, inputs, counts, work.values)
+        value = inputs[parameters + j] = evaluate(
+            closure.coefficients, j, inputs, counts, work.values
+        )
         usable &= 0.0 <= value < math.inf
     return usable
 
@@ -111,16 +115,14 @@ def _integrate(
         if is_new:
             slope_at(closure, work, 0)
         stiffness, outflow = work.stiffness, work.outflow
-        if not stiffness < math.inf:
+        # The stages that the rest needs at the least, since stiffness seldom goes away.
+        least = 2.0 * left * stiffness / work.most_stages
+        if not work.spent + 0.1 * least <= allowed or failures > 40:
             return TOO_COSTLY
         step, stages = choose_step(closure, work, left)
         take_step(closure, work, step, stages)
         error = step_error(closure, work, step, stages) / job.tol
         before, work.spent = work.spent, work.spent + stages
-        # The stages that the rest needs at the least, since stiffness seldom goes away.
-        least = 2.0 * left * stiffness / work.most_stages
-        if work.spent + 0.1 * least > allowed or failures > 40:
-            return TOO_COSTLY
         period = 2e7 / (work.size + 100.0)
         if int(work.spent / period) > int(before / period) and interrupted():
             return INTERRUPTED
@@ -129,6 +131,9 @@ def _integrate(
         work.step = max(work.step, step * factor) if factor > 2.0 else step * factor
         if is_new:
             _record(work, job, _STEP, segment, step, stages)
+            is_short = (work.records + 2 * stages) * (_HEAD + work.size) < _SHORT_TAPE
+            for index in range(1, 2 * stages if is_short and len(job.cotangent) else 0):
+                _record(work, job, _STAGE, segment, index, 0.0)
             copy(stage(work, stages), stage(work, 0), work.size)
             left = left - step if step < 0.999 * left else 0.0
         else:
@@ -222,6 +227,7 @@ def moments_backward(
     bar, held, seed = at(work.bars, 4 * size), at(work.bars, 5 * size), at(work.bars, 6 * size)
     rates, rates_bar, current = at(job.rates, offset), at(job.rates_bar, offset), -1
     zero(bar, size)
+    has_stages = False
     for index in range(work.records - 1, -1, -1):
         head = at(work.tape, index * (_HEAD + size))
         operation, segment, y = int(head[0]), int(head[1]), at(head, _HEAD)
@@ -230,11 +236,16 @@ def moments_backward(
                 _leave(closure, runs, rates_bar, work, current)
             _enter(closure, runs, rates, work, segment)
             current = segment
-        if operation == _STEP:
+        if operation == _STAGE:
+            copy(y, at(work.stages, int(head[2]) * size), size)
+            has_stages = True
+        elif operation == _STEP:
             copy(y, stage(work, 0), size)
-            slope_at(closure, work, 0)
-            take_step(closure, work, head[2], int(head[3]))
+            if not has_stages:
+                slope_at(closure, work, 0)
+                take_step(closure, work, head[2], int(head[3]))
             step_adjoint(closure, work, head[2], int(head[3]), bar)
+            has_stages = False
         elif operation == _NORMALISE:
             normalise_adjoint(closure, work, y, bar)
         elif operation == _JUMP:
@@ -243,7 +254,9 @@ def moments_backward(
         elif operation == _READ:
             column, addresses = int(head[2]), (address_of(y), address_of(bar))
             reading = runs.reading[segment, column]
-            read_adjoint(closure, gauges, work, job, addresses[0], addresses[1], column, reading, head[3])
+            read_adjoint(
+                closure, gauges, work, job, addresses[0], addresses[1], column, reading, head[3]
+            )
         elif operation == _OUTPUT:
             copy(bar, at(job.adjoints, runs.output[segment] * size), size)
         elif operation == _PROBE:
@@ -259,9 +272,15 @@ def moments_backward(
 
 
 @linked
-def solve_moments(closure_address: int, gauges_address: int, runs_address: int, address: int) -> int:
+def solve_moments(
+    closure_address: int, gauges_address: int, runs_address: int, address: int
+) -> int:
     """Do a pass, given the addresses of its structures. Return what stopped it, if anything."""
-    closure, gauges, runs = closure_at(closure_address), gauges_at(gauges_address), runs_at(runs_address)
+    closure, gauges, runs = (
+        closure_at(closure_address),
+        gauges_at(gauges_address),
+        runs_at(runs_address),
+    )
     job, work, status, unpolled = _pass_at(address), _new_workspace(), 0, 0.0
     for run in range(len(runs.start)):
         if run == 0 or work.arena.failed:
@@ -271,7 +290,10 @@ def solve_moments(closure_address: int, gauges_address: int, runs_address: int, 
             status = TOO_COSTLY
             break
         outcome = moments_forward(closure, gauges, runs, job, work, run)
-        job.totals[0], unpolled = job.totals[0] + work.spent, unpolled + work.spent * (work.size + 100.0)
+        job.totals[0], unpolled = (
+            job.totals[0] + work.spent,
+            unpolled + work.spent * (work.size + 100.0),
+        )
         if outcome == INTERRUPTED or (unpolled > 2e7 and interrupted()):
             status = INTERRUPTED
             break

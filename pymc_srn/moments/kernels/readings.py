@@ -81,7 +81,9 @@ def _posterior(
     if gauges.program[column] < 0:
         level = gauges.level[column]
         origin = _log_density(gauges, work, column, level)
-        count = level + (reading - origin) / (_log_density(gauges, work, column, level + 1.0) - origin)
+        count = level + (reading - origin) / (
+            _log_density(gauges, work, column, level + 1.0) - origin
+        )
         nodes[0], nodes[1] = math.floor(count + 0.5), 1.0
         is_count = nodes[0] >= 0.0 and abs(count - nodes[0]) < 1e-6
         return log_mass(law, nodes[0]) if is_count else -math.inf, nodes[0], 0.0, 1
@@ -128,7 +130,7 @@ def _sum_moments(
 def _weigh_state(
     gauges: Gauges, work: Workspace, column: int, reading: int, mean: float, variance: float
 ) -> tuple[float, float, float, int, CountLaw]:
-    """Return the log-likelihood, the changes of the mean and the variance, the nodes and the law."""
+    """Return the log-likelihood, the changes of mean and variance, the nodes and the law."""
     weights, spread = at(gauges.weights, column * gauges.weights.shape[1]), max(variance, 0.0)
     law = count_law(positive(mean, variance)[0], spread + _LEAST_VARIANCE)
     if dot(weights, weights, gauges.weights.shape[1]) > 0.0:
@@ -148,9 +150,15 @@ def _load_row(gauges: Gauges, work: Workspace, job: Pass, column: int, reading: 
 
 @linked
 def read(
-    closure: Closure, gauges: Gauges, work: Workspace, job: Pass, address: int, column: int, reading: int
+    closure: Closure,
+    gauges: Gauges,
+    work: Workspace,
+    job: Pass,
+    address: int,
+    column: int,
+    reading: int,
 ) -> float:
-    """Update the vector at an address, and return the log of the factor taken out of the weights."""
+    """Update the vector at an address, and return the log of the factor taken from its weights."""
     n, y, logs = closure.dropped, floats_at(address, (work.size,)), work.by_state
     means, shift = moments_in(closure, work, work.inputs), at(work.vectors, SHIFT * n)
     slopes, largest = at(work.vectors, 2 * n), -1e300
@@ -208,7 +216,9 @@ def read_adjoint(
         load_state(closure, work, y, x)
         clear_state(closure, work)
         mean, variance = _sum_moments(closure, gauges, work, y, column, slopes)
-        loglik, moved, narrowed, used, law = _weigh_state(gauges, work, column, reading, mean, variance)
+        loglik, moved, narrowed, used, law = _weigh_state(
+            gauges, work, column, reading, mean, variance
+        )
         weight = math.exp(math.log(state[0]) + loglik - largest)
         if not weight > 1e-250:
             zero(own, 1 + n + n * n)
@@ -240,7 +250,10 @@ def read_adjoint(
             seed = work.nodes[2 * k + 1] * (log_bar + seed)
             if is_summed:
                 by_mean, by_variance = log_mass_slopes(law, count)
-                lifted_bar, spread_bar = lifted_bar + seed * by_mean, spread_bar + seed * by_variance
+                lifted_bar, spread_bar = (
+                    lifted_bar + seed * by_mean,
+                    spread_bar + seed * by_variance,
+                )
             if gauges.program[column] >= 0:
                 _noise_adjoint(gauges, work, column, count, seed)
         mean_bar, variance_bar = positive_adjoint(mean, variance, lifted_bar, 0.0)

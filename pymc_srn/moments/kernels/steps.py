@@ -38,7 +38,7 @@ def choose_step(closure: Closure, work: Workspace, left: float) -> tuple[float, 
     step = left / max(math.ceil(min(left / wanted, 1e18) - 1e-9), 1.0)
     if step <= 1.000001 * plain:
         return step, _PLAIN
-    return step, max(int(math.sqrt(2.1 * step * work.stiffness + 2.0)) + 1, _PLAIN + 1)
+    return step, max(int(min(math.sqrt(2.1 * step * work.stiffness + 2.0), most)) + 1, _PLAIN + 1)
 
 
 @subroutine
@@ -77,12 +77,18 @@ def take_step(closure: Closure, work: Workspace, step: float, stages: int) -> No
         out, last, before = stage(work, j), stage(work, j - 1), stage(work, max(j - 2, 0))
         d, e = d * step, e * step
         for i in range(size):
-            out[i] = a * last[i] + b * before[i] + c * first[i] + d * last[size + i] + e * first[size + i]
+            out[i] = (
+                a * last[i]
+                + b * before[i]
+                + c * first[i]
+                + d * last[size + i]
+                + e * first[size + i]
+            )
 
 
 @subroutine
 def step_error(closure: Closure, work: Workspace, step: float, stages: int) -> float:
-    """Estimate a step's largest error: in a weight, the log-likelihood, or in standard deviations."""
+    """Estimate a step's largest error: in a weight, in the log-likelihood, or in sds."""
     n, size, error = closure.dropped, work.size, work.bars
     first, last = stage(work, 0), stage(work, stages)
     if stages == _PLAIN:

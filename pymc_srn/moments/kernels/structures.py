@@ -31,7 +31,7 @@ class Closure(Struct):
     form: Ints  # (reaction) the species to which ``a`` is equal, `CONSTANT` or `INTERPRETED`
     mean_slot: Ints  # (reaction) of its program
     first_read: Ints  # (reaction + 1)
-    read: Ints  # (entry) a species
+    species: Ints  # (entry) the one that is read
     slope_slot: Ints  # (entry)
     taken: Floats  # (entry) how many molecules of it are factors, as in mass action
     tilts: Floats  # (reaction) 1 if it takes any; if not, its third moments are a Poisson law's

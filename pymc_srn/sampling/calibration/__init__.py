@@ -1,1 +1,1 @@
-"""A smooth surrogate for a noisy likelihood."""
+"""Correct conditional moments by particles, where the posterior lies."""

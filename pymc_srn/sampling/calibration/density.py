@@ -1,4 +1,4 @@
-"""The log density of a calibrated process: its exact blocks, and a surrogate for the others."""
+"""The log density of a calibrated process: conditional moments, and their correction."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from pymc_srn.errors import InputError
 from pymc_srn.graphs.op import LogLikelihood
 from pymc_srn.graphs.planned import PlannedLikelihood
 from pymc_srn.graphs.tensors import current_value
-from pymc_srn.sampling.calibration.surrogate import Surrogate
-from pymc_srn.sampling.calibration.surrogate_op import STALE, SurrogateLogLikelihood
+from pymc_srn.sampling.calibration.correction_op import STALE, CorrectionTerms
+from pymc_srn.sampling.calibration.regression import Correction
 
 
 def candidate_inputs(rates: Any, noise_parameters: Sequence[Any]) -> pt.TensorVariable:
@@ -33,42 +33,37 @@ def candidate_inputs(rates: Any, noise_parameters: Sequence[Any]) -> pt.TensorVa
 class Inputs:
     """Which candidates the projected blocks depend on."""
 
-    varying: np.ndarray  # indices of those that the surrogate takes
-    signed: np.ndarray  # (varying) whether each can have either sign
-    constants: np.ndarray  # indices of the mass-action constants that a prior can make negative
+    varying: np.ndarray  # indices of those that the correction takes
     fixed: np.ndarray  # (group, candidate) the value of those that no free variable moves, or NaN
 
     @classmethod
-    def find(cls, probes: np.ndarray, relevant: np.ndarray, constant: np.ndarray) -> Inputs:
+    def find(cls, probes: np.ndarray, relevant: np.ndarray) -> Inputs:
         """Classify candidates (probe, group, candidate), of which the first probe is the start."""
         moves = (probes != probes[0]).any(axis=(0, 1))
-        signed = (probes < 0).any(axis=(0, 1)) & (probes > 0).any(axis=(0, 1))
-        varying, constants = np.flatnonzero(relevant & moves), np.flatnonzero(constant & signed)
-        fixed = np.where(relevant & ~moves, probes[0], np.nan)
-        return cls(varying, signed[varying], constants, fixed)
+        return cls(np.flatnonzero(relevant & moves), np.where(relevant & ~moves, probes[0], np.nan))
 
 
 class SmoothDensity:
     """Builds the graph. Its coefficients are shared variables, so a new fit needs no compiler."""
 
-    def __init__(
-        self,
-        planned: PlannedLikelihood,
-        data: np.ndarray,
-        inputs: Inputs,
-        surrogate: Surrogate,
-        exact: bool,
-    ) -> None:
-        self._planned, self._data, self._exact = planned, data, exact
-        self._constants = inputs.constants
+    def __init__(self, planned: PlannedLikelihood, inputs: Inputs, is_tempered: bool) -> None:
+        self._planned, self._data = planned, planned.value
         self._layout = _shared(inputs.fixed), _shared(inputs.varying)
-        shares = np.zeros((len(data), 1 + len(inputs.varying)))
-        self._coefficients = [*map(_shared, (shares, *surrogate))]
+        self._coefficients = [
+            *map(_shared, Correction.none(len(inputs.fixed), len(inputs.varying)))
+        ]
+        self._power = _shared(np.ones(1)) if is_tempered else None
 
-    def update(self, surrogate: Surrogate, shares: np.ndarray) -> None:
-        """Set the coefficients, and the cells' (cell, 1 + input) departures from their group."""
-        for variable, value in zip(self._coefficients, (shares, *surrogate), strict=True):
+    def update(self, correction: Correction, power: float) -> None:
+        """Set the correction, and the power to which the likelihood is raised."""
+        cells = len(self._data) // len(correction.level)  # share their group's correction equally
+        parts = {
+            name: getattr(correction, name) / cells for name in ("level", "slopes", "curvature")
+        }
+        for variable, value in zip(self._coefficients, correction._replace(**parts), strict=True):
             variable.set_value(np.ascontiguousarray(value))
+        if self._power is not None:
+            self._power.set_value(np.array([power]))
 
     def __call__(self, rates: Any, value: Any, noise_table: Any, *noise: Any) -> pt.TensorVariable:
         if (data := current_value(value)) is None or not np.array_equal(data, self._data):
@@ -78,12 +73,9 @@ class SmoothDensity:
             unchanged = CheckAndRaise(InputError, f"The observed records {STALE}")
             same = unchanged(value, pt.all(pt.eq(value.shape, np.array(data.shape))))
             candidates = unchanged(candidates, pt.all(pt.eq(same, _shared(data))))
-        logp, _ = SurrogateLogLikelihood()(candidates, *self._layout, *self._coefficients)
-        if self._exact:
-            logp += LogLikelihood(self._planned, part="noise-free")(rates, value, noise_table)
-        if self._constants.size:
-            logp = pt.switch(pt.any(candidates[:, self._constants] < 0, axis=1), -np.inf, logp)
-        return logp
+        correction, _ = CorrectionTerms()(candidates, *self._layout, *self._coefficients)
+        logp = LogLikelihood(self._planned)(rates, value, noise_table) + correction
+        return logp if self._power is None else self._power * logp
 
 
 def _shared(value: np.ndarray) -> Any:

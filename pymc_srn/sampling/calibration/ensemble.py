@@ -7,17 +7,14 @@ import numpy as np
 import pymc as pm
 from pymc.blocking import DictToArrayBijection
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
-from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt, QuadPotentialFull
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag, QuadPotentialFull
 
 from pymc_srn.graphs.tensors import interpret
 
 Point = dict[str, np.ndarray]
 
-_WALKERS = 4
-_FIRST_TUNING = 220  # PyMC's estimate of the scales forgets its start after two windows of 101
-_TUNING = 30
-_BURN = 5
-_THINNING = 3
+_WINDOW, _FEWEST_WINDOWS, _MOST_WINDOWS = 25, 4, 16  # of tuning
+_MOST_DENSE = 100  # variables that get a full mass matrix
 
 
 def initial_point(model: pm.Model, initvals: dict | None = None) -> Point:
@@ -52,70 +49,84 @@ def constrainer(model: pm.Model) -> Callable[[Point], list[np.ndarray]]:
     return lambda point: list(map(np.array, function(*(point[name] for name in names))))
 
 
-class ThinnedNUTS(pm.NUTS):
-    """Several transitions to a draw: they cost far less than the live likelihood of that draw."""
-
-    def astep(self, position: Any) -> tuple[Any, list[dict[str, Any]]]:
-        reports = []
-        for _ in range(1 if self.tune else _THINNING):
-            position, [report] = super().astep(position)
-            reports.append(report)
-        diverged = [report for report in reports if report["diverging"]]
-        trouble = {key: diverged[0][key] for key in ("diverging", "warning")} if diverged else {}
-        return position, [reports[-1] | trouble]
-
-
 class Explorer:
     """Draws ensembles from a model, compiling its density only once."""
 
     def __init__(self, model: pm.Model, start: Point, rng: np.random.Generator) -> None:
         # A step method takes the order of a point for that of its variables.
-        start = {value.name: start[value.name] for value in model.value_vars}
-        self._model, self._start, self._rng = model, start, rng
-        self._walkers = [start] * _WALKERS
+        self.position = {value.name: start[value.name] for value in model.value_vars}
+        self._model, self._rng, self._step_size = model, rng, 0.25
         self._members: list[Point] = []
-        self._before = self._walkers, self._members
+        self._scales: np.ndarray | None = None  # the covariance that NUTS assumes, or its diagonal
         self._others = [
-            pm.Metropolis([value], model=model, initial_point=start, rng=rng.spawn(1)[0])
+            pm.Metropolis([value], model=model, initial_point=self.position, rng=rng.spawn(1)[0])
             for value in model.discrete_value_vars
         ]
         if continuous := model.continuous_value_vars:
             self._density = model.logp_dlogp_function(
-                continuous, ravel_inputs=True, initial_point=start
+                continuous, ravel_inputs=True, initial_point=self.position
             )
             self._density.trust_input = True
 
-    @np.errstate(over="ignore")  # first steps that are far too long overflow, and are rejected
-    def draw(self, size: int) -> list[Point]:
-        """Move the walkers under the density as it is now, and return their positions."""
-        self._before = list(self._walkers), self._members
-        # The step size never stops adapting: an ensemble need only cover the density.
-        steps = self.steps(max_treedepth=7, early_max_treedepth=7)
-
-        def advance(point: Point) -> Point:
-            for step in steps:
-                point, _ = step.step(point)
-            return point
-
-        if not self._members:
-            for _ in range(_FIRST_TUNING):
-                self._walkers = [advance(self._walkers[0])] * _WALKERS
-        for turn in range(_TUNING):
-            self._walkers[turn % _WALKERS] = advance(self._walkers[turn % _WALKERS])
-        self._members = []
-        for turn in range(-_BURN, -(-size // _WALKERS)):
-            self._walkers = [advance(walker) for walker in self._walkers]
-            if turn >= 0:
-                self._members += self._walkers
+    def draw(self, size: int, is_new: bool) -> list[Point]:
+        """Return positions under the density as it is now, after tuning if that ``is_new``."""
+        fewest, level = 1 if self._members else _FEWEST_WINDOWS, -np.inf
+        for window in range(_MOST_WINDOWS * is_new):
+            before, level = level, self._move(_WINDOW, 5 if window < 2 else 7)
+            if (
+                window >= fewest
+                and level < before + 1 + 0.5 * sum(map(np.size, self.position.values())) ** 0.5
+            ):
+                break
+        self._move(size, 7)
         return self._members
 
-    def rewind(self) -> None:
-        """Undo the last draw."""
-        self._walkers, self._members = self._before
+    @np.errstate(over="ignore", invalid="ignore")  # steps that are far too long, and are rejected
+    def _move(self, size: int, depth: int) -> float:
+        """Take some steps, learn the scales from them, and return the mean log density."""
+        # The step size never stops adapting: an ensemble need only cover the density.
+        steps, self._members = self.steps(max_treedepth=depth, early_max_treedepth=depth), []
+        for _ in range(size):
+            for step in steps:
+                self.position, _ = step.step(self.position)
+            self._members.append(self.position)
+        if not self._model.continuous_value_vars:
+            return 0.0
+        found = map(self._at, self._members[size // 5 :])
+        positions, levels, gradients = map(np.array, zip(*found, strict=True))
+        if (scales := _scales(positions, gradients)) is not None:
+            self._step_size = 0.6 if self._scales is None else steps[0].step_adapt.current(False)
+            self._scales = scales
+        else:
+            self._step_size = steps[0].step_adapt.current(False)
+        return float(levels.mean())
+
+    def stretched(self, size: int) -> tuple[list[Point], np.ndarray]:
+        """Move members away from their centre; return them and their log importance ratios."""
+        members = [self._members[i] for i in self._rng.integers(len(self._members), size=size)]
+        if not (names := [value.name for value in self._model.continuous_value_vars]):
+            return members, np.zeros(size)
+        centre = {name: np.mean([own[name] for own in self._members], axis=0) for name in names}
+        count = sum(value.size for value in centre.values())
+        factor = 1 + 1.2 / count**0.5
+        points = [
+            own
+            | {n: np.asarray(c + factor * (own[n] - c), own[n].dtype) for n, c in centre.items()}
+            for own in members
+        ]
+        before, after = (np.array([self._at(x)[1] for x in own]) for own in (members, points))
+        return points, after - before + count * np.log(factor)
+
+    def _at(self, point: Point) -> tuple[np.ndarray, ...]:
+        """Return a point as a vector, its log density and the gradient."""
+        self._density.set_extra_values(point)
+        own = {value.name: point[value.name] for value in self._model.continuous_value_vars}
+        position = DictToArrayBijection.map(own).data
+        return position, *map(np.array, self._density(position))
 
     def starts(self, chains: int) -> list[Point]:
-        """Return members of the last ensemble as initial values, from one walker after another."""
-        places = (-1 - chain * (4 * _WALKERS + 1) % len(self._members) for chain in range(chains))
+        """Return members of the last ensemble as initial values, far apart in it."""
+        places = np.linspace(0, len(self._members) - 1, chains + 1)[1:].astype(int)
         # PyMC takes no initial value for a transformed variable of pymc.dims; tuning moves it.
         names = [
             value.name
@@ -126,31 +137,46 @@ class Explorer:
 
     def steps(self, **options: Any) -> list[Any]:
         """Return step methods that suit the last ensemble, with these options for NUTS."""
-        if not self._model.continuous_value_vars:
+        if not (continuous := self._model.continuous_value_vars):
             return self._others
-        nuts = ThinnedNUTS(
-            self._model.continuous_value_vars,
+        size = sum(self.position[value.name].size for value in continuous)
+        scales = np.ones(size) if self._scales is None else self._scales
+        potential = QuadPotentialFull if scales.ndim == 2 else QuadPotentialDiag
+        nuts = pm.NUTS(
+            continuous,
             model=self._model,
-            initial_point=self._start,
+            initial_point=self.position,
             logp_dlogp_func=self._density,
-            potential=self._potential() if self._members else None,
+            potential=potential(scales, rng=self._rng.spawn(1)[0]),
             rng=self._rng.spawn(1)[0],
-            **options,
+            **{"step_scale": self._step_size * size**0.25} | options,
         )
         return [nuts, *self._others]
 
-    def _potential(self) -> Any:
-        names = [value.name for value in self._model.continuous_value_vars]
-        positions = np.array(
-            [
-                DictToArrayBijection.map({name: p[name] for name in names}).data
-                for p in self._members
-            ]
-        )
-        variance = positions.var(axis=0) + 1e-20
-        rng = self._rng.spawn(1)[0]
-        if positions.shape[1] > len(positions) / 8:
-            return QuadPotentialDiagAdapt(
-                len(variance), positions.mean(axis=0), variance, 50, rng=rng
-            )
-        return QuadPotentialFull(np.cov(positions.T) + np.diag(1e-3 * variance), rng=rng)
+
+def _scales(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray | None:
+    """Estimate the covariance from a few draws, unless they have not moved.
+
+    It is the geometric mean of theirs and the inverse of their gradients', which is exact for a
+    Gaussian density wherever the draws lie. nutpie adapts in the same way.
+    """
+    spread, steepness = positions.std(axis=0), gradients.std(axis=0)
+    distinct, size = len(np.unique(positions, axis=0)), positions.shape[1]
+    if distinct < 5 or not np.all((spread > 0) & np.isfinite(steepness)):
+        return None
+    variance = spread / np.maximum(steepness, 1e-2 / spread)
+    if size > min(distinct - 2, _MOST_DENSE):
+        return variance
+    scale = np.sqrt(variance)
+
+    def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+        values, axes = np.linalg.eigh(matrix)
+        return axes * values.clip(1e-12) ** exponent @ axes.T
+
+    wide, steep = (np.atleast_2d(np.cov(x.T)) for x in (positions / scale, gradients * scale))
+    wide, steep = (
+        x + 1e-6 * np.trace(x) / size * np.eye(size) + 1e-12 * np.eye(size) for x in (wide, steep)
+    )
+    root, inverse = power(steep, 0.5), power(steep, -0.5)
+    mean = inverse @ power(root @ wide @ root, 0.5) @ inverse
+    return (mean + mean.T) / 2 * np.outer(scale, scale)

@@ -1,8 +1,6 @@
-"""One projected process: its live evaluations, their noise, and the surrogate fitted to them."""
+"""One projected process: its moments, their error as particles measure it, and its correction."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
-from itertools import islice
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,229 +8,174 @@ from pytensor.graph import clone_replace
 
 from pymc_srn.augmentation.start_columns import is_start_column
 from pymc_srn.distribution.observed import ObservedProcess
-from pymc_srn.engine.bias import warn_of_bias
-from pymc_srn.engine.particle_count import FEWEST_PARTICLES, particles_for, variances_of
-from pymc_srn.errors import InputError
+from pymc_srn.engine.bias import needs_no_check, warn_of_bias
+from pymc_srn.engine.comparison import Arguments, Comparison, Errors
+from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.engine.particle_count import reactions_per_particle
+from pymc_srn.graphs.planned import PlannedLikelihood
 from pymc_srn.graphs.tensors import interpret
-from pymc_srn.network.expression import Symbol, symbols
-from pymc_srn.posterior.each_draw import requests_for
-from pymc_srn.problem.requests import Evaluation, Outcome
+from pymc_srn.network.expression import symbols
+from pymc_srn.posterior.progress import with_progress
+from pymc_srn.problem.requests import Evaluation
 from pymc_srn.sampling.calibration.density import Inputs, SmoothDensity, candidate_inputs
-from pymc_srn.sampling.calibration.surrogate import SPANS, fit_surrogate, starting_surrogate
+from pymc_srn.sampling.calibration.regression import Correction, fit_correction
 
 Values = Sequence[np.ndarray]  # of the model's free variables, in its order
 
-_MOST_PARTICLES = 20_000
-_BATCH = 32  # evaluations handed to the threads or the cluster at once
-_SEARCHES, _RETREATS = 10, 5  # rounds spent on finding rates at which particles survive
-_ROW = 3.0  # in a search, the log-likelihood lost for each row that they did not reach
+# Past these rows, the particles stay as many and the ensemble is spread wider than the posterior.
+# Its spread then grows as their noise does, so the correction costs in proportion to the data.
+_ROWS = 150
+_NOISE = 0.6  # the variance to aim at, for that many rows
+_REACTIONS = 1e7  # allowed to one run of the particles over them
+_MOST_REACTIONS = 1e6  # of one particle in a cell, past which nothing is measured
+# The shift of the posterior to aim at, in sds, by the log10 of a run's share of those reactions.
+_COSTS, _PRECISIONS = (-2.0, -1.3, 0.0, 1.0), (0.04, 0.06, 0.06, 0.12)
+_MOST_POINTS, _BATCH = 400, 16
+# Limits: on that precision, and on the variance of the error that the correction leaves.
+_IMPRECISE, _MISFIT = 0.15, 0.08
+_GROSS, _MISSED = 2.0, 0.02  # an error that hides mass, and the share of it that may be hidden
 
 
-class Live(NamedTuple):
-    """Evaluations of the projected blocks at some points."""
+class Check(NamedTuple):
+    """How a correction fares. Variances are for as many rows as need no wider ensemble."""
 
-    inputs: np.ndarray  # (point, group, input)
-    cells: np.ndarray  # (point, cell) the log-likelihood
-    hazard: np.ndarray  # (point, group, span) the integrated intensity
-    doubts: np.ndarray  # (point) the Evaluation, where it failed or was inaccurate, or else None
+    noise: float  # of the particles' log-likelihood
+    misfit: float  # of the error that is left
+    is_noisy: bool  # the particles cannot measure the error
+    is_misfit: bool  # they show that the correction does not follow it
+    is_blind: bool = False  # they show mass where the corrected moments have next to none
 
     @property
-    def groups(self) -> np.ndarray:
-        """The log-likelihood (point, group)."""
-        return self.cells.reshape(*self.inputs.shape[:2], -1).sum(axis=2)
-
-    @property
-    def deaths(self) -> float:
-        """The share of the points at which particles died, in the worst group."""
-        dead = np.zeros(self.cells.shape, dtype=bool)
-        for row, doubt in zip(dead, self.doubts, strict=True):
-            row[:] = doubt is not None and doubt.outcome == Outcome.PARTICLES_DIED
-        return float(dead.reshape(*self.inputs.shape[:2], -1).any(axis=2).mean(axis=0).max())
-
-    def share(self, outcome: Outcome) -> float:
-        """Return the share of the points at which some cell had this outcome."""
-        return float(np.mean([d is not None and outcome in d.outcome for d in self.doubts]))
+    def is_faulty(self) -> bool:
+        """Whether any of those holds."""
+        return self.is_noisy or self.is_misfit or self.is_blind
 
 
-class SurrogateFitter:
-    """Learns the likelihood of a process's projected blocks, as a function of their inputs."""
+class Corrector:
+    """Learns the error of a process's moments, as a function of its rates and its noise's."""
 
     def __init__(
-        self, process: ObservedProcess, probes: Sequence[Values], rng: np.random.Generator
+        self,
+        process: ObservedProcess,
+        live: Likelihood,
+        moments: Likelihood,
+        probes: Sequence[Values],
+        rng: np.random.Generator,
     ) -> None:
-        self.process, self._rng = process, rng
-        self.likelihood = process.likelihood
-        self.automatic = process.experiment.options.particles is None
-        self.particles: int = process.experiment.options.particles or FEWEST_PARTICLES
-        self.inverse_temperature = (
-            0.0  # the power to which the density raises the regressed likelihood
-        )
-
+        self.process, self.live, self.moments = process, live, moments
         free = process.model.free_RVs
         candidates = candidate_inputs(process.rates, process.noise_parameters)
         observed = {rv: process.model.rvs_to_values[rv] for rv in process.model.observed_RVs}
         self._candidates = _function(free, [candidates], observed)
         self._arguments = _function(free, [process.rates, process.noise_table], observed)
         probed = np.array([np.array(self._candidates(*values)[0]) for values in probes])
-        self._inputs = Inputs.find(probed, *self._roles(probed.shape[2]))
-        self._span = _spans(process, probed.shape[1])
-        self._history: list[Live] = []
-        self._searches = 0  # how many entries of the history are stand-ins; see `searches`
-        self._retreats = 0
-        # For each measurement of the noise: the variance with one particle, and the pairs used.
-        self._variances: list[tuple[float, int]] = []
+        self._inputs = Inputs.find(probed, self._relevant(probed.shape[2]))
+        self.comparison = Comparison(moments, live, probed.shape[1], rng)
+        self.is_exact = moments.plan.exact  # or as good as that
+        self.power = 1.0 if self.is_exact else min(_ROWS / self.comparison.rows, 1.0)
+        self.power = 1.0 if self.power > 0.6 else self.power
 
-        start = probed[0][:, self._inputs.varying]
-        self.surrogate = starting_surrogate(start, self._inputs.signed)
-        exact = bool(self.likelihood.part("noise-free"))
-        self.density = SmoothDensity(
-            process.planned, process.data, self._inputs, self.surrogate, exact
-        )
+        planned = PlannedLikelihood(moments, process.data, is_corrected=True)
+        self.density = SmoothDensity(planned, self._inputs, self.power < 1)
+        self.correction = self._frame = Correction.none(probed.shape[1], len(self._inputs.varying))
+        self.check = Check(0.0, 0.0, False, False)
+        self.doubt: Evaluation | None = None
+        self._precision = _PRECISIONS[1]
+        self._measured: list[tuple[np.ndarray, Errors]] = []
+
+    def inputs(self, points: Sequence[Values]) -> np.ndarray:
+        """Return the correction's inputs (point, group, input)."""
+        return np.array([self._candidates(*x)[0][:, self._inputs.varying] for x in points])
+
+    def arguments(self, points: Sequence[Values]) -> list[Arguments]:
+        """Return those of a likelihood at each point."""
+        found = (self._arguments(*values) for values in points)
+        return [(np.array(rates), np.array(table)) for rates, table in found]
+
+    def begin(self, ensemble: Sequence[Values]) -> None:
+        """Forget the measurements so far, and choose the particles for a new ensemble."""
+        self._measured, self.doubt = [], None
+        if self.is_exact:
+            return
+        self._frame, noise = Correction.over(self.inputs(ensemble)), np.inf
+        points = self.arguments(ensemble[:: len(ensemble) // 12])
+        reactions = reactions_per_particle(self.live)
+        if reactions < _MOST_REACTIONS * len(self.process.data):
+            allowed = _REACTIONS * len(self._frame.level) / self.power
+            noise = self.power * self.comparison.choose_particles(
+                points, _NOISE / self.power, allowed
+            )
+            excess = reactions * self.comparison.particles / allowed
+            self._precision = float(np.interp(np.log10(excess), _COSTS, _PRECISIONS))
+        elif all(needs_no_check(self.moments, self.moments.request(*x)) for x in points[::4]):
+            self.is_exact, self.comparison.particles, noise = True, 0, 0.0
+        self.check = Check(noise, 0.0, noise > 4.0, False)
 
     @property
-    def size(self) -> int:
-        """The number of inputs."""
-        return len(self._inputs.varying)
+    def points_wanted(self) -> int:
+        """How many more points the correction needs, each with two runs of the particles."""
+        if self.is_exact or self.check.is_noisy:
+            return 0
+        wanted = (self.check.noise / 2 + max(self.check.misfit, 0)) / self._precision**2
+        wanted = min(max(wanted, 48 + 2 * len(self._inputs.varying)), _MOST_POINTS)
+        return max(int(wanted) - sum(len(inputs) for inputs, _ in self._measured), 0)
 
-    def inputs(self, points: Iterable[Values]) -> np.ndarray:
-        """Return the surrogate's inputs (point, group, input)."""
-        return np.array(
-            [self._candidates(*values)[0][:, self._inputs.varying] for values in points]
+    def errors(self, points: Sequence[Values], runs: int, title: str, show: bool) -> Errors:
+        """Measure the error of the moments at some points."""
+        batches = [points[first : first + _BATCH] for first in range(0, len(points), _BATCH)]
+        shown = with_progress(batches, f"{title} {self.process.name}", len(batches), show)
+        found = [self.comparison.errors(self.arguments(batch), runs) for batch in shown]
+        self.doubt = next((own.doubt for own in found if own.doubt), self.doubt)
+        return Errors(
+            np.vstack([x.spans for x in found]), np.vstack([x.moments for x in found]), None
         )
 
-    def evaluations(self, points: Iterable[Values], part: str) -> Iterator[Evaluation]:
-        """Yield the live likelihood at each point, from fresh particles."""
-        points = iter(points)
-        while batch := [list(map(np.array, self._arguments(*v))) for v in islice(points, _BATCH)]:
-            asked = {"particles": self.particles, "terms": part == "noisy"}
-            requests = requests_for(self.process, batch, self._rng, **asked)
-            yield from self.likelihood.evaluate_many(requests, part)
+    def measure(self, points: Sequence[Values], show: bool) -> None:
+        """Measure at more points, and fit the correction to all since `begin`."""
+        if not len(points):
+            return
+        self._measured.append((self.inputs(points), self.errors(points, 2, "Calibrating", show)))
+        inputs = np.vstack([own for own, _ in self._measured])
+        spans = np.vstack([own.spans for _, own in self._measured])
+        loglik = np.vstack([own.moments for _, own in self._measured])
+        informed = self.power * loglik if self.power < 1 else None
+        self.correction, *variances = fit_correction(self._frame, inputs, spans, informed)
+        noise, misfit, doubt = (self.power * variance for variance in variances)
+        is_noisy = noise / 2 > _IMPRECISE**2 * _MOST_POINTS
+        self.check = Check(noise, misfit, is_noisy, misfit - 2.5 * doubt > _MISFIT)
 
-    def check_bias(self, point: Values) -> None:
-        """Warn if the live likelihood, which the correction takes as true, is biased at a point."""
-        rates, noise_table = map(np.array, self._arguments(*point))
-        warn_of_bias(self.likelihood, rates, noise_table, self.particles)
+    def weigh_outside(self, points: Sequence[Values], log_ratios: np.ndarray) -> None:
+        """Add up the mass at points where the error is gross, given their importance ratios."""
+        if self.is_exact:
+            return
+        corrections = self.correction(self.inputs(points))
+        errors = self.comparison.rough_errors(self.arguments(points)) - corrections.sum(axis=1)
+        is_gross = errors > _GROSS + 3 * (self.check.noise * corrections.shape[1]) ** 0.5
+        missed = np.exp((errors + log_ratios)[is_gross].clip(max=50)).sum() / len(points)
+        self.check = self.check._replace(is_blind=bool(missed > _MISSED))
 
-    def live(self, inputs: np.ndarray, evaluations: Iterable[Evaluation]) -> Live:
-        """Keep what a fit needs of the projected blocks' evaluations at these inputs."""
-        count, groups = inputs.shape[:2]
-        cells, hazard = np.empty((count, len(self.process.data))), np.empty((count, groups * SPANS))
-        doubts = np.full(count, None)
-        for i, found in enumerate(evaluations):
-            assert found.survival is not None
-            cells[i] = found.loglik
-            hazard[i] = np.bincount(self._span, -found.survival, groups * SPANS)
-            if found.outcome.any() or found.error.any():
-                doubts[i] = replace(found, survival=None, update=None)
-        self._history.append(Live(inputs, cells, hazard.reshape(count, groups, SPANS), doubts))
-        return self._history[-1]
+    def publish(self, is_tempered: bool) -> None:
+        """Hand the correction to the model."""
+        self.density.update(self.correction, self.power if is_tempered else 1.0)
 
-    def noise(self, points: Sequence[Values], first: Live, replicates: np.ndarray) -> float:
-        """Return the variance of the log-likelihood, by evaluating some of the points again."""
-        again = self.evaluations((points[i] for i in replicates), "noisy")
-        # By group, since a population's cells share their particles.
-        pairs = np.array(
-            [first.groups[replicates], self.live(first.inputs[replicates], again).groups]
-        )
-        found = variances_of(pairs)
-        self._variances.append((found.typical.sum() * self.particles, len(replicates)))
-        return float(found.variance.sum())
+    def check_particles(self, point: Values) -> None:
+        """Warn if the likelihood that is taken as true was cut short, or is biased at a point."""
+        if self.doubt is not None:
+            self.live.check(self.doubt)
+        if not (self.is_exact or self.check.is_noisy):
+            [arguments], cells = self.arguments([point]), len(self._frame.level)
+            scale = (cells / self.power) ** 0.5
+            warn_of_bias(self.live, *arguments, self.comparison.particles, scale)
 
-    def choose_particles(self, target: float) -> None:
-        """Aim at a variance of the log-likelihood, unless the user set the number of particles."""
-        if self.automatic:
-            variances, replicates = np.transpose(self._variances[-2:])
-            variance, most = np.average(variances, weights=replicates), 4 * self.particles
-            bounds = FEWEST_PARTICLES, min(most, _MOST_PARTICLES)
-            self.particles = particles_for(variance, target, *bounds, -1)
-
-    def searches(self, live: Live) -> bool:
-        """Say whether so many particles die that the fit must first follow how far they get.
-
-        If so, that takes the place of the latest evaluations. A start far from the data needs it.
-        """
-        is_lost = live.deaths > (0.5 if self._searches else 0.75)
-        if not is_lost or not len(self._history) - 1 == self._searches < _SEARCHES:
-            return False
-        ends = self.process.records.offsets[1:]
-        left = [0 * ends if d is None else (ends - d.row) * (d.outcome > 0) for d in live.doubts]
-        cells, hazard = -_ROW * np.array(left), np.zeros_like(live.hazard)
-        self._history[-1] = live._replace(cells=cells, hazard=hazard)
-        self._searches += 1
-        return True
-
-    def end_search(self) -> bool:
-        """Forget the stand-ins, and say whether there were any."""
-        searches, self._searches = self._searches, 0
-        del self._history[:searches]
-        return searches > 0
-
-    def retreats(self, live: Live) -> bool:
-        """Say whether the ensemble has left survivors for rates at which most particles die.
-
-        A prior at odds with the data draws it there. If so, use more particles from now on.
-        """
-        has_fit = len(self._history) > 1 and not self._searches
-        if not has_fit or live.deaths <= 0.6 or self._retreats == _RETREATS:
-            return False
-        self._retreats += 1
-        if self.automatic:
-            self.particles = min(2 * self.particles, _MOST_PARTICLES)
-        return True
-
-    def survives(self, live: Live) -> bool:
-        """Say whether every group has enough points to fit, and if not, try more particles."""
-        if np.isfinite(live.groups).sum(axis=0).min() >= 4:
-            return True
-        if live.deaths > 0.2 and self.automatic and self.particles < _MOST_PARTICLES:
-            self.particles = min(4 * self.particles, _MOST_PARTICLES)
-            self._history.pop()
-            return False
-        self.likelihood.check(live.doubts[np.argmin(live.cells.sum(axis=1))])
-        raise InputError(
-            f"The likelihood of {self.process.name!r} is 0 at nearly all the rates tried. Centre "
-            "the priors (or their initval) on rates that can give these data; if particles died, "
-            "raise particles or keep more species."
-        )
-
-    def fit(self, ensemble: np.ndarray) -> None:
-        """Fit all evaluations so far, most closely near the ensemble (member, group, input)."""
-        known = Live(*map(np.concatenate, zip(*self._history, strict=True)))
-        self.surrogate = fit_surrogate(
-            ensemble, self._inputs.signed, known.inputs, known.groups, known.hazard, self._rng
-        )
-
-    def publish(self) -> None:
-        """Hand the fit to the model, at the present inverse temperature."""
-        self.density.update(self.surrogate.tempered(self.inverse_temperature), self._shares())
-
-    def _shares(self) -> np.ndarray:
-        """Fit a linear term (cell, 1 + input) by which cells that share their rates differ."""
-        recent = Live(*map(np.concatenate, zip(*self._history[-4:], strict=True)))
-        if recent.inputs.shape[1] == recent.cells.shape[1]:
-            return np.zeros((recent.cells.shape[1], 1 + self.size))
-        alive = np.isfinite(recent.cells).all(axis=1)
-        points, cells = self.surrogate.whiten(recent.inputs[alive])[:, 0], recent.cells[alive]
-        design = np.column_stack([np.ones(len(points)), points])
-        return np.linalg.lstsq(design, cells - cells.mean(axis=1, keepdims=True), rcond=1e-8)[0].T
-
-    def _roles(self, candidates: int) -> tuple[np.ndarray, np.ndarray]:
-        """Mark the candidates that bear on the projected blocks, and the mass-action constants."""
-        network, solvers = self.process.experiment.network, self.likelihood.part("noisy")
+    def _relevant(self, candidates: int) -> np.ndarray:
+        """Mark the candidates that bear on the projected blocks."""
+        network, solvers = self.process.experiment.network, self.live.part("noisy")
         reactions = [network.reactions[j] for solver in solvers for j in solver.block.reactions]
         used = {name for reaction in reactions for name in symbols(reaction.law)}
-        used |= {name for name in network.parameters if is_start_column(name)}
-        constants = {reaction.constant for reaction in reactions}
         # Any rate can bear on a stationary start, through the first observed counts.
-        roles = [
-            (network.stationary or name in used, Symbol(name) in constants)
-            for name in network.parameters
-        ]
-        roles *= self.process.planned.problem.rates.values.shape[1]
-        relevant, constant = np.reshape(
-            roles + [(True, False)] * (candidates - len(roles)), (-1, 2)
-        ).T.astype(bool)
-        return relevant, constant
+        rates = [network.stationary or n in used or is_start_column(n) for n in network.parameters]
+        rates *= self.live.problem.rates.values.shape[1]
+        return np.array(rates + [True] * (candidates - len(rates)), dtype=bool)
 
 
 def _function(free: list, outputs: list, observed: dict) -> Callable[..., list[np.ndarray]]:
@@ -240,15 +183,3 @@ def _function(free: list, outputs: list, observed: dict) -> Callable[..., list[n
     # Unlike graph_replace, this allows one replaced variable to be the parent of another.
     replaced = clone_replace([v.copy() for v in outputs], given | observed)
     return interpret(list(given.values()), replaced)
-
-
-def _spans(process: ObservedProcess, groups: int) -> np.ndarray:
-    """Return for each row of the records its group and span of time, as one index."""
-    records = process.records
-    lengths = np.diff(records.offsets)
-    elapsed = records.times - np.repeat(records.times[records.offsets[:-1]], lengths)
-    spans = np.empty(len(elapsed), dtype=np.int64)
-    for group, rows in enumerate(np.split(np.arange(len(spans)), records.offsets[1:groups])):
-        rank = np.argsort(np.argsort(elapsed[rows], kind="stable"))
-        spans[rows] = SPANS * group + SPANS * rank // len(rows)
-    return spans

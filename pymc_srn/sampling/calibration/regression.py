@@ -1,80 +1,169 @@
-"""Smooth regression of several noisy outputs, on one layer of random softplus features.
+"""Fit the error of the moments as a quadratic in the log rates, from noisy measurements of it.
 
-A log-likelihood is close to linear in the log rates, with bends where one step takes over from
-another as the slowest. Softplus features have that shape, and they extrapolate linearly. Their
-directions are drawn mostly from those along which a first fit varies, which finds the few
-combinations of many rates that the data inform.
-Leave-one-out error chooses the ridge penalty and the sharpness of the bends.
+Each group of cells has its own fit. With ``u`` the inputs, whitened over an ensemble and levelled
+off beyond `REACH`, the correction is ``level + slopes u + u' curvature u``. It is bounded, so no
+sampler can follow it away.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-FEATURES = 160
-_SHARPNESS = (0.5, 1.5, 4.0)
-_PENALTIES = np.logspace(-7, 2, 19)
-
-
-class Layer(NamedTuple):
-    """The features ``[1, u, softplus(u @ directions + offsets)]`` of whitened inputs ``u``."""
-
-    directions: np.ndarray  # (input, feature)
-    offsets: np.ndarray  # (feature)
-
-    def design(self, points: np.ndarray) -> np.ndarray:
-        bends = np.logaddexp(0, points @ self.directions + self.offsets)
-        return np.column_stack([np.ones(len(points)), points, bends])
-
-    def metric(self, points: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-        """Return the mean outer product of the fit's gradients, summed over its outputs."""
-        linear, bent = np.split(coefficients[1:], [points.shape[1]])
-        active = expit(points @ self.directions + self.offsets)
-        gradients = linear + (active[:, None, :] * self.directions) @ bent
-        return np.einsum("nik,njk->ij", gradients, gradients) / len(points)
+REACH = 6.0  # standard deviations
+_MOST_CURVED = 20  # inputs, past which the fit is linear
+_RATIOS = 0.02, 0.15, 0.7  # of the prior's spread for the quadratic part to that for the linear
+_SCALES = np.geomspace(0.03, 300, 25)  # of the prior's spread for a slope to the noise
 
 
-def draw_layers(metric: np.ndarray, rng: np.random.Generator) -> list[Layer]:
-    """Draw layers of each sharpness, favouring the directions in which the metric is large."""
-    values, vectors = np.linalg.eigh(metric)
-    values = values.clip(0) + 1e-12
-    # The root, and a share for every direction, keep a poor first fit from hiding one for good.
-    variance = np.sqrt(values) / np.sqrt(values).sum() + 0.05 / len(values)
-    directions = (vectors * np.sqrt(variance)) @ rng.standard_normal((len(values), FEATURES))
-    offsets = np.linalg.norm(directions, axis=0) * rng.uniform(-3, 3, FEATURES)
-    return [Layer(sharpness * directions, sharpness * offsets) for sharpness in _SHARPNESS]
+class Correction(NamedTuple):
+    """The coefficients. An input ``x`` is taken as ``asinh(x / unit)``, which is nearly its log."""
+
+    unit: np.ndarray  # (group, input)
+    centre: np.ndarray  # (group, input)
+    whitening: np.ndarray  # (group, input, input)
+    level: np.ndarray  # (group)
+    slopes: np.ndarray  # (group, input)
+    curvature: np.ndarray  # (group, input, input) symmetric
+
+    @classmethod
+    def none(cls, groups: int, size: int) -> "Correction":
+        vector, matrix = np.zeros((groups, size)), np.zeros((groups, size, size))
+        return cls(vector + 1, vector, matrix, np.zeros(groups), vector, matrix)
+
+    @classmethod
+    def over(cls, ensemble: np.ndarray) -> "Correction":
+        """Return no correction, in the coordinates of an ensemble (member, group, input)."""
+        members, groups, size = ensemble.shape
+        is_signed = ensemble.min(axis=0) * ensemble.max(axis=0) <= 0
+        unit = np.where(
+            is_signed, 10 * ensemble.std(axis=0), 0.02 * np.median(np.abs(ensemble), axis=0)
+        )
+        logs = np.arcsinh(ensemble / (unit := np.where(unit > 0, unit, 1.0)))
+        centre, spread = logs.mean(axis=0), logs.std(axis=0)
+        scale = np.where(spread > 1e-10, 1 / spread.clip(1e-10), 0.0)
+        whitening = scale[:, :, None] * np.eye(size)
+        if 4 * size <= members:
+            standard = ((logs - centre) * scale).swapaxes(0, 1)
+            values, axes = np.linalg.eigh(standard.mT @ standard / members)
+            whitening = (
+                whitening @ axes * np.where(values > 1e-5, values.clip(1e-5) ** -0.5, 0)[:, None]
+            )
+        return cls.none(groups, size)._replace(unit=unit, centre=centre, whitening=whitening)
+
+    def whiten(self, inputs: np.ndarray) -> np.ndarray:
+        """Return ``u`` (point, group, input)."""
+        logs = np.arcsinh(inputs / self.unit) - self.centre
+        return REACH * np.tanh(np.einsum("pgi,gik->pgk", logs, self.whitening) / REACH)
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the correction (point, group)."""
+        u = self.whiten(inputs)
+        return self.level + (u * (self.slopes + np.einsum("pgi,gik->pgk", u, self.curvature))).sum(
+            2
+        )
 
 
-class Smoother:
-    """Weighted ridge regression on one layer, for any number of outputs."""
+class Fit(NamedTuple):
+    """A correction, and the variances that it leaves in a typical group."""
 
-    def __init__(self, layer: Layer, points: np.ndarray, weights: np.ndarray) -> None:
-        self.design = layer.design(points)
-        self._root = np.sqrt(weights)[:, None]
-        free = 1 + points.shape[1]
-        plain, bends = np.split(self.design * self._root, [free], axis=1)
-        # The linear part is not penalised, so it is projected out of the rest.
-        self._plain = plain
-        self._solve = np.linalg.pinv(plain, rcond=1e-8)
-        self._overlap = self._solve @ bends
-        bends = bends - plain @ self._overlap
-        values, self._vectors = np.linalg.eigh(bends.T @ bends)
-        self._scores = bends @ self._vectors
-        self._shrink = 1 / (values.clip(0)[:, None] + _PENALTIES * max(values[-1], 1e-9))
-        leverage = np.einsum("ni,in->n", plain, self._solve)[:, None]
-        self._slack = (1 - leverage - self._scores**2 @ self._shrink).clip(1e-6)
+    correction: Correction
+    noise: float  # of one run of the particles
+    misfit: float  # of the error that it does not follow
+    doubt: float  # the standard error of the misfit
 
-    def fit(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return coefficients (term, output) and leave-one-out residuals (point, output)."""
-        outputs = outputs * self._root
-        linear = self._solve @ outputs
-        rest = outputs - self._plain @ linear
-        bent = np.empty((FEATURES, outputs.shape[1]))
-        residuals = np.empty_like(outputs)
-        for k, column in enumerate(rest.T):
-            candidates = (self._scores.T @ column)[:, None] * self._shrink
-            left_out = (column[:, None] - self._scores @ candidates) / self._slack
-            best = np.argmin(np.mean(left_out**2, axis=0))
-            bent[:, k], residuals[:, k] = self._vectors @ candidates[:, best], left_out[:, best]
-        return np.vstack([linear - self._overlap @ bent, bent]), residuals / self._root
+
+def fit_correction(
+    frame: Correction, inputs: np.ndarray, spans: np.ndarray, informed: np.ndarray | None = None
+) -> Fit:
+    """Fit errors (point, 2, group, span) in a frame's coordinates.
+
+    ``informed`` is the log-likelihood (point, group), as it was tempered for the ensemble. If it is
+    given, little error is expected along the directions in which it is flat.
+    """
+    u, groups, size = frame.whiten(inputs), *frame.unit.shape
+    level, slopes, curvature = (
+        np.zeros(groups),
+        np.zeros((groups, size)),
+        np.zeros((groups, size, size)),
+    )
+    variances = np.zeros((groups, 2))
+    for g in range(groups):
+        pairs, quadratics = _unbiased(u[:, g], spans[:, :, g]), _quadratics(u[:, g])
+        stretch = np.eye(size) if informed is None else _information(u[:, g], informed[:, g])
+        linear = u[:, g] @ stretch
+        level[g], weights, freedom = _ridge(linear, quadratics, pairs.mean(axis=1))
+        slopes[g] = stretch @ weights[:size]
+        if quadratics.size:
+            curvature[g][np.triu_indices(size)] = weights[size:] / 2
+            curvature[g] += curvature[g].T
+        residuals = pairs.mean(axis=1) - level[g] - np.hstack([linear, quadratics]) @ weights
+        noise = np.mean(np.diff(pairs) ** 2) / 2
+        variances[g] = noise, residuals @ residuals / max(len(u) - freedom, 1) - noise / 2
+    noise, misfit = variances.mean(axis=0).tolist()
+    correction = frame._replace(level=level, slopes=slopes, curvature=curvature)
+    return Fit(correction, noise, misfit, noise / (len(u) * groups) ** 0.5)
+
+
+def _quadratics(u: np.ndarray) -> np.ndarray:
+    left, right = np.triu_indices(u.shape[1] * (u.shape[1] <= _MOST_CURVED))
+    return u[:, left] * u[:, right]
+
+
+def _unbiased(u: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Return errors (point, 2) whose mean is the true one, as that of the logs is not.
+
+    Particles estimate a span's likelihood without bias. So each span is fitted on that scale, and
+    these are the working responses of those fits, added up. A death is an estimate of 0.
+    """
+    design = np.column_stack([np.ones(len(u)), u])
+    curved = np.hstack([design, _quadratics(u)])
+    design = curved if 6 * curved.shape[1] <= len(u) else design
+    projector = design @ np.linalg.solve(
+        design.T @ design + 0.1 * np.eye(design.shape[1]), design.T
+    )
+    best = np.nan_to_num(np.fmax(spans[:, 0], spans[:, 1]), nan=-np.inf, neginf=-np.inf)
+    centre = np.nan_to_num(np.ma.median(np.ma.masked_invalid(best), axis=0).filled(0.0))
+    fitted = projector @ np.where(best > -np.inf, best - centre, 0.0)
+    for _ in range(8):
+        gaps = np.nan_to_num(spans - centre - fitted[:, None], nan=0.0, neginf=-np.inf)
+        # Beyond a ratio of e^2 the response goes on straight, so that no one run rules the fit.
+        responses = fitted[:, None] + np.expm1(gaps.clip(max=2.0)) + (gaps - 2.0).clip(0)
+        fitted = projector @ responses.mean(axis=1)
+    # A ratio cannot show how far below the fit a point lies, but two runs that agree on it can.
+    low = np.where(np.isfinite(gaps).all(axis=1), gaps.max(axis=1) + 3.0, 0.0).clip(-20.0, 0.0)
+    return (responses + low[:, None] + centre).sum(axis=2)
+
+
+def _information(u: np.ndarray, loglik: np.ndarray) -> np.ndarray:
+    """Return the root of the share of the ensemble's precision that comes from the likelihood."""
+    size, quadratics = u.shape[1], _quadratics(u)
+    if not 0 < 2 * quadratics.shape[1] < len(u):
+        return np.eye(size)
+    weights = np.linalg.lstsq(np.column_stack([quadratics, u, np.ones(len(u))]), loglik)[0]
+    half = np.zeros((size, size))
+    half[np.triu_indices(size)] = weights[: quadratics.shape[1]]
+    values, axes = np.linalg.eigh(half + half.T)
+    return axes * np.sqrt(np.abs(values).clip(0.02, 1.0))
+
+
+def _ridge(
+    linear: np.ndarray, quadratics: np.ndarray, y: np.ndarray
+) -> tuple[float, np.ndarray, float]:
+    """Average ridge regressions by their evidence; return level, weights and degrees of freedom.
+
+    Where the measurements show no error beyond their noise, the weights are then near 0.
+    """
+    features, centred = np.hstack([linear, quadratics]), y - y.mean()
+    evidence, weights, freedom = [], [], []
+    for ratio in _RATIOS:
+        scale = np.append(np.ones(linear.shape[1]), np.full(quadratics.shape[1], ratio))
+        left, values, right = np.linalg.svd((features - features.mean(axis=0)) * scale, False)
+        seen, gains = left.T @ centred, (_SCALES[:, None] * values) ** 2
+        shares = gains / (1 + gains)
+        residue = (centred @ centred - shares @ seen**2).clip(1e-12)
+        evidence += [*(-0.5 * np.log1p(gains).sum(axis=1) - 0.5 * (len(y) - 1) * np.log(residue))]
+        weights += [*(shares / values.clip(1e-12) * seen @ right * scale)]
+        freedom += [*(1 + shares.sum(axis=1))]
+    odds = np.exp(np.subtract(evidence, max(evidence)))
+    mean = np.average(weights, axis=0, weights=odds) if features.size else np.zeros(0)
+    return y.mean() - features.mean(axis=0) @ mean, mean, float(np.average(freedom, weights=odds))

@@ -1,15 +1,14 @@
-"""Fit smooth surrogates to a model's projected likelihoods, where its posterior lies.
+"""Fit a correction to each process's conditional moments, where the model's posterior lies.
 
-An ensemble of points starts round the model's initial point. Each round draws it afresh from the
-model with the surrogates so far, evaluates the live likelihoods there, and fits again. The
-surrogates are tempered so that no round goes far past what is known, and they stay tempered until
-the ensemble has stopped moving, so that the tails of the posterior are covered. If the particles
-die at the start, the first rounds look for rates at which they get further through the records.
+NUTS draws an ensemble from the model on moments, and particles measure their error there. If the
+correction moves the posterior far, the ensemble is drawn again. If no smooth correction follows the
+error, more species are kept.
 """
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -19,37 +18,26 @@ from pytensor.graph import ancestors
 
 from pymc_srn.distribution.observed import ObservedProcess, find_processes
 from pymc_srn.distribution.variable import with_density
+from pymc_srn.engine.choice import moment_solver
+from pymc_srn.engine.keep import more_to_keep
+from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.ffsp.widening import TooLarge
 from pymc_srn.graphs.op import LogLikelihood
-from pymc_srn.posterior.progress import log, with_progress
+from pymc_srn.posterior.progress import log
 from pymc_srn.sampling.calibration.ensemble import (
     Explorer,
     constrainer,
     initial_point,
     probe_points,
 )
-from pymc_srn.sampling.calibration.fitter import Live, SurrogateFitter, Values
+from pymc_srn.sampling.calibration.fitter import Corrector, Values
 
-# Noise of variance v keeps exp(-v) of the draws at a cost of 1 / v each. That is best at v = 1,
-# but the FFSP and the sampler cost the same for any v, and the surrogate's error adds to it.
-NOISE_VARIANCE = 0.6
-OUTSIDE = 0.05  # the share of points past a wall that shows it to hold the posterior back
-_TEMPERED = 0.6  # the inverse temperature at which the ensemble must settle
-_STRIDE = (
-    2.0  # how many of its standard deviations one round's tempering_step may move the ensemble
-)
-_FAR, _REWINDS = 5.0, 6  # the distance past a wall that undoes a move, and how often it can
-_MISFIT = 0.25  # a variance of the surrogates' error that is good enough, if there is no noise
-_ROUNDS, _LAST_ROUNDS = 40, 4  # in all, and without tempering
-_REPLICATES = 20
-
-
-class Check(NamedTuple):
-    """How the surrogates fared at an ensemble that they had not seen."""
-
-    misfit: float  # the variance of their error, with the noise taken off
-    noise: float  # the variance of the live log-likelihood
-    outside: float  # the share of the ensemble past a wall
+_ENSEMBLE, _FIRST_POINTS, _OUTER_POINTS = 120, 32, 30
+_ROUNDS, _WIDENINGS = 4, 3
+_FAR = 0.6  # a change of the correction over the ensemble, as an sd, that calls for a new one
+_MOST_WORK = 5e7  # multiplications in a pass that keeps more species, for as many rows as a round
+_LARGE, _LITTLE_WORK = 0.25, 2e6  # the sd of a correction that passes, but is worth that much work
 
 
 def calibrate(
@@ -57,9 +45,10 @@ def calibrate(
 ) -> pm.Model:
     r"""Return a copy of a model in which every projected likelihood is smooth in all its rates.
 
-    The copy has gradients, so NUTS, nutpie, `pymc.find_MAP` and ADVI work on it. It approximates
-    the model in the region of its posterior, for the present data and priors. The size of the
-    error is logged, with a warning if it is large; `sample` also corrects it.
+    Each is that of conditional moments, with a correction that is fitted to particles. The copy has
+    gradients, so NUTS, nutpie, `pymc.find_MAP` and ADVI work on it. The correction holds in the
+    region of the posterior, for the present data and priors. The size of the error that is left is
+    logged, with a warning if it is large.
 
     Parameters
     ----------
@@ -87,187 +76,180 @@ def calibrate(
     ([k], 1)
     """
     calibration = Calibration(pm.modelcontext(model), np.random.default_rng(rng), progressbar)
-    if calibration.fitters:
-        check = calibration.run()
-        log.info(f"Calibrated: the log-likelihood's error has sd {np.sqrt(check.misfit):.2f}.")
-        if check.outside > OUTSIDE or check.misfit > 1 or check.noise > 4:
-            fault = f"its log-likelihood is off by about {np.sqrt(check.misfit):.1f}"
-            if check.outside > OUTSIDE:
-                fault = "its posterior was still moving when calibration stopped"
-            elif check.noise > 4:
-                fault = "the likelihood is too noisy to fit"
-            warnings.warn(
-                f"The calibrated model is unreliable: {fault}. {calibration.remedy(check.noise)}",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+    if calibration.correctors:
+        calibration.run()
+        error = np.sqrt(sum(max(own.check.misfit, 0) for own in calibration.correctors))
+        log.info(f"Calibrated: the log-likelihood's error has sd {error:.2f}.")
+        if faults := calibration.faults:
+            message = f"The calibrated model is unreliable: {faults[0]}. {calibration.remedy}"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        for corrector in calibration.correctors:
+            corrector.check_particles(calibration.ensemble[-1])
     return calibration.model
 
 
 def projected_processes(model: pm.Model) -> list[ObservedProcess]:
-    """Return the processes that need a surrogate, and refuse a likelihood that cannot have one."""
+    """Return the processes that need a correction, and refuse a likelihood that cannot have one."""
     for potential in model.potentials:
         for variable in ancestors([potential], blockers=model.basic_RVs):
             op = variable.owner and variable.owner.op
-            if isinstance(op, LogLikelihood) and op.likelihood.is_noisy:
+            if isinstance(op, LogLikelihood) and not op.likelihood.plan.exact:
                 raise InputError(
                     f"The potential {potential.name!r} holds a projected likelihood, which cannot "
                     "be calibrated there. Make it an observed ReactionProcess, or use pm.sample."
                 )
-    return [process for process in find_processes(model) if process.planned.is_noisy]
+    return [process for process in find_processes(model) if not process.planned.plan.exact]
 
 
 class Calibration:
-    """A copy of a model with surrogates, and the means to improve them."""
+    """A copy of a model on corrected moments, and the means to improve them."""
 
-    def __init__(self, model: pm.Model, rng: np.random.Generator, progressbar: bool) -> None:
-        self._progressbar, self._rounds = progressbar, 0
-        self.fitters: list[SurrogateFitter] = []
-        if processes := projected_processes(model):
-            if not model.free_RVs:
-                raise InputError("The model has no free variables. Give some rate a prior.")
-            self._constrain, start = constrainer(model), initial_point(model)
-            probes = [self._constrain(point) for point in probe_points(start, rng)]
-            self.fitters = [
-                SurrogateFitter(process, probes, rng.spawn(1)[0]) for process in processes
-            ]
-        self.model = _copy(model, self.fitters)
-        if processes:
-            self.explorer = Explorer(self.model, start, rng)
+    def __init__(
+        self, model: pm.Model, rng: np.random.Generator, show: bool, initvals: dict | None = None
+    ) -> None:
+        self._original, self._rng, self._show = model, rng, show
+        self.correctors: list[Corrector] = []
+        self.rounds, self.is_settled = 0, True
+        if not (processes := projected_processes(model)):
+            self.model = _copy(model, [])
+            return
+        if not model.free_RVs:
+            raise InputError("The model has no free variables. Give some rate a prior.")
+        self._constrain, self._start = constrainer(model), initial_point(model, initvals)
+        self._probes = [self._constrain(point) for point in probe_points(self._start, rng)]
+        pairs = ((p.likelihood.with_particles(), p.likelihood.with_moments()) for p in processes)
+        self._build([(process, *pair) for process, pair in zip(processes, pairs, strict=True)])
 
-    def run(self, anchors: Sequence[Values] = ()) -> Check:
-        """Calibrate, or go on from an earlier run, with `anchors` as part of every ensemble."""
-        size = 32 + 4 * max(fitter.size for fitter in self.fitters)
-        if anchors:
-            size *= 2
-            for fitter in self.fitters:
-                fitter.fit(fitter.inputs([*self.ensemble, *anchors]))
-                fitter.inverse_temperature = _TEMPERED
-                fitter.publish()
-        last = 0
-        for _ in range(_ROUNDS):
-            if (check := self._round(size, anchors)) is None:
-                continue
-            inverse_temperature, settled = self._inverse_temperature, check.outside <= OUTSIDE
-            if inverse_temperature == 1:
-                last += 1
-                if settled and (check.misfit <= _MISFIT + check.noise / 2 or last >= _LAST_ROUNDS):
-                    break
-                size += size // 2 if last < _LAST_ROUNDS else 0
-            for fitter in self.fitters:
-                ceiling = (
-                    1.0
-                    if fitter.inverse_temperature == 1
-                    or (inverse_temperature >= _TEMPERED and settled)
-                    else _TEMPERED
-                )
-                fitter.inverse_temperature = min(
-                    ceiling, fitter.inverse_temperature + self._tempering_step(fitter)
-                )
-                fitter.publish()
-        else:
-            check = Check(*(check or (np.inf, np.inf))[:2], outside=1.0)
-        for fitter in self.fitters:
-            fitter.inverse_temperature = 1.0
-            fitter.publish()
-        return check
-
-    def remedy(self, noise: float) -> str:
-        """Say what to change, given the variance of the live log-likelihood."""
-        if noise > 1:
-            factor = noise / NOISE_VARIANCE
-            wanted = float(f"{factor * max(e.particles for e in self.fitters):.0e}")
-            return (
-                f"The log-likelihood's noise has sd {np.sqrt(noise):.1f}. Give ReactionProcess a "
-                "keep with the species that drive the observed reactions (or leave keep unset), "
-                f"or about particles={wanted:.0f}."
-            )
-        return (
-            "The surrogate does not follow the likelihood over the whole posterior. Narrow the "
-            "priors of rates that the data say little about, and centre them nearer the data; or "
-            "use pm.sample on the original model, which needs no surrogate."
-        )
+    def _build(self, parts: Sequence[tuple[ObservedProcess, Likelihood, Likelihood]]) -> None:
+        self.correctors = [Corrector(*part, self._probes, self._rng.spawn(1)[0]) for part in parts]
+        self.model = _copy(self._original, self.correctors)
+        self.explorer = Explorer(self.model, self._start, self._rng)
 
     @property
-    def _inverse_temperature(self) -> float:
-        return min(fitter.inverse_temperature for fitter in self.fitters)
-
-    def _draw(self, size: int) -> None:
-        """Draw the ensemble, cooling any surrogate whose extrapolation carries it far away."""
-        for _ in range(_REWINDS):
-            self.ensemble = [self._constrain(point) for point in self.explorer.draw(size)]
-            wild = [
-                e
-                for e in self.fitters
-                if e.inverse_temperature > 0
-                and e.surrogate.outside(e.inputs(self.ensemble), _FAR) > OUTSIDE
-            ]
-            if not wild:
-                return
-            self.explorer.rewind()
-            for fitter in wild:
-                fitter.inverse_temperature /= 3
-                fitter.publish()
-
-    def _round(self, size: int, anchors: Sequence[Values]) -> Check | None:
-        """Draw, evaluate and fit; or return None to ask for the round again."""
-        self._rounds += 1
-        self._draw(max(2 * size, 160))
-        points = self.ensemble[:: len(self.ensemble) // size][:size]
-        errors, noise, outside = [], 0.0, 0.0
-        for fitter in self.fitters:
-            title = f"Calibrating {fitter.process.name}, round {self._rounds}"
-            inputs, members = fitter.inputs(points), fitter.inputs([*self.ensemble, *anchors])
-            found = fitter.evaluations(points, "noisy")
-            live = fitter.live(inputs, with_progress(found, title, size, self._progressbar))
-            if not self._is_usable(fitter, live, members):
-                return None
-            errors.append(live.groups - fitter.surrogate(inputs))
-            outside = max(outside, fitter.surrogate.outside(members[: len(self.ensemble)]))
-            if self._inverse_temperature >= _TEMPERED:
-                replicates = (
-                    min(size, 2 * _REPLICATES) if fitter.inverse_temperature == 1 else _REPLICATES
+    def faults(self) -> list[str]:
+        """The reasons not to trust the correction."""
+        faults = ["the posterior was still moving when calibration stopped"] * (not self.is_settled)
+        for name, check in ((own.process.name, own.check) for own in self.correctors):
+            if check.is_blind:
+                faults.append(f"the moments of {name!r} rule out rates that the particles favour")
+            elif check.is_noisy:
+                faults.append(f"the particles are too noisy, or too slow, to check {name!r}")
+            elif check.is_misfit:
+                faults.append(
+                    f"the log-likelihood of {name!r} is off by about {check.misfit**0.5:.1f}"
                 )
-                noise += fitter.noise(points, live, np.arange(replicates))
-                fitter.choose_particles(NOISE_VARIANCE / len(self.fitters))
-            fitter.fit(members)
-        total = np.ma.masked_invalid(np.hstack(errors)).var(axis=0, ddof=1).sum()
-        check = Check(max(float(total) - noise, 0.0), noise, outside)
-        tempering = f"inverse temperature {fitter.inverse_temperature:.3g}"
-        log.debug(f"{title}: {tempering}, {fitter.particles} particles, {check}")
-        return check
+        return faults
 
-    def _is_usable(self, fitter: SurrogateFitter, live: Live, members: np.ndarray) -> bool:
-        """Say whether a round can be judged; if particles died too often, steer the next one."""
-        searching = fitter.searches(live)
-        if not (searching or fitter.retreats(live)):
-            if not fitter.survives(live):
-                return False
-            if not fitter.end_search():
-                return True
-        fitter.fit(members)
-        fitter.inverse_temperature = (
-            min(1.0, fitter.inverse_temperature + self._tempering_step(fitter))
-            if searching
-            else 1.0
+    @property
+    def remedy(self) -> str:
+        """What to change, if there are faults."""
+        for own in (own for own in self.correctors if own.check.noise > 2):
+            wanted = float(f"{min(own.check.noise, 100) * own.comparison.particles:.0e}")
+            return (
+                "Give ReactionProcess a keep with the species that drive the observed reactions "
+                f"(or leave keep unset), or about particles={wanted:.0f}. Check, too, that the "
+                "network can make these data, and that the priors are not far from them."
+            )
+        return (
+            "Moments do not describe these species. Use pm.sample on the original model with "
+            "method='cmp' or 'pf', which needs none; or method='ffsp' if the network allows it."
         )
-        fitter.publish()
-        return False
 
-    def _tempering_step(self, fitter: SurrogateFitter) -> float:
-        loglik = fitter.surrogate(fitter.inputs(self.ensemble))
-        # Quantiles, since a few very poor points would make the standard deviation huge.
-        spread = np.ptp(np.quantile(loglik, [0.1, 0.9], axis=0), axis=0).max() / 2.56
-        return _STRIDE / max(spread, 1e-9)
+    def run(self, share: float = 1.0) -> None:
+        """Calibrate the model, with a share of the measurements that are wanted."""
+        for widening in range(_WIDENINGS + 1):
+            for _ in range(_ROUNDS):
+                if self._round(share):
+                    break
+            if not self.faults:
+                self._look_outside()
+            if widening == _WIDENINGS or not self.keep_more():
+                break
+        for corrector in self.correctors:
+            corrector.publish(is_tempered=False)
+        if any(corrector.power < 1 for corrector in self.correctors):
+            self._draw(_ENSEMBLE // 2, is_new=True)
+
+    def _draw(self, size: int, is_new: bool) -> list[Values]:
+        self.ensemble: list[Values] = [
+            self._constrain(point) for point in self.explorer.draw(size, is_new)
+        ]
+        return self.ensemble
+
+    def _round(self, share: float) -> bool:
+        """Draw, measure and fit; say whether another round would be of no use."""
+        self.rounds += 1
+        for corrector in self.correctors:
+            corrector.publish(is_tempered=True)
+        ensemble, self.is_settled = self._draw(_ENSEMBLE, is_new=True), True
+        order = self._rng.permutation(len(ensemble))
+        for own in self.correctors:
+            inputs = own.inputs(ensemble)
+            before, points = own.correction(inputs), [ensemble[i] for i in order]
+            own.begin(ensemble)
+            wanted = int(share * own.points_wanted)
+            own.measure(points[: min(wanted, _FIRST_POINTS)], self._show)
+            change = own.power**0.5 * (own.correction(inputs) - before).std(axis=0).max()
+            if change < 1.5 * _FAR and own.check.misfit < 3:
+                wanted = int(share * (own.points_wanted + _FIRST_POINTS)) * (wanted > 0)
+                if wanted > len(points):
+                    points += self._draw(wanted - len(points), is_new=False)
+                own.measure(points[_FIRST_POINTS:wanted], self._show)
+                change = own.power**0.5 * (own.correction(inputs) - before).std(axis=0).max()
+            self.is_settled &= bool(change < _FAR)
+            log.debug(f"{own.process.name}: {own.check}, change {change:.2f}")
+        return self.is_settled or any(own.check.misfit > 3 for own in self.correctors)
+
+    def _look_outside(self) -> None:
+        """Look for posterior mass that the moments rule out, and that no draw would ever show."""
+        if any(own.power < 1 for own in self.correctors):
+            return  # the ensemble was far wider than the posterior
+        for corrector in self.correctors:
+            corrector.publish(is_tempered=False)
+        points, log_ratios = self.explorer.stretched(_OUTER_POINTS)
+        for corrector in self.correctors:
+            corrector.weigh_outside([self._constrain(point) for point in points], log_ratios)
+
+    def keep_more(self, faults: Sequence[str] = ()) -> bool:
+        """Keep more species wherever the moments are poor, and say whether any could be."""
+        parts = []
+        for own in self.correctors:
+            is_wrong = own.check.is_misfit or own.check.is_blind or not self.is_settled
+            is_wrong |= bool(faults) and not own.check.is_noisy
+            size = own.power**0.5 * own.correction(own.inputs(self.ensemble)).std(axis=0).mean()
+            allowed = (
+                _MOST_WORK if is_wrong else _LITTLE_WORK * (size > _LARGE or own.check.is_noisy)
+            )
+            wider = _wider(own.moments, allowed / own.power) if allowed else own.moments
+            parts.append((own.process, own.live, wider))
+            if wider is not own.moments and self._show:
+                why = [*faults, *self.faults, "the moments need a large correction"][0]
+                log.info(f"Keeping {', '.join(wider.plan.kept)}, since {why}.")
+        if all(part[2] is own.moments for part, own in zip(parts, self.correctors, strict=True)):
+            return False
+        self._start = self.explorer.position
+        self._build(parts)
+        return True
 
 
-def _copy(model: pm.Model, fitters: Sequence[SurrogateFitter]) -> pm.Model:
-    """Copy a model, with the fitters' densities in place of their processes'."""
+def _wider(moments: Likelihood, most_work: float) -> Likelihood:
+    problem, solvers = moments.problem, list(moments.solvers)
+    for index, solver in enumerate(solvers):
+        most = solver.size * most_work / solver.work if solver.is_biased else 0
+        if most and (kept := more_to_keep(problem, solver.block, solver.kept, most)) != solver.kept:
+            with suppress(TooLarge):
+                if (wider := moment_solver(problem, solver.block, kept)).work <= most_work:
+                    solvers[index] = wider
+    return moments if solvers == moments.solvers else Likelihood(problem, solvers=solvers)
+
+
+def _copy(model: pm.Model, correctors: Sequence[Corrector]) -> pm.Model:
+    """Copy a model, with the correctors' densities in place of their processes'."""
     # PyMC refuses to copy a model that has initial values, so a stand-in for it has none.
     stand_in = object.__new__(type(model))
     vars(stand_in).update(vars(model), rvs_to_initial_values=dict.fromkeys(model.free_RVs))
     graph, copies = fgraph_from_model(stand_in)
-    pairs = [(copies[e.process.rv].owner.inputs[0], e.density) for e in fitters]
+    pairs = [(copies[e.process.rv].owner.inputs[0], e.density) for e in correctors]
     toposort_replace(
         graph, [(rv, with_density(rv, density)) for rv, density in pairs], reverse=True
     )

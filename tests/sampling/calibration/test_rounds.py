@@ -49,7 +49,7 @@ def test_the_copy_keeps_initial_values_and_refuses_changed_data():
         rates = {"k": pm.LogNormal("k", initval=3.0), "c": pm.Data("c", 1.0)}
         data = pm.Data("data", srn.pack(chain.PATH))
         srn.ReactionProcess("y", chain.NET, rates=rates, observed=data, observe="C", keep=["B"])
-    smooth = Calibration(model, np.random.default_rng(1), progressbar=False).model
+    smooth = Calibration(model, np.random.default_rng(1), show=False).model
     assert smooth.rvs_to_initial_values[smooth["k"]] == model.rvs_to_initial_values[model["k"]] == 3
     pm.set_data({"c": 2.0}, model=smooth)
     with pytest.raises(srn.InputError, match="A fixed rate changed"):
@@ -84,26 +84,12 @@ def test_the_gradient_of_cells_that_share_their_rates_matches_finite_differences
     assert both(*point)[1] == pytest.approx(slopes, rel=1e-4)
 
 
-@pytest.mark.slow
-def test_an_extrapolation_that_runs_away_is_cooled_before_any_particle_follows_it():
-    calibration = Calibration(chain.model(), np.random.default_rng(1), progressbar=False)
-    calibration.run()
-    [fitter], (mean, sd) = calibration.fitters, chain.posterior()["k"]
-    linear = fitter.surrogate.linear.copy()
-    linear[:, 0] += 100
-    fitter.surrogate = fitter.surrogate._replace(linear=linear)
-    fitter.publish()
-    calibration._draw(160)
-    assert fitter.inverse_temperature < 0.2
-    assert abs(np.log([k for k, _ in calibration.ensemble]).mean() - mean) < 12 * sd
-
-
 def test_functions_of_a_calibrated_model_refuse_data_that_were_set_later():
     packed = srn.pack(chain.PATH)
     with pm.Model() as model:
         rates, data = {"k": pm.LogNormal("k", 1, 0.5)}, pm.Data("data", packed)
         srn.ReactionProcess("y", chain.NET, rates=rates, observed=data, observe="C", keep=["B"])
-    smooth = Calibration(model, np.random.default_rng(1), progressbar=False).model
+    smooth = Calibration(model, np.random.default_rng(1), show=False).model
     for output in (smooth.logp(), smooth.dlogp()):
         function = interpret(smooth.value_vars, [output])
         for other in (packed * [2, 1], packed[:, :3]):
