@@ -191,3 +191,15 @@ def _memory() -> float:
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
             return min(limit, _installed_memory())
     return _installed_memory()
+
+
+def leap_size(leap: Any) -> float | bool:
+    """Check the keyword ``leap``."""
+    if isinstance(leap, bool | np.bool_):
+        return bool(leap)
+    if not (isinstance(leap, float | int | np.number) and 0 < leap <= 1):
+        raise InputError(
+            "leap must be True, False, or the share of an abundant species that may turn over in "
+            f"one step: above 0 and at most 1. Got {leap!r}."
+        )
+    return float(leap)

@@ -41,7 +41,7 @@ def compiled(network, observed, *, gradient=False, threads=1, **solver):
 def engine(network, observed, **solver):
     """Return a call of the likelihood with fresh particles, which a compiled graph would reuse."""
     table = rate_table(network, None)
-    solver = Options.from_keywords({"threads": 1, "rng": 0} | solver)
+    solver = Options.from_keywords({"threads": 1, "rng": 0, "guide": False} | solver)
     likelihood, seeds = (
         Likelihood(Problem(network, as_records(observed), solver, table)),
         itertools.count(),

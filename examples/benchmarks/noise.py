@@ -22,5 +22,5 @@ def main(runs=60):
         ):
             call = engine(network, path, method=method, particles=particles)
             errors.append(np.sqrt(np.mean([(call() - truth) ** 2 for _ in range(count)])))
-        kept = ", ".join(srn.plan(network, path, method="cmp", particles=500).kept)
+        kept = ", ".join(srn.plan(network, path, method="cmp", particles=500, guide=False).kept)
         print(f"| `{name}` | {kept} | " + " | ".join(f"{e:.2f}" for e in errors) + " |", flush=True)

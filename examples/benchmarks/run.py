@@ -18,6 +18,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import guides
 import noise
 import numpy as np
 import panels
@@ -210,6 +211,8 @@ def startup():
 PARTS = {
     part.__name__: part for part in (exact, photons, particles, growth, cluster, memory, startup)
 } | {
+    "guides": guides.main,
+    "london": guides.london,
     "noise": noise.main,
     "panels": panels.main,
     "sampling": sampling.main,

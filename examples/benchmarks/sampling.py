@@ -66,7 +66,7 @@ def efficiency(errors, size, rng):
 
 def metropolis(name, scale, posterior, rng):
     """Return the best effective draws a second, and their particles."""
-    [process] = find_processes(build(name, **scale, method="pf"))
+    [process] = find_processes(build(name, **scale, method="pf", guide=False, leap=False))
     points = list(process.inputs(posterior.isel(chain=[0], draw=slice(None, None, 10))))
 
     @cache

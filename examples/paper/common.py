@@ -29,6 +29,7 @@ def simulate(network, observe, seed):
 def marginal(network, record, species, method, times, **solver):
     """Return the filtered law of one species, `(time, count)`, on counts from 0 to 63."""
     keep = species if method in ("cmp", "ump") else None
+    solver["guide"] = False  # the paper's own filter
     with warnings.catch_warnings():
         # Showing the inconsistency, and using the paper's tight bounds, are both intended.
         warnings.filterwarnings("ignore", "method='ump' is inconsistent")
@@ -55,7 +56,7 @@ def states(network, record, **solver):
     """Return the number of states in each FFSP of the plan."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "method='ump' is inconsistent")
-        plan = srn.plan(network, record, **solver)
+        plan = srn.plan(network, record, guide=False, **solver)
     return " + ".join(f"{block.states:,}" for block in plan.blocks if block.species)
 
 

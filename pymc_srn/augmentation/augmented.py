@@ -44,7 +44,9 @@ def substituted(network: Network, meanings: Mapping[str, Expression]) -> Network
 
     def rewritten(reaction: Reaction) -> Reaction:
         constant = reaction.constant and substitute(reaction.constant, meanings)
-        return replace(reaction, law=substitute(reaction.law, meanings), constant=constant)
+        noise = reaction.white_noise and substitute(reaction.white_noise, meanings)
+        law = substitute(reaction.law, meanings)
+        return replace(reaction, law=law, constant=constant, white_noise=noise)
 
     events = tuple(
         replace(e, time=substitute(e.time, meanings), amount=substitute(e.amount, meanings))

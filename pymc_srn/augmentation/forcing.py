@@ -28,16 +28,22 @@ def with_time(network: Network, rates: Mapping[str, Any]) -> tuple[Network, dict
         if isinstance(rate, Schedule) and rate.interpolation == "linear":
             meanings[name], given[name], own = _line(name, rate)
             added |= own
-    laws = [*(reaction.law for reaction in network.reactions), *network._derived.values()]
+    laws = [*map(_whole_law, network.reactions), *network._derived.values()]
     if not meanings or not any(meanings.keys() & set(symbols(law)) for law in laws):
         return network, given
     network = with_rates(substituted(network, meanings), (*added, *CLOCK))
     counted = set(network.species)
-    forcing = tuple(tuple(_functions(reaction.law, counted)) for reaction in network.reactions)
+    forcing = tuple(
+        tuple(_functions(_whole_law(reaction), counted)) for reaction in network.reactions
+    )
     network = augmented(
         network, reactions=tuple(map(_averaged, network.reactions)), forcing=forcing
     )
     return network, given | added | dict.fromkeys(CLOCK, 1.0)
+
+
+def _whole_law(reaction: Reaction) -> Expression:
+    return product([reaction.law, reaction.white_noise]) if reaction.white_noise else reaction.law
 
 
 def _line(name: str, rate: Schedule) -> tuple[Expression, Schedule, dict[str, Schedule]]:

@@ -6,6 +6,7 @@ Exponential draws use the ziggurat of Marsaglia and Tsang (2000).
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,12 @@ def bits(counter: np.uint64) -> tuple[np.uint64, np.uint64]:
     z = (counter ^ (counter >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31)), counter
+
+
+@inlined
+def as_word(counter: np.uint64) -> Any:
+    """Return a counter as a structure holds it."""
+    return np.int64(counter)
 
 
 @inlined

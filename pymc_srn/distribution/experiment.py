@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from hashlib import blake2b
 from typing import Any
 
@@ -20,7 +21,8 @@ from pymc_srn.network.rates import RateTable, describe_rate
 from pymc_srn.observations.records import Columns, Records
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
-from pymc_srn.simulation.sample_paths import TooManyEvents
+from pymc_srn.simulation.leap_error import settle_leap
+from pymc_srn.simulation.sample_paths import Stops, TooManyEvents
 from pymc_srn.simulation.ssa import simulate_records
 from pymc_srn.states.initial import draw_cell_starts
 
@@ -40,6 +42,7 @@ class Experiment:
     ties: Ties
     density: Callable[..., pt.TensorVariable] | None = None  # stands in for the likelihood
     _plans: dict[bytes, PlannedLikelihood] = field(default_factory=dict, repr=False)
+    _leaps: dict[tuple, float] = field(default_factory=dict, repr=False)
 
     def records(self, value: np.ndarray) -> Records:
         """Check a value and remove its padding."""
@@ -98,7 +101,14 @@ class Experiment:
 
         try:
             return simulate_records(
-                network, table, like, rng, max_events=max_events, starts=starts, noise=noise
+                network,
+                table,
+                like,
+                rng,
+                max_events=max_events,
+                starts=starts,
+                noise=noise,
+                leap=partial(self.leap, network, table),
             )
         except TooManyEvents as error:
             raise InputError(
@@ -106,6 +116,15 @@ class Experiment:
                 "short would bias the draws: pass a larger max_events to ReactionProcess (an "
                 "existing posterior stays valid), or narrow the priors."
             ) from None
+
+    def leap(self, network: Network, table: RateTable, starts: np.ndarray, stops: Stops) -> float:
+        """Return the leap of draws, if one was asked for. It is measured once for each design."""
+        key = network.species, stops.times[: stops.offsets[1]].tobytes()
+        if key not in self._leaps:
+            self._leaps[key] = settle_leap(
+                network, table, starts, stops, self.options.leap or False
+            )[0]
+        return self._leaps[key]
 
     def table(self, rates: np.ndarray, cells: int) -> RateTable:
         """Check a value of the rate tensor before a simulation."""

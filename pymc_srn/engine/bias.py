@@ -1,4 +1,4 @@
-"""Check a projection against the particle filter, which has no bias.
+"""Check a projection against the particle filter, and leaps against ones half as long.
 
 Repeating a projection shows its noise but not its bias, which is large where the tables fit badly:
 few particles for each kept state, or propensities that change much within a step.
@@ -12,7 +12,8 @@ import numpy as np
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import affordable_particles
 from pymc_srn.errors import AccuracyWarning
-from pymc_srn.moments.moment_solver import NARROW, MomentSolver
+from pymc_srn.moments.moment_solver import NARROW, MomentSolver, is_narrow
+from pymc_srn.particles.estimates import ParticleSolver
 from pymc_srn.particles.pilot import telling_cells
 from pymc_srn.problem.requests import IMPOSSIBLE, Request
 from pymc_srn.problem.solver import Solver
@@ -21,26 +22,38 @@ _RUNS, _CELLS, _FIRST_PARTICLES = 10, 8, 500
 # A bias is reported once it is this large in the log-likelihood, and this many standard errors.
 _LARGE, _SURE = 0.5, 4.0
 _NOISY = 2.0  # a variance past which the particle filter is a poor judge
+_SHORTEST = 0.02  # leap
 _PRECISE = 0.1  # and one at which it can settle a doubt
 
 
-def settle_bias(likelihood: Likelihood, target: float) -> None:
-    """Add particles while they leave a bias above a target, and put a bound on it in the plan."""
+def settle_bias(likelihood: Likelihood, target: float) -> Likelihood:
+    """Shorten leaps or add particles while the bias is above a target; put a bound in the plan."""
     if not any(map(_is_checked, likelihood.solvers)):
-        return
+        return likelihood
+    options = likelihood.problem.options
     while True:
         plan, request = likelihood.plan, likelihood.request(likelihood.problem.rates.values, seed=0)
         bias, error = _cheaply(likelihood, request, target)
         particles = 4 * (plan.particles or _FIRST_PARTICLES)
         is_small = abs(bias) <= max(target, 2 * error)
-        if is_small or not likelihood.is_noisy or particles > affordable_particles(likelihood):
+        if not is_small and _leap(likelihood) > _SHORTEST and not isinstance(options.leap, float):
+            likelihood = likelihood.with_shorter_leaps()
+            continue
+        is_projected = any(s.is_noisy and s.method != "pf" for s in likelihood.solvers)
+        if (
+            is_small
+            or not is_projected
+            or options.particles
+            or particles > affordable_particles(likelihood)
+        ):
             break
         if np.isnan(bias) and likelihood.evaluate(request.rates).outcome.max() >= IMPOSSIBLE:
-            return
+            return likelihood
         likelihood.plan = replace(plan, particles=particles, noise=plan.noise and plan.noise / 2)
     bias, error = (0.0, np.inf) if np.isnan(bias) else (bias, error)
     likelihood.plan = replace(plan, bias=abs(bias) + 3 * error)
-    _warn(bias, error)
+    _warn(likelihood, bias, error)
+    return likelihood
 
 
 def warn_of_bias(
@@ -50,15 +63,15 @@ def warn_of_bias(
     particles: int | None = None,
     scale: float = 1.0,
 ) -> None:
-    """Warn if CMP and the particle filter disagree at a point; ``scale`` widens the margin."""
+    """Warn if a projection or a leap is biased at a point; ``scale`` widens the margin."""
     request = likelihood.request(rates, noise_table, 0, particles)
-    _warn(*_cheaply(likelihood, request, scale * _LARGE), scale * _LARGE)
+    _warn(likelihood, *_cheaply(likelihood, request, scale * _LARGE), scale * _LARGE)
 
 
 def needs_no_check(likelihood: Likelihood, request: Request) -> bool:
     """Say whether all that is approximate is the moments of counts that vary by little."""
     return all(
-        isinstance(solver, MomentSolver) and solver.widest_count(request, cell) == 0
+        is_narrow(solver, request, cell)
         for solver in filter(_is_checked, likelihood.solvers)
         for cell in telling_cells(likelihood.problem)
     )
@@ -73,12 +86,27 @@ def _cheaply(likelihood: Likelihood, request: Request, large: float) -> tuple[fl
     count = request.particles or _FIRST_PARTICLES
     for tried in sorted({min(count, _FIRST_PARTICLES), count}):
         bias, error = _measure(likelihood, replace(request, particles=tried))
-        if abs(bias) <= max(large, 2 * error):
+        if abs(bias) <= max(large, 2 * error * (error < large)):
             break
     return bias, error
 
 
-def _warn(bias: float, error: float, large: float = _LARGE) -> None:
+def _leap(likelihood: Likelihood) -> float:
+    """Return the longest leap, if leaps are all that is approximate."""
+    checked = [*filter(_is_checked, likelihood.solvers)]
+    return max(
+        (s.proposal.leap * all(s.method == "pf" for s in checked) for s in checked), default=0
+    )
+
+
+def _warn(likelihood: Likelihood, bias: float, error: float, large: float = _LARGE) -> None:
+    if leap := _leap(likelihood):
+        fault = "could not be checked, since the particles are too noisy. Give more of them"
+        if error < np.inf:
+            fault = f"change the log-likelihood by about {bias:+.1f}. Give leap={leap / 2:.2g}"
+        if error == np.inf or abs(bias) > max(large, _SURE * error):
+            warnings.warn(f"The leaps {fault}, or leap=False.", AccuracyWarning, stacklevel=4)
+        return
     if error == np.inf:
         fault = "could not be checked, since the particle filter is too noisy or slow on these data"
     elif abs(bias) > max(large, _SURE * error):
@@ -102,7 +130,16 @@ def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
     for projected in filter(_is_checked, likelihood.solvers):
         if not likelihood.suits_particles(projected.block):
             return 0.0, NARROW / 3 if needs_no_check(likelihood, request) else np.inf
+        if (
+            isinstance(projected, MomentSolver)
+            and likelihood.particle_solver(projected.block).is_biased
+            and needs_no_check(likelihood, request)
+        ):
+            return 0.0, NARROW / 3
         plain = likelihood.particle_solver(projected.block)
+        if leap := projected.proposal.leap:
+            shorter = plain.proposal._replace(leap=leap / 2)
+            plain = ParticleSolver(likelihood.problem, projected.block, (), shorter)
         most = affordable_particles(likelihood) * cells // len(chosen)
         # A population shares one set of tables, whose bias is not that of a cell on its own.
         is_whole = len(projected.chunks(len(request.rates) == 1)) == 1
@@ -121,7 +158,8 @@ def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
                 theirs = _estimate(_runs(plain, replace(request, particles=particles), alone))
             if theirs[1] > 2 * _NOISY:
                 return 0.0, np.inf
-            bias += ours[0] - theirs[0]
+            # What halving removes is three quarters of an error of second order.
+            bias += (ours[0] - theirs[0]) * (4 / 3 if leap else 1)
             variance += sum(v / _RUNS + v**2 / (2 * _RUNS - 2) for v in (ours[1], theirs[1]))
     bias, error = bias * cells / len(chosen), variance**0.5 * cells / len(chosen)
     return np.nan if died and abs(bias) <= max(_LARGE, _SURE * error) else bias, error

@@ -1,24 +1,26 @@
-"""Choose each block's solver, by what short trials show of its cost and its noise.
-
-Costs are counted in multiplications and not timed, so that every machine makes the same plan.
-"""
+"""Choose each block's solver, by what short trials show of its cost and its noise."""
 
 from contextlib import suppress
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from pymc_srn.engine.keep import choose_kept, close_kept, is_worth_keeping, switches
+from pymc_srn.engine.keep import choose_kept, is_worth_keeping
+from pymc_srn.engine.trials import (
+    MOST_WORK,
+    Trial,
+    filter_trial,
+    particle_filter,
+    suits_particles,
+    trial,
+    unguided_filter,
+)
 from pymc_srn.ffsp.exact import ExactSolver
-from pymc_srn.ffsp.widening import TooLarge
-from pymc_srn.moments.moment_solver import MomentSolver
-from pymc_srn.moments.system import must_keep
-from pymc_srn.particles.estimates import ParticleSolver
-from pymc_srn.particles.pilot import pilot_reactions, suits_particles, telling_cells
+from pymc_srn.moments.kept import close_kept, moments_keep
+from pymc_srn.moments.moment_solver import MomentSolver, is_narrow
+from pymc_srn.particles.pilot import pilot_reactions, telling_cells
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.solver import Solver
+from pymc_srn.problem.solver import Proposal, Solver, TooLarge
 from pymc_srn.projection.projected import ProjectedSolver
 
 MOST_EXACT_STATES = 25_000  # at once, unless nothing else will do
@@ -27,15 +29,7 @@ _CHEAP = 1.2e8  # an exact pass that needs no rival: about a tenth of a second
 _ROWS = 300  # past which both grow with the data
 _GRADIENT_WORTH = 3.0  # how many times as dear as a noise of 1 an exact pass may be
 _CMP_WORTH = 2.0  # likewise for CMP: a few runs measure noise roughly, and it resolves the tails
-_REACTION = 100.0  # the multiplications that one reaction of a particle is worth
-_TRIAL_REACTIONS, _FEWEST_RUNS, _MOST_RUNS = 1.5e6, 6, 30
 _EXPLODED = 1e9  # molecules
-_MOST_WORK = 1e12  # for a noise of 1, past which particles are out of reach
-
-
-class _Trial(NamedTuple):
-    solver: Solver
-    work: float  # for a log-likelihood whose noise has sd 1; infinite if the particles died
 
 
 def choose(problem: Problem, block: Block) -> Solver:
@@ -44,7 +38,7 @@ def choose(problem: Problem, block: Block) -> Solver:
     if not species or options.method == "ffsp":
         return ExactSolver(problem, block)
     if options.method == "pf":
-        return ParticleSolver(problem, block)
+        return particle_filter(problem, block)
     named = tuple(name for name in species if name in (options.keep or ()))
     is_named = bool(named) or options.keep == ()
     if options.method == "moments":
@@ -60,9 +54,7 @@ def choose(problem: Problem, block: Block) -> Solver:
 
 def moment_solver(problem: Problem, block: Block, kept: tuple[str, ...] | None = None) -> Solver:
     """Return the solver that keeps these species, or by default the genes and their like."""
-    wanted = {*(switches(problem, block) if kept is None else kept), *must_keep(problem, block)}
-    # The rest of a small pool, given one member, is often exactly 0, where moments are singular.
-    whole = close_kept(problem, block, wanted.union(switches(problem, block, wanted)))
+    whole = moments_keep(problem, block, kept)
     return (ExactSolver if whole == block.species else MomentSolver)(problem, block, whole)
 
 
@@ -77,7 +69,15 @@ def _measured(problem: Problem, block: Block) -> tuple[str, ...]:
 
 
 def _keeping(problem: Problem, block: Block, kept: tuple[str, ...]) -> Solver:
-    return (ExactSolver if kept == block.species else ProjectedSolver)(problem, block, kept)
+    if kept == block.species:
+        return ExactSolver(problem, block)
+    return ProjectedSolver(problem, block, kept, _for_tables(problem, block))
+
+
+def _for_tables(problem: Problem, block: Block) -> Proposal:
+    """Guide only on request: tables from few guided particles lean towards the data to come."""
+    is_guided = bool(problem.options.guide) and problem.options.method != "ump"
+    return unguided_filter(problem, block).proposal._replace(guided=is_guided)
 
 
 def _best(problem: Problem, block: Block) -> Solver:
@@ -91,18 +91,21 @@ def _best(problem: Problem, block: Block) -> Solver:
     if fair > cheap and not problem.options.once and (exact := _exact(problem, block, fair)):
         exact.reason = "exact is slow, but particles would be slower"
         return exact
-    if best.work > _MOST_WORK and _is_read_exactly(problem, block):
+    if best.work > MOST_WORK and _is_read_exactly(problem, block):
         with suppress(TooLarge):
             exact = ExactSolver(problem, block)
             exact.reason = "exact is slow, but particles miss the exact readings"
             return exact
 
     solver, reasons = best.solver, ["exact would be too slow"]
-    if _MOST_WORK < best.work < np.inf:
+    if MOST_WORK < best.work < np.inf:
         solver = moment_solver(problem, block)
         if isinstance(solver, MomentSolver) and solver.widest_count(problem.request, 0) > _EXPLODED:
             solver = best.solver  # nothing could check the moments, and the particles will say why
         reasons.append(f"a particle fires {pilot_reactions(problem, block):.0e} reactions")
+    elif solver.proposal.leap and (narrow := _narrow_moments(problem, block)):
+        solver = narrow
+        reasons.append("the counts vary too little for the moments to err")
     elif best.work == np.inf:
         reasons.append("the particles die at these rates")
     else:
@@ -117,6 +120,15 @@ def _best(problem: Problem, block: Block) -> Solver:
     return solver
 
 
+def _narrow_moments(problem: Problem, block: Block) -> Solver | None:
+    if problem.options.leap is None and problem.options.guide is None:
+        with suppress(TooLarge):
+            solver = moment_solver(problem, block)
+            if all(is_narrow(solver, problem.request, cell) for cell in telling_cells(problem)):
+                return solver
+    return None
+
+
 def _exact(problem: Problem, block: Block, most_work: float) -> ExactSolver | None:
     with suppress(TooLarge):
         return ExactSolver(problem, block, most=MOST_EXACT_STATES, most_work=most_work)
@@ -127,41 +139,23 @@ def _is_read_exactly(problem: Problem, block: Block) -> bool:
     return any(reading.noise is None for reading in problem.readings_of(block).values())
 
 
-def _with_particles(problem: Problem, block: Block) -> list[_Trial]:
-    """Try the particle filter, and CMP if it may pay; return the better first."""
-    plain, required = ParticleSolver(problem, block), _measured(problem, block)
-    reactions = pilot_reactions(problem, block) / len(problem.records)
-    if not suits_particles(problem, block):
-        return [_Trial(plain, 2 * _MOST_WORK)]
-    is_needed = problem.is_population or _is_read_exactly(problem, block)
-    rival = _trial(plain, reactions)
-    if required == block.species or not (is_needed or is_worth_keeping(problem, block, required)):
+def _with_particles(problem: Problem, block: Block) -> list[Trial]:
+    """Try the particle filter, and CMP if it may pay; the better is first."""
+    rival, required = filter_trial(problem, block), _measured(problem, block)
+    is_needed = problem.is_population or (
+        _is_read_exactly(problem, block) and not rival.solver.proposal.leap
+    )
+    if not suits_particles(problem, block) or required == block.species:
+        return [rival]
+    if not (is_needed or is_worth_keeping(problem, block, required)):
         return [rival]
     most_work = np.inf if is_needed else _CMP_WORTH * rival.work / 2
+    proposal = _for_tables(problem, block)
     for kept in dict.fromkeys([choose_kept(problem, block, required), required]):
         with suppress(TooLarge):
-            projected = _trial(ProjectedSolver(problem, block, kept, most_work), reactions)
+            projected = trial(ProjectedSolver(problem, block, kept, proposal, most_work))
             if problem.is_population:  # its cells share their particles, which no trial shows
                 return [projected._replace(work=projected.work / len(problem.records) ** 1.5)]
             trials = [projected, rival]
             return trials if projected.work <= _CMP_WORTH * rival.work else trials[::-1]
     return [rival]
-
-
-def _trial(solver: Solver, reactions: float) -> _Trial:
-    """Run a solver a few times on a cell or two, whose particles fire so many reactions."""
-    problem, cells = solver.problem, telling_cells(solver.problem)[:2]
-    particles = int(np.clip(_TRIAL_REACTIONS / (reactions * len(cells)), 30, 300))
-    runs = _FEWEST_RUNS * _TRIAL_REACTIONS / (particles * reactions * len(cells))
-    seeds = range(int(np.clip(runs, _FEWEST_RUNS, _MOST_RUNS)))
-    requests = [replace(problem.request, seed=seed, particles=particles) for seed in seeds]
-    values = [[solver.evaluate(r, range(c, c + 1)).loglik[0] for r in requests] for c in cells]
-    if np.isfinite(values).mean() < 0.7:
-        return _Trial(solver, np.inf)
-    # A run that died is taken as a few units below the others.
-    values = np.maximum(values, np.max(values, axis=1, keepdims=True).clip(-1e300) - 8)
-    variance = len(problem.records) * np.var(values, axis=1, ddof=1).mean()
-    work = _REACTION * reactions * particles * max(variance, 0.1)
-    if isinstance(solver, ProjectedSolver):
-        work += 2 * solver.space.work / len(telling_cells(problem)) * max(variance, 1)
-    return _Trial(solver, len(problem.records) * work)

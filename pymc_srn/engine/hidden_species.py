@@ -10,7 +10,7 @@ from pymc_srn.engine.diagnosis import rule_out
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import AccuracyWarning
 from pymc_srn.ffsp.exact import CHUNK_WORK
-from pymc_srn.particles.pilot import pilot_reactions
+from pymc_srn.moments.moment_solver import is_narrow
 from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
 
@@ -51,9 +51,10 @@ def warn_if_states_disagree(
         names = [name for name in solver.block.species if name in found.pmf]
         if solver.method != "moments" or not names or not likelihood.suits_particles(solver.block):
             continue
-        count = _CHECK_REACTIONS / pilot_reactions(likelihood.problem, solver.block)
-        asked = replace(request, particles=int(np.clip(count, 200, 4000)))
         plain = likelihood.particle_solver(solver.block)
+        asked = replace(
+            request, particles=int(np.clip(_CHECK_REACTIONS / plain.reactions, 200, 4000))
+        )
         other = plain.states(asked, 0, times, smoothed=smoothed, draws=0)
         for name in (name for name in names if name in other.pmf):
             (ours, own), (theirs, variance) = (
@@ -89,8 +90,11 @@ def _of_cell(
         total = States(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
         for solver in solvers:
             if len(inside) and set(solver.block.species).intersection(species):
-                solver = for_states(likelihood, solver, smoothed, draws)
-                found = solver.states(request, cell, inside, smoothed=smoothed, draws=draws)
+                other = for_states(likelihood, solver, smoothed, draws)
+                found = other.states(request, cell, inside, smoothed=smoothed, draws=draws)
+                if other.is_noisy and other.is_biased and is_narrow(solver, request, cell):
+                    laws = solver.states(request, cell, inside, smoothed=smoothed, draws=0)
+                    found = replace(laws, paths=found.paths) if found.paths else found
             else:
                 found = States(solver.evaluate(request, range(cell, cell + 1)))
             total.evaluation.add(found.evaluation, range(1), rows)

@@ -6,56 +6,32 @@ for as long as the FFSP costs no more than the noise that it removes is worth.
 """
 
 from collections.abc import Iterable
-from functools import lru_cache
-from math import comb
 
 import numpy as np
 
-from pymc_srn.ffsp.kinetics import Scheme
-from pymc_srn.ffsp.starts import starts_of
+from pymc_srn.moments.kept import close_kept, switches
 from pymc_srn.network.base import columns
-from pymc_srn.network.conservation import null_space
 from pymc_srn.particles.pilot import pilot_propensities, pilot_states
-from pymc_srn.problem.blocks import Block, species_read
+from pymc_srn.problem.blocks import Block, bursting, species_read
 from pymc_srn.problem.problem import Problem
 
 # Multiplications allowed for each reaction of a particle. One more species about halves the
 # variance, and at this figure the FFSP takes two or three times as long as the particles.
 _WORTH = 50.0
 _PLANNED_PARTICLES = 250  # a sampler left to choose mostly needs fewer than the default
-_FEW_MOLECULES, _SWITCH_STATES = 4, 32  # in a pool that moments keep unasked, and in all of those
 _MOMENT_STATES = 1500  # the most beside moments, after a failed check
 _TABLE_STATES = 2e6  # states times rows of the longest record, which the tables' memory follows
 
 
-def close_kept(problem: Problem, block: Block, kept: Iterable[str]) -> tuple[str, ...]:
-    """Return the kept species of a block, with those that conservation then determines."""
-    return _closure(block, _totals(problem, block), set(kept))
-
-
-@lru_cache(maxsize=8)
-def _totals(problem: Problem, block: Block) -> np.ndarray:
-    """Return the combinations of a block's counts that the start and the data fix at all times."""
-    return starts_of(problem, Scheme.build(problem, block, block.species)).totals
-
-
-def _closure(block: Block, totals: np.ndarray, kept: set[str]) -> tuple[str, ...]:
-    dropped = [i for i, name in enumerate(block.species) if name not in kept]
-    free = dropped
-    if totals[:, dropped].any():
-        free = np.array(dropped)[null_space(totals[:, dropped]).any(axis=0)].tolist()
-    return tuple(name for i, name in enumerate(block.species) if i not in free)
-
-
 def choose_kept(problem: Problem, block: Block, required: tuple[str, ...]) -> tuple[str, ...]:
     """Choose what to keep beside the ``required`` species, but never all of them."""
-    totals, counts = _totals(problem, block), pilot_states(problem, block)
-    kept, states = _closure(block, totals, set()), 1.0
+    counts = pilot_states(problem, block)
+    kept, states = close_kept(problem, block, set()), 1.0
     waiting = [*required, *_drivers(problem, block, problem.records.observed)]
     for name in waiting:  # it grows as species are kept
-        if name in kept or name not in block.species:
+        if name in kept or name not in set(block.species) - bursting(problem.network, block):
             continue
-        wider, more = _closure(block, totals, {*kept, name}), states * _width(counts[name])
+        wider, more = close_kept(problem, block, {*kept, name}), states * _width(counts[name])
         if name in required or (
             wider != block.species and _affordable(problem, block, wider, more)
         ):
@@ -70,22 +46,6 @@ def is_worth_keeping(problem: Problem, block: Block, kept: tuple[str, ...]) -> b
     return not kept or _affordable(problem, block, kept, _states(problem, block, kept))
 
 
-def switches(problem: Problem, block: Block, among: set[str] | None = None) -> tuple[str, ...]:
-    """Return the species of the smallest conserved pools, such as genes, whose moments say little.
-
-    With ``among``, only of the pools that hold one of those species.
-    """
-    pools, kept, states = [], set[str](), 1
-    for most, *weights in problem.ceilings(block.species).tolist():
-        members = [name for name, weight in zip(block.species, weights, strict=True) if weight]
-        if members and most <= _FEW_MOLECULES and (among is None or among.intersection(members)):
-            pools.append((comb(most + len(members) - 1, most), members))
-    for ways, members in sorted(pools):
-        if states * ways <= _SWITCH_STATES and not kept.issuperset(members):
-            kept, states = kept.union(members), states * ways
-    return tuple(name for name in block.species if name in kept)
-
-
 def more_to_keep(
     problem: Problem, block: Block, kept: tuple[str, ...], most: float
 ) -> tuple[str, ...]:
@@ -93,8 +53,8 @@ def more_to_keep(
 
     Moments misjudge a species the more, the larger its relative spread; it costs its counts.
     """
-    counts, totals = pilot_states(problem, block), _totals(problem, block)
-    if (wider := _closure(block, totals, {*kept, *switches(problem, block)})) != kept:
+    counts = pilot_states(problem, block)
+    if (wider := close_kept(problem, block, {*kept, *switches(problem, block)})) != kept:
         return wider
     reactions = (problem.network.reactions[j] for j in block.reactions)
     read = problem.measured.union(*(species_read(problem.network, own) for own in reactions))
@@ -103,9 +63,10 @@ def more_to_keep(
         spread = np.mean(counts[name].var(axis=1) / (counts[name].mean(axis=1) + 1) ** 2)
         return np.log(1 + _width(counts[name])) / (spread + 1e-9)
 
+    read -= bursting(problem.network, block)
     before = _states(problem, block, kept)
     for name in sorted((name for name in block.species if name in read), key=cost):
-        more = _closure(block, totals, {*wider, name})
+        more = close_kept(problem, block, {*wider, name})
         if (states := _states(problem, block, more)) <= min(most, _MOMENT_STATES):
             wider = more
             if states >= 8 * before:
@@ -115,11 +76,14 @@ def more_to_keep(
 
 def _states(problem: Problem, block: Block, kept: tuple[str, ...]) -> float:
     """Guess how many states some species have."""
-    counts, totals = pilot_states(problem, block), _totals(problem, block)
-    known, states = _closure(block, totals, set()), 1.0
+    counts = pilot_states(problem, block)
+    known, states = close_kept(problem, block, set()), 1.0
     for name in kept:
         if name not in known:
-            known, states = _closure(block, totals, {*known, name}), states * _width(counts[name])
+            known, states = (
+                close_kept(problem, block, {*known, name}),
+                states * _width(counts[name]),
+            )
     return states
 
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from pymc_srn.engine.choice import choose, moment_solver, particle_solver
 from pymc_srn.engine.diagnosis import check_evaluation, rule_out
-from pymc_srn.engine.plan import SOLVERS, Plan, blocks_in, describe
+from pymc_srn.engine.plan import Plan, blocks_in, describe, rebuild
+from pymc_srn.engine.trials import particle_filter, suits_particles
 from pymc_srn.errors import AccuracyWarning
 from pymc_srn.ffsp.exact import CHUNK_WORK
 from pymc_srn.parallel.cluster import Remote
 from pymc_srn.parallel.threads import thread_map
-from pymc_srn.particles.estimates import ParticleSolver
-from pymc_srn.particles.pilot import suits_particles
+from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Request
 from pymc_srn.problem.solver import Solver
@@ -32,7 +32,7 @@ class Likelihood:
         self.problem, options, blocks = problem, problem.options, problem.blocks()
         if plan is not None:
             pairs = zip(blocks, plan.blocks, strict=True)
-            solvers = [SOLVERS[own.method](problem, block, own.kept) for block, own in pairs]
+            solvers = [rebuild(problem, block, own) for block, own in pairs]
         elif solvers is None and options.method == "ump":
             warnings.warn(
                 "method='ump' is inconsistent: its error does not shrink as particles grow, so "
@@ -49,7 +49,7 @@ class Likelihood:
             options.particles if self.is_noisy else None,
         )
         self.solvers_for = lru_cache(maxsize=8)(self._solvers_for)
-        self.particle_solver = lru_cache(maxsize=None)(lambda own: ParticleSolver(problem, own))
+        self.particle_solver = lru_cache(maxsize=None)(self._particle_solver)
         self.suits_particles = lru_cache(maxsize=None)(lambda own: suits_particles(problem, own))
         self._recent: dict[bytes, Evaluation] = {}
         self._remote = Remote(options.client, self) if options.client else None
@@ -72,6 +72,21 @@ class Likelihood:
         pairs = zip(self.solvers, smooth, strict=True)
         solvers = [particle_solver(self.problem, s.block) if swap else s for s, swap in pairs]
         return Likelihood(self.problem, solvers=solvers) if any(smooth) else self
+
+    def with_proposals_for(self, rates: np.ndarray, noise_table: np.ndarray) -> "Likelihood":
+        """Return the likelihood whose particle filters suit a point, or itself if they do."""
+        if all(solver.method != "pf" for solver in self.solvers):
+            return self
+        table = replace(self.problem.rates, values=rates)
+        there = replace(self.problem, rates=table, noise_table=noise_table)
+        solvers = [particle_filter(there, s.block) if s.method == "pf" else s for s in self.solvers]
+        is_same = [s.proposal for s in solvers] == [s.proposal for s in self.solvers]
+        return self if is_same else Likelihood(self.problem, solvers=solvers)
+
+    def with_shorter_leaps(self) -> "Likelihood":
+        """Return the likelihood whose leaps are half as long."""
+        blocks = tuple(replace(own, leap=own.leap / 2) for own in self.plan.blocks)
+        return Likelihood(self.problem, replace(self.plan, blocks=blocks))
 
     def request(
         self,
@@ -143,6 +158,10 @@ class Likelihood:
             return found
         threads = self.problem.options.threads if heavy else 1
         return thread_map(lambda task: function(self, *task), tasks, threads)
+
+    def _particle_solver(self, block: Block) -> Solver:
+        own = (solver for solver in self.solvers if solver.block == block and solver.method == "pf")
+        return next(own, None) or particle_filter(self.problem, block)
 
     def _solvers_for(self, species: tuple[str, ...]) -> list[Solver]:
         """Return solvers that hold these species too, although they may influence nothing seen."""

@@ -7,8 +7,10 @@ import numpy as np
 
 from pymc_srn.engine.diagnosis import rule_out
 from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.particles.pilot import pilot_reactions, telling_cells
+from pymc_srn.engine.trials import unguided_filter
+from pymc_srn.particles.pilot import telling_cells
 from pymc_srn.problem.requests import Evaluation, Outcome
+from pymc_srn.projection.projected import ProjectedSolver
 
 FEWEST_PARTICLES, _MOST_PARTICLES, _TRIAL_PARTICLES = 200, 50_000, 4
 _SMALL_VARIANCE, _PILOT_REACTIONS = 1.0, 5e7
@@ -51,16 +53,17 @@ def trial_run(likelihood: Likelihood) -> Evaluation:
     request = replace(problem.request, particles=_TRIAL_PARTICLES)
     found = Evaluation.zeros(len(problem.records))
     for solver in (solver for solver in likelihood.solvers if solver.is_noisy or solver.is_biased):
-        tried = likelihood.particle_solver(solver.block) if solver.is_noisy else solver
+        tried = solver.particles if isinstance(solver, ProjectedSolver) else solver
         for cells in (range(cell, cell + 1) for cell in telling_cells(problem)):
             found.add(tried.evaluate(request, cells), cells, problem.records.offsets)
     return found
 
 
 def reactions_per_particle(likelihood: Likelihood) -> float:
-    """Return about how many one particle fires in all the projected blocks."""
-    blocks = (solver.block for solver in likelihood.part("projected"))
-    return max(sum(pilot_reactions(likelihood.problem, block) for block in blocks), 1.0)
+    """Return about the work of one particle in all the projected blocks, in reactions."""
+    solvers = likelihood.part("projected")
+    noisy = (s if s.is_noisy else unguided_filter(likelihood.problem, s.block) for s in solvers)
+    return max(sum(solver.reactions for solver in noisy), 1.0)
 
 
 def affordable_particles(likelihood: Likelihood) -> int:

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from pymc_srn.ffsp.exact import ExactSolver
 from pymc_srn.moments.moment_solver import MomentSolver
 from pymc_srn.particles.estimates import ParticleSolver
-from pymc_srn.problem.solver import Solver
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.solver import Proposal, Solver
 from pymc_srn.projection.projected import ProjectedSolver
 
 SOLVERS: dict[str, type[Solver]] = {
@@ -40,6 +43,10 @@ class BlockPlan:
         The most states that the FFSP holds at once, at the planning rates.
     reason : str
         Why the method was chosen, unless it was asked for or the exact solution is cheap.
+    guided : bool
+        Whether its particles are steered towards the data.
+    leap : float
+        The share of an abundant species that may turn over in one leap, or 0 if none is made.
     """
 
     species: tuple[str, ...]
@@ -47,6 +54,8 @@ class BlockPlan:
     kept: tuple[str, ...]
     states: int
     reason: str = field(default="", compare=False)
+    guided: bool = False
+    leap: float = 0.0
 
     @property
     def exact(self) -> bool:
@@ -69,7 +78,7 @@ class Plan:
     noise : float or None
         The standard deviation of the log-likelihood with that many, if it was measured.
     bias : float or None
-        A bound on its bias, if a projection was checked against the particle filter.
+        A bound on its bias, if a projection or a leap was checked against a finer particle filter.
     """
 
     blocks: tuple[BlockPlan, ...]
@@ -98,9 +107,9 @@ class Plan:
         for block in self.blocks:
             kept = "all" if block.exact else _listed(block.kept)
             if block.species:
-                rows.append(
-                    (_listed(block.species), _METHODS[block.method], kept, f"{block.states:,}")
-                )
+                method = _METHODS[block.method] + ", guided" * block.guided
+                method += f", leaps of {block.leap:.2g}" * (block.leap > 0)
+                rows.append((_listed(block.species), method, kept, f"{block.states:,}"))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["Exact plan" if self.exact else "Projected plan"]
         if self.particles is not None:
@@ -127,7 +136,18 @@ def _listed(names: tuple[str, ...]) -> str:
 
 def describe(solvers: Sequence[Solver]) -> tuple[BlockPlan, ...]:
     """Return the plan of each solver."""
-    return tuple(BlockPlan(s.block.species, s.method, s.kept, s.size, s.reason) for s in solvers)
+    return tuple(
+        BlockPlan(s.block.species, s.method, s.kept, s.size, s.reason, *s.proposal) for s in solvers
+    )
+
+
+def rebuild(problem: Problem, block: Block, plan: BlockPlan) -> Solver:
+    """Return the solver that follows a block's plan."""
+    solver: Any = SOLVERS[plan.method]
+    extra = [Proposal(plan.guided, plan.leap)] * solver.is_noisy
+    built = solver(problem, block, plan.kept, *extra)
+    built.reason = plan.reason
+    return built
 
 
 def blocks_in(plan: Plan, part: str) -> dict[int, type[Solver]]:

@@ -26,6 +26,7 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.feasibility import witness
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import IMPOSSIBLE, TOO_COSTLY, UNREACHED
+from pymc_srn.problem.solver import TooLarge
 from pymc_srn.states.attractors import attractors
 from pymc_srn.states.boxes import GROSS, UNBOUNDED, Box, widening
 
@@ -40,10 +41,6 @@ _PLANNING_WORK, _LATER_WORK = 1e5, 1e4
 # An error that this many widenings in a row hardly reduce marks an explosion: allow it less work.
 _STALLS, _STALLED_WORK = 6, 2e3
 _MARGIN = 6  # counts round those that a box must hold
-
-
-class TooLarge(InputError):
-    """A block needs more states, or more work, than is allowed."""
 
 
 class _Trial(NamedTuple):

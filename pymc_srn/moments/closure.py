@@ -37,6 +37,7 @@ class ClosedLaw(NamedTuple):
     is_mass_action: bool  # nothing else is averaged
     mean: Expression
     slopes: Mapping[str, Expression]
+    pairs: Expression | None = None  # with white noise, the like of `mean` for pairs of firings
 
 
 def moment_names(dropped: Sequence[str]) -> list[str]:
@@ -99,6 +100,41 @@ def close(reaction: Reaction, kept: set[str], dropped: set[str], species: set[st
         part = _do("mul", mean, share)
         slopes[name] = _do("add", slopes[name], part) if name in slopes else part
     return ClosedLaw(coefficient, product(fixed), taken, not rest, mean, slopes)
+
+
+def with_bursts(law: ClosedLaw, reaction: Reaction, coefficient: str) -> ClosedLaw:
+    """Allow for a reaction's white noise, given the name of the input that is its coefficient.
+
+    With ``x`` the noise's variance times the rate for each molecule that can be used up, each goes
+    at ``log(1 + x) / x`` times that rate, and each pair at ``log(1 + x^2 / (1 + 2 x)) / x`` times.
+    """
+    if reaction.white_noise is None:
+        return law
+    scale = product([reaction.white_noise, reaction.white_noise, Symbol(coefficient), law.kept])
+    used = {
+        name: need - reaction.products.get(name, 0) for name, need in reaction.reactants.items()
+    }
+    shares = [_total([(count, _inverse(name))]) for name, count in used.items() if count > 0]
+    share = reduce(lambda left, right: _do("max", left, right), shares or [Number(0.0)])
+    x = _do("add", product([scale, law.mean, share]), 1e-100)
+    wider = _do("add", 1, _do("mul", 2, x))
+    slower, y = _do("div", _do("log1p", x), x), _do("div", _do("mul", x, x), wider)
+    parts = (
+        product([law.mean, law.mean, _do("sub", 1, share)]),
+        *(
+            product([one, other, _covariance(i, k)])
+            for i, one in law.slopes.items()
+            for k, other in law.slopes.items()
+        ),
+    )
+    square = _do("max", 0, _total((1.0, part) for part in parts))
+    y = _do("add", y, 1e-100)
+    return law._replace(
+        is_mass_action=False,
+        mean=_do("mul", law.mean, slower),
+        slopes={name: _do("mul", slope, slower) for name, slope in law.slopes.items()},
+        pairs=product([scale, square, _do("div", _do("log1p", y), _do("mul", y, wider))]),
+    )
 
 
 def _shift(name: str, taken: Mapping[str, int]) -> Expression:

@@ -11,8 +11,24 @@ def marginals(
     system: System, counts: np.ndarray, filtered: np.ndarray, adjoints: np.ndarray | None
 ) -> dict[str, Histogram]:
     """Return each species' law at each output; given the adjoints, the smoothed one."""
-    n, times = len(system.dropped), len(filtered)
-    states = filtered[:, 1 + n :].reshape(times, len(counts), 1 + n + n * n)
+    times = len(filtered)
+    weight, mean, variance = by_state(len(system.dropped), filtered, adjoints)
+    time, state = np.nonzero(weight)
+    found = {
+        name: Histogram.of(time, own[state], weight[time, state], times)
+        for name, own in zip(system.kept, counts.T.astype(np.int64), strict=True)
+    }
+    for i, name in enumerate(system.dropped):
+        if name not in system.problem.network._added.increments:
+            found[name] = _mixture(weight, mean[..., i].clip(1e-12), variance[..., i].clip(1e-12))
+    return found
+
+
+def by_state(
+    n: int, filtered: np.ndarray, adjoints: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the weights (output, state), and the means and variances of n dropped species."""
+    states = filtered[:, 1 + n :].reshape(len(filtered), -1, 1 + n + n * n)
     weight = states[..., 0].clip(0)
     scale = np.where(weight > 1e-14, 1 / weight.clip(1e-14), 0)[..., None]
     shift = scale * states[..., 1 : 1 + n]
@@ -28,17 +44,7 @@ def marginals(
         second_bar = (second_bar + second_bar.mT) / 2
         mean_bar = bars[..., 1 : 1 + n] + 2 * np.einsum("txik,txk->txi", second_bar, shift)
         weight, (mean, variance) = share, _smoothed(mean, covariance, mean_bar, second_bar)
-    weight = weight / weight.sum(axis=1, keepdims=True)
-
-    time, state = np.nonzero(weight)
-    found = {
-        name: Histogram.of(time, own[state], weight[time, state], times)
-        for name, own in zip(system.kept, counts.T.astype(np.int64), strict=True)
-    }
-    for i, name in enumerate(system.dropped):
-        if name not in system.problem.network._added.increments:
-            found[name] = _mixture(weight, mean[..., i].clip(1e-12), variance[..., i].clip(1e-12))
-    return found
+    return weight / weight.sum(axis=1, keepdims=True), mean, variance
 
 
 def _smoothed(

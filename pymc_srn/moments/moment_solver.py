@@ -14,10 +14,9 @@ from pymc_srn.compiled.linking import link
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.errors import InputError
 from pymc_srn.ffsp.exact import CHUNK_WORK
-from pymc_srn.ffsp.widening import TooLarge
 from pymc_srn.moments.kernels.moment_filter import GIVEN_UP, solve_moments
 from pymc_srn.moments.kernels.structures import Closure, Pass, Runs
-from pymc_srn.moments.marginals import marginals
+from pymc_srn.moments.marginals import by_state, marginals
 from pymc_srn.moments.runs import build_runs, in_steps
 from pymc_srn.moments.starts import MomentStarts
 from pymc_srn.moments.system import System
@@ -25,8 +24,8 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
-from pymc_srn.problem.solver import Solver
-from pymc_srn.problem.timeline import cut, select
+from pymc_srn.problem.solver import Solver, TooLarge
+from pymc_srn.problem.timeline import Timeline, cut, select
 from pymc_srn.states.boxes import UNBOUNDED, Box
 
 RIM = 1e-6  # the weight on the edge of the box that calls for a wider one
@@ -94,7 +93,7 @@ class MomentSolver(Solver):
         if max(done.job.totals[1] for done in found) > 1e-2 and not problem.options.max_counts:
             raise self._too_large()
         self._levels, self._is_planned, self.size = [widest], True, len(widest.closure.counts)
-        stages = sum(done.job.totals[0] for done in found)
+        stages = self.stages = sum(done.job.totals[0] for done in found)
         segments = sum(len(done.runs.jump) for done in found)
         readings = sum(np.count_nonzero(done.runs.reading >= 0) for done in found)
         self.work = stages * self._stage_work(widest) + 2e4 * readings * self.size
@@ -285,6 +284,23 @@ class MomentSolver(Solver):
         largest = mean[np.abs(variance) > (NARROW * mean) ** 2].max(initial=0)
         return np.inf if done.job.outcome[0, 0] else float(largest)
 
+    def smoothed_means(
+        self, request: Request, cell: int, timeline: Timeline, rates: np.ndarray
+    ) -> np.ndarray | None:
+        """Return the means (output, species) on a timeline that has its own rates, if it can."""
+        runs = build_runs(self.system, timeline, self.problem.start_of[cell : cell + 1], False)
+        asked: Any = {"cotangent": np.ones(1), "outputs": np.count_nonzero(timeline.output >= 0)}
+        with suppress(UnusableStart):
+            job = self._run(self.root, runs, rates[None], request, **asked).job
+            counts, n = self.root.closure.counts, len(self.system.dropped)
+            with np.errstate(all="ignore"):
+                weight, mean, _ = by_state(n, job.filtered, job.adjoints)
+            means = np.hstack([weight @ counts, np.einsum("tx,txi->ti", weight, mean)])
+            order = [(self.kept + self.system.dropped).index(name) for name in self.block.species]
+            if not job.outcome[0, 0] and np.isfinite(means).all():
+                return means.take(order, axis=1).clip(0)
+        return None
+
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> States:
@@ -299,6 +315,11 @@ class MomentSolver(Solver):
             rng = np.random.default_rng([request.seed, cell])
             result.paths = {name: law.draw(draws, rng) for name, law in result.pmf.items() if draws}
         return result
+
+
+def is_narrow(solver: Solver, request: Request, cell: int) -> bool:
+    """Say whether a solver is the moments of counts that vary too little for it to err."""
+    return isinstance(solver, MomentSolver) and solver.widest_count(request, cell) == 0
 
 
 def _evaluation(done: _Done) -> Evaluation:

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_srn.laws.interpreter import COUNT, RATE
 from pymc_srn.laws.programs import compile_groups, compile_programs, inputs_read, join_programs
 from pymc_srn.laws.readings import Reading
-from pymc_srn.moments.closure import Weights, close, in_sums, mean_of, moment_names
+from pymc_srn.moments.closure import Weights, close, in_sums, mean_of, moment_names, with_bursts
 from pymc_srn.moments.kernels.structures import CONSTANT, INTERPRETED, Closure, Gauges
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, evaluate, linear_form
@@ -44,9 +44,10 @@ class System:
         self._reactions = sorted(block.reactions, key=lambda j: kinds[j])
         self._first = np.searchsorted(kinds[self._reactions], np.arange(len(changes) + 1))
         groups = {*kept}, {*self.dropped}, {*network.species}
-        self._laws = [close(network.reactions[j], *groups) for j in self._reactions]
+        named = {f"(coefficient {j})": network.reactions[j] for j in self._reactions}
+        self._laws = [with_bursts(close(x, *groups), x, name) for name, x in named.items()]
         self._counts = [*kept, *observed, _SUM]
-        self._inputs = [*network.parameters, *[""] * len(self._laws), *moment_names(self.dropped)]
+        self._inputs = [*network.parameters, *named, *moment_names(self.dropped)]
         self.readings = problem.readings_of(block)
         self.gauges = self._gauges(self.readings.values())
 
@@ -96,7 +97,7 @@ class System:
             else INTERPRETED
             for law in laws
         ]
-        groups = ([law.mean, *law.slopes.values()] for law in laws)
+        groups = ([law.pairs or law.mean, law.mean, *law.slopes.values()] for law in laws)
         programs, slots = compile_groups(groups, self._inputs, self._counts)
         steps = network.stoichiometry[self._reactions][:, columns(network, dropped)]
         reaction, changed = np.nonzero(steps)
@@ -112,10 +113,11 @@ class System:
             ),
             laws=programs,
             form=_ints(forms),
-            mean_slot=_ints(own[0] for own in slots),
+            mean_slot=_ints(own[1] for own in slots),
+            pairs_slot=_ints(own[0] if x.pairs else -1 for own, x in zip(slots, laws, strict=True)),
             first_read=np.cumsum([0, *(len(law.slopes) for law in laws)]),
             species=_ints(place[name] for law in laws for name in law.slopes),
-            slope_slot=_ints(slot for own in slots for slot in own[1:]),
+            slope_slot=_ints(slot for own in slots for slot in own[2:]),
             taken=1.0 * _ints(law.taken.get(name, 0) for law in laws for name in law.slopes),
             tilts=1.0 * _ints(bool(law.taken) for law in laws),
             first_change=np.searchsorted(reaction, np.arange(len(laws) + 1)),

@@ -43,6 +43,7 @@ class BaseNetwork:
     stationary: bool
     _derived: Mapping[str, Expression]  # named by ":=", in terms of species and rates
     time: str | None
+    white_noise: Mapping[str, str | float]
     _start: Start
     _events: tuple[Event, ...]
     _added: ClassVar[Additions] = Additions()

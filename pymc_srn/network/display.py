@@ -59,6 +59,10 @@ def _notes(network: BaseNetwork) -> list[str]:
         notes.append(f"and {left_out} more events")
     if network.time:
         notes.append(f"time: {network.time}")
+    if network.white_noise:
+        notes.append(
+            "white noise: " + ", ".join(f"{x} on {n}" for n, x in network.white_noise.items())
+        )
     if network.parameters:
         notes.append("rates: " + ", ".join(_rate(network, name) for name in network.parameters))
     start = network._start

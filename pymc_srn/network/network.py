@@ -21,6 +21,7 @@ from pymc_srn.network.rates import default_rates
 from pymc_srn.network.sbml.sources import Source, Volume, require
 from pymc_srn.network.sbml.writer import write_sbml
 from pymc_srn.network.start import Initial, complete_start, format_count, read_initial
+from pymc_srn.network.white_noise import read_white_noise, refuse_white_noise, with_white_noise
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -44,6 +45,9 @@ class Network(BaseNetwork):
         Start from the stationary law. `initial` then only sets the conserved totals.
     time : str, optional
         The name by which the laws read the time, such as ``"t"``.
+    white_noise : mapping, optional
+        By a reaction's label, the intensity of gamma white noise on its rate: a number, or the
+        name of a rate. Over a time ``h``, the rate's multiplier has variance ``intensity**2 / h``.
 
     Attributes
     ----------
@@ -54,7 +58,7 @@ class Network(BaseNetwork):
         ``reactants`` and ``products`` map species to their numbers.
     text : str
         The reactions, definitions and events in a standard form, which `Network` reads.
-    initial, rates, stationary, time
+    initial, rates, stationary, time, white_noise
         As given, with every species named in `initial`.
 
     Examples
@@ -87,6 +91,7 @@ class Network(BaseNetwork):
         rates: Mapping[str, Any] | None = None,
         stationary: bool = False,
         time: str | None = None,
+        white_noise: Mapping[str, str | float] | None = None,
     ) -> None:
         if not isinstance(text, str):
             raise InputError(
@@ -99,6 +104,12 @@ class Network(BaseNetwork):
             raise InputError(f"time is a name for the laws to use, as in time='t'; got {time!r}.")
         start = read_initial(initial)
         parsed = parse(text, {name for _, state in start for name in state}, time)
+        taken = *parsed.species, *parsed.derived, time
+        intensities = read_white_noise(white_noise, parsed.reactions, taken)
+        named = [name for name in intensities.values() if isinstance(name, str)]
+        reactions = tuple(with_white_noise(own, intensities) for own in parsed.reactions)
+        if stationary:
+            refuse_white_noise(reactions, "a stationary start cannot follow", "Give initial=.")
         lines = [str(reaction) for reaction in parsed.reactions]
         lines += [f"{name} := {format_law(law)}" for name, law in parsed.derived.items()]
         lines += map(str, parsed.events)
@@ -107,12 +118,13 @@ class Network(BaseNetwork):
             raise InputError(f"Written out, the network is over {MAX_CHARACTERS:,} characters.")
         vars(self).update(
             species=parsed.species,
-            parameters=parsed.parameters,
-            reactions=tuple(parsed.reactions),
+            parameters=tuple(dict.fromkeys([*parsed.parameters, *named])),
+            reactions=reactions,
             _derived=FrozenDict(parsed.derived),
             text="\n".join(lines),
             stationary=bool(stationary),
             time=time,
+            white_noise=FrozenDict(intensities),
             _events=tuple(parsed.events),
             _start=complete_start(start, parsed.species),
         )
@@ -180,7 +192,7 @@ class Network(BaseNetwork):
         """Write the network as SBML Level 3 Version 2, in counts.
 
         Doses, resets and the steps of a `Schedule` become events. A random or stationary start,
-        a linear `Schedule` and changes before time 0 are refused.
+        white noise, a linear `Schedule` and changes before time 0 are refused.
 
         Parameters
         ----------
@@ -231,6 +243,7 @@ class Network(BaseNetwork):
             rates={**self.rates, **default_rates(self, rates)},
             stationary=self.stationary if stationary is None else stationary,
             time=self.time,
+            white_noise=self.white_noise,
         )
 
     @property
@@ -246,7 +259,7 @@ class Network(BaseNetwork):
             for weight, state in self._start
         ]
         content = (self.text, self.species, dict(self.rates), start, self.stationary, self.time)
-        return sha256(ascii(content).encode()).hexdigest()
+        return sha256(ascii([content, *self.white_noise.items()]).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return self._digest == other._digest if isinstance(other, Network) else NotImplemented
@@ -257,7 +270,7 @@ class Network(BaseNetwork):
     def __reduce__(self) -> tuple[Any, ...]:
         # Text is flat, where pickling a deep law would recurse several frames for each level.
         build = partial(Network, initial=self._start, rates=self.rates, stationary=self.stationary)
-        return partial(build, time=self.time), (self.text,)
+        return partial(build, time=self.time, white_noise=dict(self.white_noise)), (self.text,)
 
     def __repr__(self) -> str:
         return display.as_text(self)

@@ -22,6 +22,8 @@ class Reaction:
         The whole propensity, with mass action written out.
     constant : Expression or None
         The mass-action constant, if the law was given as one.
+    white_noise : Expression or None
+        The intensity of the gamma white noise on its rate, if it has any.
     """
 
     label: str
@@ -29,6 +31,7 @@ class Reaction:
     products: Mapping[str, int]
     law: Expression
     constant: Expression | None
+    white_noise: Expression | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reactants", FrozenDict(self.reactants))

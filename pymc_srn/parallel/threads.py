@@ -2,9 +2,11 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
+from multiprocessing import parent_process
 from typing import TypeVar
 
 from pymc_srn.compiled.interrupts import stopping
@@ -12,6 +14,7 @@ from pymc_srn.compiled.interrupts import stopping
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_PATIENCE = 0.01  # seconds of work before any helper joins in
 _local = threading.local()
 
 
@@ -43,6 +46,27 @@ def thread_map(
             with stopping():
                 wait(running)
         raise
+
+
+@contextmanager
+def helped(helper: Callable[[], object], most: int, threads: int | None) -> Iterator[None]:
+    """Run a helper in up to so many idle threads, once the work inside has proved long.
+
+    That work must not need them, and must tell them when to return. They keep their cores busy, so
+    by default a process that has siblings, such as a chain, gets none.
+    """
+    threads = threads or (1 if parent_process() else available_cores())
+    count = 0 if getattr(_local, "is_worker", False) else min(most, threads - 1)
+    if count < 1:
+        yield
+        return
+    done = threading.Event()
+    for _ in range(count):
+        _pool(os.getpid(), threads).submit(lambda: done.wait(_PATIENCE) or helper())
+    try:
+        yield
+    finally:
+        done.set()
 
 
 @cache

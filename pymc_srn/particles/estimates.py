@@ -1,39 +1,104 @@
-"""The particle filter as the solver of a block: an unbiased likelihood, and weighted paths."""
+"""The particle filter as a block's solver. Unless it leaps, its likelihood is unbiased."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from pymc_srn.particles.filter import ParticleFilter, Run
+from pymc_srn.particles.filter import ParticleFilter, Run, particle_count
+from pymc_srn.particles.pilot import pilot_reactions, telling_cells
 from pymc_srn.problem.blocks import Block
-from pymc_srn.problem.histograms import Histogram
+from pymc_srn.problem.histograms import Bins, Histogram
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
-from pymc_srn.problem.solver import Solver
-from pymc_srn.problem.timeline import cut, select
+from pymc_srn.problem.solver import PLAIN, Proposal, Solver
+from pymc_srn.problem.timeline import Timeline, cut, select
+
+_MOST_RUNS = 32
+_SLOWER = 1.2  # a reaction of any other proposal, against one of the plain filter
+_CROSSING_ROWS, _CROSSING_NUMBERS = 3, 2 * 10**7  # between crossings at the least, and in all
 
 
 class ParticleSolver(Solver):
     """Keeps no species."""
 
-    method, has_gradient, is_noisy, is_biased, draws_paths = "pf", False, True, False, True
+    method, has_gradient, is_noisy, draws_paths = "pf", False, True, True
 
-    def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, problem: Problem, block: Block, kept: tuple[str, ...] = (), proposal: Proposal = PLAIN
+    ) -> None:
         super().__init__(problem, block)
-        self._filter, counters = ParticleFilter(problem, block), problem.network._added.increments
+        self.proposal, self.is_biased = proposal, proposal.leap > 0
+        self.particle_filter = ParticleFilter(problem, block, proposal=proposal)
+        counters = problem.network._added.increments
         self.shown = {name: i for i, name in enumerate(block.species) if name not in counters}
+
+    @cached_property
+    def reactions(self) -> float:  # type: ignore[override]
+        """The work of one particle in all the cells, in reactions, at the planning rates."""
+        problem = self.problem
+        if self.proposal == PLAIN:
+            return pilot_reactions(problem, self.block)
+        cell, request = telling_cells(problem)[0], replace(problem.request, particles=16)
+        run = self.particle_filter.run(
+            request, cell, select(problem.timeline, range(cell, cell + 1))
+        )
+        crossed = run.timeline.duration[: run.segment + 1].sum()
+        if run.outcome == Outcome.TOO_COSTLY:
+            return np.inf
+        spent = run.results.spent[0] * problem.timeline.duration.sum() / (crossed or 1.0)
+        return _SLOWER * spent + len(problem.timeline.end)
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         timelines = {cell: select(self.problem.timeline, range(cell, cell + 1)) for cell in cells}
-        runs = (self._filter.run(request, *pair) for pair in timelines.items())
+        runs = (self.particle_filter.run(request, *pair) for pair in timelines.items())
         return Evaluation.join([run_evaluation(run, request.terms) for run in runs])
 
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> States:
         timeline = cut(select(self.problem.timeline, range(cell, cell + 1)), times, output=True)
-        run = self._filter.run(request, cell, timeline)
-        return run_states(run, self.shown, run.rng, smoothed=smoothed, draws=draws)
+        asked, size = np.flatnonzero(timeline.output >= 0), particle_count(self.problem, request)
+        if smoothed:
+            timeline = _with_crossings(timeline, size * len(self.particle_filter.species))
+
+        def once(seed: int, draws: int) -> States:
+            run = self.particle_filter.run(
+                replace(request, seed=seed), cell, timeline, blind=not smoothed
+            )
+            shown = run.timeline.output[run.timeline.output >= 0] < len(asked)
+            return run_states(run, self.shown, run.rng, smoothed=smoothed, draws=draws, shown=shown)
+
+        found = [once(request.seed, draws)]
+        # Where particles seldom share a state, only more runs keep the lines of descent apart.
+        while len(found) < _MOST_RUNS and len(found[0].samples):
+            each = np.mean([1 / own.samples for own in found if len(own.samples)], axis=0)
+            if len(found) >= request.samples * each.max():
+                break
+            found.append(once(request.seed + len(found), draws))
+        return _pooled([own for own in found if len(own.samples)]) if found[1:] else found[0]
+
+
+def _with_crossings(timeline: Timeline, numbers: int) -> Timeline:
+    """Record the particles after more of the updates, at which their lines can cross."""
+    free = np.flatnonzero((timeline.output < 0) & (timeline.duration > 0))
+    every = max(_CROSSING_ROWS, -(-len(free) * numbers // _CROSSING_NUMBERS))
+    output = timeline.output.copy()
+    output[free[every::every]] = len(output)
+    return timeline._replace(output=output)
+
+
+def _pooled(runs: list[States]) -> States:
+    """Weigh independent runs equally, and take the paths from each in turn."""
+    pmf, paths = {}, {}
+    for name in runs[0].pmf:
+        bins = Bins.common(run.pmf[name] for run in runs)
+        pmf[name] = Histogram(bins, np.mean([run.pmf[name].on(bins) for run in runs], axis=0))
+        draws = np.arange(len(runs[0].paths[name]))
+        paths[name] = np.array([run.paths[name] for run in runs])[draws % len(runs), draws]
+    samples = len(runs) ** 2 / np.sum([1 / run.samples for run in runs], axis=0)
+    return replace(runs[0], pmf=pmf, paths=paths, samples=samples)
 
 
 def run_evaluation(run: Run, terms: bool = False) -> Evaluation:
@@ -50,29 +115,32 @@ def run_evaluation(run: Run, terms: bool = False) -> Evaluation:
 
 
 def run_states(
-    run: Run, species: Mapping[str, int], rng: np.random.Generator, *, smoothed: bool, draws: int
+    run: Run,
+    species: Mapping[str, int],
+    rng: np.random.Generator,
+    *,
+    smoothed: bool,
+    draws: int,
+    shown: np.ndarray | slice = slice(None),
 ) -> States:
-    """Return the marginals and the draws of the species in some columns, unless it failed."""
+    """Return the marginals and the draws of some columns at some outputs, unless it failed."""
     if run.outcome != Outcome.FINE:
         return States(run_evaluation(run))
-    outputs, size = run.results.weights.shape
-    weights, chosen = run.results.weights.copy(), np.empty((outputs, draws), dtype=np.int64)
+    found, size = run.results, run.particles.size
+    weights, chosen = found.weights, np.empty((len(found.weights), draws), dtype=np.int64)
+    samples = 1 / np.sum(weights**2, axis=1)
     if smoothed:
-        # Each final particle hands its weight down its line of ancestors.
-        line, picks = run.particles.origins, rng.choice(size, draws, p=run.particles.weights)
-        for output in reversed(range(outputs)):
-            weights[output] = np.bincount(line, run.particles.weights, size)
-            chosen[output], line = line[picks], run.results.origins[output, line]
+        lines = run.smoothed(draws)
+        weights, chosen, samples = lines.weights, lines.chosen, lines.samples
     elif draws:
-        for output in range(outputs):
-            chosen[output] = rng.choice(size, draws, p=weights[output])
-    # Few of the early particles have descendants, so smoothing leaves most weights 0.
-    time, particle = np.nonzero(weights)
-    mass, counts = weights[time, particle], run.results.counts[time, particle].astype(np.int64)
-    drawn = run.results.counts[np.arange(outputs), chosen.T].astype(np.int64)
+        for output, own in enumerate(weights):
+            chosen[output] = rng.choice(size, draws, p=own)
+    outputs = np.arange(len(weights))[shown]
+    time, particle = np.nonzero(weights[shown])
+    mass, counts = weights[outputs[time], particle], found.counts[outputs[time], particle]
+    drawn = found.counts[outputs, chosen[shown].T].astype(np.int64)
     pmf, paths = {}, {}
     for name, column in species.items():
-        pmf[name] = Histogram.of(time, counts[:, column], mass, outputs)
+        pmf[name] = Histogram.of(time, counts[:, column].astype(np.int64), mass, len(outputs))
         paths[name] = drawn[..., column]
-    samples = 1 / np.sum(weights**2, axis=1)
-    return States(run_evaluation(run), pmf, paths, 0.0, samples, float(run.results.terms.sum()))
+    return States(run_evaluation(run), pmf, paths, 0.0, samples[shown], float(found.terms.sum()))

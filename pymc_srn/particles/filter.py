@@ -12,15 +12,22 @@ from pymc_srn.laws.interpreter import scratch_size
 from pymc_srn.laws.readings import compile_noise
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Number
+from pymc_srn.parallel.threads import helped
+from pymc_srn.particles.ancestry import Ancestry, trace_back
+from pymc_srn.particles.batches import BATCH, STOPPED, Orders, new_orders
 from pymc_srn.particles.bootstrap import bootstrap_filter
-from pymc_srn.particles.loop import FULL, Filter, Observer, Results, Task
+from pymc_srn.particles.guided import guided_filter
+from pymc_srn.particles.guides import NO_GUIDE, Guides, chosen_starts, guiding_moments
+from pymc_srn.particles.loop import FULL, Filter, Guide, Observer, Results, Task
 from pymc_srn.particles.summaries import COUNTS, Summaries, new_index
 from pymc_srn.particles.weighted import Particles, new_particles
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome, Request
+from pymc_srn.problem.solver import PLAIN, Proposal
 from pymc_srn.problem.timeline import Timeline, cut, in_steps, jump_kinds
 from pymc_srn.simulation.firing import new_setting
+from pymc_srn.simulation.leaps import Mover, new_mover
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity, padded
 from pymc_srn.states.initial import draw_starts
 
@@ -46,6 +53,12 @@ class Run:
     summaries: Summaries
     rng: np.random.Generator  # of this block and cell, which no thread shares
 
+    def smoothed(self, draws: int) -> Ancestry:
+        """Return the weights given all the data, and some lines of descent."""
+        last, found = self.particles, self.results
+        mass = np.bincount(last.origins, last.weights, last.size)
+        return trace_back(found.counts, found.weights, found.origins, mass, draws, self.rng)
+
 
 def particle_count(problem: Problem, request: Request) -> int:
     """Return the number of particles that the request or the solver asks for."""
@@ -59,8 +72,6 @@ class ParticleFilter:
     species. Unless ``conditional``, the particles ignore the data and fire every reaction.
     """
 
-    kernel = staticmethod(bootstrap_filter)  # the loop, with a proposal
-
     def __init__(
         self,
         problem: Problem,
@@ -69,6 +80,7 @@ class ParticleFilter:
         kept: Sequence[str] = (),
         factors: Sequence[Move] = (),
         conditional: bool = True,
+        proposal: Proposal = PLAIN,
     ) -> None:
         network, records = problem.network, problem.records
         self.problem, self.conditional = problem, conditional
@@ -98,7 +110,12 @@ class ParticleFilter:
         self._observer = Observer(explaining, maps, compile_noise([*readings.values()], names))
         self.clock, self._kinds = problem.clock(block), len(changes)
         self._kept = np.array([names.index(name) for name in kept], int)
-        self._factors = len(factors)
+        self._factors, self._leap, self.guides = len(factors), proposal.leap, None
+        if proposal.guided and conditional and (moments := guiding_moments(problem, block)):
+            self.guides = Guides(moments, firing)
+        self._is_plain = not (
+            proposal.leap or any(network.reactions[j].white_noise for j in firing)
+        )
 
     def steps(self, request: Request, cell: int, timeline: Timeline) -> tuple[Timeline, np.ndarray]:
         """Return a cell's timeline and rates, cut into steps if a law reads the time.
@@ -120,9 +137,19 @@ class ParticleFilter:
         steps = self.clock.steps(rates, mesh, *_spans(timeline), timeline.jump >= 0, density)
         return in_steps(timeline, steps), steps.rates
 
-    def run(self, request: Request, cell: int, timeline: Timeline, budget: float = 0.0) -> Run:
-        """Filter a cell's own ``timeline``. A ``budget`` of reactions is spent to the last."""
-        return self.run_steps(request, cell, *self.steps(request, cell, timeline), budget)
+    def run(
+        self,
+        request: Request,
+        cell: int,
+        timeline: Timeline,
+        budget: float = 0.0,
+        blind: bool = True,
+    ) -> Run:
+        """Filter a cell's own ``timeline``. A ``budget`` of reactions is spent to the last.
+
+        Filtered laws need a ``blind`` guide, which looks past no output time.
+        """
+        return self.run_steps(request, cell, *self.steps(request, cell, timeline), budget, blind)
 
     def run_steps(
         self,
@@ -131,23 +158,27 @@ class ParticleFilter:
         timeline: Timeline,
         rates: np.ndarray,
         budget: float = 0.0,
+        blind: bool = True,
     ) -> Run:
         """Filter a timeline that is in `steps` already."""
+        guide = self.guides(request, cell, timeline, rates, blind) if self.guides else NO_GUIDE
         problem, index = self.problem, self.problem.start_of[cell]
         rng = np.random.default_rng([request.seed % 2**64, self._stream, cell])
         size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]
         outputs = int(np.count_nonzero(timeline.output >= 0))
         numbers = size * (self.mechanism.width + 10 + (outputs + 2) * (len(self.species) + 2))
         check_size(numbers, f"{size:,} particles", "Give fewer particles, or fewer times.")
-        start, failure = problem.starts[index], None
+        given, failure = (problem.starts[index], problem.first_counts[index], first_rates), None
+
+        def draw(count: int) -> np.ndarray:
+            return draw_starts(problem.network, *given, count, rng).take(self._columns, axis=1)
+
         try:
-            starts = draw_starts(
-                problem.network, start, problem.first_counts[index], first_rates, size, rng
-            )
+            starts, weights = chosen_starts(guide, draw, size, rng)
         except UnusableStart:
             if budget:  # planning, where the cause is worth an error
                 raise
-            starts = np.zeros((size, len(problem.network.species)), int)
+            starts, weights = np.zeros((size, len(self.species)), int), np.ones(size)
             failure = Outcome.TOO_COSTLY
         segments, observer, noise = len(timeline.jump), self._observer, self._observer.noise
         allowed = budget or _BUDGET + 100.0 * segments
@@ -161,7 +192,7 @@ class ParticleFilter:
             noise_table=request.noise_table,
             scratch=np.empty(max(map(scratch_size, (noise.arguments, noise.programs)))),
             true=np.empty(len(noise.arguments.start)),
-            starts=starts.take(self._columns, axis=1),
+            starts=starts,
             length=timeline.end[-1] - timeline.end[0],
             budget=allowed,
             patience=budget or allowed / 50,
@@ -169,16 +200,20 @@ class ParticleFilter:
         mechanism, seed = self.mechanism, int(rng.integers(2**63))
         setting, outcome, cells = new_setting(mechanism, rates.shape[1]), FULL, _CELLS
         while outcome == FULL:
-            particles = new_particles(size, mechanism.width, seed)
+            particles = new_particles(weights / weights.sum(), mechanism.width, seed)
             results = Results(
                 terms=np.zeros((segments, 2)),
+                spent=np.zeros(1),
                 counts=np.empty((outputs, size, mechanism.species)),
                 weights=np.empty((outputs, size)),
                 origins=np.empty((outputs, size), dtype=np.int64),
             )
+            results.terms[0, 0] = np.log(weights.sum()) if guide.species else 0.0
             summaries = self._summaries(segments, size, cells)
-            job = Filter(mechanism, setting, observer, task, particles, results, summaries)
-            outcome, segment = (failure, 0) if failure else self.kernel(job)
+            orders = new_orders(size)
+            shared = observer, task, particles, results, summaries, guide, orders.address
+            job = Filter(mechanism, setting, *shared, self._mover(task, guide))
+            outcome, segment = (failure, 0) if failure else self._filter(job, orders)
             cells *= 8
         if outcome == INTERRUPTED:
             resume()
@@ -189,6 +224,24 @@ class ParticleFilter:
         return Run(
             Outcome(outcome), segment, timeline, rates, results, particles, counts, summaries, rng
         )
+
+    def _mover(self, task: Task, guide: Guide) -> Mover:
+        return new_mover(self.mechanism, self._leap, task.length, guide.species)
+
+    def _filter(self, job: Filter, orders: Orders) -> tuple[int, int]:
+        kernel = bootstrap_filter if self._is_plain and not job.guide.species else guided_filter
+
+        def help_out() -> None:
+            setting = job.setting.replace(values=job.setting.values.copy())
+            own = {"mover": self._mover(job.task, job.guide), "orders": orders.address}
+            kernel(job.replace(setting=setting, **own), True)
+
+        most = job.particles.size // (2 * BATCH) - 1
+        with helped(help_out, most, self.problem.options.threads):
+            try:
+                return kernel(job, False)
+            finally:
+                orders.counters[STOPPED] = 1
 
     def describe_bad_propensity(self, run: Run) -> str:
         """Say where a run met a propensity that is negative or not finite, and which it was."""

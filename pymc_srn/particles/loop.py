@@ -3,6 +3,9 @@
 It is a loop over propose, weigh and resample. A proposal moves the particles between updates. At a
 jump each is weighted by the sum of the propensities that explain it, and at a reading by its
 density. The product of the mean weights estimates the likelihood without bias.
+
+A guide approximates the chance of the data still to come. Particles are then resampled by their
+weights times that chance, which is divided out again: the weights always stand for the filter.
 """
 
 import math
@@ -14,16 +17,21 @@ from pymc_srn.compiled.interrupts import INTERRUPTED, POLL_WORK, interrupted
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.random import uniform
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, Span, at
-from pymc_srn.compiled.structs import Struct, on_stack
+from pymc_srn.compiled.structs import EMPTY, Struct, on_stack
 from pymc_srn.compiled.vectors import add_up
 from pymc_srn.laws.readings import Noise, find_arguments, log_density
+from pymc_srn.particles.batches import help_out, move_all, orders_at
 from pymc_srn.particles.summaries import Summaries, summarise
 from pymc_srn.particles.weighted import Particles, fire_queue, resample, reweigh
 from pymc_srn.problem.requests import BAD_PROPENSITY, FINE, PARTICLES_DIED, TOO_COSTLY
 from pymc_srn.simulation.firing import Mechanism, Setting, place, reset, set_rates
+from pymc_srn.simulation.leaps import Mover
+from pymc_srn.simulation.tilts import log_height
 
 FULL = -1  # as an outcome
 _RESAMPLE_BELOW = 0.5  # of the particles, as an effective number
+_DOUBT = 0.05  # the share of a resampling that ignores the guide, whose tails may be too light
+DEEPEST = 30.0  # the most by which a guide's log may fall below the best particle's
 
 
 class Observer(Struct):
@@ -54,10 +62,21 @@ class Task(Struct):
     patience: float  # after this many, stop as soon as the pace shows that the budget will not do
 
 
+class Guide(Struct):
+    """The segments cut into stretches, as `pymc_srn.simulation.tilts` lays them out."""
+
+    stretches: Floats
+    first: Ints  # (segment + 1) its first stretch
+    width: int
+    species: int  # the block's, or 0 if there is no guide
+    start: np.ndarray = EMPTY  # a stretch of no length, before any reading at the start
+
+
 class Results(Struct):
     """Where to write what the filter finds."""
 
     terms: Floats  # (segment, 2) the log probability of no jump, the log density of the update
+    spent: Floats  # (1) the work for each particle, counted in reactions
     counts: Floats  # (output, particle, species)
     weights: Floats  # (output, particle)
     origins: Ints  # (output, particle) the ancestor at the output before
@@ -73,6 +92,9 @@ class Filter(Struct):
     particles: Particles
     results: Results
     summaries: Summaries
+    guide: Guide
+    orders: int  # their address
+    mover: Mover  # which, with the setting's scratch, is each thread's own
 
 
 class Progress(Struct):
@@ -94,14 +116,14 @@ _new_progress = on_stack(Progress)
 
 
 @inlined
-def filter_cell(job: Filter, propose: Callable) -> tuple[int, int]:
+def filter_cell(job: Filter, move: Callable, is_helper: bool) -> tuple[int, int]:
     """Return the outcome and the segment reached. `FULL` asks for more room for the summaries.
 
-    ``propose(job, progress, duration)`` moves every particle for that long, and leaves in ``gains``
-    the factor for its weight: the density of its path and of seeing no jump, over the proposal's.
-    It returns the log of a factor common to the gains, or NaN after a bad propensity; and the
-    reactions fired, which are infinite if it gave up.
+    The proposal is ``move``, as in `move_all`. A helper only moves particles for another thread.
     """
+    if is_helper:
+        help_out(job, move)
+        return FINE, 0
     mechanism, task, particles, progress = job.mechanism, job.task, job.particles, _new_progress()
     for p in range(particles.size):
         row = at(particles.rows, p * particles.width)
@@ -115,7 +137,7 @@ def filter_cell(job: Filter, propose: Callable) -> tuple[int, int]:
             _refresh(job)
             progress.step, progress.changed = 0.0, True
         progress.segment, progress.left = s, task.duration[s]
-        if outcome := _cross(job, progress, propose) or _update(job, progress):
+        if outcome := _cross(job, progress, move) or _update(job, progress):
             return outcome, s
         if task.output[s] >= 0:
             _record(mechanism, particles, job.results, outputs)
@@ -129,13 +151,15 @@ def _refresh(job: Filter) -> None:
     particles = job.particles
     for p in range(particles.size):
         particles.queue[p], particles.chosen[p] = p, job.mechanism.laws
-    fire_queue(job.mechanism, job.setting, particles, particles.size)
+    fire_queue(job.mechanism, job.setting, particles, 0, particles.size)
 
 
 @inlined
-def _cross(job: Filter, progress: Progress, propose: Callable) -> int:
+def _cross(job: Filter, progress: Progress, move: Callable) -> int:
     """Cross the time before an update, in steps short enough that none ruins the weights."""
     task, particles, size, end = job.task, job.particles, job.particles.size, 0
+    guide, orders, is_leaping = job.guide, orders_at(job.orders), job.mover.leap > 0.0
+    stretch = guide.first[progress.segment] if guide.species else 0
     while True:
         progress.unpolled += size * (50.0 + particles.width)
         if progress.unpolled > POLL_WORK:
@@ -143,26 +167,35 @@ def _cross(job: Filter, progress: Progress, propose: Callable) -> int:
                 return INTERRUPTED
             progress.unpolled = 0.0
         left, spent = progress.left, progress.spent
-        if progress.effective < (_RESAMPLE_BELOW * size if left > 0.0 else 0.5):
+        if guide.species:
+            if left > 0.0:
+                job.results.terms[2 * progress.segment] += _look_ahead(job, stretch)
+        elif progress.effective < (_RESAMPLE_BELOW * size if left > 0.0 else 0.5):
             progress.effective = resample(particles)
-        activity = _activity(job.mechanism, particles)
-        if not activity < np.inf:
+        activity, hazard = _activity(job.mechanism, particles)
+        if not activity + hazard < np.inf:
             return BAD_PROPENSITY
         if job.summaries.factors and (end == 0 or left == 0.0) and not _snap(job, progress, end):
             return FULL
         if left == 0.0:
             return FINE
         if spent > task.budget or (
-            spent > task.patience and activity * progress.ahead > task.budget
+            spent > task.patience and not is_leaping and activity * progress.ahead > task.budget
         ):
             return TOO_COSTLY
 
-        step = max(progress.step, 0.5 / (activity + 1e-300))  # they must move between resamplings
+        # They must move between resamplings, and a leap has much to gain from a long step.
+        step = max(progress.step, 0.5 / ((hazard if is_leaping else activity) + 1e-300))
         length = left if left < 1.5 * step else step
-        shift, fired = propose(job, progress, length)
+        if guide.species:
+            orders.stretch, stretch = stretch, stretch + 1
+            is_last = stretch == guide.first[progress.segment + 1]
+            length = left if is_last else min(guide.stretches[orders.stretch * guide.width], left)
+        orders.duration, orders.most = length, task.budget - spent + 64
+        shift, fired = move_all(job, particles, orders, move)
         if fired == np.inf and interrupted():
             return INTERRUPTED
-        if not shift + fired < np.inf:
+        if not fired < np.inf:
             return TOO_COSTLY if fired == np.inf else BAD_PROPENSITY
         total, after = reweigh(particles)
         job.results.terms[2 * progress.segment] += shift + math.log(total)
@@ -170,6 +203,43 @@ def _cross(job: Filter, progress: Progress, propose: Callable) -> int:
         progress.step = _next_step(step, length, progress.effective, after)
         progress.spent, progress.effective = spent + 0.1 + fired / size, after
         progress.unpolled, progress.changed, end = progress.unpolled + 50.0 * fired, True, 1
+        job.results.spent[0] = progress.spent
+
+
+@subroutine
+def _look_ahead(job: Filter, stretch: int) -> float:
+    """Resample by the guide if need be, and return the log of the weights' new sum."""
+    particles, guide, own = (
+        job.particles,
+        job.guide,
+        at(job.guide.stretches, stretch * job.guide.width),
+    )
+    weights, gains, best, total, squares, dead = (
+        particles.weights,
+        particles.gains,
+        -1e300,
+        0.0,
+        0.0,
+        0,
+    )
+    for p in range(particles.size):
+        counts = at(particles.rows, p * particles.width + job.mechanism.laws)
+        gains[p] = log_height(own, guide.species, counts, job.mover.by_slot)
+        best, dead = max(best, gains[p]) if weights[p] > 0.0 else best, dead + (weights[p] == 0.0)
+    mean = 0.0
+    for p in range(particles.size):
+        gains[p] = math.exp(min(max(gains[p] - best, -DEEPEST), 0.0))
+        mean += weights[p] * gains[p]
+    for p in range(particles.size):
+        gains[p] += _DOUBT * mean
+        total, squares = total + weights[p] * gains[p], squares + (weights[p] * gains[p]) ** 2
+    if total * total >= _RESAMPLE_BELOW * particles.size * squares and not dead:
+        return 0.0
+    total = reweigh(particles)[0]
+    resample(particles)
+    for p in range(particles.size):
+        gains[p] = 1.0 / gains[p]
+    return math.log(total * reweigh(particles)[0])
 
 
 @inlined
@@ -204,22 +274,22 @@ def _update(job: Filter, progress: Progress) -> int:
         job.results.terms[2 * progress.segment + 1] = shift + math.log(total)
     if kind >= 0:
         # Resampling first lets the copies of a particle choose different explanations.
-        if progress.effective < _RESAMPLE_BELOW * particles.size:
+        if progress.effective < _RESAMPLE_BELOW * particles.size and not job.guide.species:
             progress.effective = resample(particles)
-        _explain(at(job.observer.explaining, 2 * kind), particles)
-        fire_queue(job.mechanism, job.setting, particles, particles.size)
+        _explain(at(job.observer.explaining, 2 * kind), particles, job.mechanism.laws)
+        fire_queue(job.mechanism, job.setting, particles, 0, particles.size)
         progress.changed = True
     return FINE
 
 
 @subroutine
-def _activity(mechanism: Mechanism, particles: Particles) -> float:
-    """Return the mean rate of the hidden reactions, or NaN or infinity after a bad propensity."""
-    total = 0.0
+def _activity(mechanism: Mechanism, particles: Particles) -> tuple[float, float]:
+    """Return the mean rates of the hidden and the observed reactions, finite unless one is bad."""
+    total, hazard = 0.0, 0.0
     for p in range(particles.size):
         row = at(particles.rows, p * particles.width)
-        total += row[mechanism.total] + 0.0 * row[mechanism.hazard]
-    return total / particles.size
+        total, hazard = total + row[mechanism.total], hazard + row[mechanism.hazard]
+    return total / particles.size, hazard / particles.size
 
 
 @subroutine
@@ -262,10 +332,10 @@ def _weigh(job: Filter, s: int) -> tuple[bool, float]:
 
 
 @subroutine
-def _explain(laws: Span, particles: Particles) -> None:
+def _explain(laws: Span, particles: Particles, nothing: int) -> None:
     """Queue for each particle a reaction that explains a jump, in proportion to its propensity."""
     for p in range(particles.size):
-        particles.queue[p], particles.chosen[p] = p, laws[0]
+        particles.queue[p], particles.chosen[p] = p, laws[0] if particles.weights[p] else nothing
         if laws[1] > 1:
             propensities = at(particles.rows, p * particles.width + laws[0])
             u, particles.seed[0] = uniform(np.uint64(particles.seed[0]))

@@ -11,9 +11,11 @@ from pymc_srn.particles.filter import ParticleFilter
 from pymc_srn.problem.blocks import Block, split_blocks
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome
+from pymc_srn.problem.solver import Proposal
 from pymc_srn.problem.timeline import Timeline, cut, select
+from pymc_srn.simulation.leaps import ABUNDANT, DEFAULT_LEAP
 
-_MOST_REACTIONS = 1e5  # of one particle in one cell, past which particles are too slow to choose
+_LEAPS = 3e5  # the work allowed to a particle that leaps, in reactions
 _PARTICLES, _TIMES, _SEGMENTS, _REACTIONS = 128, 24, 4000, 2e4
 
 
@@ -42,6 +44,10 @@ def pilot_states(problem: Problem, block: Block) -> dict[str, np.ndarray]:
         times = np.linspace(timeline.end[0], timeline.end[-1], _TIMES)
         timeline = cut(timeline, times, output=True)
         run = given.run(request, cell, timeline, _REACTIONS)
+        if run.outcome == Outcome.TOO_COSTLY and run.counts.max() > 2 * ABUNDANT:
+            leaping = ParticleFilter(problem, block, proposal=Proposal(leap=DEFAULT_LEAP))
+            other = leaping.run(request, cell, timeline, _LEAPS)
+            run = run if other.outcome >= Outcome.TOO_COSTLY else other
         found += [*run.results.counts, run.counts]
         if run.outcome == Outcome.PARTICLES_DIED:
             plain = ParticleFilter(problem, whole_network(problem, block), conditional=False)
@@ -82,11 +88,6 @@ def pilot_reactions(problem: Problem, block: Block) -> float:
     durations = problem.timeline.duration
     flux = sum(own.mean() for own in pilot_propensities(problem, block).values())
     return float(durations.sum() * flux + len(durations))
-
-
-def suits_particles(problem: Problem, block: Block) -> bool:
-    """Say whether particles can run through a cell often enough for a posterior."""
-    return pilot_reactions(problem, block) <= _MOST_REACTIONS * len(problem.records)
 
 
 def telling_cells(problem: Problem) -> list[int]:

@@ -32,14 +32,14 @@ def new_index(size: int) -> np.ndarray:
 
 
 @inlined
-def _extend_key(key: np.int64, count: float) -> np.int64:
+def extend_key(key: np.int64, count: float) -> np.int64:
     """Hash one more count of a state. Two states share a key with a chance of about 1e-19."""
     mixed = (np.uint64(key) + np.uint64(int(count))) * np.uint64(0x9E3779B97F4A7C15)
     return np.int64(mixed ^ (mixed >> np.uint64(32)))
 
 
 @inlined
-def _find(index: Span, key: np.int64, floor: int) -> Span:
+def find(index: Span, key: np.int64, floor: int) -> Span:
     """Return the pair with this key, or a free one for it: a pair whose value is below `floor`."""
     mask = len(index) // 2 - 1
     place = key & mask
@@ -57,10 +57,12 @@ def summarise(
     kept, entries, columns = len(into.slots), at(into.entries, 0), into.entries.shape[1]
     for p in range(particles.size):
         row, weight = at(particles.rows, p * particles.width), particles.weights[p]
+        if weight == 0.0:
+            continue
         key = np.int64(0)
         for i in range(kept):
-            key = _extend_key(key, row[into.slots[i]])
-        pair = _find(into.lookup, key, floor)
+            key = extend_key(key, row[into.slots[i]])
+        pair = find(into.lookup, key, floor)
         if pair[1] < floor:
             entry, pair[0], pair[1] = at(entries, used * columns), key, used
             for i in range(columns):

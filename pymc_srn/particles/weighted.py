@@ -24,19 +24,21 @@ class Particles(Struct):
     width: int
 
 
-def new_particles(size: int, width: int, seed: int) -> Particles:
-    """Allocate particles of equal weight, which are yet to be placed."""
-    gains, clocks = np.empty((2, size))
+def new_particles(weights: np.ndarray, width: int, seed: int) -> Particles:
+    """Allocate particles, which are yet to be placed."""
+    gains, clocks = np.zeros((2, size := len(weights)))
     queue, chosen = np.empty((2, size), dtype=np.int64)
-    rows, weights = np.zeros((size, width)), np.full(size, 1.0 / size)
+    rows = np.zeros((size, width))
     origins, counter = np.arange(size), np.array([seed])
     return Particles(rows, weights, origins, gains, clocks, queue, chosen, counter, size, width)
 
 
 @subroutine
-def fire_queue(mechanism: Mechanism, setting: Setting, particles: Particles, count: int) -> None:
-    """Fire the chosen reaction in each of the first ``count`` particles of the queue."""
-    for k in range(count):
+def fire_queue(
+    mechanism: Mechanism, setting: Setting, particles: Particles, first: int, last: int
+) -> None:
+    """Fire the chosen reaction in each particle of a part of the queue."""
+    for k in range(first, last):
         row = at(particles.rows, particles.queue[k] * particles.width)
         fire(mechanism, setting, row, particles.chosen[k])
 
@@ -60,7 +62,7 @@ def reweigh(particles: Particles) -> tuple[float, float]:
 def resample(particles: Particles) -> float:
     """Resample systematically, and return the new effective number.
 
-    It works in place: only a particle's second and later copies are written.
+    It works in place: only a particle's second and later copies are written, gains and all.
     """
     weights, copies, free = particles.weights, particles.chosen, particles.queue
     position, particles.seed[0] = uniform(np.uint64(particles.seed[0]))
@@ -80,4 +82,5 @@ def resample(particles: Particles) -> float:
             for slot in range(particles.width):
                 target[slot] = source[slot]
             particles.origins[free[vacant]] = particles.origins[p]
+            particles.gains[free[vacant]] = particles.gains[p]
     return float(size)

@@ -1,6 +1,7 @@
 """Continue records past their ends."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,13 @@ def forecast(
                 starts[:, network.species.index(name)] = [s.paths[name][draw, -1] for s in found]
             with_sums(network, starts)
             drawn = simulate_records(
-                network, table, template, generator, starts=starts, resumed=True
+                network,
+                table,
+                template,
+                generator,
+                starts=starts,
+                resumed=True,
+                leap=partial(experiment.leap, network, table),
             )
             numbers += drawn.times.size + drawn.counts.size + 80 * len(records)
             check_size(numbers * total / (len(futures) + 1), "The forecasts", f"{FEWER}.")

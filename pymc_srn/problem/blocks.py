@@ -31,6 +31,12 @@ def species_read(network: Network, reaction: Reaction) -> set[str]:
     return {*reaction.reactants, *symbols(reaction.law)}.intersection(network.species)
 
 
+def bursting(network: Network, block: Block) -> set[str]:
+    """Return the species that a block's reactions with white noise change."""
+    noisy = [j for j in block.reactions if network.reactions[j].white_noise]
+    return {network.species[i] for i in np.flatnonzero(network.stoichiometry[noisy].any(axis=0))}
+
+
 def split_blocks(
     network: Network, observed: Sequence[str], wanted: Sequence[Collection[str]]
 ) -> list[Block]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_srn.arguments import species_names, whole_number
+from pymc_srn.arguments import leap_size, species_names, whole_number
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.parallel.cluster import Connection
 
@@ -24,6 +24,8 @@ class Options:
     method: str = "auto"
     keep: tuple[str, ...] | None = None
     particles: int | None = None
+    guide: bool | None = None
+    leap: float | bool | None = None  # True leaves its size to the plan
     estimator: str = "cells"
     time_step: float | None = None
     max_counts: Mapping[str, int] = field(default_factory=dict)
@@ -57,6 +59,10 @@ class Options:
         for name in ("tol", "time_step"):
             if name in given and not (isinstance(given[name], Real) and 0 < given[name] < np.inf):
                 raise InputError(f"{name} must be a positive number, not {given[name]!r}.")
+        if not isinstance(given.get("guide", False), bool | np.bool_):
+            raise InputError(f"guide must be True, False or None, not {given['guide']!r}.")
+        if "leap" in given:
+            given["leap"] = leap_size(given["leap"])
         if not isinstance(caps := given.get("max_counts", {}), Mapping):
             raise InputError(f"max_counts maps species to counts, as in {{'M': 50}}; got {caps!r}.")
         given["max_counts"] = {

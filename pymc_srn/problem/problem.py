@@ -17,6 +17,7 @@ from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Number, Symbol
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
+from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.blocks import Block, split_blocks
@@ -45,6 +46,9 @@ class Problem:
         network, records, options, table = self.network, self.records, self.options, self.rates
         for keyword, names in (("keep", options.keep or ()), ("max_counts", options.max_counts)):
             check_hidden(network, records, keyword, tuple(names))
+        watched = network.stoichiometry[:, columns(network, records.observed)].any(axis=1)
+        seen = (network.reactions[j] for j in np.flatnonzero(watched))
+        refuse_white_noise(seen, "a Trajectory cannot hold", "Read its counts with Snapshots.")
         first, self.resets = records.offsets[:-1], resets_of(network, table)
         if {np.size(table.since), len(self.resets.times)} - {0, 1, len(records)}:
             raise InputError(

@@ -36,6 +36,7 @@ class Request:
     seed: int = 0  # each cell and block derives its own stream from this
     particles: int | None = None
     terms: bool = False
+    samples: int = 0  # the effective particles wanted behind smoothed laws, from more runs
     backward: bool = False  # only a backward pass can tell that evidence underflowed gradually
 
     def __post_init__(self) -> None:

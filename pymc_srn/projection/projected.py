@@ -18,7 +18,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.ffsp.kernels.structures import Job, Lattice, Segments
 from pymc_srn.ffsp.segments import build_population, build_segments
 from pymc_srn.ffsp.truncation import Answer
-from pymc_srn.ffsp.widening import StateSpace, TooLarge
+from pymc_srn.ffsp.widening import StateSpace
 from pymc_srn.network.expression import evaluate, symbols
 from pymc_srn.particles.estimates import ParticleSolver, run_evaluation, run_states
 from pymc_srn.particles.filter import ParticleFilter, Run, particle_count
@@ -27,7 +27,7 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
-from pymc_srn.problem.solver import Solver
+from pymc_srn.problem.solver import PLAIN, Proposal, Solver, TooLarge
 from pymc_srn.problem.timeline import Timeline, cut, select
 from pymc_srn.projection.estimators import Fit, tabulate
 from pymc_srn.projection.time_steps import Relaxation, rate_constant, refinement, subdivide
@@ -55,10 +55,15 @@ class ProjectedSolver(Solver):
     has_gradient, is_noisy, is_biased, draws_paths = False, True, True, False
 
     def __init__(
-        self, problem: Problem, block: Block, kept: tuple[str, ...] = (), most_work: float = np.inf
+        self,
+        problem: Problem,
+        block: Block,
+        kept: tuple[str, ...] = (),
+        proposal: Proposal = PLAIN,
+        most_work: float = np.inf,
     ) -> None:
         super().__init__(problem, block, kept)
-        self.space = StateSpace(problem, block, kept)
+        self.proposal, self.space = proposal, StateSpace(problem, block, kept)
         self.space.most_work = most_work
         options, dropped = problem.options, self.space.layout.scheme.dropped
         self.conditional, self._estimates = options.method != "ump", bool(dropped)
@@ -71,6 +76,7 @@ class ProjectedSolver(Solver):
             kept=kept if self.conditional else (*kept, *problem.records.observed),
             factors=[Move(factor) for factor in dropped],
             conditional=self.conditional,
+            proposal=proposal,
         )
         read = {*kept, *(name for factor in dropped for name in symbols(factor))}
         self._relaxation = Relaxation(problem, block, sorted(read & {*block.species}))
@@ -110,12 +116,12 @@ class ProjectedSolver(Solver):
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         if self._population and len(request.rates) == 1 and len(cells) == len(self.problem.records):
-            return self._evaluate_population(request) or self._particles.evaluate(request, cells)
+            return self._evaluate_population(request) or self.particles.evaluate(request, cells)
         found = []
         for cell in cells:
             grid = self.grid(request, cell)
             evaluation, _ = self.solve(request, cell, grid, self.run(request, cell, grid))
-            found.append(evaluation or self._particles.evaluate(request, range(cell, cell + 1)))
+            found.append(evaluation or self.particles.evaluate(request, range(cell, cell + 1)))
         return Evaluation.join(found)
 
     def states(
@@ -130,17 +136,23 @@ class ProjectedSolver(Solver):
             found = States(evaluation)
         elif evaluation and run and self.conditional:
             rng = run.rng.spawn(1)[0]
-            found = run_states(run, self._particles.shown, rng, smoothed=False, draws=draws)
+            found = run_states(run, self.particles.shown, rng, smoothed=False, draws=draws)
         else:
-            found = self._particles.states(request, cell, times, smoothed=False, draws=draws)
+            found = self.particles.states(request, cell, times, smoothed=False, draws=draws)
         if evaluation is None or answer is None or found.evaluation.outcome[0]:
             return found
         pmf = found.pmf | answer.histograms(answer.job.filtered)
         return replace(found, evaluation=evaluation, pmf=pmf, truncation_error=answer.error)
 
     @cached_property
-    def _particles(self) -> ParticleSolver:
-        return ParticleSolver(self.problem, self.block)
+    def reactions(self) -> float:  # type: ignore[override]
+        """As for the particle filter."""
+        return self.particles.reactions
+
+    @cached_property
+    def particles(self) -> ParticleSolver:
+        """The particle filter that stands in where the tables cannot."""
+        return ParticleSolver(self.problem, self.block, (), self.proposal)
 
     def grid(
         self, request: Request, cell: int, times: np.ndarray | None = None, split: int = 1

@@ -19,12 +19,12 @@ from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import measure_noise, trial_run
 from pymc_srn.engine.plan import Plan
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.ffsp.widening import TooLarge
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Evaluation, Outcome
+from pymc_srn.problem.solver import TooLarge
 from pymc_srn.projection.error_budget import SOURCES, ErrorBudget, error_budget
 from pymc_srn.queries.datasets import check_result_names, output_times, states_dataset, states_size
 
@@ -101,6 +101,12 @@ def loglik(
         The hidden species that a projection keeps in its FFSP. Alone, it implies CMP.
     particles : int, optional
         For each cell. By default chosen from the measured noise.
+    guide : bool, optional
+        Whether to steer particles towards the data. By default they are, where a short trial shows
+        that it pays. ``False`` gives the paper's plain filter.
+    leap : bool or float, optional
+        Whether abundant reactions fire in batches, or the share of an abundant species that may
+        turn over in one step. By default they do past 100,000 reactions in a cell.
     estimator : {"cells", "regression"}, default "cells"
         How a projection estimates propensities from the particles.
     time_step : float, optional
@@ -236,7 +242,7 @@ def smooth(
     if "effective_particles" in found and found["effective_particles"].min() < _FEW_SAMPLES:
         warnings.warn(
             f"Some smoothed marginals rest on only {found['effective_particles'].min():.0f} "
-            "distinct particles, since early in a record all descend from a few. Raise particles; "
+            "distinct particles, although they ran many times. Raise particles; "
             "effective_particles shows which times are affected.",
             AccuracyWarning,
             stacklevel=2,
@@ -264,8 +270,10 @@ def _prepare(
 
         records, noise = fixed_noise(network, records)
     likelihood = _measured(Problem(network, records, options, table, noise))
-    if options.particles is None and (likelihood.plan.noise or 0) <= _TOO_NOISY:
-        settle_bias(likelihood, _NOISE)
+    # Whoever sets the particles pays for no check, unless leaps were the plan's own idea.
+    leaps_unasked = options.leap is None and any(own.leap for own in likelihood.plan.blocks)
+    if (options.particles is None or leaps_unasked) and (likelihood.plan.noise or 0) <= _TOO_NOISY:
+        return settle_bias(likelihood, _NOISE)
     return likelihood
 
 
@@ -297,7 +305,7 @@ def _measured(problem: Problem) -> Likelihood:
 
 def _instead_of_particles(likelihood: Likelihood) -> Likelihood:
     solvers = likelihood.with_moments().solvers
-    for solver in (solver for solver in solvers if solver.is_biased):
+    for solver in (solver for solver in solvers if solver.method == "moments"):
         solver.reason = "too many states to solve exactly; the particles are too noisy, or die"
     return Likelihood(likelihood.problem, solvers=solvers)
 
@@ -333,7 +341,7 @@ def _states(
             f"error_budget splits the error of CMP, and the method is {likelihood.plan.method!r}. "
             "Give method='cmp', or leave it out; plan gives the noise or the bias."
         )
-    requests = [likelihood.request(rates)]
+    requests = [likelihood.request(rates, samples=_FEW_SAMPLES * smoothed)]
     [found] = hidden_species(likelihood, requests, moments, names, smoothed=smoothed, draws=draws)
     evaluation = Evaluation.join([cell.evaluation for cell in found])
     _report(likelihood, evaluation)

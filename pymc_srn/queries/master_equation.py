@@ -16,21 +16,22 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, within_memory
 from pymc_srn.augmentation.studies import augment
-from pymc_srn.engine.keep import close_kept
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.kernels.structures import Job
 from pymc_srn.ffsp.segments import build_segments
 from pymc_srn.ffsp.stepping import state_space
 from pymc_srn.ffsp.truncation import Answer
-from pymc_srn.ffsp.widening import TooLarge
+from pymc_srn.moments.kept import close_kept
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
+from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.records import Records
 from pymc_srn.particles.filter import Run
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Outcome, Request
+from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.timeline import cut
 from pymc_srn.projection.error_budget import SOURCES, error_budget
 from pymc_srn.projection.projected import ProjectedSolver, TimeGrid
@@ -162,6 +163,7 @@ def pose(
     network: Network, records: Records, rates: Mapping[str, Any] | None, keywords: Mapping[str, Any]
 ) -> tuple[Problem, Request]:
     """Check the rates and the solver keywords for one record, where no plan chooses the method."""
+    refuse_white_noise(network.reactions, "no FFSP can follow", "Use simulate_counts.")
     network, rates = augment(network, rates, records.columns)
     options, table = Options.from_keywords(keywords), rate_table(network, rates)
     if options.method == "moments":

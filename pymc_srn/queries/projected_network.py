@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, species_names, whole_number
 from pymc_srn.augmentation.studies import records_for
-from pymc_srn.engine.keep import close_kept
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.truncation import Answer
+from pymc_srn.moments.kept import close_kept
 from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.reaction import Reaction, format_equation

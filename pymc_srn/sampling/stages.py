@@ -66,7 +66,8 @@ def sample(
     InferenceData or DataTree
         As from `pymc.sample`. ``posterior.attrs`` has the ``plan`` and, if that is projected,
         ``corrected`` (1, or 0 after an interrupt or a failure), ``pareto_k``, ``weights_ess``,
-        ``loglik_noise`` (a standard deviation), ``particles``, ``calibrations`` and ``moments``.
+        ``loglik_noise`` (a standard deviation), ``particles``, ``calibrations``, ``moments``
+        and ``check``.
 
     Examples
     --------
@@ -188,6 +189,8 @@ def _sample_projected(
         is_corrected = is_fit = False
         cause = f"{_cause(error)} Run sample to its end to correct them."
     plans = (f"{own.process.name}: {own.moments.plan}" for own in calibration.correctors)
+    checks = (f"{own.process.name}: {own.live.plan}" for own in calibration.correctors)
+    idata.posterior.attrs["check"] = "\n\n".join(checks)
     idata.posterior.attrs.update(corrected=int(is_corrected), moments="\n\n".join(plans))
     if not is_corrected:
         _warn(

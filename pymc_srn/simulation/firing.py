@@ -27,17 +27,23 @@ class Mechanism(Struct):
     """Reactions compiled for simulation.
 
     Law ``j`` is ``coefficient[j] * row[a] * (row[b] - lag)``, as mass action is up to second order,
-    and then program ``j`` gives the coefficient. Otherwise the program gives the whole law.
+    or else the coefficient times what a program gives.
     """
 
-    programs: Programs
+    programs: Programs  # (3, law) the coefficient, the rest if interpreted, and any white noise
     monomials: Ints  # (law, 4) a, b, lag, and whether the law is interpreted instead
     tasks: Ints  # (task, 2) a slot of the row, and its change or its first child
     # (law + 1, 4) and an end: where a reaction's changes, monomials, interpreted laws and nodes
     # begin among the tasks. The last recipe changes nothing and updates everything.
     recipes: Ints
     levels: Ints  # (depth) the first slot of each level under the root of the firing reactions
+    # (entry, 4) for the firing reactions: a slot, its change, the least that a reactant which is
+    # used up must keep or else -1, and whether any law reads it.
+    changes: Ints
+    first_change: Ints  # (firing + 1)
     depth: int
+    firing: int  # the reactions that fire by themselves
+    trees: int  # the laws in both trees
     laws: int  # their number, which is also the slot of the first count
     species: int
     total: int  # the slot of the root of the firing reactions
@@ -50,12 +56,14 @@ class Setting(Struct):
 
     rates: Floats  # (parameter)
     coefficients: Floats  # (law)
+    variances: Floats  # (law) the square of its white noise's intensity
     values: Floats  # the interpreter's scratch
 
 
 def new_setting(mechanism: Mechanism, parameters: int) -> Setting:
     """Allocate a setting, for `set_rates` to fill."""
-    return Setting(*map(np.empty, (parameters, mechanism.laws, scratch_size(mechanism.programs))))
+    sizes = parameters, mechanism.laws, mechanism.laws, scratch_size(mechanism.programs)
+    return Setting(*map(np.empty, sizes))
 
 
 @subroutine
@@ -63,16 +71,20 @@ def set_rates(mechanism: Mechanism, setting: Setting, rates: Span) -> None:
     """Put new rates in force. Each row's laws then need updating."""
     for i in range(len(setting.rates)):
         setting.rates[i] = rates[i]
-    for j in range(mechanism.laws):
-        if not mechanism.monomials[4 * j + 3]:
-            # A coefficient reads no count, so anything will do for the row.
-            setting.coefficients[j] = interpret(mechanism, setting, setting.values, j)
+    programs, laws, values = mechanism.programs, mechanism.laws, setting.values
+    for j in range(laws):
+        # These read no count, so anything will do for the row.
+        value = evaluate(programs, j, setting.rates, values, values)
+        noise = evaluate(programs, 2 * laws + j, setting.rates, values, values)
+        is_usable = (value >= 0.0 or mechanism.monomials[4 * j + 3]) and 0.0 <= noise < 1e100
+        setting.coefficients[j], setting.variances[j] = value if is_usable else np.nan, noise**2
 
 
 @subroutine
 def interpret(mechanism: Mechanism, setting: Setting, row: Span, j: int) -> float:
-    """Run a law's program."""
-    value = evaluate(mechanism.programs, j, setting.rates, row, setting.values)
+    """Evaluate a law that is no monomial."""
+    value = evaluate(mechanism.programs, mechanism.laws + j, setting.rates, row, setting.values)
+    value = value * setting.coefficients[j] if value != 0.0 else 0.0
     return value if value >= 0.0 else np.nan
 
 

@@ -33,12 +33,14 @@ class Move:
     law: Expression
     reactants: Mapping[str, int] = field(default_factory=dict)
     change: Mapping[str, int] = field(default_factory=dict)
+    white_noise: Expression | None = None
 
     @classmethod
     def of(cls, network: Network, reaction: int) -> Move:
         steps = network.stoichiometry[reaction]
         change = {network.species[i]: int(steps[i]) for i in np.flatnonzero(steps)}
-        return cls(network.reactions[reaction].law, network.reactions[reaction].reactants, change)
+        own = network.reactions[reaction]
+        return cls(own.law, own.reactants, change, own.white_noise)
 
 
 def padded(count: int) -> int:
@@ -71,7 +73,9 @@ def compile_mechanism(
     _, hazard = _grow_tree(padded(len(firing)), padded(len(observed)), total + 1, parents)
 
     forms = [_form(move, slots, one) for move in moves]
-    forms[in_trees:] = [(Call("abs", (program,)), terms) for program, terms in forms[in_trees:]]
+    forms[in_trees:] = [
+        ([Call("abs", (x,)) for x in two], terms) for two, terms in forms[in_trees:]
+    ]
     readers: dict[str, set[int]] = {name: set() for name in species}
     for j, move in enumerate(moves[:in_trees]):
         for name in slots.keys() & {*symbols(move.law), *move.reactants}:
@@ -101,15 +105,28 @@ def compile_mechanism(
         for tasks in lists:
             tasks += [(one, 0) if kind == 0 else tasks[-1]] * (length - len(tasks))
     ends = np.cumsum([0, *(len(tasks) for kinds in recipes for tasks in kinds)])
+    changes = [
+        [
+            (slots[name], step, move.reactants[name] + step if is_used else -1, bool(readers[name]))
+            for name, step in move.change.items()
+            if name in slots
+            for is_used in [step < 0 and name in move.reactants]
+        ]
+        for move in firing
+    ]
+    programs = [two[k] for k in range(2) for two, _ in forms]
+    programs += [move.white_noise or Number(0.0) for move in moves]
     return Mechanism(
-        programs=compile_programs(
-            [expression for expression, _ in forms], parameters, [""] * len(moves) + [*species]
-        ),
+        programs=compile_programs(programs, parameters, [""] * len(moves) + [*species]),
         monomials=np.array([terms for _, terms in forms], dtype=np.int64),
         tasks=np.array([task for kinds in recipes for tasks in kinds for task in tasks]),
         recipes=ends,
         levels=np.array(levels),
+        changes=np.array([entry for own in changes for entry in own], dtype=np.int64),
+        first_change=np.cumsum([0, *map(len, changes)]),
         depth=len(levels),
+        firing=len(firing),
+        trees=in_trees,
         laws=len(moves),
         species=len(species),
         total=total,
@@ -124,6 +141,8 @@ def describe_bad_propensity(network: Network, rates: np.ndarray, state: Mapping[
     for reaction, written in zip(network.reactions, network._declared.reactions, strict=True):
         if not values.keys() >= {*reaction.reactants, *symbols(reaction.law)}:
             continue  # the state is one block's, and the reaction another's
+        if reaction.white_noise and not (noise := evaluate(reaction.white_noise, values)) >= 0:
+            return f"the white noise of '{written}' is {noise:g}. It must not be negative."
         enabled = all(state[name] >= need for name, need in reaction.reactants.items())
         value = float(evaluate(reaction.law, values))
         if enabled and not 0 <= value < np.inf:
@@ -155,8 +174,8 @@ def _grow_tree(
 
 def _form(
     move: Move, slots: Mapping[str, int], one: int
-) -> tuple[Expression, tuple[int, int, int, bool]]:
-    """Return a move's program and its row of `Mechanism.monomials`."""
+) -> tuple[list[Expression], tuple[int, int, int, bool]]:
+    """Return a move's coefficient and the rest of its law, and its row of `Mechanism.monomials`."""
     terms = factors(move.law)
     constant = [term for term in terms if slots.keys().isdisjoint(symbols(term))]
     varying = [term for term in terms if term not in constant]
@@ -171,8 +190,8 @@ def _form(
         case [Symbol(a), Call("sub", (Symbol(b), Number(1.0)))] if a == b:
             monomial, implied = (slots[a], slots[a], 1, False), {a: 2}
     if monomial and all(implied.get(name, 0) >= need for name, need in move.reactants.items()):
-        return product(constant), monomial
-    law = move.law
+        return [product(constant), Number(1.0)], monomial
+    law = product(varying)
     for name, need in move.reactants.items():
         law = Call("where", (Call("lt", (Symbol(name), Number(need))), Number(0.0), law))
-    return law, (one, one, 0, True)
+    return [product(constant), law], (one, one, 0, True)

@@ -16,6 +16,8 @@ from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.simulation import direct_method
 from pymc_srn.simulation.firing import Mechanism, new_setting
+from pymc_srn.simulation.leaping_method import leap_cells
+from pymc_srn.simulation.leaps import new_mover
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity
 
 # Unless told otherwise, stop before one cell's times and counts pass this many numbers.
@@ -97,6 +99,7 @@ def run(
     observed: Sequence[str],
     max_events: int | None,
     rng: np.random.Generator,
+    leap: float = 0.0,
 ) -> direct_method.Paths:
     """Run the kernel, and explain a failure."""
     offsets, stops = schedule.offsets, schedule.times
@@ -133,7 +136,13 @@ def run(
         paths.event_times[: len(times)], paths.event_reactions[: len(times)] = times, reactions
         times, reactions = paths.event_times, paths.event_reactions
         job = direct_method.Simulation(mechanism, setting, row, cells, paths)
-        status, cell, time = direct_method.simulate_cells(job, cell)
+        if leap or network.white_noise:
+            logged = np.pad(cells.logged, (0, mechanism.laws - len(cells.logged)))
+            log = {"logged": logged, "event_times": times, "event_reactions": reactions}
+            mover = new_mover(mechanism, leap, np.ptp(stops), 0, **log)
+            status, cell, time = leap_cells(job, mover, cell)
+        else:
+            status, cell, time = direct_method.simulate_cells(job, cell)
         if status == direct_method.FULL:
             # Judge the cells to come by those so far, rather than fill the memory to find out.
             work = stops[offsets[1:] - 1] - stops[offsets[:-1]]
@@ -161,7 +170,7 @@ def run(
     raise InputError(
         f"The network is explosive, or too fast to simulate: at {place}, it is on course for over "
         f"{direct_method.MAX_REACTIONS:,} reactions. Check the rates, limit the growth or end "
-        "sooner."
+        "sooner. For large counts, give leap=True."
     )
 
 

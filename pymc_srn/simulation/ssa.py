@@ -1,4 +1,4 @@
-"""Exact simulation of a network, by Gillespie's stochastic simulation algorithm."""
+"""Simulate a network: by Gillespie's exact algorithm or, on request, with leaps."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from pymc_srn.arguments import (
     check_names,
     check_size,
     increasing_times,
+    leap_size,
     species_names,
     whole_number,
     within_memory,
@@ -28,7 +29,8 @@ from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.observations.records import Columns, Records
 from pymc_srn.observations.trajectory import Trajectory
-from pymc_srn.simulation.sample_paths import SMALLER, merge, run, stops_with_events
+from pymc_srn.simulation.leap_error import settle_leap
+from pymc_srn.simulation.sample_paths import SMALLER, Stops, merge, run, stops_with_events
 from pymc_srn.states.initial import draw_cell_starts
 
 if TYPE_CHECKING:
@@ -48,6 +50,7 @@ def simulate(
     observe: str | Iterable[str] | None = None,
     cells: int | None = None,
     max_events: int | None = None,
+    leap: bool | float = False,
     rng: Any = None,
 ) -> Trajectory | list[Trajectory]:
     """Simulate every jump of some species from time 0.
@@ -71,6 +74,10 @@ def simulate(
         How many independent trajectories to return, in a list.
     max_events : int, optional
         Raise an error if a trajectory has more jumps. By default, as many as fit in 240 MB.
+    leap : bool or float, default False
+        Fire abundant reactions in batches, unless they change what is observed.
+        A number is the share of an abundant species that may turn over in one step; ``True``
+        halves it from 0.3 until that changes nothing that these runs could show.
     rng : int or numpy.random.Generator, optional
         The seed.
 
@@ -100,7 +107,8 @@ def simulate(
     offsets, stops = np.arange(size + 1) * len(stops), np.tile(stops, size)
     starts = draw_cell_starts(network, table, np.zeros(size), None, generator)
     schedule = stops_with_events(network, table, offsets, stops)
-    paths = run(network, table, starts, schedule, names, limit, generator)
+    step, _ = settle_leap(network, table, starts, schedule, leap_size(leap))
+    paths = run(network, table, starts, schedule, names, limit, generator, step)
     times, counts, rows = merge(network, paths, schedule, names)
     cuts = rows[offsets[1:-1]]
     found = [
@@ -118,6 +126,7 @@ def simulate_counts(
     rates: Mapping[str, Any] | None = None,
     initial: Any = None,
     draws: int = 1,
+    leap: bool | float = False,
     rng: Any = None,
 ) -> xr.Dataset:
     """Simulate a network from time 0 as `simulate` does, and read every species at set times.
@@ -135,13 +144,19 @@ def simulate_counts(
         As for `loglik`, with draws for cells.
     draws : int, default 1
         The number of independent runs.
+    leap : bool or float, default False
+        Fire abundant reactions in batches.
+        A number is the share of an abundant species that may turn over in one step; ``True``
+        halves it from 0.3 until that changes nothing that these runs could show.
     rng : int or numpy.random.Generator, optional
         The seed.
 
     Returns
     -------
     xarray.Dataset
-        One variable for each species and derived quantity, with dimensions ``(draw, time)``.
+        One variable for each species and derived quantity, with dimensions ``(draw, time)``. With
+        leaps, the attribute ``leap`` is their size, and ``leap_error`` the most by which halving
+        them moved a mean or an sd, in sds, sampling noise included.
 
     Examples
     --------
@@ -163,7 +178,8 @@ def simulate_counts(
     starts = draw_cell_starts(network, table, np.zeros(size), None, generator)
     offsets, stops = np.arange(size + 1) * (len(moments) + 1), np.tile(np.append(0, moments), size)
     schedule = stops_with_events(network, table, offsets, stops)
-    counts = run(network, table, starts, schedule, (), None, generator).counts
+    step, error = settle_leap(network, table, starts, schedule, leap_size(leap))
+    counts = run(network, table, starts, schedule, (), None, generator, step).counts
     counts = counts[schedule.resets < 0] if network._events else counts
     counts = counts.reshape(size, len(moments) + 1, -1)[:, 1:]
     found = {name: counts[..., i] for i, name in enumerate(network.species)}
@@ -176,6 +192,7 @@ def simulate_counts(
     return xr.Dataset(
         {name: (("draw", "time"), array) for name, array in found.items()},
         coords={"draw": np.arange(size), "time": moments},
+        attrs={"leap": step, "leap_error": error} if step else {},
     )
 
 
@@ -190,11 +207,13 @@ def simulate_records(
     starts: np.ndarray | None = None,
     resumed: bool = False,
     noise: DrawNoise | None = None,
+    leap: Callable[[np.ndarray, Stops], float] | None = None,
 ) -> Records:
     """Simulate fresh cells with the template's first rows and its start, reading and end times.
 
     Without ``noise``, readings hold true values. With ``starts[cell, species]``, the cells start
-    from those states; if ``resumed``, these come after any events at that time.
+    from those states; if ``resumed``, these come after any events at that time. ``leap`` gives
+    its size from the starts and the stops.
     """
     first, observed = template.offsets[:-1], template.observed
     if starts is None:
@@ -203,7 +222,8 @@ def simulate_records(
     is_stop[first] = is_stop[template.offsets[1:] - 1] = True
     offsets, stops = np.append(0, np.cumsum(is_stop))[template.offsets], template.times[is_stop]
     schedule = stops_with_events(network, table, offsets, stops, resumed)
-    paths = run(network, table, starts, schedule, observed, max_events, rng)
+    step = leap(starts, schedule) if leap else 0.0
+    paths = run(network, table, starts, schedule, observed, max_events, rng, step)
     times, counts, rows = merge(network, paths, schedule, observed)
 
     states, counters = (

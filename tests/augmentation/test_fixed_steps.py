@@ -31,7 +31,7 @@ def particle_steps(end, particles):
     records, options = as_records(srn.Snapshots([end], {"M": [1]})), {"particles": particles}
     problem = Problem(NETWORK, records, Options.from_keywords({"method": "pf", **options}), TABLE)
     [solver] = (s for s in Likelihood(problem).solvers if s.block.species)
-    timeline, rates = solver._filter.steps(problem.request, 0, problem.timeline)
+    timeline, rates = solver.particle_filter.steps(problem.request, 0, problem.timeline)
     return timeline.end, rates
 
 

@@ -25,7 +25,7 @@ def test_the_default_steps_follow_a_species_that_moves_fast_between_readings():
 
 def test_a_biased_projection_warns_and_a_sound_one_does_not():
     with pytest.warns(srn.AccuracyWarning, match="biased.*off by about -"):
-        warn_of_bias(*bursty(keep="M", particles=500, time_step=0.5))
+        warn_of_bias(*bursty(keep="M", particles=4000, time_step=0.5))
     net = srn.models.linear_cascade(5)
     assert np.isfinite(srn.loglik(net, srn.simulate(net, 2, observe="S5", rng=1), keep="S4", rng=1))
 

@@ -90,7 +90,7 @@ def test_marginals_and_draws_match_the_reference(kind):
     states = posed.particles()[0].states(request, 0, times, smoothed=smoothed, draws=5000)
     assert distance(states.pmf["A"].mass[1], known.marginal[kind]) < 0.025
     assert distance(np.bincount(states.paths["A"][:, 1]) / 5000, known.marginal[kind]) < 0.04
-    assert (states.samples[0] < 0.2 * 30_000) == smoothed
+    assert 0.2 * 30_000 < states.samples[0] <= 30_000
 
 
 def test_smoothed_draws_are_whole_paths_that_obey_the_data():

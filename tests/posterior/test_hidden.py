@@ -149,7 +149,7 @@ def test_paths_get_more_particles_than_a_precise_projection_needs():
     found, times = case("cascade4"), [1.0, 2.5, 4.0]
     with pm.Model():
         rates = {"birth": pm.LogNormal("birth")}
-        solver = {"keep": "S3", "particles": 8}
+        solver = {"keep": "S3", "particles": 8, "guide": False}
         srn.ReactionProcess("y", found.net, rates=rates, observed=found.path, **solver)
         draws = posterior(birth=found.rates["birth"] + 1e-9 * np.arange(300))
         hidden = srn.hidden_states(draws, times=times, **QUIET)

@@ -88,7 +88,8 @@ def test_laws_of_every_form_are_projected(reaction):
     net = srn.Network(f"-> A @ 2\nA -> B @ 1\nB -> @ 1\n{reaction}")
     rates = {"k": srn.Schedule([0, 1.2], [1.5, 0.3])} if "k" in net.parameters else None
     posed = Posed(net, FLASHES, rates)
-    assert rms(posed.errors(posed.projected("A"), posed.loglik(posed.exact()), 3, 20_000)) < 0.1
+    errors = posed.errors(posed.projected("A"), posed.loglik(posed.exact()), 12, 20_000)
+    assert abs(errors.mean()) < 0.1  # one run's sd is up to 0.15
 
 
 def test_counts_that_only_pile_up_still_get_steps():

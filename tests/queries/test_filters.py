@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pymc_srn as srn
 from tests.support.engine import assert_same_pmf, build, differentiate
@@ -233,9 +234,13 @@ def test_a_projected_filter_reports_its_noise():
 
 
 def test_smoothing_warns_when_few_ancestors_are_left():
-    path = srn.simulate(GENE, 60.0, observe="Y", rng=1)
+    # The particles never forget their own start, so no two lines of descent can cross.
+    net = srn.Network(
+        "-> A ; 4 + 0 * X\nA -> @ 1\nA -> A + Y @ 1", initial={"X": stats.poisson(1e6)}
+    )
+    path, solver = srn.simulate(net, 60.0, observe="Y", rng=1), {"method": "pf", "guide": False}
     with pytest.warns(srn.AccuracyWarning, match="distinct particles.*Raise particles"):
-        found = srn.smooth(GENE, path, times=[1, 60], method="pf", particles=200, rng=1)
+        found = srn.smooth(net, path, times=[0, 60], particles=20, rng=1, **solver)
     assert found["effective_particles"][0] < 50 < found["effective_particles"][1]
 
 

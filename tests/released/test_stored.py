@@ -100,3 +100,12 @@ def test_draws_of_states_with_an_exact_entry():
     columns = ["time", "Dead (entries)", "state (one of Well, Ill, Dead, Ill|Well)"]
     [cell] = srn.unpack(draws(rows, columns))
     assert cell == srn.Snapshots.from_states(*VISITS, exact="Dead")
+
+
+def test_a_pickled_network_with_white_noise():
+    assert pickle.loads(Path(__file__).with_name("white_noise.pickle").read_bytes()) == srn.Network(
+        "infect: S -> I @ beta\nrecover: I -> @ 1",
+        initial={"S": 9},
+        rates={"beta": 2, "sigma": 0.1},
+        white_noise={"infect": "sigma", "recover": 0.25},
+    )

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_srn.augmentation.studies import augment, records_for
-from pymc_srn.engine.keep import close_kept
 from pymc_srn.ffsp.exact import ExactSolver
 from pymc_srn.graphs.noise_tables import fixed_noise
+from pymc_srn.moments.kept import close_kept
 from pymc_srn.network.rates import rate_table
 from pymc_srn.particles.estimates import ParticleSolver
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.solver import PLAIN, Proposal
 from pymc_srn.projection.projected import ProjectedSolver
 
 
@@ -33,13 +34,16 @@ class Posed:
     def exact(self):
         return [ExactSolver(self.problem, block) for block in self.blocks]
 
-    def particles(self):
-        return [ParticleSolver(self.problem, block) for block in self.blocks]
+    def particles(self, **proposal):
+        own = Proposal(**proposal)
+        return [
+            ParticleSolver(self.problem, b, (), own if b.species else PLAIN) for b in self.blocks
+        ]
 
-    def projected(self, *keep):
+    def projected(self, *keep, **proposal):
         problem = self.problem
         return [
-            ProjectedSolver(problem, block, close_kept(problem, block, keep))
+            ProjectedSolver(problem, block, close_kept(problem, block, keep), Proposal(**proposal))
             for block in self.blocks
         ]
 

@@ -46,6 +46,12 @@ def _close(closure: Closure, work: Workspace, j: int, means: Span, slopes: Span,
     return values[closure.mean_slot[j]]
 
 
+@inlined
+def _pairs(closure: Closure, work: Workspace, j: int) -> float:
+    """Return what white noise adds to the squares of the firings of the law last closed."""
+    return work.values[closure.pairs_slot[j]] if closure.pairs_slot[j] >= 0 else 0.0
+
+
 @linked
 def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: int) -> None:
     """Write to one address the flows from the vector at another.
@@ -97,6 +103,7 @@ def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: i
                     for k in range(n * n):
                         sums[1 + n + k] += sign * Q[k]
             changes = closure.first_change[j], closure.first_change[j + 1]
+            squares = flow + f * w * _pairs(closure, work, j)
             for e in range(changes[0], changes[1] if arrives else 0):
                 i, step = closure.changed[e], closure.change[e]
                 row = at(other, 1 + n + i * n)
@@ -104,7 +111,7 @@ def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: i
                 for k in range(n):
                     row[k] += step * P[k]
                 for d in range(changes[0], changes[1]):
-                    row[closure.changed[d]] += 0.5 * flow * step * closure.change[d]
+                    row[closure.changed[d]] += 0.5 * squares * step * closure.change[d]
         outflow = max(outflow, leaving)
         for i in range(n):
             stiffness = max(stiffness, pace[i])
@@ -232,7 +239,7 @@ def flows_adjoint(
             arrives = goal >= 0 and (is_hidden or kind >= 0)
             other = at(flows, 1 + n + max(goal, 0) * stride)
             # These adjoints are for a coefficient of 1.
-            flow_bar, a_bar, w_bar, is_tilted = 0.0, 0.0, 0.0, True
+            flow_bar, squares_bar, a_bar, w_bar, is_tilted = 0.0, 0.0, 0.0, 0.0, True
             if goal != x or not is_hidden:
                 is_tilted = _variance(closure, j, slopes, G) >= 0.0
                 comes, goes = 1.0 * arrives, 1.0 * (kind < 0)
@@ -253,7 +260,9 @@ def flows_adjoint(
                 for k in range(n):
                     P_bar[k] += step * row[k]
                 for d in range(changes[0], changes[1]):
-                    flow_bar += 0.5 * step * closure.change[d] * row[closure.changed[d]]
+                    squares_bar += 0.5 * step * closure.change[d] * row[closure.changed[d]]
+            flow_bar, pairs = flow_bar + squares_bar, _pairs(closure, work, j)
+            w_bar += pairs * squares_bar
             for k in range(n):
                 a_bar += P_bar[k] * M[k]
                 w_bar += P_bar[k] * G[k]
@@ -263,10 +272,13 @@ def flows_adjoint(
             state_bar[0] += f * (w_bar + a * flow_bar)
 
             form, reads, worth = closure.form[j], closure.first_read[j], a * a_bar
+            worth += w * pairs * squares_bar
             if form == INTERPRETED:
                 for i in range(closure.laws.start[j], closure.laws.start[j + 1]):
                     adjoints[i] = 0.0
                 adjoints[closure.mean_slot[j]] = f * a_bar
+                if closure.pairs_slot[j] >= 0:
+                    adjoints[closure.pairs_slot[j]] = f * w * squares_bar
             for e in range(reads, closure.first_read[j + 1]):
                 row = at(means, (2 + closure.species[e]) * n)
                 row_bar, slope_bar = at(means_bar, (2 + closure.species[e]) * n), 0.0

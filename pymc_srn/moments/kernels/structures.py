@@ -30,6 +30,7 @@ class Closure(Struct):
     laws: Programs  # (reaction)
     form: Ints  # (reaction) the species to which ``a`` is equal, `CONSTANT` or `INTERPRETED`
     mean_slot: Ints  # (reaction) of its program
+    pairs_slot: Ints  # (reaction) likewise, or -1 unless it has white noise
     first_read: Ints  # (reaction + 1)
     species: Ints  # (entry) the one that is read
     slope_slot: Ints  # (entry)

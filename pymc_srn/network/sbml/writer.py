@@ -21,6 +21,7 @@ from pymc_srn.network.sbml.annotations import annotate
 from pymc_srn.network.sbml.kinetic_laws import DISCRETE, divide_out
 from pymc_srn.network.sbml.names import numbered_id, to_id, unused
 from pymc_srn.network.sbml.sources import Source
+from pymc_srn.network.white_noise import refuse_white_noise
 
 _COMPARISONS = {"lt": "lt", "le": "leq", "eq": "eq"}
 # Other operations have the same name in MathML.
@@ -50,6 +51,7 @@ def write_sbml(network: BaseNetwork, file: Source) -> None:
 
 def _refuse_unsupported(network: BaseNetwork) -> None:
     (_, state), *others = network._start
+    refuse_white_noise(network.reactions, "SBML cannot carry", "Export the network without it.")
     if network.stationary:
         raise InputError(
             "SBML cannot carry a stationary start. Export network.replace(stationary=False)."

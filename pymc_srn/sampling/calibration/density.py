@@ -40,7 +40,13 @@ class Inputs:
     def find(cls, probes: np.ndarray, relevant: np.ndarray) -> Inputs:
         """Classify candidates (probe, group, candidate), of which the first probe is the start."""
         moves = (probes != probes[0]).any(axis=(0, 1))
-        return cls(np.flatnonzero(relevant & moves), np.where(relevant & ~moves, probes[0], np.nan))
+        varying, by_candidate = np.flatnonzero(relevant & moves), np.moveaxis(probes, 2, 0)
+        # Where some other rate has a schedule, each one recurs in every epoch.
+        distinct = {by_candidate[index].tobytes(): index for index in varying[::-1]}
+        return cls(
+            np.sort(np.fromiter(distinct.values(), np.int64)),
+            np.where(relevant & ~moves, probes[0], np.nan),
+        )
 
 
 class SmoothDensity:

@@ -30,6 +30,7 @@ _REACTIONS = 1e7  # allowed to one run of the particles over them
 _MOST_REACTIONS = 1e6  # of one particle in a cell, past which nothing is measured
 # The shift of the posterior to aim at, in sds, by the log10 of a run's share of those reactions.
 _COSTS, _PRECISIONS = (-2.0, -1.3, 0.0, 1.0), (0.04, 0.06, 0.06, 0.12)
+_WORTH_A_TRIAL = 2e3  # reactions of one particle, past which a guide may save more than it costs
 _MOST_POINTS, _BATCH = 400, 16
 # Limits: on that precision, and on the variance of the error that the correction leaves.
 _IMPRECISE, _MISFIT = 0.15, 0.08
@@ -80,7 +81,7 @@ class Corrector:
         self.correction = self._frame = Correction.none(probed.shape[1], len(self._inputs.varying))
         self.check = Check(0.0, 0.0, False, False)
         self.doubt: Evaluation | None = None
-        self._precision = _PRECISIONS[1]
+        self._precision, self._is_replanned = _PRECISIONS[1], False
         self._measured: list[tuple[np.ndarray, Errors]] = []
 
     def inputs(self, points: Sequence[Values]) -> np.ndarray:
@@ -99,6 +100,10 @@ class Corrector:
             return
         self._frame, noise = Correction.over(self.inputs(ensemble)), np.inf
         points = self.arguments(ensemble[:: len(ensemble) // 12])
+        if not self._is_replanned and reactions_per_particle(self.live) > _WORTH_A_TRIAL:
+            # The plan was made at the initial point, which may be far from the data.
+            self.live = self.comparison.live = self.live.with_proposals_for(*points[-1])
+            self._is_replanned = True
         reactions = reactions_per_particle(self.live)
         if reactions < _MOST_REACTIONS * len(self.process.data):
             allowed = _REACTIONS * len(self._frame.level) / self.power
@@ -172,6 +177,7 @@ class Corrector:
         network, solvers = self.process.experiment.network, self.live.part("noisy")
         reactions = [network.reactions[j] for solver in solvers for j in solver.block.reactions]
         used = {name for reaction in reactions for name in symbols(reaction.law)}
+        used |= {name for own in reactions if own.white_noise for name in symbols(own.white_noise)}
         # Any rate can bear on a stationary start, through the first observed counts.
         rates = [network.stationary or n in used or is_start_column(n) for n in network.parameters]
         rates *= self.live.problem.rates.values.shape[1]

@@ -22,9 +22,9 @@ from pymc_srn.engine.choice import moment_solver
 from pymc_srn.engine.keep import more_to_keep
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.ffsp.widening import TooLarge
 from pymc_srn.graphs.op import LogLikelihood
 from pymc_srn.posterior.progress import log
+from pymc_srn.problem.solver import TooLarge
 from pymc_srn.sampling.calibration.ensemble import (
     Explorer,
     constrainer,

@@ -104,15 +104,17 @@ def test_suite_cases_are_the_same_at_both_levels(shared_data, case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("leap", [False, True])
 @pytest.mark.parametrize("case", CASES)
-def test_suite_cases_meet_the_z_and_y_criteria(shared_data, case):
+def test_suite_cases_meet_the_z_and_y_criteria(shared_data, case, leap):
     runs = 10_000
     network = Network.from_sbml(suite_file(shared_data, case, "sbml-l3v1.xml"))
     expected = pd.read_csv(suite_file(shared_data, case, "results.csv"))
     names = [column.removesuffix("-mean") for column in expected if column.endswith("-mean")]
 
     def failures(seed):
-        counts = srn.simulate_counts(network, expected["time"].to_numpy(), draws=runs, rng=seed)
+        times = expected["time"].to_numpy()
+        counts = srn.simulate_counts(network, times, draws=runs, leap=leap, rng=seed)
         worst = 0
         for name in names:
             draws = counts[name].to_numpy()

@@ -1,0 +1,110 @@
+"""Guided particles stay unbiased however poor the guide is, and a good one removes noise."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_srn as srn
+from pymc_srn.particles.guides import Guides
+from pymc_srn.simulation.tilts import PRECISION, SLOPE
+from tests.engine.test_random_networks import random_problem
+from tests.support import noises
+from tests.support.engine import build
+from tests.support.posed import Posed, distance, is_unbiased, rms
+
+SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))]
+CASCADE = srn.Network("-> A @ 12\nA -> B @ 1\nB -> C @ 1", initial={"A": 10, "B": 10})
+
+
+def spoil(monkeypatch):
+    """Give every guide slopes and tilts that have nothing to do with the data."""
+
+    def poor(self, *arguments, build=Guides._build):
+        guide, rng = build(self, *arguments), np.random.default_rng(0)
+        if n := guide.species:
+            guide.stretches[:, 1 + SLOPE * n :][:, :n] = rng.normal(0, 0.4, n)
+            tilts = guide.stretches[:, 1 + (PRECISION + n) * n :]
+            tilts[:, : tilts.shape[1] // 3] = rng.lognormal(0, 0.4, tilts.shape[1] // 3)
+            guide.start[1 + SLOPE * n :][:n] = rng.normal(0, 0.4, n)
+        return guide
+
+    monkeypatch.setattr(Guides, "_build", poor)
+
+
+@pytest.mark.parametrize("is_poor", [False, True])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_estimate_is_unbiased_on_random_networks(seed, is_poor, monkeypatch):
+    p = random_problem(seed)
+    if is_poor:
+        spoil(monkeypatch)
+    posed = Posed(p.net, p.records[0], p.own[0], threads=1)
+    truth = p.dense[0].solve(p.own[0]).loglik
+    errors = posed.errors(posed.particles(guided=True), truth, 80, 1500)
+    assert is_unbiased(errors) or rms(errors) < 1e-9  # where nothing hidden matters
+
+
+def test_a_guide_reaches_exact_readings_that_blind_particles_miss():
+    posed = Posed(srn.Network("-> A @ 2"), srn.Snapshots([1.0, 2.0], {"A": [16, 17]}))
+    truth = stats.poisson.logpmf([16, 1], 2).sum()
+    assert posed.loglik(posed.particles(), particles=2000) == -np.inf
+    errors = posed.errors(posed.particles(guided=True), truth, 100, 1000)
+    assert is_unbiased(errors)
+    assert rms(errors) < 0.3
+
+
+def test_a_guide_chooses_among_random_starts():
+    net = srn.Network("A -> @ 0.01", initial={"A": stats.poisson(400)})
+    posed = Posed(net, srn.Snapshots([0.0, 1.0], {"A": [430, 425]}))
+    truth = stats.poisson.logpmf(430, 400) + stats.binom.logpmf(425, 430, np.exp(-0.01))
+    errors = posed.errors(posed.particles(guided=True), truth, 60, 200)
+    assert is_unbiased(errors)
+    assert rms(errors) < 0.3
+
+
+def test_a_guide_removes_most_of_the_variance_and_serves_the_tables_too():
+    posed = Posed(CASCADE, srn.simulate(CASCADE, 8, rates={}, observe="C", rng=2))
+    truth = posed.loglik(posed.exact())
+    plain, guided = (posed.errors(posed.particles(guided=g), truth, 80, 100) for g in (False, True))
+    assert is_unbiased(guided)
+    assert guided.var() < plain.var() / 4
+    assert rms(posed.errors(posed.projected("B", guided=True), truth, 4, 30_000)) < 0.3
+
+
+def sharp_readings(times):
+    counts = srn.simulate_counts(CASCADE, times, rng=4)
+    noise = dict.fromkeys("AB", noises.normal(0.5))
+    return srn.Snapshots(times, {name: counts[name].values[0] for name in "AB"}, noise=noise)
+
+
+def test_the_plan_guides_only_where_that_pays_and_says_so():
+    data = sharp_readings(np.arange(1.0, 81))
+    plan = srn.plan(CASCADE, data, method="pf", particles=200)
+    assert plan.blocks[0].guided
+    assert "particle filter, guided" in str(plan)
+    assert not srn.plan(CASCADE, data, method="pf", particles=200, guide=False).blocks[0].guided
+    vague = srn.Snapshots([1.0], {"A": [11]}, noise={"A": noises.normal(9)})
+    assert not srn.plan(CASCADE, vague, method="pf", particles=200).blocks[0].guided
+    likelihood, rates = build(CASCADE, data, method="pf", particles=200)
+    copy = pickle.loads(pickle.dumps(likelihood))
+    assert copy.evaluate(rates).loglik == likelihood.evaluate(rates).loglik
+    with pytest.raises(srn.InputError, match="guide must be True, False or None"):
+        srn.plan(CASCADE, data, guide="yes")
+
+
+@pytest.mark.parametrize("query", [srn.filter, srn.smooth])
+def test_guided_laws_match_the_exact_ones(query):
+    data, given = sharp_readings([1.0, 2.0, 3.0]), {"times": [0.9, 2.0, 2.5], "species": "A"}
+    exact = query(CASCADE, data, **given)["A_pmf"].values
+    found = query(CASCADE, data, method="pf", guide=True, particles=100_000, rng=1, **given)
+    assert max(map(distance, exact, found["A_pmf"].values)) < 0.04
+
+
+@pytest.mark.parametrize("guide", [False, True])
+def test_one_record_gives_the_same_estimate_on_any_threads(guide):
+    path, solver = srn.simulate(CASCADE, 60, observe="C", rng=2), {"method": "pf", "guide": guide}
+    found = {
+        srn.loglik(CASCADE, path, particles=3000, threads=n, rng=1, **solver) for n in (1, 2, 5)
+    }
+    assert len(found) == 1
