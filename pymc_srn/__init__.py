@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pymc_srn.observations.snapshots import Snapshots
     from pymc_srn.observations.trajectory import Trajectory
     from pymc_srn.observations.writing import write_trajectories
+    from pymc_srn.posterior.dwell_times import plot_dwell_times
     from pymc_srn.posterior.forecasting import forecast
     from pymc_srn.posterior.hidden import hidden_states
     from pymc_srn.posterior.plots import (
@@ -51,6 +52,7 @@ _MODULES = {
     "posterior.forecasting": "forecast",
     "posterior.residuals": "event_terms",
     "posterior.plots": "plot_trajectory plot_hidden plot_predictive plot_residuals",
+    "posterior.dwell_times": "plot_dwell_times",
     "sampling.calibration.rounds": "calibrate",
     "sampling.stages": "sample",
 }

@@ -18,6 +18,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import channels
 import guides
 import noise
 import numpy as np
@@ -211,6 +212,7 @@ def startup():
 PARTS = {
     part.__name__: part for part in (exact, photons, particles, growth, cluster, memory, startup)
 } | {
+    "channels": channels.main,
     "guides": guides.main,
     "london": guides.london,
     "noise": noise.main,

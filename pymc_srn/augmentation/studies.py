@@ -19,6 +19,7 @@ from pymc_srn.observations.covariates import named_arguments
 from pymc_srn.observations.matching import match_names
 from pymc_srn.observations.panels import STATE
 from pymc_srn.observations.records import Columns, Records, as_records
+from pymc_srn.observations.resolution import COLUMNS, warn_if_unresolved
 
 NOTHING = Columns(())
 
@@ -67,7 +68,9 @@ def records_for(network: Network, observed: Any) -> Records:
         wider: Any = panel.including(unseen)  # which draws may reach
         records = replace(records, noise={**records.noise, STATE: wider})
     used = {name for law in records.noise.values() for name in named_arguments(law)}
-    for name in (name for name in records.covariates if name not in used):
+    if not (records.has_dead_time or records.measured) and len(records.observed) == 1:
+        _warn_of_missed_events(records)
+    for name in (name for name in records.covariates if name not in {*used, *COLUMNS}):
         warnings.warn(
             f"The covariate {name!r} has no effect: no noise law has a parameter of that name "
             "without a default. For a rate that differs by cell or in time, see rates=.",
@@ -81,6 +84,16 @@ def records_for(network: Network, observed: Any) -> Records:
                 stacklevel=4,
             )
     return records
+
+
+def _warn_of_missed_events(records: Records) -> None:
+    levels = records.counts[:, 0]
+    if np.ptp(levels) != 1:
+        return
+    jumps = np.setdiff1d(np.flatnonzero(np.diff(levels)) + 1, records.offsets)
+    is_within = np.diff(np.searchsorted(records.offsets, jumps, side="right")) == 0
+    durations = np.diff(records.times[jumps])[is_within]
+    warn_if_unresolved(records.observed[0], durations, levels[jumps[:-1]][is_within])
 
 
 def _only_rises(network: Network, name: str) -> bool:

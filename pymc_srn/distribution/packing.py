@@ -124,11 +124,12 @@ def column_labels(records: Records) -> list[str]:
     return ["time", *records.observed, *read, *(f"{n} (covariate)" for n in records.covariates)]
 
 
-def same_times(first: np.ndarray, second: np.ndarray, watched: int) -> bool:
+def same_times(first: np.ndarray, second: np.ndarray, columns: Columns) -> bool:
     """Say whether the cells of two values start, end and are read at the same times."""
+    read = slice(1 + len(columns.observed), None if columns.measured else 0)
 
     def times(value: np.ndarray) -> np.ndarray:
-        cell, column, row = np.nonzero(value[..., 1 + watched :].swapaxes(1, 2) > -np.inf)
+        cell, column, row = np.nonzero(value[..., read].swapaxes(1, 2) > -np.inf)
         return np.concatenate([value[:, 0, 0], value[:, -1, 0], cell, column, value[cell, row, 0]])
 
     return len(first) == len(second) and np.array_equal(times(first), times(second))

@@ -82,12 +82,11 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
         if (model := calling_model()) is None:
             return
         self.experiment.ties.check(model)
-        watched = len(self.experiment.columns.observed)
         for rv in (rv for rv in model.observed_RVs if rv.owner.op == self):
             data = current_value(model.rvs_to_values[rv])
             if data is None or np.array_equal(data, template):
                 continue
-            if not same_times(data, template, watched) or (
+            if not same_times(data, template, self.experiment.columns) or (
                 self.experiment.from_records and not np.array_equal(data[:, 0], template[:, 0])
             ):
                 warnings.warn(

@@ -15,6 +15,7 @@ from pymc_srn.engine.trials import (
     unguided_filter,
 )
 from pymc_srn.ffsp.exact import ExactSolver
+from pymc_srn.missed_events.channel_solver import ChannelSolver
 from pymc_srn.moments.kept import close_kept, moments_keep
 from pymc_srn.moments.moment_solver import MomentSolver, is_narrow
 from pymc_srn.particles.pilot import pilot_reactions, telling_cells
@@ -35,6 +36,8 @@ _EXPLODED = 1e9  # molecules
 def choose(problem: Problem, block: Block) -> Solver:
     """Plan one block, and return its solver."""
     options, species = problem.options, block.species
+    if problem.records.has_dead_time:
+        return ChannelSolver(problem, block)
     if not species or options.method == "ffsp":
         return ExactSolver(problem, block)
     if options.method == "pf":

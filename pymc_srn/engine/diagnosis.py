@@ -71,6 +71,13 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
             AccuracyWarning,
             stacklevel=4,
         )
+    elif is_inaccurate(problem, evaluation, noisy) and problem.records.has_dead_time:
+        warnings.warn(
+            f"The correction for missed events is off by about {evaluation.error.sum():.1g}: at "
+            "these rates, apparent intervals hardly outlast the dead time. Check both units.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
     elif is_inaccurate(problem, evaluation, noisy) and problem.network._added.forcing:
         warnings.warn(
             f"The state space could not be widened, or the steps in time shortened, enough: the "

@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_srn.engine.diagnosis import rule_out
 from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.errors import AccuracyWarning
+from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.exact import CHUNK_WORK
+from pymc_srn.missed_events.channel_solver import NO_STATES
 from pymc_srn.moments.moment_solver import is_narrow
 from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
@@ -27,6 +28,8 @@ def hidden_species(
     draws: int = 0,
 ) -> list[list[States]]:
     """Return, for each point and cell, the states at the times within its record."""
+    if likelihood.problem.records.has_dead_time:
+        raise InputError(NO_STATES)
     cells = len(likelihood.problem.records)
     work = sum(solver.work for solver in likelihood.solvers_for(species))
     tasks = [(r, cell, times, species, smoothed, draws) for r in requests for cell in range(cells)]

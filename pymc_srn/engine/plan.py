@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pymc_srn.ffsp.exact import ExactSolver
+from pymc_srn.missed_events.channel_solver import ChannelSolver
 from pymc_srn.moments.moment_solver import MomentSolver
 from pymc_srn.particles.estimates import ParticleSolver
 from pymc_srn.problem.blocks import Block
@@ -18,6 +19,7 @@ SOLVERS: dict[str, type[Solver]] = {
     "ump": ProjectedSolver,
     "pf": ParticleSolver,
     "moments": MomentSolver,
+    "hjc": ChannelSolver,
 }
 _METHODS = {
     "ffsp": "exact FFSP",
@@ -25,6 +27,7 @@ _METHODS = {
     "ump": "UMP",
     "pf": "particle filter",
     "moments": "moments",
+    "hjc": "exact, with missed events",
 }
 
 
@@ -36,7 +39,8 @@ class BlockPlan:
     ----------
     species : tuple of str
         Empty for the reactions that read only observed counts.
-    method : {"ffsp", "cmp", "moments", "ump", "pf"}
+    method : {"ffsp", "cmp", "moments", "ump", "pf", "hjc"}
+        The last is the exact correction for missed events.
     kept : tuple of str
         The species in the FFSP.
     states : int
@@ -60,7 +64,7 @@ class BlockPlan:
     @property
     def exact(self) -> bool:
         """Whether nothing is projected."""
-        return self.method == "ffsp"
+        return self.method in ("ffsp", "hjc")
 
 
 @dataclass(frozen=True)

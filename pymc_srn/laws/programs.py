@@ -101,6 +101,19 @@ def law_gradient(programs: Programs, rates: Floats, counts: Floats2, weights: Fl
 
 
 @kernel
+def all_law_values(programs: Programs, rates: Floats, counts: Floats2) -> Floats2:
+    """Evaluate every program at each of the states."""
+    found, values = (
+        np.empty((len(programs.start) - 1, len(counts))),
+        np.empty(scratch_size(programs)),
+    )
+    for j in range(len(found)):
+        for x in range(len(counts)):
+            found[j, x] = evaluate(programs, j, rates, counts[x], values)
+    return found
+
+
+@kernel
 def law_values(programs: Programs, program: int, rates: Floats, counts: Floats2) -> Floats:
     """Evaluate one program at each of the states."""
     found, values = np.empty(len(counts)), np.empty(scratch_size(programs))

@@ -86,8 +86,8 @@ def event_counts(
 
 def dwell_rows(
     durations: Any, levels: Mapping[str, Any], t_start: float, time_unit: str | None
-) -> tuple[Floats, dict[str, Ints], float]:
-    """Return the times at which the level changes, the levels from then on, and the end."""
+) -> tuple[Floats, Floats, dict[str, Ints]]:
+    """Return the intervals' lengths, their edges and their levels."""
     stamps = read_stamps(durations, time_unit=time_unit)
     if stamps.dated or not len(stamps.values):
         raise InputError("durations must hold at least one length of time, and no dates.")
@@ -97,12 +97,23 @@ def dwell_rows(
     columns = checks.as_columns(levels, len(lengths))
     check_aligned(durations, levels, "the durations")
     counts = {name: checks.as_counts(values, name) for name, values in columns.items()}
-    changed = np.append(True, np.any([np.diff(c) != 0 for c in counts.values()], axis=0))
     edges = checks.as_time(t_start, "t_start") + np.append(0.0, np.cumsum(lengths))
     remedy = "Give a t_start nearer to 0, or split the record."
     usual = np.quantile(lengths, 0.5, method="lower")
     checks.check_gaps(np.diff(edges), lengths, checks.by_index, remedy, slack=usual)
-    return edges[:-1][changed], {name: c[changed] for name, c in counts.items()}, edges[-1]
+    return lengths, edges, counts
+
+
+def unusable_marks(unusable: Any, durations: Any, count: int) -> np.ndarray:
+    """Check which intervals are unusable."""
+    marks = np.zeros(count, bool) if unusable is None else np.asarray(unusable)
+    if marks.shape != (count,) or not np.isin(marks, [0, 1]).all():
+        raise InputError(
+            f"unusable must be True or False for each of the {count:,} intervals, as in "
+            "unusable=flags >= 8."
+        )
+    check_aligned(durations, {"unusable": unusable}, "the durations")
+    return marks.astype(bool)
 
 
 def split_rows(counts: Ints, place: Place) -> tuple[Ints, Ints]:

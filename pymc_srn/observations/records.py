@@ -14,6 +14,7 @@ from pymc_srn.observations.checks import Floats, Ints, Noise, Source, first, sho
 from pymc_srn.observations.covariates import check_known
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import STATE, Panel, check_first
+from pymc_srn.observations.resolution import COLUMNS
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
 
@@ -83,6 +84,11 @@ class Records:
     @property
     def columns(self) -> Columns:
         return Columns(self.observed, self.measured, self.noise, self.increments, self.covariates)
+
+    @property
+    def has_dead_time(self) -> bool:
+        """Whether the cells were resolved, and their covariates say how."""
+        return self.covariates == COLUMNS
 
     @cached_property
     def is_reading(self) -> np.ndarray:
@@ -215,7 +221,10 @@ class Records:
     def _object(self, rows: slice) -> Trajectory | Snapshots:
         times, counts = self.times[rows].copy(), self.counts[rows].copy()
         if not self.measured:
-            return Trajectory._unchecked(times, self.observed, counts)
+            path = Trajectory._unchecked(times, self.observed, counts)
+            if self.has_dead_time:
+                path._conditions = self.conditions[rows].copy()
+            return path
         readings, watched, read = self.readings[rows], None, self.is_reading[rows].copy()
         is_given = not np.isnan(readings[0]).all()
         if self.observed:
@@ -249,6 +258,7 @@ def as_records(observed: Any) -> Records:
     noise = _shared_noise(cells)
     measured = tuple(sorted(noise))
     increments, covariates = _shared_kinds(cells)
+    covariates = COLUMNS if _are_resolved(cells) else covariates
     if measured:
         rows = sum(len(cell._times) for cell in cells.values())
         given = sum(len(cell._times) * len(cell._species) for cell in cells.values())
@@ -321,6 +331,23 @@ def _check_panels(cells: Mapping[Hashable, Trajectory | Snapshots]) -> None:
                 f"Cells {shown(leader)} and {shown(label)} differ in {keyword}=. Pass the same to "
                 "all, or give each group of cells its own ReactionProcess."
             )
+
+
+def _are_resolved(cells: Mapping[Hashable, Trajectory | Snapshots]) -> bool:
+    """Say whether the cells have a dead time, on which they must agree."""
+    kinds: dict[bool, Hashable] = {}
+    for label, cell in cells.items():
+        if isinstance(cell, Snapshots) and hasattr(cell.watched, "_conditions"):
+            raise InputError(
+                "Snapshots cannot be added to a record that has a dead_time or t_crit."
+            )
+        kinds.setdefault(hasattr(cell, "_conditions"), label)
+    if len(kinds) > 1:
+        raise InputError(
+            f"Cell {shown(kinds[True])} has a dead_time or t_crit, and cell {shown(kinds[False])} "
+            "has none. Give that one dead_time=0, or its own ReactionProcess."
+        )
+    return True in kinds
 
 
 def _watched_species(cells: Mapping[Hashable, Trajectory | Snapshots]) -> tuple[str, ...]:

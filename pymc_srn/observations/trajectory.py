@@ -1,5 +1,6 @@
 """A record in which every jump of some species was seen."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.observations import checks, events
 from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import Floats, Ints, Selection, Source, frozen, plural, shown
+from pymc_srn.observations.resolution import COLUMNS, Resolution, groups_of, impose
 from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_rows, trajectories
 from pymc_srn.observations.tables.files import File
@@ -47,7 +49,8 @@ class Trajectory:
     <Trajectory of M: 2 events from time 0 to 5>
     """
 
-    __slots__ = ("_counts", "_origin", "_source", "_species", "_times")
+    __slots__ = ("_conditions", "_counts", "_origin", "_source", "_species", "_times")
+    _conditions: Floats  # as in `resolution`; unset unless there is a dead time or a t_crit
     _counts: Ints
     _origin: Origin
     _source: Source | None
@@ -157,6 +160,10 @@ class Trajectory:
         species: str = "Open",
         t_start: float = 0.0,
         time_unit: str | None = None,
+        dead_time: float | None = None,
+        t_crit: float | None = None,
+        chs: bool = True,
+        unusable: ArrayLike | None = None,
     ) -> "Trajectory":
         """Join intervals, as in a channel record. Runs of one level are merged.
 
@@ -172,6 +179,18 @@ class Trajectory:
         t_start : float, default 0
         time_unit : str, optional
             The unit of time of your rates, if the durations are time deltas.
+        dead_time : float, optional
+            Impose this resolution on a record of two levels: a shorter interval joins the one
+            before it. The likelihood then allows exactly for the intervals that were missed.
+        t_crit : float, optional
+            A longer shut time ends a group. Groups run from an opening to an opening and are
+            independent, which suits a patch with an unknown number of channels.
+        chs : bool, default True
+            With `t_crit`, groups start and end with the vectors of Colquhoun, Hawkes and
+            Srodzinski, which know that a long shut time lies between them. Otherwise they use the
+            equilibrium vectors, as suits long clusters.
+        unusable : array_like of bool, optional
+            For each interval, whether its duration is not to be used. It ends a group.
 
         Examples
         --------
@@ -179,8 +198,53 @@ class Trajectory:
         array([0.  , 2.  , 2.75, 3.75])
         """
         named = levels if isinstance(levels, Mapping) else {species: levels}
-        times, counts, end = events.dwell_rows(durations, named, t_start, time_unit)
-        return cls(times, counts, t_end=end)
+        lengths, edges, counts = events.dwell_rows(durations, named, t_start, time_unit)
+        resolution = Resolution.of(dead_time, t_crit, chs)
+        if dead_time is not None or t_crit is not None or unusable is not None:
+            marks = events.unusable_marks(unusable, durations, len(lengths))
+            return cls._resolved(lengths, edges, counts, marks, resolution)
+        changed = np.append(True, np.any([np.diff(c) != 0 for c in counts.values()], axis=0))
+        return cls(edges[:-1][changed], {n: c[changed] for n, c in counts.items()}, t_end=edges[-1])
+
+    @classmethod
+    def _resolved(
+        cls,
+        durations: Floats,
+        edges: Floats,
+        counts: Mapping[str, Ints],
+        unusable: np.ndarray,
+        resolution: Resolution,
+    ) -> "Trajectory":
+        (name, levels), *others = counts.items()
+        if others or len(np.unique(levels)) > 2:
+            raise InputError(
+                "dead_time, t_crit and unusable need one record of two classes, open and shut. "
+                "Give levels such as amplitude != 0."
+            )
+        starts, conditions = impose(durations, levels, unusable, resolution)
+        rows = levels[np.append(starts, starts[-1]), None]
+        self = cls._unchecked(np.append(edges[starts], edges[-1]), (name,), rows)
+        self._conditions = conditions
+        return self
+
+    def _with_resolution(self, resolution: Resolution) -> "Trajectory":
+        """Return what is seen of a simulated record."""
+        rows = np.append(0, self._event_rows())
+        edges, counts = np.append(self._times[rows], self.t_end), dict(self.counts)
+        counts = {name: levels[rows] for name, levels in counts.items()}
+        return self._resolved(np.diff(edges), edges, counts, rows < 0, resolution)
+
+    @property
+    def _resolution(self) -> Resolution | None:
+        return Resolution.read(self._conditions) if hasattr(self, "_conditions") else None
+
+    def _warn_if_resolved(self) -> None:
+        if self._resolution:
+            warnings.warn(
+                "A table holds the apparent intervals, but not dead_time, t_crit, chs or unusable. "
+                "Give them to from_dwell_times again when you read it, or pickle the record.",
+                stacklevel=3,
+            )
 
     @staticmethod
     def from_frame(
@@ -215,6 +279,7 @@ class Trajectory:
         1   2.0  4
         2   3.0  4
         """
+        self._warn_if_resolved()
         return frames.frame(frames.written_times(self._times, self._origin), self.counts)
 
     def to_csv(self, file: File) -> None:
@@ -270,6 +335,8 @@ class Trajectory:
     ) -> tuple[Floats, Ints, Floats, Source | None]:
         """Return the times, counts, readings and source of this cell's rows in `Records`."""
         unread = np.full((len(self._times), len(measured)), np.nan)
+        if hasattr(self, "_conditions") and measured == COLUMNS:
+            unread = self._conditions
         return self._times, self._columns(observed), unread, self._source
 
     def _event_rows(self) -> Ints:
@@ -280,6 +347,9 @@ class Trajectory:
             return NotImplemented
         if set(self._species) != set(other._species) or self.t_end != other.t_end:
             return False
+        conditions = [getattr(own, "_conditions", np.zeros(0)) for own in (self, other)]
+        if not np.array_equal(conditions[0], conditions[1], equal_nan=True):
+            return False
         mine, theirs = np.append(0, self._event_rows()), np.append(0, other._event_rows())
         return np.array_equal(self._times[mine], other._times[theirs]) and np.array_equal(
             self._counts[mine], other._columns(self._species)[theirs]
@@ -289,13 +359,17 @@ class Trajectory:
         return hash((frozenset(self._species), self.t_start, self.t_end))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
-        rows = self._rows(tuple(sorted(self._species)), ())
+        rows = self._rows(tuple(sorted(self._species)), COLUMNS if self._resolution else ())
         return np.asarray(checks.as_value(*rows[:3])[None], dtype=dtype)
 
     def __repr__(self) -> str:
         jumps, notes = self._event_rows(), ""
         if self._origin:
             notes += f", counted from {self._origin}"
+        if resolution := self._resolution:
+            levels = self._counts[:-1, 0]
+            groups = groups_of(np.diff(self._times), levels > levels.min(), self._conditions)
+            notes += f", dead time {resolution.dead_time:g}, {plural(len(groups), 'group')}"
         if len(jumps) and self._times[jumps[-1]] == self.t_end:
             notes += ", ends at its last event"
         return (

@@ -40,6 +40,8 @@ def write_trajectories(
         raise InputError("These are Snapshots. Write each one's to_frame() with pandas.")
     given: Any = [cells] if records.single else cells
     paths = list(given.values() if isinstance(given, Mapping) else given)
+    for path in [path for path in paths if path._resolution][:1]:
+        path._warn_if_resolved()
     heading, labels = written_labels(records.labels)
     times = [written_times(path.times, path.origin) for path in paths]
     if any(column.dtype != np.float64 for column in times):

@@ -101,7 +101,8 @@ class Guides:
             return NO_GUIDE
         if (means := self._moments.smoothed_means(request, cell, cut, rates)) is None:
             return NO_GUIDE
-        means = np.vstack([means[:1], means])
+        means, updates = np.vstack([means[:1], means]), offsets[1:][timeline.jump < 0]
+        means[updates - 1] = means[updates]  # a reading moves nothing, and the later is the better
         dynamics, room = self._dynamics, 2 * len(means) + 200
         reactions, inputs = len(dynamics.kinds), n + timeline.counts.shape[1] + rates.shape[1]
         programs = dynamics.laws, dynamics.noise.arguments, dynamics.noise.programs

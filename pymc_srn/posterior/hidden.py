@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc_srn.arguments import check_names, check_size, whole_number, within_memory
 from pymc_srn.distribution.observed import ObservedProcess, find_processes, one_process
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.missed_events.channel_solver import NO_STATES
 from pymc_srn.posterior.each_draw import FEWER, check_draws, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.histograms import Bins, Histogram
@@ -119,6 +120,8 @@ def _states(
     progressbar: bool,
 ) -> xr.Dataset:
     records, cells = process.records, process.cells
+    if records.has_dead_time:
+        raise InputError(NO_STATES)
     if not names:
         return xr.Dataset()
     samples = posterior.sizes["chain"], posterior.sizes["draw"]

@@ -11,14 +11,13 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from pymc_srn.arguments import find_labels, label_order, species_names
+from pymc_srn.arguments import label_order, species_names
 from pymc_srn.distribution.packing import is_labelled, read_labelled, same_times
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError
 from pymc_srn.observations.panels import ENTRIES, STATE, Panel, code_of
 from pymc_srn.observations.records import Columns, Records, as_records
+from pymc_srn.posterior.drawing import axes_or_new, choose, place_of, shade
 
-# The central intervals that are shaded, each with its opacity.
-_BANDS = ((0.9, 0.2), (0.5, 0.35))
 _DRAWS = 500  # enough for a band
 _SHOWN = "\N{ZERO WIDTH SPACE}"  # goes before an underscore, which would hide a legend's entry
 
@@ -54,12 +53,12 @@ def plot_trajectory(
     """
     cells = as_records(records)
     if panel := cells.columns.panel:
-        return _draw_states(_axes(ax), cells, panel, style)
+        return _draw_states(axes_or_new(ax), cells, panel, style)
     known = cells.observed + cells.measured
     names = known if species is None else species_names("species", species)
     for name in names:
-        _choose("species", name, known)
-    ax = _axes(ax)
+        choose("species", name, known)
+    ax = axes_or_new(ax)
     for name in names:
         label = _SHOWN * name.startswith("_") + _literal(name)
         _draw(ax, cells, name, {"label": label, "alpha": max(0.1, len(cells) ** -0.5)} | style)
@@ -108,18 +107,18 @@ def plot_hidden(
     >>> srn.plot_hidden(srn.smooth(net, seen), "A", truth=truth).get_ylabel()
     'A'
     """
-    _choose("kind", kind, ("bands", "heatmap"))
+    choose("kind", kind, ("bands", "heatmap"))
     remedy = "Use pymc_srn.sample(), or plot the result of hidden_states(idata)."
     dataset = idata if isinstance(idata, xr.Dataset) else _group(idata, "hidden_states", remedy)
     prefix = "" if var_name is None or "time" in dataset.dims else f"{var_name}_"
     known = [str(name)[: -len("_pmf")] for name in dataset if str(name).endswith("_pmf")]
     known = [name for name in known if f"{name}_count" in dataset[f"{name}_pmf"].dims]
-    species = _choose("species", species, [n[len(prefix) :] for n in known if n.startswith(prefix)])
+    species = choose("species", species, [n[len(prefix) :] for n in known if n.startswith(prefix)])
     law = dataset[f"{prefix}{species}_pmf"]
     law, truth = _one_cell(law, f"{prefix}{species}_count", cell, truth)
     law = law.dropna(law.dims[0], how="all")
     (times, counts), pmf = (law[dim].values for dim in law.dims), law.values
-    ax, below = _axes(ax), np.cumsum(pmf, axis=1)
+    ax, below = axes_or_new(ax), np.cumsum(pmf, axis=1)
     is_switch = not pmf[:, counts > 1].any()
     if kind == "heatmap":
         shown = slice(np.argmax(below > 1e-3, 1).min(), np.argmax(below > 1 - 1e-3, 1).max() + 1)
@@ -130,10 +129,10 @@ def plot_hidden(
     else:
         [line] = ax.plot(times, pmf @ counts, label="mean")
         if not is_switch:
-            _shade(ax, times, lambda q: counts[np.argmax(below >= q, axis=1)], line.get_color())
+            shade(ax, times, lambda q: counts[np.argmax(below >= q, axis=1)], line.get_color())
     if truth is not None:
         true = as_records(truth)
-        _choose("species of truth", species, true.observed + true.measured)
+        choose("species of truth", species, true.observed + true.measured)
         _draw(ax, true, species, {"color": "black", "linewidth": 0.9, "label": "truth"})
     if is_switch and kind == "bands":
         return _finish(ax, f"P({species} = 1)", whole=False, legend=truth is not None)
@@ -183,9 +182,9 @@ def plot_predictive(
     'M'
     """
     drawn = _group(idata, group, f"Add it with pm.sample_{group}.")
-    var_name = _choose("var_name", var_name, [name for name in drawn if is_labelled(drawn[name])])
+    var_name = choose("var_name", var_name, [name for name in drawn if is_labelled(drawn[name])])
     observed = _group(idata, "observed_data", "Give the ReactionProcess observed=.")
-    data, labels, columns = read_labelled(observed[_choose("var_name", var_name, list(observed))])
+    data, labels, columns = read_labelled(observed[choose("var_name", var_name, list(observed))])
     draws, drawn_labels, drawn_columns = read_labelled(drawn[var_name])
     if drawn_columns.names != columns.names:
         raise InputError("The draws and the data hold different species. Select the same columns.")
@@ -194,8 +193,8 @@ def plot_predictive(
     if cell is None:
         draws = draws[:, label_order("the draws", drawn_labels, labels)]
     else:
-        data, draws = data[[_place(cell, labels)]], draws[:, [_place(cell, drawn_labels)]]
-    if not same_times(data, draws[0], len(columns.observed)):
+        data, draws = data[[place_of(cell, labels)]], draws[:, [place_of(cell, drawn_labels)]]
+    if not same_times(data, draws[0], columns):
         raise InputError(
             "The draws do not start, end or have their readings when the data do, as can happen "
             "after pm.observe or pm.set_data. Draw from a ReactionProcess that has these data as "
@@ -204,8 +203,8 @@ def plot_predictive(
     if columns.panel:
         return _draw_prevalence(ax, data, draws, columns, species)
     known = [*columns.observed, *columns.measured]
-    species = _choose("species", species, known)
-    column, is_watched, ax = 1 + known.index(species), species in columns.observed, _axes(ax)
+    species = choose("species", species, known)
+    column, is_watched, ax = 1 + known.index(species), species in columns.observed, axes_or_new(ax)
 
     def readings(value: np.ndarray) -> np.ndarray:
         values = value[:, -1, column] if is_watched else value[..., column]
@@ -216,7 +215,7 @@ def plot_predictive(
         span = np.quantile(pooled[:, [0, -1]], [0.05, 0.95], axis=0).diagonal()
         grid = np.linspace(min(seen[0], span[0]), max(seen[-1], span[1]), 500)
         shares = [np.searchsorted(values, grid, side="right") / len(values) for values in pooled]
-        _shade(ax, grid, lambda q: np.quantile(shares, q, axis=0), "C0")
+        shade(ax, grid, lambda q: np.quantile(shares, q, axis=0), "C0")
         ax.plot(grid, np.searchsorted(seen, grid, side="right") / len(seen), "k", label="data")
         _finish(ax, "cumulative share", whole=False)
         ax.set_xlabel(_literal(f"{species} at the end" if is_watched else f"reading of {species}"))
@@ -227,7 +226,7 @@ def plot_predictive(
         values = [v[np.searchsorted(v[:, 0], times, side="right") - 1, column] for v in draws[:, 0]]
     else:
         times, values = data[0, data[0, :, column] > -np.inf, 0], [readings(v) for v in draws]
-    _shade(ax, times, lambda q: np.quantile(values, q, axis=0), "C0", bars=not is_watched)
+    shade(ax, times, lambda q: np.quantile(values, q, axis=0), "C0", bars=not is_watched)
     _draw(ax, Records.from_array(data, *columns), species, {"color": "black", "label": "data"})
     return _finish(ax, species, whole=is_watched)
 
@@ -269,9 +268,9 @@ def plot_residuals(terms: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     values = np.sort(values[:: -(-len(values) // _DRAWS)])
     grid = np.linspace(0, 1, 401)
     excess = [np.searchsorted(draw, grid, side="right") / jumps - grid for draw in values]
-    ax, limit = _axes(ax), stats.kstwo.ppf(0.95, jumps)
+    ax, limit = axes_or_new(ax), stats.kstwo.ppf(0.95, jumps)
     [line] = ax.plot(grid, np.median(excess, axis=0), label="median")
-    _shade(ax, grid, lambda q: np.quantile(excess, q, axis=0), line.get_color())
+    shade(ax, grid, lambda q: np.quantile(excess, q, axis=0), line.get_color())
     ax.hlines([-limit, limit], 0, 1, "grey", "dashed", label="95% limits")
     ax.axhline(0, color="grey", linewidth=0.5)
     _finish(ax, "cumulative share, less uniform", whole=False, legend=False)
@@ -299,7 +298,7 @@ def _draw_prevalence(
     """Draw the share of readings that show a state, in spans of time with as many readings each."""
     # An exact state ends a record at a time that is no visit, so its own share would mislead.
     states = [s for s in columns.noise[STATE].states if s + ENTRIES not in columns.observed]
-    state, column = _choose("species", state, states), 1 + len(columns.observed)
+    state, column = choose("species", state, states), 1 + len(columns.observed)
     codes = [code_of((other,)) for other in states]
     times = data[np.isin(data[..., column], codes), 0]
     edges = np.unique(np.quantile(times, np.linspace(0, 1, 13), method="nearest"))[1:]
@@ -310,37 +309,16 @@ def _draw_prevalence(
         weights = rows[:, 0] if of_time else rows[:, column] == code_of((state,))
         return np.bincount(span, weights, len(edges)) / np.bincount(span, None, len(edges)).clip(1)
 
-    ax, x, shares = _axes(ax), mean(data, of_time=True), list(map(mean, draws))
-    _shade(ax, x, lambda q: np.quantile(shares, q, axis=0), "C0", bars=True)
+    ax, x, shares = axes_or_new(ax), mean(data, of_time=True), list(map(mean, draws))
+    shade(ax, x, lambda q: np.quantile(shares, q, axis=0), "C0", bars=True)
     ax.plot(x, mean(data), "ko", markersize=4, label="data")
     return _finish(ax, f"share in {state}", whole=False)
-
-
-def _axes(ax: Axes | None) -> Axes:
-    return plt.subplots(figsize=(7, 3.5), layout="constrained")[1] if ax is None else ax
 
 
 def _group(idata: Any, name: str, remedy: str) -> xr.Dataset:
     if (group := getattr(idata, name, None)) is None:
         raise InputError(f"The result has no group {name!r}. {remedy}")
     return group if isinstance(group, xr.Dataset) else group.to_dataset()
-
-
-def _choose(keyword: str, given: Any, known: Sequence[Any]) -> Any:
-    """Check a choice, which may be left out if there is only one."""
-    if given is None and len(known) == 1:
-        return known[0]
-    if given is None:
-        raise InputError(f"Give {keyword}.{suggest('', map(str, known)) or ' There is none.'}")
-    if given not in known:
-        raise InputError(f"Unknown {keyword} {given!r}.{suggest(given, map(str, known))}")
-    return given
-
-
-def _place(cell: Hashable | None, labels: Sequence[Any], keyword: str = "cell") -> int:
-    """Return where the chosen cell is."""
-    [place] = find_labels(labels, [cell])
-    return labels.index(_choose(keyword, cell, labels)) if place is None else place
 
 
 def _one_cell(
@@ -357,10 +335,10 @@ def _one_cell(
     cells = cells or [name for name in law.coords if not law[name].ndim]
     if len(cells) == 1:
         labels = np.atleast_1d(law[cells[0]]).tolist()
-        place = _place(cell, labels)
+        place = place_of(cell, labels)
         law = law.isel({cells[0]: place}, missing_dims="ignore")
         if isinstance(truth, Mapping):
-            truth = list(truth.values())[_place(labels[place], list(truth), "cell of truth")]
+            truth = list(truth.values())[place_of(labels[place], list(truth), "cell of truth")]
         elif isinstance(truth, list | tuple) and len(truth) > 1:
             is_numbered = set(labels) <= set(range(len(truth)))
             if not is_numbered and len(truth) != len(labels):
@@ -388,13 +366,6 @@ def _draw(ax: Axes, records: Records, species: str, style: dict[str, Any]) -> No
         [line] = ax.plot(records.times[rows], counts[rows], drawstyle="steps-post", **style)
         style = {key: value for key, value in style.items() if key not in ("c", "label")}
         style["color"] = line.get_color()
-
-
-def _shade(ax: Axes, x: np.ndarray, quantile: Any, color: Any, *, bars: bool = False) -> None:
-    for mass, alpha in _BANDS:
-        low, high = quantile((1 - mass) / 2), quantile((1 + mass) / 2)
-        shade = ax.vlines if bars else ax.fill_between
-        shade(x, low, high, color=color, alpha=alpha, linewidth=7 * bars, label=f"{mass:.0%}")
 
 
 def _finish(ax: Axes, label: str, *, whole: bool = True, legend: bool = True) -> Axes:

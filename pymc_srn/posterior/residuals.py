@@ -14,6 +14,7 @@ import xarray as xr
 
 from pymc_srn.arguments import check_names, within_memory
 from pymc_srn.distribution.observed import one_process
+from pymc_srn.missed_events.channel_solver import ChannelSolver
 from pymc_srn.posterior.each_draw import FEWER, EqualDraws, at_each_draw, check_draws, requests_for
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.requests import Evaluation
@@ -50,7 +51,7 @@ def event_terms(
         their ``time`` and cell as coordinates. ``loglik (chain, draw, event)`` is the log density
         of each, given those before it. These terms are not exchangeable, so they are not for
         `arviz.loo`. ``residual`` is uniform on (0, 1) under the right model, and is NaN where
-        the event is no jump, or is a dose or reset.
+        the event is no jump, is a dose or reset, or ends an interval outside a channel's groups.
 
     Examples
     --------
@@ -71,6 +72,8 @@ def event_terms(
     timeline, kinds = problem.timeline, len(jump_kinds(problem.network, records.observed)[0])
     # A dose or reset has a row too, but nobody waited for it.
     is_jump = np.isin(events, timeline.row[(timeline.jump >= 0) & (timeline.jump < kinds)])
+    for solver in (s for s in process.likelihood.solvers if isinstance(s, ChannelSolver)):
+        is_jump = np.concatenate([record.is_finished for record in solver.records])
     shape = posterior.sizes["chain"], posterior.sizes["draw"], len(events)
     check_names(["loglik", "residual", *process.cells], "Rename the dimension of cells.")
     check_draws(2 * int(np.prod(shape)), "The terms")

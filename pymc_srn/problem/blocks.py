@@ -26,6 +26,12 @@ class Block:
     reactions: tuple[int, ...]
 
 
+def joined_block(blocks: Sequence[Block]) -> Block:
+    """Return some blocks as one."""
+    species = tuple(name for block in blocks for name in block.species)
+    return Block(species, tuple(sorted(j for block in blocks for j in block.reactions)))
+
+
 def species_read(network: Network, reaction: Reaction) -> set[str]:
     """Return the species on which a reaction's propensity depends."""
     return {*reaction.reactants, *symbols(reaction.law)}.intersection(network.species)

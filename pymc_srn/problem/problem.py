@@ -20,7 +20,7 @@ from pymc_srn.network.rates import RateTable
 from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
-from pymc_srn.problem.blocks import Block, split_blocks
+from pymc_srn.problem.blocks import Block, joined_block, split_blocks
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.requests import Request
 from pymc_srn.problem.timeline import build_timeline, exact_offset, is_population
@@ -66,7 +66,9 @@ class Problem:
             warn_if_unsettled(table, records.times[first])
         self.timeline = build_timeline(network, records, table, self.resets)
         self.request = Request(table.values, self.noise_table)
-        found = cell_starts(network, table, len(records), records)
+        found = cell_starts(
+            network, table, len(records), None if records.has_dead_time else records
+        )
         self.starts, self.first_counts, self.start_of = found
         self._clocks: dict[Block, Clock] = {}
 
@@ -135,7 +137,9 @@ class Problem:
         """Return the blocks that the data, the kept species and some others depend on."""
         groups = [reading.species for reading in self.readings]
         groups += [frozenset([name]) for name in (*(self.options.keep or ()), *wanted)]
-        return split_blocks(self.network, self.records.observed, groups)
+        blocks = split_blocks(self.network, self.records.observed, groups)
+        # A missed event changes the watched count unseen, so nothing is independent given that.
+        return [joined_block(blocks)] if self.records.has_dead_time else blocks
 
     @cached_property
     def _inputs(self) -> int:

@@ -164,6 +164,8 @@ def pose(
 ) -> tuple[Problem, Request]:
     """Check the rates and the solver keywords for one record, where no plan chooses the method."""
     refuse_white_noise(network.reactions, "no FFSP can follow", "Use simulate_counts.")
+    if records.has_dead_time:
+        raise InputError("A projection needs every jump. Build the record without dead_time.")
     network, rates = augment(network, rates, records.columns)
     options, table = Options.from_keywords(keywords), rate_table(network, rates)
     if options.method == "moments":

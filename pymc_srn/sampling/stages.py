@@ -245,7 +245,9 @@ def _add_hidden(
     solves = (
         posterior.sizes["chain"] * posterior.sizes["draw"] * sum(len(p.data) for p in processes)
     )
-    if wanted is None and not (wanted := solves <= _MOST_SOLVES):
+    if wanted is None and any(process.records.has_dead_time for process in processes):
+        log.info("Hidden states were left out, as a record has a dead time.")
+    elif wanted is None and not (wanted := solves <= _MOST_SOLVES):
         log.info(f"Hidden states were left out, as there are many cells. {_LATER}")
     if wanted:
         try:

@@ -19,6 +19,7 @@ from pymc_srn.arguments import (
     whole_number,
     within_memory,
 )
+from pymc_srn.augmentation.augmented import augmented
 from pymc_srn.augmentation.counters import check_readable
 from pymc_srn.augmentation.forcing import TIME
 from pymc_srn.augmentation.studies import augment
@@ -27,7 +28,8 @@ from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Symbol, evaluate
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import RateTable, rate_table
-from pymc_srn.observations.records import Columns, Records
+from pymc_srn.observations.records import Columns, Records, as_records
+from pymc_srn.observations.resolution import Resolution
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.sample_paths import SMALLER, Stops, merge, run, stops_with_events
@@ -50,6 +52,9 @@ def simulate(
     observe: str | Iterable[str] | None = None,
     cells: int | None = None,
     max_events: int | None = None,
+    dead_time: float | None = None,
+    t_crit: float | None = None,
+    chs: bool = True,
     leap: bool | float = False,
     rng: Any = None,
 ) -> Trajectory | list[Trajectory]:
@@ -74,6 +79,8 @@ def simulate(
         How many independent trajectories to return, in a list.
     max_events : int, optional
         Raise an error if a trajectory has more jumps. By default, as many as fit in 240 MB.
+    dead_time, t_crit, chs : optional
+        Resolve a record of two levels, as `Trajectory.from_dwell_times` does.
     leap : bool or float, default False
         Fire abundant reactions in batches, unless they change what is observed.
         A number is the share of an abundant species that may turn over in one step; ``True``
@@ -99,6 +106,7 @@ def simulate(
     limit = None if max_events is None else whole_number("max_events", max_events, 1)
     names = network.species if observe is None else species_names("observe", observe)
     check_readable(network, "observe", names)
+    resolution = Resolution.of(dead_time, t_crit, chs)
     network, rates = augment(network, rates, Columns(names), initial=initial)
     # Even a trajectory without jumps is several Python objects.
     check_size(size * (80 + 4 * len(network.species)), f"{size:,} cells", SMALLER)
@@ -115,6 +123,8 @@ def simulate(
         Trajectory._unchecked(own_times, names, own_counts)
         for own_times, own_counts in zip(np.split(times, cuts), np.split(counts, cuts), strict=True)
     ]
+    if dead_time is not None or t_crit is not None:
+        found = [path._with_resolution(resolution) for path in found]
     return found[0] if cells is None else found
 
 
@@ -216,6 +226,8 @@ def simulate_records(
     its size from the starts and the stops.
     """
     first, observed = template.offsets[:-1], template.observed
+    if template.has_dead_time:
+        return _resolved_records(network, table, template, rng)
     if starts is None:
         starts = draw_cell_starts(network, table, template.times[first], template, rng)
     is_stop = template.is_reading.copy()
@@ -251,3 +263,19 @@ def simulate_records(
         sources=(),
         conditions=conditions,
     )
+
+
+def _resolved_records(
+    network: Network, table: RateTable, template: Records, rng: np.random.Generator
+) -> Records:
+    """Simulate channels, and miss what the template's cells missed."""
+    plain, first = replace(template, covariates=()), template.offsets[:-1]
+    try:
+        starts = draw_cell_starts(network, table, template.times[first], plain, rng)
+    except InputError:  # the network does not start in that class, so it is taken at equilibrium
+        settled = augmented(network, stationary=True)
+        starts = draw_cell_starts(settled, table, template.times[first], plain, rng)
+    paths: Any = simulate_records(network, table, plain, rng, starts=starts).to_objects()
+    resolutions = (Resolution.read(template.conditions[row:]) for row in first)
+    found = as_records([*map(Trajectory._with_resolution, paths, resolutions)])
+    return replace(found, labels=template.labels, single=template.single)

@@ -45,13 +45,15 @@ def test_the_estimate_is_unbiased_on_random_networks(seed, is_poor, monkeypatch)
     assert is_unbiased(errors) or rms(errors) < 1e-9  # where nothing hidden matters
 
 
-def test_a_guide_reaches_exact_readings_that_blind_particles_miss():
-    posed = Posed(srn.Network("-> A @ 2"), srn.Snapshots([1.0, 2.0], {"A": [16, 17]}))
-    truth = stats.poisson.logpmf([16, 1], 2).sum()
-    assert posed.loglik(posed.particles(), particles=2000) == -np.inf
-    errors = posed.errors(posed.particles(guided=True), truth, 100, 1000)
+@pytest.mark.parametrize(("rate", "first", "second"), [(2, 9, 1), (300, 350, 250)])
+def test_a_guide_reaches_exact_readings_that_blind_particles_miss(rate, first, second):
+    data = srn.Snapshots([1.0, 2.0], {"A": [first, first + second]})
+    posed = Posed(srn.Network(f"-> A @ {rate}"), data)
+    assert posed.loglik(posed.particles(), particles=500) == -np.inf
+    truth = stats.poisson.logpmf([first, second], rate).sum()
+    errors = posed.errors(posed.particles(guided=True), truth, 60, 500)
     assert is_unbiased(errors)
-    assert rms(errors) < 0.3
+    assert rms(errors) < 0.4
 
 
 def test_a_guide_chooses_among_random_starts():

@@ -109,3 +109,16 @@ def test_a_pickled_network_with_white_noise():
         rates={"beta": 2, "sigma": 0.1},
         white_noise={"infect": "sigma", "recover": 0.25},
     )
+
+
+def test_a_record_with_a_dead_time_as_a_pickle_and_as_draws():
+    given = {"dead_time": 0.1, "t_crit": 2.5, "chs": False, "unusable": [0, 0, 0, 1, 0, 0]}
+    record = srn.Trajectory.from_dwell_times([1, 0.05, 2, 3, 1, 2], [1, 0] * 3, **given)
+    assert pickle.loads(Path(__file__).with_name("dead_time.pickle").read_bytes()) == record
+    none = [-np.inf] * 3
+    rows = [[0, 1, 0, 2.5, 0.1, -np.inf], [3.05, 0, *none, -np.inf], [6.05, 1, *none, 1]]
+    rows += [[7.05, 0, *none, -np.inf], [9.05, 0, *none, -np.inf]]
+    names = "CHS vectors", "critical time", "dead time", "unusable interval"
+    assert srn.unpack(draws(rows, ["time", "Open", *(f"{n} (covariate)" for n in names)])) == [
+        record
+    ]

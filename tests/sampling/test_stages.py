@@ -106,10 +106,11 @@ def test_draws_outlive_their_hidden_states_and_are_still_checked(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Passing `log_prior`")
-def test_a_rate_of_pymc_dims_is_sampled_and_its_log_prior_follows_the_correction():
+def test_a_rate_of_pymc_dims_is_sampled_and_its_log_prior_follows_the_correction(monkeypatch):
+    monkeypatch.setattr("pymc_srn.sampling.importance._UNSTEADY", -1)  # so that weights differ
     with pm.Model(coords={"cell": [0]}):
         k = pmd.LogNormal("k", 0, 1, dims="cell")
-        solver = {"method": "pf", "particles": 12}  # noisy enough for the weights to differ
+        solver = {"method": "pf", "particles": 100}
         srn.ReactionProcess("y", chain.NET, rates={"k": k}, observed=[chain.PATH], **solver)
         idata = srn.sample(hidden_states=False, idata_kwargs={"log_prior": True}, **SHORT)
     assert (np.diff(idata.sample_stats["source_draw"]) == 0).any()

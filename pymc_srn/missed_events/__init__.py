@@ -1,0 +1,1 @@
+"""The likelihood of a single channel whose briefest intervals are missed."""
