@@ -20,13 +20,13 @@ LONDON = ROOT.parent / "shared" / "data" / "london_measles"
 PYPOMP = """
 import time, jax, numpy as np, pypomp
 from pypomp.models import UKMeasles
-theta = pypomp.PompParameters(UKMeasles.AK_mles()["London"].to_dict())
-model, found = UKMeasles.pomp("London", theta, model="001"), []
-for seed in range(13):
-    start = time.perf_counter() if seed == 1 else 0 if seed == 0 else start  # after compiling
+theta = UKMeasles.AK_mles()["London"].to_dict() | {"mu": 0.02, "alpha": 0.976}
+model, found = UKMeasles.pomp("London", pypomp.PompParameters(theta), model="001"), []
+for seed in range(17):
+    start = time.perf_counter() if seed < 2 else start  # the first run compiles
     model.pfilter(J=4000, key=jax.random.key(seed))
     found.append(float(np.ravel(model.results_history[-1].logLiks)[0]))
-print(np.mean(found), np.var(found, ddof=1), (time.perf_counter() - start) / 12)
+print(np.mean(found), np.var(found, ddof=1), (time.perf_counter() - start) / 16)
 """
 
 
@@ -71,7 +71,10 @@ def main():
         ("relay", None, 100, 1000),
     ]:
         given = *study(name, sd), count
-        other, ours = runs(*given, plain, guide=False), runs(*given, 500, guide=True)
+        other, ours = (
+            runs(*given, plain, guide=False),
+            runs(*given, 500 if sd else plain, guide=True),
+        )
         gain = other[1] * other[2] / (ours[1] * ours[2])
         print(f"{name}, sd {sd}: {np.round(other, 3)} against {np.round(ours, 3)}: {gain:.1f}×")
     seconds = []
@@ -98,6 +101,6 @@ def london(python=sys.executable):
     ours = runs(network, data, 24, 512, rates, threads=None, **solver)
     alone = runs(network, data, 3, 512, rates, **solver)
     print(f"london: {np.round(ours, 2)}; on one thread {alone[2] / ours[2]:.2f} times as long")
-    done = subprocess.run([python, "-c", PYPOMP], capture_output=True, text=True, check=True)
+    done = subprocess.run([python, "-P", "-c", PYPOMP], capture_output=True, text=True, check=True)
     peer = np.array(done.stdout.splitlines()[-1].split(), float)
     print(f"pypomp: {peer.round(2)}: {peer[1] * peer[2] / (ours[1] * ours[2]):.1f}×")

@@ -104,7 +104,9 @@ class Comparison:
         self, points: Sequence[Arguments], target: float, reactions: float
     ) -> float:
         """Aim at a variance for each group within some reactions, and return the one expected."""
-        is_projected = any(solver.is_noisy and solver.kept for solver in self.live.solvers)
+        is_projected = any(
+            solver.is_noisy and solver.method != "pf" for solver in self.live.solvers
+        )
         fewest = _FIRST if is_projected else _FEWEST
         most = np.clip(reactions / reactions_per_particle(self.live), 2 * _FIRST, _MOST)
         while True:
@@ -137,11 +139,11 @@ def warn_if_particles_disagree(moments: Likelihood, points: Sequence[Arguments])
             return
         fault = "could not be checked quickly, since the particles would be slow"
     elif comparison.choose_particles(points, _QUICK_NOISE, _QUICK_REACTIONS) < 4:
-        totals = comparison.errors(points).totals
-        totals = np.maximum(totals, np.max(totals, axis=(0, 1)).clip(-1e300) - 8)
-        first, second = (totals - totals.mean(axis=(0, 1))).swapaxes(0, 1)
-        spread, noise = np.mean(first * second), np.mean((first - second) ** 2) / 2
-        if spread < max(_LARGE**2, 3 * noise / first.size**0.5):
+        spread, noise = _spread(comparison.errors(points).totals)
+        if _LARGE**2 / 2 < spread < 3 * noise:  # in doubt
+            comparison.particles *= 4
+            spread, noise = _spread(comparison.errors(points).totals)
+        if spread < max(_LARGE**2, 3 * noise):
             return
         fault = (
             f"disagree with particles: the error of their log-likelihood varies by "
@@ -154,3 +156,10 @@ def warn_if_particles_disagree(moments: Likelihood, points: Sequence[Arguments])
         AccuracyWarning,
         stacklevel=2,
     )
+
+
+def _spread(totals: np.ndarray) -> tuple[float, float]:
+    """Return the variance of errors (point, 2, group) over the points, and its standard error."""
+    totals = np.maximum(totals, np.max(totals, axis=(0, 1)).clip(-1e300) - 8)
+    first, second = (totals - totals.mean(axis=(0, 1))).swapaxes(0, 1)
+    return np.mean(first * second), np.mean((first - second) ** 2) / 2 / first.size**0.5

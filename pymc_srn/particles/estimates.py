@@ -48,7 +48,9 @@ class ParticleSolver(Solver):
         if run.outcome == Outcome.TOO_COSTLY:
             return np.inf
         spent = run.results.spent[0] * problem.timeline.duration.sum() / (crossed or 1.0)
-        return _SLOWER * spent + len(problem.timeline.end)
+        # So few particles may all have died out, where more would not.
+        least = 0.0 if self.proposal.leap else pilot_reactions(problem, self.block)
+        return _SLOWER * max(spent + len(problem.timeline.end), least)
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         timelines = {cell: select(self.problem.timeline, range(cell, cell + 1)) for cell in cells}

@@ -1,7 +1,7 @@
 """Set up the particle kernel for a block, and run it on one cell."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,7 @@ DEFAULT_PARTICLES = 1000
 _BUDGET = 1e6
 # With 500 particles: the steps for each piece of a clock's mesh, and the halvings before an update.
 _DENSITY, _HALVINGS = 1.5, 4
+_JUDGES, _MISLED = 16, 5.0  # the particles that try a guide, and the log-likelihood it may cost
 _CELLS = 1024  # the kept states for which a snapshot has room at first
 
 
@@ -112,7 +113,7 @@ class ParticleFilter:
         self._kept = np.array([names.index(name) for name in kept], int)
         self._factors, self._leap, self.guides = len(factors), proposal.leap, None
         if proposal.guided and conditional and (moments := guiding_moments(problem, block)):
-            self.guides = Guides(moments, firing)
+            self.guides = Guides(moments, firing, self._misleads)
         self._is_plain = not (
             proposal.leap or any(network.reactions[j].white_noise for j in firing)
         )
@@ -162,6 +163,37 @@ class ParticleFilter:
     ) -> Run:
         """Filter a timeline that is in `steps` already."""
         guide = self.guides(request, cell, timeline, rates, blind) if self.guides else NO_GUIDE
+        return self._run(request, cell, timeline, rates, guide, budget)
+
+    def _misleads(
+        self, request: Request, cell: int, timeline: Timeline, rates: np.ndarray, guide: Guide
+    ) -> bool:
+        """Say whether a few particles, with a seed of their own, fare far better without a guide.
+
+        Where the moments are wrong, it can drive every particle away from the data.
+        """
+        few, unread = (
+            replace(request, seed=-1, particles=_JUDGES),
+            np.full_like(timeline.output, -1),
+        )
+        runs = (
+            self._run(few, cell, timeline._replace(output=unread), rates, own)
+            for own in (guide, NO_GUIDE)
+        )
+        guided, plain = ((run.segment, run.results.terms.sum()) for run in runs)
+        if guided[0] == len(timeline.jump):
+            return plain > (guided[0], guided[1] + _MISLED)
+        return plain[0] == len(timeline.jump)
+
+    def _run(
+        self,
+        request: Request,
+        cell: int,
+        timeline: Timeline,
+        rates: np.ndarray,
+        guide: Guide,
+        budget: float = 0.0,
+    ) -> Run:
         problem, index = self.problem, self.problem.start_of[cell]
         rng = np.random.default_rng([request.seed % 2**64, self._stream, cell])
         size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]

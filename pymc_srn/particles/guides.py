@@ -46,7 +46,9 @@ def guiding_moments(problem: Problem, block: Block) -> MomentSolver | None:
 class Guides:
     """The guides for a block, whose ``firing`` reactions are in the order of the particles'."""
 
-    def __init__(self, moments: MomentSolver, firing: Sequence[int]) -> None:
+    def __init__(
+        self, moments: MomentSolver, firing: Sequence[int], misleads: Callable[..., bool]
+    ) -> None:
         problem, block = moments.problem, moments.block
         network, observed = problem.network, problem.records.observed
         order = [*firing, *sorted(set(block.reactions) - set(firing))]
@@ -75,6 +77,7 @@ class Guides:
         self.work = (
             3 * moments.work + (parts + 2 * segments) * 8 * (len(own) + 6) ** 3 + 5e6 * cells
         )
+        self._misleads = misleads
         self._recent: dict[bytes, Guide] = {}
 
     def __call__(
@@ -86,6 +89,8 @@ class Guides:
         key = blake2b(b"".join(own.tobytes() for own in parts)).digest()
         if (guide := self._recent.get(key)) is None:
             guide = self._build(request, cell, timeline, rates, is_blind)
+            if guide.species and self._misleads(request, cell, timeline, rates, guide):
+                guide = NO_GUIDE
             most = min(
                 len(self._moments.problem.records), _MOST_NUMBERS // (guide.stretches.size + 1)
             )

@@ -18,10 +18,11 @@ _SURE, _SMALL, _HALVINGS = 4.5, 0.02, 6  # standard errors, and sds, that make a
 def settle_leap(
     network: Network, table: RateTable, starts: np.ndarray, schedule: Stops, leap: float | bool
 ) -> tuple[float, float]:
-    """Return the leap to use, and by how many sds its half moves a mean or an sd at the most.
+    """Return the leap to use, and by how many sds the last halving moved a mean or an sd.
 
     The first cell is run as often as there are cells, so that an error which they could show is
-    found. ``True`` is halved until there is none; for a number, there is a warning.
+    found. ``True`` is halved until there is none, and the finer of the last two is used. For a
+    number, there is a warning.
     """
     if leap is False:
         return 0.0, 0.0
@@ -60,4 +61,4 @@ def settle_leap(
             )
             break
         size, coarse = size / 2, fine
-    return size, float(gaps.max())
+    return size / 2 if leap is True else size, float(gaps.max())

@@ -106,8 +106,9 @@ def _sort(mechanism: Mechanism, mover: Mover, row: Span, left: float) -> tuple[f
     """
     leaps, changes = _vector(mechanism, mover, _LEAPS), mechanism.changes
     flows, species = at(mover.by_slot, _FLOWS * mechanism.width), mechanism.species
+    inflows = at(mover.by_slot, _TRIAL * mechanism.width)
     for i in range(mechanism.laws, mechanism.laws + species):
-        flows[i] = 0.0
+        flows[i] = inflows[i] = 0.0
     singles, abundant, pace = 0.0, 0.0, 0.0
     for j in range(mechanism.firing):
         entries = range(mechanism.first_change[j], mechanism.first_change[j + 1])
@@ -119,11 +120,14 @@ def _sort(mechanism: Mechanism, mover: Mover, row: Span, left: float) -> tuple[f
         leaps[j] = flux = 1.0 * is_large
         singles, abundant = singles + (1.0 - flux) * row[j], abundant + flux * row[j]
         for e in entries:
-            flows[changes[4 * e]] += flux * row[j] * abs(changes[4 * e + 1]) * changes[4 * e + 3]
+            change, moved = changes[4 * e + 1], flux * row[j] * changes[4 * e + 3]
+            inflows[changes[4 * e]] += moved * max(change, 0)
+            # A count relaxes the faster, the higher the order of the reaction that uses it up.
+            flows[changes[4 * e]] += moved * max(-change, 0) * max(changes[4 * e + 2] - change, 1)
     for j in range(mechanism.firing, mechanism.laws):
         leaps[j] = 0.0
     for i in range(mechanism.laws, mechanism.laws + species):
-        pace = max(pace, 0.5 * flows[i] / max(row[i], 1.0))
+        pace = max(pace, max(flows[i], inflows[i]) / max(row[i], 1.0))
     wanted = min(mover.leap / (pace + 1e-300), mover.longest, _MOST_SINGLES / (singles + 1e-300))
     if not abundant * min(wanted, left) > 4.0:  # single steps are then faster
         return min(left, _MOST_SINGLES / (singles + abundant + 1e-300)), -1.0

@@ -165,8 +165,8 @@ def simulate_counts(
     -------
     xarray.Dataset
         One variable for each species and derived quantity, with dimensions ``(draw, time)``. With
-        leaps, the attribute ``leap`` is their size, and ``leap_error`` the most by which halving
-        them moved a mean or an sd, in sds, sampling noise included.
+        leaps, the attribute ``leap`` is their size, and ``leap_error`` the most by which the last
+        halving moved a mean or an sd, in sds, sampling noise included.
 
     Examples
     --------

@@ -7,12 +7,14 @@ import pytest
 from scipy import stats
 
 import pymc_srn as srn
+from pymc_srn.particles.filter import ParticleFilter
 from pymc_srn.particles.guides import Guides
 from pymc_srn.simulation.tilts import PRECISION, SLOPE
 from tests.engine.test_random_networks import random_problem
 from tests.support import noises
 from tests.support.engine import build
 from tests.support.posed import Posed, distance, is_unbiased, rms
+from tests.support.reference import case
 
 SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))]
 CASCADE = srn.Network("-> A @ 12\nA -> B @ 1\nB -> C @ 1", initial={"A": 10, "B": 10})
@@ -31,6 +33,7 @@ def spoil(monkeypatch):
         return guide
 
     monkeypatch.setattr(Guides, "_build", poor)
+    monkeypatch.setattr(ParticleFilter, "_misleads", lambda *_: False)
 
 
 @pytest.mark.parametrize("is_poor", [False, True])
@@ -54,6 +57,13 @@ def test_a_guide_reaches_exact_readings_that_blind_particles_miss(rate, first, s
     errors = posed.errors(posed.particles(guided=True), truth, 60, 500)
     assert is_unbiased(errors)
     assert rms(errors) < 0.4
+
+
+def test_a_guide_from_moments_that_are_far_off_is_dropped():
+    c = case("school_flu")  # at the medians of its priors, which fit badly
+    posed = Posed(c.net, srn.Snapshots(c.times, c.counts, noise={"B": noises.poisson(0.95)}))
+    plain, guided = (posed.errors(posed.particles(guided=g), 0, 6, 500) for g in (False, True))
+    assert np.median(guided) > np.median(plain) - 5
 
 
 def test_a_guide_chooses_among_random_starts():

@@ -39,7 +39,7 @@ def test_leaps_match_exact_simulation_on_random_networks(seed):
     assert all(np.abs(z_scores(exact[n].values, found[n].values)).max() < 4.5 for n in net.species)
     assert found.to_dataarray().min() >= 0
     assert (found["On"] + found["Off"] == 1).all()
-    assert found.attrs["leap"] > 0.03
+    assert found.attrs["leap"] > 0.015
 
 
 def test_a_trillion_molecules_decay_by_the_binomial_law_and_end_at_0():
@@ -76,7 +76,7 @@ def test_a_leaping_filter_matches_the_exact_likelihood(guided):
     posed = Posed(net, data)
     solvers = posed.particles(guided=guided, leap=0.3)
     assert is_unbiased(posed.errors(solvers, posed.loglik(posed.exact()), 60, 100))
-    assert solvers[0].reactions < posed.particles()[0].reactions / (2 - guided)
+    assert solvers[0].reactions < posed.particles(guided=guided)[0].reactions / 1.3
 
 
 def test_the_plan_leaps_at_large_counts_and_measures_the_error():
@@ -96,7 +96,7 @@ def test_a_leap_that_biases_the_likelihood_warns_or_is_shortened():
     net, mean = srn.Network("A -> @ 1", initial={"A": size}), size * np.exp(-8)
     data = srn.Snapshots([8.0], {"A": [mean]}, noise={"A": noises.normal(3e4)})
     solver = {"method": "pf", "guide": False, "rng": 1}
-    with pytest.warns(srn.AccuracyWarning, match="The leaps change .* Give leap=0.3,"):
-        srn.loglik(net, data, leap=0.6, **solver)
+    with pytest.warns(srn.AccuracyWarning, match="The leaps change .* Give leap=0.5,"):
+        srn.loglik(net, data, leap=1.0, **solver)
     truth = stats.norm.logpdf(0, 0, np.sqrt(mean + 3e4**2))
     assert srn.loglik(net, data, **solver) == pytest.approx(truth, abs=0.3)

@@ -29,8 +29,8 @@ _NOISE = 0.6  # the variance to aim at, for that many rows
 _REACTIONS = 1e7  # allowed to one run of the particles over them
 _MOST_REACTIONS = 1e6  # of one particle in a cell, past which nothing is measured
 # The shift of the posterior to aim at, in sds, by the log10 of a run's share of those reactions.
-_COSTS, _PRECISIONS = (-2.0, -1.3, 0.0, 1.0), (0.04, 0.06, 0.06, 0.12)
-_WORTH_A_TRIAL = 2e3  # reactions of one particle, past which a guide may save more than it costs
+_COSTS, _PRECISIONS = (-2.0, -1.3, 0.0, 1.0), (0.04, 0.045, 0.06, 0.12)
+_WORTH_A_TRIAL = 1e3  # reactions of one particle, past which a guide may save more than it costs
 _MOST_POINTS, _BATCH = 400, 16
 # Limits: on that precision, and on the variance of the error that the correction leaves.
 _IMPRECISE, _MISFIT = 0.15, 0.08
