@@ -12,7 +12,7 @@ import numpy as np
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.engine.particle_count import affordable_particles
 from pymc_srn.errors import AccuracyWarning
-from pymc_srn.moments.moment_solver import NARROW, MomentSolver, is_narrow
+from pymc_srn.moments.moment_solver import NARROW, is_narrow
 from pymc_srn.particles.estimates import ParticleSolver
 from pymc_srn.particles.pilot import telling_cells
 from pymc_srn.problem.requests import IMPOSSIBLE, Request
@@ -22,8 +22,8 @@ _RUNS, _CELLS, _FIRST_PARTICLES = 10, 8, 500
 # A bias is reported once it is this large in the log-likelihood, and this many standard errors.
 _LARGE, _SURE = 0.5, 4.0
 _NOISY = 2.0  # a variance past which the particle filter is a poor judge
-_SHORTEST = 0.02  # leap
 _PRECISE = 0.1  # and one at which it can settle a doubt
+_SHORTEST = 0.02  # leap
 
 
 def settle_bias(likelihood: Likelihood, target: float) -> Likelihood:
@@ -39,10 +39,9 @@ def settle_bias(likelihood: Likelihood, target: float) -> Likelihood:
         if not is_small and _leap(likelihood) > _SHORTEST and not isinstance(options.leap, float):
             likelihood = likelihood.with_shorter_leaps()
             continue
-        is_projected = any(s.is_noisy and s.method != "pf" for s in likelihood.solvers)
         if (
             is_small
-            or not is_projected
+            or not likelihood.has_tables
             or options.particles
             or particles > affordable_particles(likelihood)
         ):
@@ -94,9 +93,9 @@ def _cheaply(likelihood: Likelihood, request: Request, large: float) -> tuple[fl
 def _leap(likelihood: Likelihood) -> float:
     """Return the longest leap, if leaps are all that is approximate."""
     checked = [*filter(_is_checked, likelihood.solvers)]
-    return max(
-        (s.proposal.leap * all(s.method == "pf" for s in checked) for s in checked), default=0
-    )
+    if any(solver.method != "pf" for solver in checked):
+        return 0.0
+    return max((solver.proposal.leap for solver in checked), default=0.0)
 
 
 def _warn(likelihood: Likelihood, bias: float, error: float, large: float = _LARGE) -> None:
@@ -130,13 +129,9 @@ def _measure(likelihood: Likelihood, request: Request) -> tuple[float, float]:
     for projected in filter(_is_checked, likelihood.solvers):
         if not likelihood.suits_particles(projected.block):
             return 0.0, NARROW / 3 if needs_no_check(likelihood, request) else np.inf
-        if (
-            isinstance(projected, MomentSolver)
-            and likelihood.particle_solver(projected.block).is_biased
-            and needs_no_check(likelihood, request)
-        ):
-            return 0.0, NARROW / 3
         plain = likelihood.particle_solver(projected.block)
+        if plain.is_biased and needs_no_check(likelihood, request):
+            return 0.0, NARROW / 3
         if leap := projected.proposal.leap:
             shorter = plain.proposal._replace(leap=leap / 2)
             plain = ParticleSolver(likelihood.problem, projected.block, (), shorter)

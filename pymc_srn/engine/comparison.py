@@ -104,10 +104,7 @@ class Comparison:
         self, points: Sequence[Arguments], target: float, reactions: float
     ) -> float:
         """Aim at a variance for each group within some reactions, and return the one expected."""
-        is_projected = any(
-            solver.is_noisy and solver.method != "pf" for solver in self.live.solvers
-        )
-        fewest = _FIRST if is_projected else _FEWEST
+        fewest = _FIRST if self.live.has_tables else _FEWEST
         most = np.clip(reactions / reactions_per_particle(self.live), 2 * _FIRST, _MOST)
         while True:
             variance = noise_of(self.errors(points[:: -(-len(points) // _PILOT_POINTS)]))

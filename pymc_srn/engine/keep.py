@@ -28,8 +28,9 @@ def choose_kept(problem: Problem, block: Block, required: tuple[str, ...]) -> tu
     counts = pilot_states(problem, block)
     kept, states = close_kept(problem, block, set()), 1.0
     waiting = [*required, *_drivers(problem, block, problem.records.observed)]
+    can_keep = set(block.species) - bursting(problem.network, block)
     for name in waiting:  # it grows as species are kept
-        if name in kept or name not in set(block.species) - bursting(problem.network, block):
+        if name in kept or name not in can_keep:
             continue
         wider, more = close_kept(problem, block, {*kept, name}), states * _width(counts[name])
         if name in required or (

@@ -42,6 +42,7 @@ class Likelihood:
             )
         self.solvers = list(solvers or (choose(problem, block) for block in blocks))
         self.is_noisy = any(solver.is_noisy for solver in self.solvers)
+        self.has_tables = any(s.is_noisy and s.method != "pf" for s in self.solvers)  # CMP or UMP
         used = set(problem.records.observed).union(*(block.species for block in blocks))
         self.plan = plan or Plan(
             describe(self.solvers),

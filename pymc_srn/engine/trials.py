@@ -59,26 +59,29 @@ def suits_particles(problem: Problem, block: Block) -> bool:
 @lru_cache(maxsize=16)
 def filter_trial(problem: Problem, block: Block) -> Trial:
     """Return the trial of the particle filter, with a guide if that pays."""
-    unguided = unguided_filter(problem, block)
-    guided = unguided.proposal._replace(guided=True)
+    asked = _filter(problem, block, guided=bool(problem.options.guide))
     if not suits_particles(problem, block):
-        solver = ParticleSolver(problem, block, (), guided) if problem.options.guide else unguided
-        return Trial(solver, 2 * MOST_WORK)
-    first = trial(ParticleSolver(problem, block, (), guided) if problem.options.guide else unguided)
+        return Trial(asked, 2 * MOST_WORK)
+    first = trial(asked)
     if problem.options.guide is not None or first.work < _LITTLE_WORK * len(problem.records):
         return first
-    solver = ParticleSolver(problem, block, (), guided)
+    solver = _filter(problem, block, guided=True)
     other = trial(solver) if solver.particle_filter.guides else first
     return other if _GUIDE_WORTH * other.work < first.work else first
 
 
 def particle_filter(problem: Problem, block: Block) -> Solver:
     """Return that filter, with no trial if the options leave no choice."""
-    unguided = unguided_filter(problem, block)
     if problem.options.guide is None and block.species:
         return filter_trial(problem, block).solver
-    guided = unguided.proposal._replace(guided=bool(problem.options.guide and block.species))
-    return ParticleSolver(problem, block, (), guided)
+    return _filter(problem, block, guided=bool(problem.options.guide and block.species))
+
+
+def _filter(problem: Problem, block: Block, guided: bool) -> ParticleSolver:
+    unguided = unguided_filter(problem, block)
+    if not guided:
+        return unguided
+    return ParticleSolver(problem, block, (), unguided.proposal._replace(guided=True))
 
 
 def trial(solver: Any) -> Trial:

@@ -65,20 +65,20 @@ class ParticleSolver(Solver):
         if smoothed:
             timeline = _with_crossings(timeline, size * len(self.particle_filter.species))
 
-        def once(seed: int, draws: int) -> States:
+        def once(seed: int) -> States:
             run = self.particle_filter.run(
                 replace(request, seed=seed), cell, timeline, blind=not smoothed
             )
             shown = run.timeline.output[run.timeline.output >= 0] < len(asked)
             return run_states(run, self.shown, run.rng, smoothed=smoothed, draws=draws, shown=shown)
 
-        found = [once(request.seed, draws)]
+        found = [once(request.seed)]
         # Where particles seldom share a state, only more runs keep the lines of descent apart.
         while len(found) < _MOST_RUNS and len(found[0].samples):
             each = np.mean([1 / own.samples for own in found if len(own.samples)], axis=0)
             if len(found) >= request.samples * each.max():
                 break
-            found.append(once(request.seed + len(found), draws))
+            found.append(once(request.seed + len(found)))
         return _pooled([own for own in found if len(own.samples)]) if found[1:] else found[0]
 
 

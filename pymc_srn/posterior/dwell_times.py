@@ -68,7 +68,7 @@ def plot_dwell_times(
         place_of(cell, list(process.labels or range(len(process.records)))),
         process.likelihood.problem,
     )
-    solver = ChannelSolver(problem, joined_block(problem.blocks()))
+    solver = ChannelSolver(problem, joined_block(problem.network, problem.blocks()))
     record = solver.records[place]
     dead_time = record.resolution.dead_time
     is_whole = record.is_finished & (

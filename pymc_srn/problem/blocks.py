@@ -26,9 +26,10 @@ class Block:
     reactions: tuple[int, ...]
 
 
-def joined_block(blocks: Sequence[Block]) -> Block:
+def joined_block(network: Network, blocks: Sequence[Block]) -> Block:
     """Return some blocks as one."""
-    species = tuple(name for block in blocks for name in block.species)
+    hidden = {name for block in blocks for name in block.species}
+    species = tuple(name for name in network.species if name in hidden)
     return Block(species, tuple(sorted(j for block in blocks for j in block.reactions)))
 
 

@@ -139,7 +139,7 @@ class Problem:
         groups += [frozenset([name]) for name in (*(self.options.keep or ()), *wanted)]
         blocks = split_blocks(self.network, self.records.observed, groups)
         # A missed event changes the watched count unseen, so nothing is independent given that.
-        return [joined_block(blocks)] if self.records.has_dead_time else blocks
+        return [joined_block(self.network, blocks)] if self.records.has_dead_time else blocks
 
     @cached_property
     def _inputs(self) -> int:

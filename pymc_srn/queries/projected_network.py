@@ -23,7 +23,7 @@ from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.reaction import Reaction, format_equation
 from pymc_srn.observations.trajectory import Trajectory
-from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.blocks import joined_block
 from pymc_srn.problem.timeline import cut
 from pymc_srn.projection.projected import ProjectedSolver, TimeGrid
 from pymc_srn.queries.master_equation import pose, solve_projected, unobserved
@@ -97,12 +97,7 @@ def project(
     problem, request = pose(network, records, rates, solver | {"keep": names})
 
     # One network is asked for, so independent blocks are projected together.
-    parts = problem.blocks()
-    hidden = {name for part in parts for name in part.species}
-    block = Block(
-        tuple(name for name in network.species if name in hidden),
-        tuple(sorted(j for part in parts for j in part.reactions)),
-    )
+    block = joined_block(network, problem.blocks())
     projected = ProjectedSolver(problem, block, close_kept(problem, block, names))
     grid, answer, _ = solve_projected(projected, request, records.times[-1:])
     return ProjectedNetwork(projected, grid, answer)
