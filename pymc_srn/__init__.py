@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pymc_srn import models
+    from pymc_srn import datasets, models
     from pymc_srn.distribution.packing import pack, unpack
     from pymc_srn.distribution.process import ReactionProcess
     from pymc_srn.errors import AccuracyWarning, InputError
@@ -57,7 +57,7 @@ _MODULES = {
     "sampling.stages": "sample",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-__all__ = ["models", *_HOMES]
+__all__ = ["datasets", "models", *_HOMES]
 
 
 def __dir__() -> list[str]:
@@ -65,8 +65,8 @@ def __dir__() -> list[str]:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "models":
-        return import_module("pymc_srn.models")
+    if name in ("datasets", "models"):
+        return import_module(f"pymc_srn.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'pymc_srn' has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"pymc_srn.{_HOMES[name]}"), name)

@@ -26,8 +26,9 @@ def test_released_arguments_keep_their_names_places_and_optionality(name):
 
 
 def test_every_public_function_is_listed():
-    others = {"models", "AccuracyWarning", "InputError"}
+    others = {"datasets", "models", "AccuracyWarning", "InputError"}
     public = {*srn.__all__, *(f"models.{name}" for name in srn.models.__all__)}
+    public |= {f"datasets.{name}" for name in srn.datasets.__all__}
     assert public - others <= RELEASED.keys()
 
 
