@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
@@ -376,9 +377,8 @@ def _finish(ax: Axes, label: str, *, whole: bool = True, legend: bool = True) ->
     if legend and labels:
         distinct = dict(zip(labels, handles, strict=True))
         box = ax.legend(distinct.values(), distinct.keys())
-        for text in box.get_texts():
+        for text, handle in zip(box.get_texts(), box.legend_handles, strict=True):
             text.set_text(text.get_text().removeprefix(_SHOWN))
-        for handle in box.get_lines():
-            if not str(handle.get_label()).endswith("%"):
+            if isinstance(handle, Line2D) and not text.get_text().endswith("%"):
                 handle.set_alpha(1)  # records may be faint, but only a band's shade has a meaning
     return ax

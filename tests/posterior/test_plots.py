@@ -5,10 +5,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from scipy import stats
 
 import pymc_srn as srn
+from pymc_srn.posterior.drawing import shade
 from tests.support.helpers import arrivals
 
 PATH = arrivals([1.0, 3.0], 4.0)
@@ -154,3 +156,13 @@ def test_residuals_leave_the_limits_unless_they_are_uniform(ax, power, is_inside
 def test_bad_input_is_refused_with_its_cause(plot, message):
     with pytest.raises(srn.InputError, match=message):
         plot()
+
+
+def test_the_legend_of_bars_keeps_the_shades_of_their_bands():
+    ax = plt.subplots()[1]
+    shade(ax, np.arange(3.0), lambda q: np.full(3, q), "C0", bars=True)
+    srn.plot_trajectory(srn.Trajectory([0, 1], counts={"A": [0, 1], "B": [0, 1]}), ax=ax)
+    wide, narrow, *lines = (
+        to_rgba(own.get_color(), own.get_alpha())[3] for own in ax.get_legend().legend_handles
+    )
+    assert max(wide, narrow) < 1 and lines == [1, 1]
