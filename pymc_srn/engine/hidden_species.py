@@ -8,14 +8,17 @@ import numpy as np
 
 from pymc_srn.engine.diagnosis import rule_out
 from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.engine.trials import REACTION
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.exact import CHUNK_WORK
 from pymc_srn.missed_events.channel_solver import NO_STATES
 from pymc_srn.moments.moment_solver import is_narrow
+from pymc_srn.particles.filter import DEFAULT_PARTICLES
 from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
 
 _CHECK_REACTIONS, _FAR = 2e7, 0.25  # in a check of moments; and an error of a mean, in sds
+_PASSES = 12  # a smoothed path without particles, in passes of the likelihood
 
 
 def hidden_species(
@@ -44,6 +47,16 @@ def for_states(likelihood: Likelihood, solver: Solver, smoothed: bool, draws: in
     else:
         is_short = smoothed and not solver.draws_paths
     return likelihood.particle_solver(solver.block) if is_short else solver
+
+
+def work_of_states(likelihood: Likelihood, particles: float) -> float:
+    """Return about the multiplications in one draw of every cell's hidden paths."""
+    solvers = (for_states(likelihood, solver, True, 1) for solver in likelihood.solvers)
+    particles = particles or DEFAULT_PARTICLES
+    return sum(
+        REACTION * own.reactions * particles if own.is_noisy else _PASSES * own.work
+        for own in solvers
+    )
 
 
 def warn_if_states_disagree(

@@ -22,7 +22,7 @@ MOST_WORK = 1e12  # for a noise of 1, past which particles are out of reach
 _MOST_SINGLES, _MOST_LEAPS = 1e5, 1e6
 _LEAP_WORTH, _GUIDE_WORTH = 3.0, 1.5  # how many times cheaper each must prove
 _LITTLE_WORK = 4e7  # which no guide could repay
-_REACTION = 100.0  # the multiplications that one reaction of a particle is worth
+REACTION = 100.0  # the multiplications that one reaction of a particle is worth
 _TRIAL_REACTIONS, _FEWEST_RUNS, _MOST_RUNS = 1.5e6, 6, 30
 
 
@@ -100,7 +100,7 @@ def trial(solver: Any) -> Trial:
     best = np.max(values, axis=1, keepdims=True).clip(-1e300)
     variance = np.var(np.where(np.isfinite(values), values, best - 8), axis=1, ddof=1).mean()
     variance *= len(problem.records)
-    work = _REACTION * reactions * particles * max(variance, 0.1)
+    work = REACTION * reactions * particles * max(variance, 0.1)
     if isinstance(solver, ProjectedSolver):
         work += 2 * solver.space.work / len(telling_cells(problem)) * max(variance, 1)
     guides = solver.particle_filter.guides

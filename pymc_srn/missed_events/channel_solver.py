@@ -16,6 +16,7 @@ from pymc_srn.problem.solver import Solver
 
 _LARGE = 0.25  # an error of a cell's log-likelihood that is reported
 _STIFFEST = 1e13  # the fastest rate times the longest interval, past which slow rates are rounding
+_TABLES, _FEW = 2e6, 16  # the multiplications that take as long as a patch's tables; and patches
 
 
 class ChannelSolver(Solver):
@@ -39,7 +40,13 @@ class ChannelSolver(Solver):
                 "finished opening that can be used. Check dead_time, and the unit of time."
             )
         self._allowed = _LARGE * problem.options.tol / Options.tol  # of the asymptotic form
-        self.size, self.work = self.mechanism.size, 0.0  # mostly in Python, so threads gain nothing
+        self.size = self.mechanism.size
+        self.work = _TABLES * len(records) + 5.0 * self.size**2 * len(records.times)
+
+    def chunks(self, shared: bool) -> list[range]:
+        # The work is mostly in Python, so only a cluster gains by sharing it, and only on many.
+        cells = len(self.records)
+        return super().chunks(shared) if cells > _FEW else [range(cells)]
 
     def patch(self, rates: np.ndarray, cell: int) -> Patch | Outcome:
         """Return a cell's tables at its rates (parameter), or why there are none."""

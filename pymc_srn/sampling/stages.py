@@ -12,6 +12,7 @@ import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_srn.distribution.observed import ObservedProcess, find_processes
+from pymc_srn.engine.hidden_species import work_of_states
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.parallel.threads import available_cores
 from pymc_srn.posterior import hidden
@@ -19,14 +20,18 @@ from pymc_srn.posterior.each_draw import EqualDraws, at_each_draw
 from pymc_srn.posterior.groups import add_group, posterior_of
 from pymc_srn.posterior.progress import log
 from pymc_srn.problem.requests import Evaluation
+from pymc_srn.sampling.calibration.ensemble import Explorer
 from pymc_srn.sampling.calibration.rounds import Calibration, projected_processes
 from pymc_srn.sampling.importance import flat, resample, weigh
 from pymc_srn.sampling.start_checks import check_start
+from pymc_srn.sampling.warm_up import needs_warm_up, warm_up
 
 _TUNE, _ATTEMPTS = 100, 2
 _SHARE = 0.7  # of the particles' measurements that come before NUTS; the rest check its draws
 _OWN_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
 _MOST_SOLVES = 100_000  # draws times cells, past which hidden states must be asked for
+_STATES_WORK, _FEWEST_STATES = 2.5e11, 50  # multiplications and draws, for hidden states
+_FOR_ALL = "For all, give hidden_states=True."
 _LATER = "For hidden states, call hidden_states(idata.sel(draw=slice(None, None, 10)))."
 
 
@@ -40,11 +45,14 @@ def sample(
 ) -> Any:
     r"""Sample the posterior of a model with reaction processes, and their hidden species.
 
-    If every plan is exact, this is `pymc.sample` and then `hidden_states`. Otherwise NUTS runs on
-    the model from `calibrate`: conditional moments, corrected by particles. More particles then
-    check its draws, which are resampled by Pareto-smoothed importance weights. If the moments fail
-    the check, more species are kept; then particles weigh every draw; and then there is a warning.
-    Once there are draws, a stage that fails gives a warning, and the draws are still returned.
+    If every plan is exact, this is `pymc.sample` and then `hidden_states`. Where the gradient is
+    dear and ``tune`` is unset, a short warm-up first learns a full mass matrix.
+
+    Otherwise NUTS runs on the model from `calibrate`: conditional moments, corrected by particles.
+    More particles then check its draws, which are resampled by Pareto-smoothed importance weights.
+    If the moments fail the check, more species are kept; then particles weigh every draw; and then
+    there is a warning. Once there are draws, a stage that fails gives a warning, and the draws are
+    still returned.
 
     Parameters
     ----------
@@ -56,7 +64,7 @@ def sample(
         The seed of every stage.
     hidden_states : bool, optional
         Whether to add that group. By default it is added unless the draws times the cells exceed
-        100,000.
+        100,000, and for only some of the draws if all would take over a minute or so.
     **kwargs
         For `pymc.sample`. On a projected plan, ``tune`` is 100 by default and PyMC's own NUTS goes
         on from the calibration, unless ``nuts_sampler``, ``init`` or a back end is given.
@@ -100,7 +108,7 @@ def sample(
         idata, whole = _sample_projected(model, draws, kwargs, rng, show)
     else:
         seed = rng.spawn(1)[0] if isinstance(random_seed, np.random.Generator) else random_seed
-        idata = pm.sample(draws, model=model, random_seed=seed, **kwargs)
+        idata = _sample_exact(model, processes, draws, kwargs, seed, show)
         whole = _is_whole(idata, model, draws, kwargs)
     with _keeping_draws("The plan could not be recorded"):
         # The plan's own particles and noise are those at the initial point, and were not used.
@@ -145,6 +153,23 @@ def _is_whole(idata: Any, model: pm.Model, draws: int, kwargs: dict[str, Any]) -
         # nutpie pads the chains that had not finished.
         and not any(posterior[rv.name].isnull().any() for rv in model.free_RVs)
     )
+
+
+def _sample_exact(
+    model: pm.Model,
+    processes: Sequence[ObservedProcess],
+    draws: int,
+    kwargs: dict[str, Any],
+    seed: Any,
+    show: bool,
+) -> Any:
+    if not _leaves_nuts_open(kwargs) or not needs_warm_up(model, processes, kwargs):
+        return pm.sample(draws, model=model, random_seed=seed, **kwargs)
+    rng = np.random.default_rng(seed)
+    explorer, starts = warm_up(model, kwargs.get("initvals"), _chains(kwargs), rng, show)
+    options = _going_on(explorer, kwargs | {"initvals": starts})
+    with np.errstate(over="ignore", invalid="ignore"):  # in the long first steps of tuning
+        return pm.sample(draws, model=model, random_seed=int(rng.integers(2**30)), **options)
 
 
 def _sample_projected(
@@ -226,13 +251,23 @@ def _options(calibration: Calibration, kwargs: dict[str, Any]) -> dict[str, Any]
     options: dict[str, Any] = dict(
         kwargs, model=calibration.model, compute_convergence_checks=False
     )
-    if kwargs.get("nuts_sampler") not in (None, "pymc") or _OWN_SAMPLER.intersection(kwargs):
-        return options
-    # Go on with the calibration's sampler, which is compiled, tuned and in the posterior already.
+    return _going_on(calibration.explorer, options) if _leaves_nuts_open(kwargs) else options
+
+
+def _leaves_nuts_open(kwargs: dict[str, Any]) -> bool:
+    return kwargs.get("nuts_sampler") in (None, "pymc") and not _OWN_SAMPLER.intersection(kwargs)
+
+
+def _chains(kwargs: dict[str, Any]) -> int:
+    return kwargs.get("chains") or max(2, kwargs.get("cores") or min(4, available_cores()))
+
+
+def _going_on(explorer: Explorer, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return arguments that go on with a sampler that is compiled, tuned and in the posterior."""
+    options, chains = dict(kwargs), _chains(kwargs)
     nuts = {key: options.pop(key) for key in ("target_accept", "max_treedepth") if key in options}
-    chains = options.get("chains") or max(2, options.get("cores") or min(4, available_cores()))
-    defaults = {"tune": _TUNE, "initvals": calibration.explorer.starts(chains)}
-    steps = calibration.explorer.steps(**nuts | options.pop("nuts", {}))
+    defaults = {"tune": _TUNE, "initvals": explorer.starts(chains)}
+    steps = explorer.steps(**nuts | options.pop("nuts", {}))
     given = {key: value for key, value in options.items() if value is not None}
     return defaults | given | {"step": steps, "chains": chains, "nuts_sampler": "pymc"}
 
@@ -245,21 +280,36 @@ def _add_hidden(
     solves = (
         posterior.sizes["chain"] * posterior.sizes["draw"] * sum(len(p.data) for p in processes)
     )
+    is_default = wanted is None
     if wanted is None and any(process.records.has_dead_time for process in processes):
         log.info("Hidden states were left out, as a record has a dead time.")
     elif wanted is None and not (wanted := solves <= _MOST_SOLVES):
         log.info(f"Hidden states were left out, as there are many cells. {_LATER}")
     if wanted:
         try:
-            if states := hidden.hidden_states(posterior, model=model, rng=rng, progressbar=show):
+            chosen = _affordable(posterior, processes) if is_default else posterior
+            if states := hidden.hidden_states(chosen, model=model, rng=rng, progressbar=show):
                 add_group(idata, "hidden_states", states)
-            return
+            if chosen is posterior:
+                return
         except AccuracyWarning:
             raise
         except Exception as error:
             _warn(f"The draws have no hidden states: {_cause(error)}")
     for process in (process for process in processes if _is_truncated(process)):
         _check_exact_blocks(process, posterior, show)
+
+
+def _affordable(posterior: xr.Dataset, processes: Sequence[ObservedProcess]) -> xr.Dataset:
+    """Return evenly spaced draws, as many as can have hidden states in about a minute."""
+    particles = np.max(posterior.attrs.get("particles", 0))
+    work = sum(work_of_states(process.likelihood, particles) for process in processes)
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    most = max(_STATES_WORK / max(work, 1), _FEWEST_STATES) / chains
+    if (every := int(np.ceil(draws / most))) <= 1:
+        return posterior
+    log.info(f"Hidden states are slow, so 1 draw in {every} gets them. {_FOR_ALL}")
+    return posterior.isel(draw=slice(None, None, every))
 
 
 def _is_truncated(process: ObservedProcess) -> bool:

@@ -105,6 +105,20 @@ def test_draws_outlive_their_hidden_states_and_are_still_checked(monkeypatch):
         assert any(text in str(warning.message) for warning in caught)
 
 
+def test_slow_hidden_states_go_to_some_draws_unless_asked_for_and_all_are_checked(monkeypatch):
+    checked = []
+    monkeypatch.setattr("pymc_srn.sampling.stages._STATES_WORK", 0)
+    monkeypatch.setattr("pymc_srn.sampling.stages._FEWEST_STATES", 4)
+    monkeypatch.setattr(
+        "pymc_srn.sampling.stages._check_exact_blocks",
+        lambda process, posterior, show: checked.append(posterior.sizes["draw"]),
+    )
+    model = fitted(QUEUE, arrivals([0.7, 1.1], 2.0, "B"))
+    assert srn.sample(model=model, **TINY).hidden_states["draw"].values.tolist() == [0, 3]
+    assert checked == [5]
+    assert srn.sample(model=model, hidden_states=True, **TINY).hidden_states.sizes["draw"] == 5
+
+
 @pytest.mark.filterwarnings("ignore:Passing `log_prior`")
 def test_a_rate_of_pymc_dims_is_sampled_and_its_log_prior_follows_the_correction(monkeypatch):
     monkeypatch.setattr("pymc_srn.sampling.importance._UNSTEADY", -1)  # so that weights differ

@@ -14,7 +14,8 @@ from pymc_srn.graphs.tensors import interpret
 Point = dict[str, np.ndarray]
 
 _WINDOW, _FEWEST_WINDOWS, _MOST_WINDOWS = 25, 4, 16  # of tuning
-_MOST_DENSE = 100  # variables that get a full mass matrix
+_JITTERS = 10
+MOST_DENSE = 100  # variables that get a full mass matrix
 
 
 def initial_point(model: pm.Model, initvals: dict | None = None) -> Point:
@@ -68,6 +69,19 @@ class Explorer:
             )
             self._density.trust_input = True
 
+    def restart(self, start: Point) -> None:
+        """Move to a possible point near a start, jittered as PyMC's samplers do it."""
+        for jitter in [1] * _JITTERS + [0]:
+            self.position = {
+                name: np.array(start[name] + jitter * self._rng.uniform(-1, 1, x.shape), x.dtype)
+                for name, x in self.position.items()
+            }
+            _, level, gradient = self._at(self.position)
+            if np.isfinite(level) and np.isfinite(gradient).all():
+                # However steep the density is, the first steps stay among sensible rates.
+                self._scales, self._step_size = 1 / np.maximum(abs(gradient), 1.0), 0.25
+                return
+
     def draw(self, size: int, is_new: bool) -> list[Point]:
         """Return positions under the density as it is now, after tuning if that ``is_new``."""
         fewest, level = 1 if self._members else _FEWEST_WINDOWS, -np.inf
@@ -78,7 +92,8 @@ class Explorer:
                 and level < before + 1 + 0.5 * sum(map(np.size, self.position.values())) ** 0.5
             ):
                 break
-        self._move(size, 7)
+        if size:
+            self._move(size, 7)
         return self._members
 
     @np.errstate(over="ignore", invalid="ignore")  # steps that are far too long, and are rejected
@@ -165,7 +180,7 @@ def _scales(positions: np.ndarray, gradients: np.ndarray) -> np.ndarray | None:
     if distinct < 5 or not np.all((spread > 0) & np.isfinite(steepness)):
         return None
     variance = spread / np.maximum(steepness, 1e-2 / spread)
-    if size > min(distinct - 2, _MOST_DENSE):
+    if size > min(distinct - 2, MOST_DENSE):
         return variance
     scale = np.sqrt(variance)
 
