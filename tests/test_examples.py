@@ -1,16 +1,15 @@
 import json
+import math
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted((ROOT / "examples" / "notebooks").glob("*.ipynb"))
 
 pytestmark = pytest.mark.slow
 
@@ -21,24 +20,69 @@ def run(*command, **options):
     return done.stdout
 
 
-# The quickstart fits the same data as the smallpox notebook.
-@pytest.mark.parametrize(
-    "file",
-    [pytest.param(f, marks=[pytest.mark.longest] * ("smallpox" in f.stem)) for f in NOTEBOOKS],
-    ids=lambda file: file.stem,
-)
-def test_a_notebook_runs_and_draws_a_picture(file, monkeypatch):
-    monkeypatch.setenv("SRN_QUICK", "1")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = NotebookClient(nbformat.read(file, 4), timeout=900, startup_timeout=300).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def fit(script, folder, *arguments):
+    """Run a script; check that it draws and does not warn; return its output and its means."""
+    command = [sys.executable, script, *arguments, "--figure", "fit.png"]
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=folder)
+    assert done.returncode == 0 and "AccuracyWarning" not in done.stderr, done.stdout + done.stderr
+    assert (folder / "fit.png").stat().st_size > 10_000
+    rows = re.findall(r"^(\w+) +([\d.e+-]+) +[\d.e+-]+ ", done.stdout, re.MULTILINE)
+    return done.stdout, {name: float(mean) for name, mean in rows[::-1]}  # of the first table
 
 
-def test_the_quickstart_fits_both_networks_and_saves_its_figure(tmp_path):
-    printed = run(sys.executable, ROOT / "examples/quickstart.py", "--draws", 150, cwd=tmp_path)
-    assert "Exact plan" in printed and "CMP" in printed and "r_hat" in printed
-    assert (tmp_path / "smallpox.png").stat().st_size > 10_000
+def reference(name):
+    """Return the posterior means of a reference case, each to within half an sd."""
+    laws = json.loads((ROOT / "tests/cases" / f"{name}.json").read_text())["posterior"]["log_rate"]
+    return {
+        rate: pytest.approx(math.exp(law["mean"] + law["sd"] ** 2 / 2), rel=law["sd"] / 2)
+        for rate, law in laws.items()
+    }
+
+
+def near(share, **published):
+    return {name: pytest.approx(value, rel=share) for name, value in published.items()}
+
+
+# For each script: its data, how much of them to use, and answers from elsewhere. A part of the data
+# gives a wide posterior, so those bounds catch only a wrong model or unit.
+GALLERY = {
+    "smallpox": (None, None, reference("smallpox_sir")),
+    "school_influenza": (None, None, reference("school_flu")),
+    "eyam": (None, 3, near(0.4, beta=0.01961, gamma=3.225)),
+    "consett": ("consett/consett.csv", None, reference("consett")),
+    "london": ("london_measles", 26, near(0.3, R0=56.8)),
+    "lotka_volterra": ("lotka_volterra/lv.csv", None, reference("lotka_volterra")),
+    "cav": ("cav/cav.csv", 150, near(0.4, q12=0.12787, q23=0.34261, q34=0.30648)),
+    "stl1": ("stl1_smfish/stl1.csv", 3, near(0.9, kr3=59.4)),
+    "ms2": ("ms2_ush/ush.csv", 1, near(0.5, per_frame=10_019, sd=17_143)),
+    "photons": ("photons_h2mm/photons.csv.gz", 100, near(0.2, e0=0.6928)),
+    "glycine": ("ionchannel_glycine", 400, near(0.5, beta3=129_000)),
+}
+
+
+def test_every_script_of_the_gallery_is_run():
+    assert {file.stem for file in ROOT.glob("examples/gallery/*.py")} == {*GALLERY, "reporting"}
+
+
+@pytest.mark.parametrize("name", GALLERY)
+def test_a_script_of_the_gallery_finds_the_known_answer(name, tmp_path, request):
+    data, first, expected = GALLERY[name]
+    arguments = [request.getfixturevalue("shared_data") / data] if data else []
+    arguments += ["--draws", 60] + ["--first", first] * bool(first)
+    means = fit(ROOT / "examples/gallery" / f"{name}.py", tmp_path, *arguments)[1]
+    assert {rate: means[rate] for rate in expected} == expected
+
+
+def test_a_missing_file_is_named_with_the_way_to_get_it(tmp_path):
+    command = [sys.executable, ROOT / "examples/gallery/cav.py", "absent.csv"]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 2 and "absent.csv does not exist. --help says where" in done.stderr
+
+
+def test_the_quickstart_finds_the_reference_posterior(tmp_path):
+    printed, means = fit(ROOT / "examples/quickstart.py", tmp_path, "--draws", 150)
+    assert "Exact plan" in printed and "r_hat" in printed
+    assert means == reference("smallpox_sir")
 
 
 def test_the_calibration_command_ranks_rates_and_a_hidden_count(tmp_path):

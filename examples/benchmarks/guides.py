@@ -92,8 +92,8 @@ def london(python=sys.executable):
     if not LONDON.is_dir():
         print(f"london: skipped, as {LONDON} is absent")
         return
-    sys.path.append(str(ROOT / "examples"))
-    from london_measles import PUBLISHED, read, reports
+    sys.path.append(str(ROOT / "examples" / "gallery"))
+    from london import PUBLISHED, read, reports
 
     (network, cases, start), rates = read(LONDON), dict(PUBLISHED)
     data = reports(cases, start, rates.pop("rho"), rates.pop("psi"))

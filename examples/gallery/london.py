@@ -1,17 +1,13 @@
-"""Measles in London from 1950 to 1963, under the model of He, Ionides and King (2010).
+"""Measles in London from 1950, under the model of He, Ionides and King (2010). Time is in years.
 
-Run it as ``python examples/london_measles.py FOLDER``. The folder holds ``cases.csv`` (time, cases)
-and ``demography.csv`` (year, pop, births): the London rows of their data, which the R package
-spatPomp and the Python package pypomp both carry. Time is in years.
+The folder holds cases.csv (time, cases) and demography.csv (year, pop, births): the London rows of
+their data, which the R package spatPomp and the Python package pypomp both carry.
 """
 
-import argparse
-from pathlib import Path
-
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
+from reporting import command_line, panels, report, save
 
 import pymc_srn as srn
 
@@ -32,18 +28,16 @@ TERMS, ENTRY, YEAR = [7, 100, 115, 199, 252, 300, 308, 356], [251, 252], 365.25 
 IN_TERM = 0.7589  # the share of the year
 
 
-def read(folder):
+def read(folder, weeks=None):
     """Return the network, with its start and its known rates, and the weekly reports."""
-    cases, people = (pd.read_csv(Path(folder) / f"{name}.csv") for name in ("cases", "demography"))
+    cases, people = (pd.read_csv(folder / f"{name}.csv") for name in ("cases", "demography"))
     start = cases["time"][0] - 7 / YEAR
     days = np.union1d(TERMS, ENTRY)
     times = (np.arange(1949, 1965)[:, None] + days / YEAR).ravel()
     day, middle = np.resize(days, len(times)), times + np.diff(times, append=1965) / 2
     known = {
         "pop": np.interp(middle, people["year"], people["pop"]),
-        "births": np.interp(
-            middle - 4, people["year"] + 0.5, people["births"]
-        ),  # now of school age
+        "births": np.interp(middle - 4, people["year"] + 0.5, people["births"]),  # of school age
         "term": np.where(np.searchsorted(TERMS, day, "right") % 2, 1 / IN_TERM - 1, -1),
         "entry": YEAR * (day == ENTRY[0]),
     }
@@ -54,7 +48,7 @@ def read(folder):
         initial={name: round(share * population) for name, share in SHARES.items()},
         rates={name: srn.Schedule(times, values) for name, values in known.items()} | {"mu": 0.02},
     )
-    return network, cases, start
+    return network, cases[:weeks], start
 
 
 def reports(cases, start, rho, psi):
@@ -73,32 +67,25 @@ def reports(cases, start, rho, psi):
     )
 
 
-def build(network, cases, start):
-    """Return the model of ten parameters, under wide priors."""
-    with pm.Model() as model:
-        medians = {"R0": 40, "sigma": 40, "gamma": 40, "iota": 2, "sigmaSE": 0.1}
-        rates = {name: pm.LogNormal(name, np.log(x), 0.7) for name, x in medians.items()}
-        rates |= {name: pm.Beta(name, 2, 2) for name in ("amplitude", "cohort")}
-        rates["alpha"] = pm.LogNormal("alpha", 0, 0.03)
+def main():
+    arguments = command_line(__doc__, data="the folder", draws=400, first=("weeks", 208))
+    network, cases, start = read(arguments.data, arguments.first)
+    with pm.Model():
+        rates = {name: x for name, x in PUBLISHED.items() if name in network.parameters}
+        rates["R0"] = pm.LogNormal("R0", np.log(40), 0.7)
+        rates["amplitude"] = pm.Beta("amplitude", 2, 2)
+        rates["sigmaSE"] = pm.LogNormal("sigmaSE", np.log(0.1), 0.7)
         data = reports(cases, start, pm.Beta("rho", 2, 2), pm.LogNormal("psi", np.log(0.1), 0.7))
         srn.ReactionProcess("reports", network, rates=rates, observed=data)
-    return model
+        idata = srn.sample(arguments.draws, random_seed=1)
+    report(idata, PUBLISHED)
 
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--draws", type=int, default=500)
-    arguments = parser.parse_args()
-    network, cases, start = read(arguments.folder)
-    model = build(network, cases, start)
-    idata = srn.sample(arguments.draws, model=model, random_seed=1, hidden_states=False)
-    print(idata.posterior.attrs["plan"])
-    print(az.summary(idata).assign(published=pd.Series(PUBLISHED)).to_string())
-
-    best = {name: float(idata.posterior[name].median()) for name in PUBLISHED}
-    data = reports(cases, start, best.pop("rho"), best.pop("psi"))
-    print(f"Log-likelihood at the medians: {srn.loglik(network, data, best, rng=1):.1f}")
+    top, bottom = panels(2, 1, sharex=True)
+    srn.plot_hidden(idata, "I", ax=top).set(xlabel="", ylabel="infective (hidden)")
+    top.plot(cases["time"], cases["cases"], "k.", markersize=3, label="weekly reports")
+    top.legend()
+    srn.plot_hidden(idata, "S", ax=bottom).set(xlabel="year", ylabel="susceptible (hidden)")
+    save(arguments.figure)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,64 @@
+"""Live transcription of the gene u-shaped in a fly embryo: MS2 fluorescence, every 20 seconds.
+
+The file has the columns cell, time (minutes) and fluorescence. The traces are those of Hoppe et al.
+(2020), in uwt_e1_no_bd.csv of https://github.com/ManchesterBioinference/burstInfer, selected as its
+demo of that gene selects them.
+"""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from reporting import band, command_line, panels, report, save
+
+import pymc_srn as srn
+
+PUBLISHED = {"k_on": 0.287, "k_off": 0.420, "per_frame": 10_019, "sd": 17_143}
+# A polymerase shines for 380 seconds on average, as it passes through a chain of stages.
+STAGES = [f"P{i}" for i in range(1, 6)]
+STEP = len(STAGES) / (380 / 60)
+NETWORK = srn.Network(
+    "\n".join(
+        [
+            "Off <-> On @ k_on, k_off",
+            "On -> On + P1 @ loading",
+            *(f"{a} -> {b} @ {STEP}" for a, b in zip(STAGES, [*STAGES[1:], ""], strict=True)),
+            f"polymerases := {' + '.join(STAGES)}",
+        ]
+    ),
+    initial={"Off": 1},
+)
+
+
+def main():
+    arguments = command_line(__doc__, data="the CSV file", draws=500, first=("nuclei", 12))
+    table = pd.read_csv(arguments.data)
+    table = table[table["cell"].isin(table["cell"].unique()[: arguments.first])]
+    with pm.Model():
+        medians = {"k_on": 0.5, "k_off": 0.5, "loading": 10}
+        rates = {name: pm.LogNormal(name, np.log(x), 0.7) for name, x in medians.items()}
+        per_frame = pm.LogNormal("per_frame", np.log(10_000), 0.7)  # the light that is loaded
+        sd = pm.LogNormal("sd", np.log(15_000), 0.7)
+        gain = 3 * per_frame / rates["loading"]
+        nuclei = srn.Snapshots.from_frame(
+            table,
+            species={"fluorescence": "polymerases"},
+            noise={"polymerases": lambda n: pm.Normal.dist(gain * n, sd)},
+        )
+        srn.ReactionProcess("y", NETWORK, rates=rates, observed=nuclei)
+        idata = srn.sample(arguments.draws, random_seed=1)
+    report(idata, PUBLISHED)
+
+    # The light follows from the hidden stages and the gain of the same draw.
+    hidden, drawn = idata.hidden_states, idata.posterior
+    light = sum(hidden[stage] for stage in STAGES) * 3 * drawn["per_frame"] / drawn["loading"]
+    axes = panels(2, 3, sharex=True, sharey="row").reshape(2, 3)
+    for (top, bottom), (cell, nucleus) in zip(axes.T, nuclei.items(), strict=False):
+        band(top, light.sel(y_cell=cell))
+        srn.plot_trajectory(nucleus, ax=top, color="black", markersize=2)
+        top.set(title=f"Nucleus {cell}", xlabel="", ylabel="fluorescence")
+        srn.plot_hidden(idata, "On", cell=cell, ax=bottom).set_xlabel("minute")
+    save(arguments.figure)
+
+
+if __name__ == "__main__":
+    main()
