@@ -35,6 +35,12 @@ def draws_wanted() -> int:
     return 1
 
 
+def sampler_wanted() -> str:
+    """Return the implementation of NUTS that `pymc.sample` was asked for."""
+    asked = (frame.f_locals.get("nuts_sampler") for frame in _frames())
+    return next(filter(None, asked), "pymc")
+
+
 def _frames() -> Iterator[FrameType]:
     frame = inspect.currentframe()
     while frame is not None:

@@ -22,12 +22,12 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_srn.distribution.adaptation import Proposals
-from pymc_srn.distribution.callers import calling_model
+from pymc_srn.distribution.callers import calling_model, sampler_wanted
 from pymc_srn.distribution.observed import find_processes
 from pymc_srn.distribution.variable import is_process
 from pymc_srn.engine.bias import warn_of_bias
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.graphs.op import LogLikelihood
+from pymc_srn.graphs.op import NO_GRADIENT, LogLikelihood
 
 Point = dict[str, np.ndarray]
 
@@ -201,9 +201,13 @@ class PseudoMarginal(BlockedStep):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        if is_process(var) or (not has_grad and var.dtype.startswith("float") and _feeds(var)):
+        if is_process(var):
             return Competence.IDEAL
-        return Competence.INCOMPATIBLE
+        if has_grad or not var.dtype.startswith("float") or not (fed := _fed_by(var)):
+            return Competence.INCOMPATIBLE
+        if (sampler := sampler_wanted()) != "pymc" and not all(op.has_gradient for op in fed):
+            raise InputError(f"nuts_sampler={sampler!r} cannot sample {var.name!r}. {NO_GRADIENT}")
+        return Competence.IDEAL
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
@@ -216,14 +220,14 @@ class PseudoMarginal(BlockedStep):
         return (lambda stats: {"accept_rate": stats["accept_rate"]},)
 
 
-def _feeds(rv: Variable) -> bool:
-    """Say whether a reaction network's likelihood depends on a variable of the model at hand."""
+def _fed_by(rv: Variable) -> list[LogLikelihood]:
+    """Return the networks' likelihoods that depend on a variable of the model at hand."""
     if (model := calling_model()) is None:
-        return False
+        return []
     terms = [
         v for v in ancestors([model.logp()]) if v.owner and isinstance(v.owner.op, LogLikelihood)
     ]
-    return model.rvs_to_values.get(rv) in set(ancestors(terms))
+    return [v.owner.op for v in terms if model.rvs_to_values.get(rv) in set(ancestors([v]))]
 
 
 def _warn(message: str) -> SamplerWarning | None:

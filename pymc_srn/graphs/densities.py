@@ -1,5 +1,6 @@
 """Log densities of PyMC distributions, as graphs that are fit to be translated."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -15,6 +16,8 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import All
 from pytensor.tensor.rewriting.basic import register_specialize
+
+from pymc_srn.graphs.jax_op import JaxOp
 
 
 def log_density(distribution: TensorVariable, value: TensorVariable) -> TensorVariable:
@@ -43,10 +46,13 @@ def _conjunction(condition: Any) -> TensorVariable:
     return condition.all() if condition.ndim else condition
 
 
-class FiniteGradient(Op):
+class FiniteGradient(JaxOp):
     """The identity, whose gradient is 0 where it would be 0 * inf, as at a weight of 0."""
 
-    __props__ = ()
+    __props__ = ("stays",)
+
+    def __init__(self, stays: bool = False) -> None:
+        self.stays = stays  # in the compiled graph, because JAX has yet to differentiate that
 
     def make_node(self, x: TensorVariable) -> Apply:
         return Apply(self, [x], [x.type()])
@@ -63,6 +69,14 @@ class FiniteGradient(Op):
 
     L_op = pullback
 
+    def for_jax(self) -> Op:
+        return self if self.stays else FiniteGradient(stays=True)
+
+    def in_jax(self) -> Callable:
+        from pymc_srn.graphs.jax_calls import finite_gradient
+
+        return finite_gradient
+
 
 @_vectorize_node.register(FiniteGradient)
 def _vectorize_finite_gradient(op: FiniteGradient, node: Apply, x: TensorVariable) -> Apply:
@@ -72,5 +86,5 @@ def _vectorize_finite_gradient(op: FiniteGradient, node: Apply, x: TensorVariabl
 # Specialisation comes after differentiation, so the compiled graph pays nothing for the Op.
 @register_specialize
 @node_rewriter([FiniteGradient])
-def _drop_finite_gradient(graph: FunctionGraph, node: Apply) -> list[TensorVariable]:
-    return node.inputs
+def _drop_finite_gradient(graph: FunctionGraph, node: Apply) -> list[TensorVariable] | None:
+    return None if node.op.stays else node.inputs

@@ -1,5 +1,6 @@
 """The log-likelihood as a PyTensor Op, with its gradient."""
 
+from collections.abc import Callable
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
-from pytensor.graph import Apply, Constant, FunctionGraph, Op, Variable, ancestors, node_rewriter
+from pytensor.graph import Apply, Constant, FunctionGraph, Variable, ancestors, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.rewriting.basic import register_specialize
@@ -20,11 +21,17 @@ from pymc_srn.engine.plan import blocks_in
 from pymc_srn.errors import InputError
 from pymc_srn.graphs import native
 from pymc_srn.graphs.dispatch import Call
+from pymc_srn.graphs.jax_op import JaxOp
 from pymc_srn.graphs.planned import PlannedLikelihood
 from pymc_srn.graphs.tensors import is_data
 
+NO_GRADIENT = (
+    "The likelihood of a ReactionProcess comes from particles, which give no gradient. Use "
+    "pymc_srn.sample, which takes the same arguments, or calibrate, or method='moments'."
+)
 
-class LogLikelihood(Op):
+
+class LogLikelihood(JaxOp):
     """Maps ``(rates, value, noise_table)`` to the log-likelihood of each cell.
 
     With ``gradient`` it also takes a cotangent for the cells, and also returns the cotangents of
@@ -55,6 +62,11 @@ class LogLikelihood(Op):
     def evaluator(self) -> native.Evaluator:
         return native.Evaluator.of(self.likelihood, self.part)
 
+    @property
+    def has_gradient(self) -> bool:
+        solvers = blocks_in(self.likelihood.plan, self.part).values()
+        return all(solver.has_gradient for solver in solvers)
+
     def __call__(self, *inputs: Any, **keywords: Any) -> Any:
         if len(inputs) == 3:
             token = self.evaluator.token
@@ -68,7 +80,11 @@ class LogLikelihood(Op):
         return Apply(self, [token, *tensors], outputs)
 
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
-        rates, value, noise_table, *rest = map(np.ascontiguousarray, inputs[1:])
+        for output, result in zip(outputs, self._evaluate(*inputs[1:]), strict=False):
+            output[0] = result
+
+    def _evaluate(self, *inputs: np.ndarray) -> tuple[np.ndarray, ...]:
+        rates, value, noise_table, *rest = map(np.ascontiguousarray, inputs)
         if not (self.planned or value.shape[1]):
             raise InputError(native.NO_ROWS)
         if rest and len(rest[0]) != len(value):
@@ -76,8 +92,15 @@ class LogLikelihood(Op):
         results = np.zeros(len(value)), np.zeros(rates.shape), np.zeros(noise_table.shape)
         given = rates, value, noise_table, rest[0] if rest else EMPTY
         self.evaluator(Call(self.evaluator.token, *given, *results))
-        for output, result in zip(outputs, results, strict=False):
-            output[0] = result
+        return results
+
+    def in_jax(self) -> Callable:
+        from pymc_srn.graphs.jax_calls import log_likelihood, with_cotangents
+
+        if self.gradient:
+            return lambda token, *inputs: with_cotangents(self._evaluate, *inputs)
+        terms = log_likelihood(self._evaluate, None if self.has_gradient else NO_GRADIENT)
+        return lambda token, *inputs: terms(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list:
         _, rates, value, noise_table, *_ = arguments[-1]
@@ -88,10 +111,8 @@ class LogLikelihood(Op):
 
     def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Variable]:
         token = DisconnectedType()()
-        solvers = blocks_in(self.likelihood.plan, self.part).values()
-        if self.gradient or not all(solver.has_gradient for solver in solvers):
-            reason = "Particles give none: use pymc_srn.sample, calibrate or method='moments'."
-            reason = "There are no second derivatives." if self.gradient else reason
+        if self.gradient or not self.has_gradient:
+            reason = "There are no second derivatives." if self.gradient else NO_GRADIENT
             missing = [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
             return [token, *missing[1:]]
         op = LogLikelihood(self.likelihood, self.part, True, self.planned)

@@ -4,24 +4,28 @@ Written out in tensor operations, it would take numba seconds to compile for eac
 """
 
 import math
+from collections.abc import Callable
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from pymc_srn.errors import InputError
+from pymc_srn.graphs.jax_op import JaxOp
 from pymc_srn.sampling.calibration.regression import REACH
 
 STALE = "changed after the model was calibrated. Change the original, and calibrate it again."
 _STALE_RATE = f"A fixed rate {STALE}"
 
 
-class CorrectionTerms(Op):
+class CorrectionTerms(JaxOp):
     """Maps candidates (group, candidate) to each group's correction and its slopes by them.
 
     The next input has their shape, and holds the value that each must keep, or NaN if it is free.
@@ -55,6 +59,11 @@ class CorrectionTerms(Op):
 
     L_op = pullback
 
+    def in_jax(self) -> Callable:
+        from pymc_srn.graphs.jax_calls import with_slopes
+
+        return with_slopes(_compiled())
+
 
 def _evaluate(candidates: Any, fixed: Any, columns: Any, *correction: Any) -> tuple[Any, Any]:
     if candidates.shape != fixed.shape:
@@ -83,6 +92,11 @@ def _evaluate(candidates: Any, fixed: Any, columns: Any, *correction: Any) -> tu
         for i in range(size):
             gradient[g, columns[i]] /= math.hypot(candidates[g, columns[i]], unit[g, i])
     return values, gradient
+
+
+@cache
+def _compiled() -> Callable:
+    return numba.njit(_evaluate, error_model="numpy")
 
 
 @register_funcify_and_cache_key(CorrectionTerms)
