@@ -41,9 +41,9 @@ class Steps(NamedTuple):
 
     def at_ends(self, values: np.ndarray) -> np.ndarray:
         """Give each segment's value to its last step, and -1 to the others."""
-        spread = np.full((len(self.segment), *values.shape[1:]), -1)
-        spread[self.last] = values
-        return spread
+        placed = np.full((len(self.segment), *values.shape[1:]), -1)
+        placed[self.last] = values
+        return placed
 
 
 class Clock:
@@ -123,7 +123,7 @@ class Clock:
         first = np.searchsorted(mesh.row + 1j * mesh.end, row + 1j * start, side="right")
         count = np.searchsorted(mesh.row + 1j * mesh.start, row + 1j * end) - first
         count = np.where(end > start, count, 0)
-        segment, rank = _spread(count + (jumps | (count == 0)))
+        segment, rank = spread(count + (jumps | (count == 0)))
         is_instant = rank == count[segment]
         piece = np.where(is_instant, -1, first[segment] + rank)
         opens, closes = np.append(mesh.start, np.inf)[piece], np.append(mesh.end, np.inf)[piece]
@@ -135,7 +135,7 @@ class Clock:
         halves = np.where(is_whole, 1, 2 * parts).astype(np.int64)
         check_size(halves.sum() * (3 * rates.shape[2] + 20), "The steps in time", _FEWER)
 
-        part, rank = _spread(halves)
+        part, rank = spread(halves)
         duration = ((high - low) / halves)[part]
         begins, is_second = low[part] + (rank - rank % 2) * duration, rank % 2 == 1
         values = rates.reshape(-1, rates.shape[2])[row[segment[part]]]
@@ -202,7 +202,7 @@ class Clock:
         return bar
 
 
-def _spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Repeat each index so many times, and number its copies."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

@@ -10,6 +10,7 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
@@ -18,29 +19,73 @@ from pymc_srn.compiled.spans import WORD, Span, SpanType, view
 from pymc_srn.compiled.structs import kernel_type
 
 _declared: list[tuple[Any, Callable]] = []
-_compiled: dict[str, Any] = {}
+_optional: dict[Any, tuple[Any, Callable, np.ndarray]] = {}
+_compiled: dict[Any, Any] = {}
+
+
+def _external(function: Callable) -> Any:
+    *arguments, result = map(kernel_type, get_type_hints(function).values())
+    return types.ExternalFunction(f"pymc_srn_{function.__name__}", result(*arguments))
 
 
 def linked(function: Callable) -> Any:
     """Declare a function of structures and numbers, for `link` to compile as a C function."""
-    *arguments, result = map(kernel_type, get_type_hints(function).values())
-    external = types.ExternalFunction(f"pymc_srn_{function.__name__}", result(*arguments))
-    _declared.append((external, stamped(function)))
+    _declared.append((external := _external(function), stamped(function)))
     return external
+
+
+def optional(function: Callable) -> Any:
+    """Declare one that is not compiled with its callers, which must not call it until it is."""
+    external, address = _external(function), np.zeros(1, np.int64)
+    binding.add_symbol(symbol := f"{external.symbol}_address", address.ctypes.data)
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        kinds, result = external.sig.args, external.sig.return_type
+        triples = zip(
+            cgutils.unpack_tuple(builder, given[0]), signature.args[0], kinds, strict=True
+        )
+        arguments = [context.cast(builder, *triple) for triple in triples]
+        kind = ir.FunctionType(context.get_value_type(result), [x.type for x in arguments])
+        pointer = builder.inttoptr(builder.load(_word(builder, symbol)), kind.as_pointer())
+        return builder.call(pointer, arguments)
+
+    def define(_: Any, *given: Any) -> Any:
+        return external.sig.return_type(types.StarArgTuple.from_types(given)), generate
+
+    _optional[caller := intrinsic(define)] = external, stamped(function), address
+    return caller
 
 
 def link(wanted: Any) -> Any:
     """Compile, or load, a linked function and those that it may call; return it as a C function."""
-    if wanted.symbol not in _compiled:
-        place = [external for external, _ in _declared].index(wanted)
-        modules = modules_under(_declared[place][1].__module__)
-        for external, function in _declared[: place + 1]:
-            with global_compiler_lock:
-                if function.__module__ in modules and external.symbol not in _compiled:
-                    compiled = numba.cfunc(external.sig, _nrt=False, **OPTIONS)(function)
-                    binding.add_symbol(external.symbol, compiled.address)
-                    _compiled[external.symbol] = compiled
-    return _compiled[wanted.symbol]
+    if wanted not in _compiled:
+        with global_compiler_lock:
+            if wanted in _optional:
+                external, function, address = _optional[wanted]
+                _link_under(function, len(_declared))
+                compiled = _compiled.get(wanted) or _compile(external, function)
+                address[0], _compiled[wanted] = compiled.address, compiled
+            else:
+                place = [external for external, _ in _declared].index(wanted)
+                _link_under(_declared[place][1], place + 1)
+    return _compiled[wanted]
+
+
+def _link_under(caller: Callable, declared: int) -> None:
+    modules = modules_under(caller.__module__)
+    for external, function in _declared[:declared]:
+        if function.__module__ in modules and external not in _compiled:
+            compiled = _compile(external, function)
+            binding.add_symbol(external.symbol, compiled.address)
+            _compiled[external] = compiled
+
+
+def _compile(external: Any, function: Callable) -> Any:
+    return numba.cfunc(external.sig, _nrt=False, **OPTIONS)(function)
+
+
+def _word(builder: Any, symbol: str) -> Any:
+    return builder.module.globals.get(symbol) or ir.GlobalVariable(builder.module, WORD, symbol)
 
 
 def named_words(symbol: str, words: np.ndarray) -> Callable[[], Span]:
@@ -49,9 +94,8 @@ def named_words(symbol: str, words: np.ndarray) -> Callable[[], Span]:
     kind = SpanType(types.int64)
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
-        module = builder.module
-        data = module.globals.get(symbol) or ir.GlobalVariable(module, WORD, symbol)
-        return view(context, builder, kind, builder.ptrtoint(data, WORD), [WORD(len(words))])
+        address = builder.ptrtoint(_word(builder, symbol), WORD)
+        return view(context, builder, kind, address, [WORD(len(words))])
 
     return intrinsic(lambda _: (kind(), generate))
 

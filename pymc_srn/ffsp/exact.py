@@ -1,18 +1,20 @@
 """A block solved exactly: the FFSP on all of its species."""
 
 from contextlib import suppress
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pymc_srn.augmentation.start_laws import UnusableStart
+from pymc_srn.augmentation.start_laws import UnusableStart, depends_on_rates
 from pymc_srn.compiled.structs import EMPTY
+from pymc_srn.ffsp.following import fitted_space
 from pymc_srn.ffsp.kernels.structures import Job, Segments
+from pymc_srn.ffsp.lattice import Layout
 from pymc_srn.ffsp.segments import build_population, build_segments, build_term_segments
-from pymc_srn.ffsp.starts import FixedStarts
-from pymc_srn.ffsp.stepping import state_space
+from pymc_srn.ffsp.stepping import SteppedSpace
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
@@ -37,20 +39,28 @@ class ExactSolver(Solver):
         most_work: float = np.inf,
     ) -> None:
         super().__init__(problem, block, block.species)
-        self.space, request = state_space(problem, block), problem.request
-        self._is_started = type(self.space.layout.starts) is FixedStarts  # whatever the rates
-        self.needs_python = not self._is_started or self.space.layout.scheme.is_forced
-        self.segments = lru_cache(maxsize=None)(self._segments)
+        network, request = problem.network, problem.request
+        self._is_forced = bool(problem.clock(block))
+        self._is_started = not (  # whatever the rates
+            (network.stationary and block.species)
+            or depends_on_rates(network._start, block.species)
+        )
+        self.needs_python = not self._is_started or self._is_forced
+        self._segments = lru_cache(maxsize=None)(self._build_segments)
         self._output_segments = lru_cache(maxsize=4096)(self._build_output_segments)
 
         shared = len(request.rates) == 1
         groups = [range(len(problem.records))] if self._is_started else self._split(shared)
-        trials = [
-            (self.segments(cells, shared, False), self._job(request, cells)) for cells in groups
-        ]
-        self.space.most_work = most_work
-        self.space.fit(trials, most)
-        self.work = self.space.work + 100.0 * sum(len(segments.row) for segments, _ in trials)
+
+        def trials_in(layout: Layout) -> list[tuple[Segments, Job]]:
+            return [
+                (self._segments(layout, own, shared, False), self._job(request, own))
+                for own in groups
+            ]
+
+        self.space = fitted_space(problem, block, trials_in, most, most_work)
+        rows = sum(len(segments.row) for segments, _ in trials_in(self.space.layout))
+        self.work = self.space.work + 100.0 * rows
         self.size = self.space.root.size
         self._splits = [self._split(shared) for shared in (False, True)]
 
@@ -61,11 +71,7 @@ class ExactSolver(Solver):
         problem, offsets = self.problem, self.problem.timeline.offsets
         if not self._is_started:
             # Consecutive cells share a start if their first rates are the same.
-            keys = (
-                problem.timeline.end
-                if self.space.layout.scheme.is_forced
-                else problem.timeline.epoch
-            )
+            keys = problem.timeline.end if self._is_forced else problem.timeline.epoch
             keys = 1.0 * keys[offsets[:-1]] * problem.network.stationary
             bounds = np.flatnonzero(
                 (np.diff(keys, prepend=np.nan, append=np.nan) != 0) | (not shared)
@@ -76,12 +82,28 @@ class ExactSolver(Solver):
             bounds = np.unique(np.searchsorted(offsets, np.linspace(0, offsets[-1], count + 1)))
         return [range(*pair) for pair in pairwise(bounds.tolist())]
 
-    def _segments(self, cells: range, shared: bool, terms: bool) -> Segments:
+    def segments(self, cells: range, shared: bool) -> Segments:
+        """Return the segments of a chunk."""
+        return self._segments(self.space.layout, cells, shared, False)
+
+    @cached_property
+    def _filtering(self) -> SteppedSpace:
+        """The boxes for laws given the past alone, which a later reading cannot bound."""
+        space, layout = self.space, self.space.layout
+        if not layout.windows.limits.size:
+            return space
+        wider = SteppedSpace(
+            self.problem, self.block, replace(layout, windows=layout.windows.unbounded())
+        )
+        wider.start_at(space.root.box, 10 * space.work)
+        return wider
+
+    def _build_segments(self, layout: Layout, cells: range, shared: bool, terms: bool) -> Segments:
         timeline, start_of = select(self.problem.timeline, cells), self.problem.start_of[cells]
         if terms:
-            return build_term_segments(self.space.layout, timeline, start_of)
+            return build_term_segments(layout, timeline, start_of)
         build = build_population if shared and self.problem.is_population else build_segments
-        return build(self.space.layout, timeline, start_of)
+        return build(layout, timeline, start_of)
 
     def _job(self, request: Request, cells: range, **asked: Any) -> Job:
         own = slice(None) if len(request.rates) == 1 else slice(cells.start, cells.stop)
@@ -89,14 +111,15 @@ class ExactSolver(Solver):
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         shared = len(request.rates) == 1
-        segments = self.segments(cells, shared, request.terms)
+        space = self._filtering if request.terms else self.space
+        segments = self._segments(space.layout, cells, shared, request.terms)
         cotangent = segments.multiplicity if request.backward else EMPTY
         if request.cotangent is not None:
             weights = request.cotangent[cells.start : cells.stop]
             cotangent = np.bincount(segments.probe_of, weights, len(segments.multiplicity))
         job = self._job(request, cells, cotangent=cotangent, with_terms=request.terms)
         with suppress(UnusableStart):
-            result = (answer := self.space.solve(segments, job)).evaluation()
+            result = (answer := space.solve(segments, job)).evaluation()
             if request.cotangent is not None:
                 result.rates_bar, result.noise_bar = answer.gradient(), answer.job.noise_bar
             return result
@@ -111,7 +134,7 @@ class ExactSolver(Solver):
         cells, species = range(cell, cell + 1), self.block.species
         segments = self._output_segments(cell, times.tobytes(), smoothed)
         job = self._job(request, cells, cotangent=segments.multiplicity, outputs=len(times))
-        answer = self.space.solve(segments, job)
+        answer = (self.space if smoothed else self._filtering).solve(segments, job)
         result = States(answer.evaluation(), truncation_error=answer.error + answer.step_error)
         segments = answer.segments
         pmfs = answer.job.smoothed if smoothed else answer.job.filtered

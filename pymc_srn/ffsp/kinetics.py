@@ -25,7 +25,8 @@ from pymc_srn.problem.timeline import jump_kinds
 class Scheme:
     """The reactions that change a kept or an observed species, in the order of `Kinetics`.
 
-    The arrays go on past the `reactions`, to the doses and resets of kept species.
+    The arrays go on past the `reactions`, to the doses and resets of kept species, and last to the
+    passage between windows if there are any.
     """
 
     species: tuple[str, ...]
@@ -36,6 +37,8 @@ class Scheme:
     steps: np.ndarray  # (reaction, species)
     kind: np.ndarray  # (reaction) the block's own number for its jump, or -1
     own_kind: np.ndarray  # (kind + 1) that number for each of the timeline's kinds, then -1
+    clearing: int  # the timeline's kind of jump that clears the counters of increments, or -1
+    passage: int  # and the kind, after all of its own, that leads to the next window, or -1
     fixed: tuple[Expression, ...]  # (reaction) the factor that reads kept counts alone
     dropped: tuple[Expression, ...]  # (table) the distinct factors that read dropped species
     observed: list[int]  # the columns of observed counts that the other factors read
@@ -44,7 +47,9 @@ class Scheme:
     kinetics: Kinetics
 
     @classmethod
-    def build(cls, problem: Problem, block: Block, kept: tuple[str, ...]) -> Scheme:
+    def build(
+        cls, problem: Problem, block: Block, kept: tuple[str, ...], windows: bool = False
+    ) -> Scheme:
         network, records = problem.network, problem.records
         changes, kinds = jump_kinds(network, records.observed)
         steps = network.stoichiometry[:, columns(network, kept)]
@@ -52,6 +57,11 @@ class Scheme:
         reactions.sort(key=lambda j: kinds[j])
         keeps, adds = (own[:, columns(network, kept)] for own in problem.resets[:2])
         maps = np.flatnonzero(((keeps == 0) | (adds != 0)).any(axis=1))
+        clears = bool(network._added.increments)
+        if windows:
+            maps = np.append(maps, len(keeps))
+            keeps = np.vstack([keeps, keeps[0] if clears else np.ones(len(kept), np.int64)])
+            adds = np.vstack([adds, adds[0] if clears else np.zeros(len(kept), np.int64)])
         kind = np.append(kinds[reactions], len(changes) + maps)
         own, own_kind = np.unique(kind[kind >= 0]), np.full(len(changes) + len(keeps) + 1, -1)
         own_kind[own] = np.arange(len(own))
@@ -88,6 +98,8 @@ class Scheme:
             steps=np.vstack([steps[reactions], adds[maps]]),
             kind=kind,
             own_kind=own_kind,
+            clearing=len(changes) if clears else -1,
+            passage=len(changes) + len(keeps) - 1 if windows else -1,
             fixed=tuple(fixed),
             dropped=tables,
             observed=observed,

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_srn.ffsp.kernels.passes import FACE_BITS
-from pymc_srn.ffsp.kernels.structures import Lattice
+from pymc_srn.ffsp.kernels.structures import PAST_THE_DATA, Lattice
 from pymc_srn.ffsp.kinetics import Scheme
 from pymc_srn.ffsp.starts import StartPmf, Starts, StationaryStarts, starts_of
+from pymc_srn.ffsp.windows import Windows
 from pymc_srn.network.expression import evaluate
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.timeline import Timeline
@@ -17,19 +18,33 @@ from pymc_srn.states.boxes import UNBOUNDED, Box, StateIndex, reachable, row_key
 
 
 class Subspaces:
-    """The values that the records give to the totals which the hidden reactions conserve."""
+    """The windows, and the values in each of the totals which the hidden reactions conserve.
 
-    def __init__(self, problem: Problem, scheme: Scheme, starts: Starts) -> None:
-        self._own_kind = scheme.own_kind
-        causes = scheme.kinetics.first[:-1]
-        self._shift = np.append(row_keys(scheme.steps[causes] @ starts.totals.T), 0)
-        self._first = row_keys(starts.first_totals)
-        keys = self._keys(problem.timeline, problem.start_of)
-        self._distinct, subspace = np.unique(keys, return_inverse=True)
-        self.of_start = np.searchsorted(self._distinct, self._first)
+    A start is laid once in each window that begins with it: ``origin`` says which start each of
+    those is, and ``of_start`` in which subspace it lies.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        starts: Starts,
+        windows: Windows,
+        timeline: Timeline,
+        start_of: np.ndarray,
+    ) -> None:
+        self._own_kind, self._windows = scheme.own_kind, windows
+        causes, timeline = scheme.kinetics.first[:-1], windows.with_passages(timeline, scheme)
+        totals = np.column_stack([scheme.steps[causes] @ starts.totals.T, np.zeros_like(causes)])
+        self._shift = np.append(row_keys(totals), 0)
+        self._first = row_keys(np.pad(starts.first_totals, [(0, 0), (0, 1)]))
+        self._next_window = row_keys(np.eye(totals.shape[1], dtype=np.int64))[-1]
+        self._distinct, example, subspace = np.unique(self._keys(timeline, start_of), True, True)
+        self.window = windows.of_row[timeline.row[example]]
+        self._laid, cells = np.unique(self._pairs(timeline, start_of), return_index=True)
+        self.origin, self.of_start = start_of[cells], subspace[timeline.offsets[cells]]
 
         # Where each reaction leads from each subspace; a jump that no record makes leads nowhere.
-        kind = scheme.own_kind[problem.timeline.jump]
+        kind = scheme.own_kind[timeline.jump]
         jumps = np.flatnonzero(kind >= 0)
         after = np.full((len(self._distinct), len(causes) + 1), -1)
         after[subspace[jumps], kind[jumps]] = subspace[jumps + 1]
@@ -43,57 +58,61 @@ class Subspaces:
         """Return the subspace of each segment."""
         return np.searchsorted(self._distinct, self._keys(timeline, start_of))
 
+    def laid(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
+        """Return each cell's index into `Lattice.start`."""
+        return np.searchsorted(self._laid, self._pairs(timeline, start_of))
+
+    def _pairs(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
+        windows = self._windows.of_row[timeline.row[timeline.offsets[:-1]]]
+        return windows * len(self._first) + start_of
+
     def _keys(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
         shift = self._shift[self._own_kind[timeline.jump]]
         before = np.cumsum(shift) - shift
         base = self._first[start_of] - before[timeline.offsets[:-1]]
-        return before + np.repeat(base, np.diff(timeline.offsets))
+        windows = self._windows.of_row[timeline.row] * self._next_window
+        return before + np.repeat(base, np.diff(timeline.offsets)) + windows
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Everything that a block's lattices share."""
+    """Everything that a block's lattices share. Their boxes stand side by side, by window."""
 
     scheme: Scheme
     starts: Starts
+    windows: Windows
     subspaces: Subspaces
     ceilings: np.ndarray  # (total, 1 + species) what kept species can hold of a conserved total
 
     @classmethod
-    def build(cls, problem: Problem, scheme: Scheme) -> Layout:
-        starts = starts_of(problem, scheme)
+    def build(cls, problem: Problem, scheme: Scheme, windows: Windows | None = None) -> Layout:
+        starts, windows = starts_of(problem, scheme), windows or Windows.single(problem, scheme)
         nothing = np.zeros((0, 1 + len(scheme.species)), np.int64)
         bounds = problem.ceilings(scheme.species) if scheme.dropped else nothing
-        return cls(scheme, starts, Subspaces(problem, scheme, starts), bounds)
+        subspaces = Subspaces(scheme, starts, windows, problem.timeline, problem.start_of)
+        return cls(scheme, starts, windows, subspaces, bounds)
+
+    def first_box(self, box: Box) -> Box:
+        """Return the part of a box in which the cells start."""
+        return box.parts(self.windows.boxes)[0]
 
     def reaching(self, box: Box) -> Layout:
         """Return the layout whose starting laws go on to the faces of a box."""
         if isinstance(self.starts, StationaryStarts):
-            return replace(self, starts=self.starts.reaching(box))
+            return replace(self, starts=self.starts.reaching(self.first_box(box)))
         return self
 
     def lattice(self, box: Box, most: int, most_in_all: int) -> tuple[Lattice, StateIndex] | None:
         """Enumerate a box, unless a subspace, or all of them together, has too many states."""
-        scheme, subspaces = self.scheme, self.subspaces
-        if (pmfs := self.starts.within(box, most)) is None:
+        scheme, subspaces, parts = self.scheme, self.subspaces, box.parts(self.windows.boxes)
+        if (pmfs := self.starts.within(parts[0], most)) is None:
             return None
+        pmfs = [pmfs[origin] for origin in subspaces.origin]
         seeds = [
             np.column_stack([np.full(len(pmf.counts), subspace), pmf.counts])
             for pmf, subspace in zip(pmfs, subspaces.of_start, strict=True)
         ]
-        if not sum(map(len, seeds)):
-            return None
-        rows = reachable(
-            np.concatenate(seeds),
-            scheme.needs,
-            scheme.steps,
-            box,
-            min(most * len(subspaces), most_in_all),
-            keeps=scheme.keeps,
-            next_subspace=subspaces.after,
-            totals=self.ceilings,
-        )
-        if rows is None:
+        if (rows := self._reached(np.concatenate(seeds), parts, most, most_in_all)) is None:
             return None
         subspace, counts, index = rows[:, 0], rows[:, 1:], StateIndex(rows)
         first = np.searchsorted(subspace, np.arange(len(subspaces) + 1))
@@ -102,15 +121,19 @@ class Layout:
 
         factor = np.zeros((len(scheme.steps), len(rows)))
         target, face = np.full(factor.shape, -1), np.full(factor.shape, -1)
-        values = dict(zip(scheme.species, counts.T, strict=True))
+        values, measured = dict(zip(scheme.species, counts.T, strict=True)), self._measured(counts)
         for j, step in enumerate(scheme.steps):
             ahead = np.column_stack([subspaces.after[subspace, j], counts * scheme.keeps[j] + step])
             fires = (counts >= scheme.needs[j]).all(axis=1)
             fires &= (ahead[:, 1:] @ self.ceilings[:, 1:].T <= self.ceilings[:, 0]).all(axis=1)
+            if is_passage := scheme.passage >= 0 and j == len(scheme.steps) - 1:
+                fires &= self._agrees(measured, subspaces.window[subspace])
             factor[j] = np.where(fires, evaluate(scheme.fixed[j], values), 0.0)
             moves = np.flatnonzero((factor[j] != 0) & (ahead[:, 0] >= 0))
+            if not is_passage and (is_past := self._is_past(ahead[moves])).any():
+                face[j, moves[is_past]], moves = PAST_THE_DATA, moves[~is_past]
             ahead = ahead[moves]
-            face[j, moves], found = box.exits(ahead[:, 1:]), index.find(ahead)
+            face[j, moves], found = self._exits(box, ahead), index.find(ahead)
             if scheme.kind[j] >= 0 and (found < 0).any():
                 found[found < 0] = _nearest(rows, ahead[found < 0])
             target[j, moves] = np.where(found >= 0, found - first[ahead[:, 0]], -1)
@@ -120,11 +143,9 @@ class Layout:
             for side in np.flatnonzero(pmf.beyond > -np.inf):
                 passed.add(side)
                 rim[index.find(states[_on_edge(pmf.counts, side)])] = side
-        faces = {int(side) % FACE_BITS for side in passed.union(np.unique(face)) if side >= 0}
+        crossed = [int(side) for side in passed.union(np.unique(face)) if side >= 0]
+        faces = {side % (2 * len(scheme.species)) % FACE_BITS for side in crossed}
         bands, first_band = _bands(target[scheme.kind < 0], subspace, first)
-        measured = np.zeros((len(scheme.readings), len(rows)))
-        for column in np.flatnonzero(scheme.kinetics.is_simple):
-            measured[column] = evaluate([*scheme.readings.values()][column].value, values)
         lattice = Lattice(
             first=first,
             counts=np.ascontiguousarray(counts, dtype=float),
@@ -137,8 +158,71 @@ class Layout:
             start=self.lay(pmfs, index, first)[0],
             rim=rim,
             faces=sum(1 << side for side in faces),
+            face_count=len(box.widths),
         )
         return lattice, index
+
+    def _reached(
+        self, seeds: np.ndarray, parts: list[Box], most: int, most_in_all: int
+    ) -> np.ndarray | None:
+        """Return the rows (subspace, counts) that the starts reach, window after window."""
+        scheme, subspaces, windows = self.scheme, self.subspaces, self.windows
+        moves = slice(len(scheme.steps) - (scheme.passage >= 0))
+        found: list[np.ndarray] = []
+        for window, part in enumerate(windows.box):
+            own = self._passed(found[-1], parts[part]) if part else seeds
+            own = own[subspaces.window[own[:, 0]] == window]
+            limits = np.column_stack([windows.limits[window], windows.weights])
+            if not len(own):
+                return None
+            rows = reachable(
+                own,
+                scheme.needs[moves],
+                scheme.steps[moves],
+                parts[part],
+                min(most * int(np.sum(subspaces.window == window)), most_in_all),
+                keeps=scheme.keeps[moves],
+                next_subspace=subspaces.after[:, moves],
+                totals=np.vstack([self.ceilings, limits]),
+            )
+            if rows is None:
+                return None
+            found.append(rows)
+            most_in_all -= len(rows)
+        rows = np.concatenate(found)
+        return rows[np.argsort(rows[:, 0], kind="stable")]
+
+    def _passed(self, rows: np.ndarray, box: Box) -> np.ndarray:
+        """Return the rows that a window's own lead to in the next, as far as its box holds them."""
+        after, counts = self.subspaces.after[rows[:, 0], -1], rows[:, 1:]
+        agrees = self._agrees(self._measured(counts), self.subspaces.window[rows[:, 0]])
+        counts = counts * self.scheme.keeps[-1] + self.scheme.steps[-1]
+        return np.column_stack([after, counts])[agrees & (after >= 0) & (box.exits(counts) < 0)]
+
+    def _measured(self, counts: np.ndarray) -> np.ndarray:
+        scheme, measured = self.scheme, np.zeros((len(self.scheme.readings), len(counts)))
+        values = dict(zip(scheme.species, counts.T, strict=True))
+        for column in np.flatnonzero(scheme.kinetics.is_simple):
+            measured[column] = evaluate([*scheme.readings.values()][column].value, values)
+        return measured
+
+    def _agrees(self, measured: np.ndarray, window: np.ndarray) -> np.ndarray:
+        exact = self.windows.exact[window].T
+        return ((exact < 0) | (exact == measured)).all(axis=0)
+
+    def _is_past(self, rows: np.ndarray) -> np.ndarray:
+        limits = self.windows.limits[self.subspaces.window[rows[:, 0]]]
+        return (rows[:, 1:] @ self.windows.weights.T > limits).any(axis=1)
+
+    def _exits(self, box: Box, rows: np.ndarray) -> np.ndarray:
+        """Return a face that each row lies beyond in the box of its own window, or -1."""
+        size, face = rows.shape[1] - 1, np.full(len(rows), -1)
+        first = size * self.windows.box[self.subspaces.window[rows[:, 0]]]
+        for index, counts in enumerate(rows[:, 1:].T):
+            own = first + index
+            face = np.where(counts < np.take(box.low, own), 2 * own, face)
+            face = np.where(counts > np.take(box.high, own), 2 * own + 1, face)
+        return face
 
     def lay(
         self, pmfs: list[StartPmf], index: StateIndex, first: np.ndarray

@@ -22,7 +22,7 @@ def build_segments(
     are the timeline's, and the likelihood so far is right at each. With ``filtered``, every output
     has a probe too, so that the truncation error is also judged given the data up to it.
     """
-    scheme = layout.scheme
+    scheme, timeline = layout.scheme, layout.windows.with_passages(timeline, layout.scheme)
     context, contexts = _contexts(layout, timeline, start_of)
     jump, reading = scheme.own_kind[timeline.jump], timeline.reading[:, [*scheme.readings]]
     last = np.zeros(len(jump), dtype=bool)
@@ -50,7 +50,7 @@ def build_segments(
     ends = np.flatnonzero(last[kept])
     return Segments(
         offsets=np.append(0, ends + 1),
-        start=np.ascontiguousarray(start_of),
+        start=layout.subspaces.laid(timeline, start_of),
         duration=np.ascontiguousarray(duration),
         context=context[kept],
         jump=jump[kept],

@@ -239,7 +239,20 @@ class StationaryStarts:
         return counts
 
 
-Starts = FixedStarts | StationaryStarts
+class PassedStart:
+    """The filter that an earlier window has left; attributes as in `FixedStarts`."""
+
+    def __init__(self, totals: np.ndarray, counts: np.ndarray, log_mass: np.ndarray) -> None:
+        self.totals, self.first_totals = totals, counts[:1] @ totals.T
+        self.extremes = np.array([counts.min(axis=0), counts.max(axis=0)])
+        self._pmf = StartPmf(counts, log_mass, np.full(2 * counts.shape[1], -np.inf))
+
+    def within(self, box: Box, limit: int) -> list[StartPmf] | None:
+        """Return the law, which the box must hold."""
+        return [self._pmf]
+
+
+Starts = FixedStarts | StationaryStarts | PassedStart
 
 
 def starts_of(problem: Problem, scheme: Scheme) -> Starts:

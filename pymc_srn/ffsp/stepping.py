@@ -1,64 +1,108 @@
-"""Solve a block whose laws read the time, in steps so short that halving them changes little."""
+"""Choose how a block that keeps all its species crosses time in one box.
 
-from collections.abc import Callable, Sequence
+Constant rates need no steps. Laws that read the time get Magnus steps, so short that halving them
+changes little. Either gives way to implicit steps where those cost less.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pymc_srn.augmentation.magnus import Clock, Mesh, Steps
 from pymc_srn.compiled.structs import EMPTY
+from pymc_srn.ffsp.cutting import Cutter
 from pymc_srn.ffsp.kernels.structures import Job, Segments
-from pymc_srn.ffsp.truncation import Answer
+from pymc_srn.ffsp.lattice import Layout
+from pymc_srn.ffsp.stiff import break_even, solve_implicitly
+from pymc_srn.ffsp.truncation import Answer, Truncation
 from pymc_srn.ffsp.widening import StateSpace
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.requests import TOO_COSTLY
+from pymc_srn.states.boxes import Box
 
 _FIRST_DENSITY, _MOST_DENSITY = 2.0, 2.0**16  # steps for each piece of the mesh
 _MOST_STEPS = 2**19  # beyond those that the segments need anyway
 _ROUNDING = 1e-13  # of the log-likelihood: a difference that shorter steps would not remove
+_PLANNED_SHARE = 0.2  # of the error allowed, so that the planned cuts serve nearby rates too
+_NO_CUTS = np.zeros(0, complex)
 
 
-def state_space(problem: Problem, block: Block) -> StateSpace:
-    """Return the boxes, and if need be the steps in time, for all the species of a block."""
-    clock = problem.clock(block)
-    return (
-        ForcedSpace(problem, block, clock) if clock else StateSpace(problem, block, block.species)
-    )
+class SteppedSpace(StateSpace):
+    """Chooses steps afresh at each point, or from the planned ones, but never from earlier ones."""
+
+    def __init__(self, problem: Problem, block: Block, layout: Layout | None = None) -> None:
+        super().__init__(problem, block, block.species, layout)
+        self._clock, self._cuts = problem.clock(block), _NO_CUTS
+        self._tried: dict[Segments, np.ndarray] = {}  # the cuts of each trial in its last box
+
+    def fit(
+        self, trials: Sequence[tuple[Segments, Job]], *limits: int | None, first: Box | None = None
+    ) -> None:
+        super().fit(trials, *limits, first=first)
+        cuts, self.work = [_NO_CUTS], self.work * (not self._tried)
+        for segments, job in trials if self._tried else ():
+            self._tried.clear()  # smaller boxes have left cuts that this one does not need
+            job = job.replace(cotangent=segments.multiplicity)
+            self.work += self.run(self.root, segments, job, self.most_work, True).job.work[0]
+            cuts += self._tried.values()
+        self._cuts, self._tried = np.concatenate(cuts), {}
+
+    def explicit_budget(self, segments: Segments) -> float:
+        """Return the work within which `solve` is sure to take no implicit steps."""
+        return min(self.budget, break_even(self.root, segments, 1))
+
+    def run(
+        self, box: Truncation, segments: Segments, job: Job, budget: float, is_trial: bool = False
+    ) -> Answer:
+        cutter = Cutter(self._clock, segments, job) if self._clock else None
+
+        def explicitly(allowed: float) -> Answer:
+            if cutter is None:
+                return box.solve(segments, job, allowed)
+            return _by_halving(box, cutter, allowed, is_trial)
+
+        # The width of the band is found only if even the narrowest would do.
+        for narrowest in (True, False):
+            bar = break_even(box, segments, 1 if narrowest else box.band[1].max())
+            answer = explicitly(min(bar, budget))
+            if not (answer.is_cut_off or answer.step_error) or (narrowest and bar >= budget):
+                break
+        else:
+            cuts = self._tried.get(segments, _NO_CUTS) if is_trial else self._cuts
+            share = _PLANNED_SHARE if is_trial else 1.0
+            own = cutter or Cutter(self._clock, segments, job)
+            found = solve_implicitly(box, own, cuts, budget, share) if bar < np.inf else None
+            if found and is_trial:
+                self._tried[segments] = found[1]
+            if found and not (found[0].is_cut_off or found[0].step_error):
+                return found[0]
+            answer = explicitly(budget) if bar < budget else answer
+            answers = [answer, *([found[0]] if found else [])]
+            return min(answers, key=lambda own: (own.is_cut_off, own.step_error))
+        return answer
 
 
-class ForcedSpace(StateSpace):
-    """Chooses the steps afresh at each point, so that no result depends on an earlier one."""
-
-    def __init__(self, problem: Problem, block: Block, clock: Clock) -> None:
-        super().__init__(problem, block, block.species)
-        self._clock = clock
-
-    def fit(self, trials: Sequence[tuple[Segments, Job]], most: int | None = None) -> None:
-        cuts = [_Cutter(self._clock, *trial).cut(_FIRST_DENSITY, 2) for trial in trials]
-        super().fit([cut[:2] for cut in cuts], most)
-
-    def solve(self, segments: Segments, job: Job) -> Answer:
-        cutter, density, best = _Cutter(self._clock, segments, job), _FIRST_DENSITY, None
-        while True:
-            fine, own, steps = cutter.cut(density, 2)
-            answer = super().solve(fine, own)
-            if best and (answer.job.outcome[:, 0] == TOO_COSTLY).any():
-                return best
-            coarse, own, _ = cutter.cut(density, 1)
-            own = own.replace(judged=answer.job.judged, with_terms=False, in_logs=answer.in_logs)
-            # The faces matter to a filtered law that was not judged, so both runs need the same.
-            if not (job.outputs and len(job.cotangent)):
-                own = own.replace(cotangent=EMPTY, judged=False)
-            change = _change(answer, answer.truncation.solve(coarse, own, self.budget))
-            # The method is of the fourth order, so the error is a fifteenth of the change.
-            excess = change / (15 * job.tol)
-            error = np.inf if not cutter.mesh.is_complete else change if excess > 1 else 0.0
-            best = replace(answer, step_error=error, to_rates=cutter.pullback(answer, steps))
-            room = _MOST_STEPS / max(len(steps.segment) - 5 * len(segments.row), 1)
-            if not 1 < excess < np.inf or room < 2 or density >= _MOST_DENSITY:
-                return best
-            density *= min(max(1.25 * excess**0.25, 2.0), 32.0, room)
+def _by_halving(box: Truncation, cutter: Cutter, budget: float, is_trial: bool) -> Answer:
+    job, density, best = cutter.job, _FIRST_DENSITY, None
+    while True:
+        steps = cutter.halves(density, 2)
+        answer = box.solve(*cutter.in_steps(steps), budget)
+        if answer.is_cut_off or answer.verdict or is_trial:
+            return best if best and answer.is_cut_off else cutter.pulled_back(answer, steps)
+        coarse, own = cutter.in_steps(cutter.halves(density, 1))
+        own = own.replace(with_terms=False, in_logs=answer.in_logs)
+        # The faces matter to a filtered law that was not judged, so both runs need the same.
+        if not (job.outputs and len(job.cotangent)):
+            own = own.replace(cotangent=EMPTY, judged=False)
+        change = _change(answer, box.solve(coarse, own, budget))
+        # The method is of the fourth order, so the error is a fifteenth of the change.
+        excess = change / (15 * job.tol)
+        error = np.inf if not cutter.is_complete else change if excess > 1 else 0.0
+        best = replace(cutter.pulled_back(answer, steps), step_error=error)
+        room = _MOST_STEPS / max(len(steps.segment) - 5 * len(cutter.segments.row), 1)
+        if not 1 < excess < np.inf or room < 2 or density >= _MOST_DENSITY:
+            return best
+        density *= min(max(1.25 * excess**0.25, 2.0), 32.0, room)
 
 
 def _change(fine: Answer, coarse: Answer) -> float:
@@ -74,57 +118,3 @@ def _change(fine: Answer, coarse: Answer) -> float:
         ]
         laws = max(laws, np.abs(smoothed[0] - smoothed[1]).sum(axis=1).max())
     return max(float(weights[possible] @ gaps), laws if possible.all() else 0.0)
-
-
-class _Cutter:
-    """Some segments at one point, and the mesh by which to cut them."""
-
-    def __init__(self, clock: Clock, segments: Segments, job: Job) -> None:
-        self._clock, self._segments, self._job = clock, segments, job
-        self._run = np.repeat(np.arange(len(segments.start)), np.diff(segments.offsets))
-        sets, epochs, _ = job.rates.shape
-        self._row = self._run % sets * epochs + segments.epoch[segments.context]
-        start = np.roll(segments.end, 1)
-        first = segments.offsets[:-1]
-        start[first] = segments.end[first] - segments.duration[first]
-        self._spans = self._row, start, segments.end
-        self.mesh: Mesh = clock.mesh(job.rates, *self._spans)
-
-    def cut(self, density: float, split: int) -> tuple[Segments, Job, Steps]:
-        rates, jumps = self._job.rates, self._segments.jump >= 0
-        steps = self._clock.steps(rates, self.mesh, *self._spans, jumps, density, split)
-        places = self._places(steps)
-        values = np.zeros((len(rates), places[1].max() + 1, rates.shape[2]))
-        values[places] = steps.rates
-        return in_steps(self._segments, steps, places[1]), self._job.replace(rates=values), steps
-
-    def _places(self, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-        """Return the set and the epoch that each step has in the rates of its job."""
-        own = self._run[steps.segment] % len(self._job.rates)
-        return own, np.arange(len(own)) - np.searchsorted(own, own)
-
-    def pullback(self, answer: Answer, steps: Steps) -> Callable[[], np.ndarray]:
-        def to_rates() -> np.ndarray:
-            rates, bar = self._job.rates, answer.gradient()[self._places(steps)]
-            found = np.zeros((len(rates) * rates.shape[1], rates.shape[2]))
-            np.add.at(found, self._row[steps.segment], self._clock.pullback(steps, bar))
-            return found.reshape(rates.shape)
-
-        return to_rates
-
-
-def in_steps(segments: Segments, steps: Steps, epoch: np.ndarray) -> Segments:
-    """Return segments that are cut into steps, each with a context and an epoch of its own."""
-    context = segments.context[steps.segment]
-    return segments.replace(
-        offsets=np.append(0, steps.last[segments.offsets[1:] - 1] + 1),
-        duration=steps.duration,
-        context=np.arange(len(context)),
-        jumps=np.ones(len(context)),
-        subspace=segments.subspace[context],
-        epoch=epoch,
-        counts=segments.counts[context],
-        row=segments.row[steps.segment],
-        end=steps.end,
-        **{n: steps.at_ends(getattr(segments, n)) for n in ("jump", "reading", "probe", "output")},
-    )

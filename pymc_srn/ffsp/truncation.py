@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pymc_srn.arguments import check_size
 from pymc_srn.compiled.interrupts import INTERRUPTED, resume
@@ -19,7 +22,7 @@ from pymc_srn.ffsp.kernels.structures import NEGLIGIBLE, Job, Lattice, Node, Seg
 from pymc_srn.ffsp.lattice import Layout
 from pymc_srn.ffsp.starts import InferredStarts, StationaryStarts
 from pymc_srn.problem.histograms import Histogram
-from pymc_srn.problem.requests import IMPOSSIBLE, Evaluation
+from pymc_srn.problem.requests import IMPOSSIBLE, TOO_COSTLY, Evaluation
 from pymc_srn.states.boxes import Box, StateIndex
 
 _FEWER = "Ask for fewer times, or leave out species with very large counts."
@@ -45,6 +48,11 @@ class Answer:
     def error(self) -> float:
         """The estimated truncation error of the log-likelihood."""
         return float(self.job.errors.sum())
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether some of it would have taken more work than was allowed."""
+        return bool((self.job.outcome[:, 0] == TOO_COSTLY).any())
 
     def evaluation(self) -> Evaluation:
         """Read the cells' results off the probes."""
@@ -109,12 +117,31 @@ class Truncation:
         """The number of states in the largest subspace."""
         return self.lattice.start.shape[2]
 
+    @cached_property
+    def band(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's rank in its subspace, and each subspace's longest move in those ranks."""
+        lattice, hidden = self.lattice, self.layout.scheme.kind < 0
+        subspace = np.repeat(np.arange(len(lattice.first) - 1), np.diff(lattice.first))
+        reaction, source = np.nonzero(lattice.target[hidden] >= 0)
+        sink = lattice.first[subspace[source]] + lattice.target[hidden][reaction, source]
+        links = sparse.csr_array((np.ones(len(sink)), (source, sink)), shape=(len(subspace),) * 2)
+        found = []
+        by_counts = np.lexsort(lattice.counts[:, np.argsort(np.ptp(lattice.counts, axis=0))].T)
+        for order in (by_counts, reverse_cuthill_mckee(links)):
+            rank = np.argsort(order[np.argsort(subspace[order], kind="stable")])
+            width = np.zeros(len(lattice.first) - 1, np.int64)
+            np.maximum.at(width, subspace[source], np.abs(rank[source] - rank[sink]))
+            found.append((rank - lattice.first[subspace], width))
+        return min(found, key=lambda pair: pair[1].max())
+
     def solve(self, segments: Segments, job: Job, budget: float) -> Answer:
         """Run the kernel; ``budget`` bounds the multiplications of one pass."""
         start, pullback = EMPTY, None
         if isinstance(self.layout.starts, InferredStarts | StationaryStarts):
             epoch = segments.epoch[segments.context[0]]  # all the runs share their first rates
-            starts, pullback = self.layout.starts.at(job.rates[0, epoch], self.box, segments.start)
+            origin, box = self.layout.subspaces.origin, self.layout.first_box(self.box)
+            laws, pullback = self.layout.starts.at(job.rates[0, epoch], box, origin[segments.start])
+            starts = [laws[index] for index in origin]
             start, places = self.layout.lay(starts, self.index, self.lattice.first)
         tables = job.tabulate(self.lattice, self.index) if job.tabulate else EMPTY
         job = job.replace(budget=budget, start=start, tables=tables)
@@ -132,12 +159,11 @@ class Truncation:
         @np.errstate(invalid="ignore")
         def through_start() -> np.ndarray:
             # The states of a mixture may share a place, and then share its adjoint.
-            adjoints = [
-                bar[at] * np.nan_to_num(np.exp(pmf.log_mass - log_mass[at]))
-                for bar, log_mass, pmf, at in zip(
-                    done.start_bar, start[0], starts, places, strict=True
-                )
-            ]
+            adjoints = [np.zeros(len(law.counts)) for law in laws]
+            for laid in np.unique(segments.start):
+                at = places[laid]
+                shares = np.nan_to_num(np.exp(starts[laid].log_mass - start[0, laid, at]))
+                adjoints[origin[laid]] += done.start_bar[laid, at] * shares
             rates_bar = done.rates_bar.copy()
             rates_bar[0, epoch] += pullback(adjoints)
             return rates_bar
@@ -176,7 +202,7 @@ class Truncation:
         if not judged:
             return Answer(self, segments, run(False), 0, in_logs=True)
         done = run(True, cotangent=segments.multiplicity)
-        verdict = faces_to_widen(done.errors, job.tol)
+        verdict = faces_to_widen(done.errors, job.tol, len(self.layout.scheme.species))
         if not (verdict or (done.outcome[:, 0] > IMPOSSIBLE).any()):
             done = run(False).replace(errors=done.errors)
         return Answer(self, segments, done, verdict, in_logs=True)

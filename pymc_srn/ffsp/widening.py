@@ -25,7 +25,7 @@ from pymc_srn.network.base import columns, driving_species
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.feasibility import witness
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.requests import IMPOSSIBLE, TOO_COSTLY, UNREACHED
+from pymc_srn.problem.requests import IMPOSSIBLE, UNREACHED
 from pymc_srn.problem.solver import TooLarge
 from pymc_srn.states.attractors import attractors
 from pymc_srn.states.boxes import GROSS, UNBOUNDED, Box, widening
@@ -40,7 +40,15 @@ _LOOK_STATES, _LOOK_WORK = 3000, 5e6
 _PLANNING_WORK, _LATER_WORK = 1e5, 1e4
 # An error that this many widenings in a row hardly reduce marks an explosion: allow it less work.
 _STALLS, _STALLED_WORK = 6, 2e3
-_MARGIN = 6  # counts round those that a box must hold
+MARGIN = 6  # counts round those that a box must hold
+
+
+class TooMuchWork(TooLarge):
+    """A box that the limit on states allows would take too long."""
+
+
+class Outgrown(TooLarge):
+    """A box has passed the size at which the caller wants to think again."""
 
 
 class _Trial(NamedTuple):
@@ -53,31 +61,31 @@ class _Trial(NamedTuple):
 class StateSpace:
     """The tree of boxes for the kept species of a block. Call `fit` before `solve`."""
 
-    def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...]) -> None:
-        self.layout = Layout.build(problem, Scheme.build(problem, block, kept))
+    def __init__(
+        self, problem: Problem, block: Block, kept: tuple[str, ...], layout: Layout | None = None
+    ) -> None:
+        self.layout = layout or Layout.build(problem, Scheme.build(problem, block, kept))
         self._problem = problem
         self._names, self._max_states = ", ".join(kept), problem.options.max_states
-        self._caps = np.array(
-            [problem.options.max_counts.get(n, UNBOUNDED) for n in kept], np.int64
-        )
+        self.caps = np.array([problem.options.max_counts.get(n, UNBOUNDED) for n in kept], np.int64)
         needed, scheme = self.layout.starts.extremes, self.layout.scheme
         maps = slice(len(scheme.reactions), None)
         needed = np.vstack([needed, needed[0] * scheme.keeps[maps] + scheme.steps[maps]])
         for column, reading in scheme.readings.items():
             if reading.noise is None and (name := getattr(reading.value, "name", "")) in kept:
                 largest = int(np.nanmax(problem.records.readings[:, column], initial=0))
-                if largest > self._caps[kept.index(name)]:
+                if largest > self.caps[kept.index(name)]:
                     raise InputError(
                         f"{name} is read as {largest}. Raise max_counts to cover that."
                     )
                 needed = np.vstack([needed, needed[0]])
                 needed[-1, kept.index(name)] = largest
-        for index in np.flatnonzero(self.layout.starts.extremes.min(axis=0) > self._caps)[:1]:
+        for index in np.flatnonzero(self.layout.starts.extremes.min(axis=0) > self.caps)[:1]:
             raise InputError(
-                f"{kept[index]} starts above its bound of {self._caps[index]}. Raise max_counts."
+                f"{kept[index]} starts above its bound of {self.caps[index]}. Raise max_counts."
             )
         self._needed = needed
-        self._strides = np.abs(self.layout.scheme.steps).max(axis=0, initial=0).repeat(2)
+        self.strides = np.abs(self.layout.scheme.steps).max(axis=0, initial=0).repeat(2)
         self._truncations: dict[Box, Truncation | None] = {}
         self._lock = threading.Lock()
         self.root: Truncation
@@ -88,30 +96,40 @@ class StateSpace:
         """The work allowed for one pass."""
         return max(_LATER_WORK * self._max_states, 30 * self.work)
 
-    def fit(self, trials: Sequence[tuple[Segments, Job]], most: int | None = None) -> None:
-        """Find a root box that suits all the trials, with at most ``most`` states in a subspace."""
-        limit = min(most or self._max_states, self._max_states)
+    def fit(
+        self,
+        trials: Sequence[tuple[Segments, Job]],
+        most: int | None = None,
+        until: int | None = None,
+        *,
+        first: Box | None = None,
+    ) -> None:
+        """Find a root box that suits all the trials, with at most ``most`` states in a subspace.
+
+        It starts from ``first`` if that is given, and raises `Outgrown` past ``until`` states.
+        """
+        limit = self.limit(most)
         trials = [(r, q.replace(cotangent=r.multiplicity)) for r, q in trials]
         target = min(job.tol for _, job in trials) / 4
         margin = max(4 * target, 1e-6)  # for a gain that rounding cannot explain
-        first = Box.around(np.minimum(self._needed, self._caps), _MARGIN, self._caps)
-        whole = Box((0,) * len(self._caps), tuple(self._caps.tolist()))
-        current = self._truncation(whole, min(_WHOLE, limit))
-        current = current or self._truncation(first, limit)
+        first = first or Box.around(np.minimum(self._needed, self.caps), MARGIN, self.caps)
+        whole = self._everywhere(Box((0,) * len(self.caps), tuple(self.caps.tolist())))
+        current = self.truncation(whole, min(_WHOLE, limit))
+        current = current or self.truncation(first, limit)
         earlier: tuple[np.ndarray, np.ndarray] | None = None
-        stalls, goal = 0, f"An exact solution for {self._names}"
-        while current is not None:
+        stalls, goal = 0, ""
+        while current is not None and current.size <= (until or limit):
             allowed = (_PLANNING_WORK if stalls < _STALLS else _STALLED_WORK) * self._max_states
             errors, unreached, self.work, loglik = self._try(current, trials, allowed)
             if unreached and (wider := self._towards(current, unreached)) != current.box:
                 goal = (
                     f"Reaching {self._problem.records.where(unreached[0][0])}, if it is possible,"
                 )
-                current, earlier = self._truncation(wider, limit), None
+                current, earlier = self.truncation(wider, limit), None
                 continue
-            goal, widths = f"An exact solution for {self._names}", current.box.widths
+            goal, widths = "", current.box.widths
             steps = widening(errors, target, widths, earlier)
-            if (wider := current.box.widened(steps, self._caps)) == current.box:
+            if (wider := current.box.widened(steps, self.caps)) == current.box:
                 if better := self._look_further(current, trials, loglik + margin, limit):
                     current, earlier = better, None
                     continue
@@ -121,43 +139,62 @@ class StateSpace:
             stalls, earlier = stalls + 1 if slow else 0, (errors, steps)
             # Past a gross error, a block has about four times as many states still to come.
             room = limit // 4 if most and errors.max() > GROSS else limit
-            current = self._truncation(wider, room) if current.size <= room else None
-            current = current or self._truncation(whole, limit)
-        raise TooLarge(
-            f"{goal} needs more than "
+            current = self.truncation(wider, room) if current.size <= room else None
+            current = current or self.truncation(whole, limit)
+        raise (Outgrown if until else TooLarge)(self.too_many(limit, goal))
+
+    def start_at(self, box: Box, work: float) -> None:
+        """Take a box for the root without fitting it, given about the work of a pass."""
+        if (root := self.truncation(box, self._max_states)) is None:
+            raise TooLarge(self.too_many(self._max_states))
+        self.root, self._truncations, self.work = root, {box: root}, work
+
+    def limit(self, most: int | None) -> int:
+        """Return the most states that a subspace may have."""
+        return min(most or self._max_states, self._max_states)
+
+    def too_many(self, limit: int, goal: str = "") -> str:
+        """Say that the states have passed a limit."""
+        return (
+            f"{goal or f'An exact solution for {self._names}'} needs more than "
             f"max_states = {limit:,} states at these rates. Use method='auto' or 'cmp' to project "
             "it, or raise max_states or tol. If the counts should be small, check the rates: the "
             "network may be explosive."
         )
 
+    def run(
+        self, box: Truncation, segments: Segments, job: Job, budget: float, is_trial: bool = False
+    ) -> Answer:
+        """Solve in one box. A trial need only show what the faces cost, and the work."""
+        return box.solve(segments, job, budget)
+
     def solve(self, segments: Segments, job: Job) -> Answer:
         """Solve in the first box that is wide enough, or else in the widest that is allowed."""
-        answer = self.root.solve(segments, job, self.budget)
-        while verdict := self._verdict(answer, segments, job):
+        answer = self.run(self.root, segments, job, self.budget)
+        while verdict := self._verdict(answer):
             child = self._child(answer.truncation, verdict)
-            wider = child and child.solve(segments, job, self.budget)
-            if not wider or (wider.job.outcome[:, 0] == TOO_COSTLY).any():
+            wider = child and self.run(child, segments, job, self.budget)
+            if not wider or wider.is_cut_off:
                 break
             answer = wider
         if not answer.verdict:
             return answer
         # Reflected mass could explain the data too well, and draw a sampler to these rates.
-        lower = answer.truncation.solve(segments, job.replace(judged=False), self.budget)
+        lower = self.run(answer.truncation, segments, job.replace(judged=False), self.budget)
         with np.errstate(invalid="ignore"):
             gap = np.nansum(segments.multiplicity * (answer.job.loglik - lower.job.loglik))
         lower.job.errors[:] = answer.job.errors * (gap / answer.error if 0 < gap < np.inf else 1)
         return replace(lower, verdict=answer.verdict)
 
-    def _verdict(self, answer: Answer, segments: Segments, job: Job) -> int:
-        if self._unreached(answer, segments, job):
+    def _verdict(self, answer: Answer) -> int:
+        if self._unreached(answer):
             return answer.truncation.lattice.faces | SEVERE | VANISHED
         return answer.verdict
 
-    def _unreached(
-        self, answer: Answer, segments: Segments, job: Job
-    ) -> list[tuple[int, np.ndarray]]:
+    def _unreached(self, answer: Answer) -> list[tuple[int, np.ndarray]]:
         """Mark the probes that no box can reach, and find a way to the first few of the others."""
-        outcome, found = answer.job.outcome, []
+        job, segments = answer.job, answer.segments
+        outcome, found = job.outcome, []
         for probe in np.flatnonzero(outcome[:, 0] == UNREACHED):
             row = int(segments.row[outcome[probe, 1]])
             if (counts := witness(self._problem, row, job.rates, job.noise_table)) is None:
@@ -172,11 +209,24 @@ class StateSpace:
 
     def _towards(self, current: Truncation, unreached: list[tuple[int, np.ndarray]]) -> Box:
         """Return a box that holds a way to the data, or if this one does, a box twice as wide."""
-        ways = np.minimum(np.vstack([current.box.low, *(way for _, way in unreached)]), self._caps)
-        if (current.box.exits(ways) >= 0).any():
-            return current.box.joined(Box.around(ways, _MARGIN, self._caps))
-        steps = np.maximum(current.box.widths, self._strides)
-        return current.box.widened(_faces(current.lattice.faces, current.box) * steps, self._caps)
+        ways = np.minimum(np.vstack([way for _, way in unreached]), self.caps)
+        if current.box.joined(self._everywhere(Box.around(ways, 0, self.caps))) != current.box:
+            return current.box.joined(self._everywhere(Box.around(ways, MARGIN, self.caps)))
+        return self.doubled(current)
+
+    def doubled(self, current: Truncation) -> Box:
+        """Return a box whose open faces have moved by its own width, or by the longest step."""
+        steps = np.maximum(current.box.widths, np.resize(self.strides, len(current.box.widths)))
+        return current.box.widened(
+            self._faces(current.lattice.faces, current.box) * steps, self.caps
+        )
+
+    def _everywhere(self, box: Box) -> Box:
+        return Box.side_by_side([box] * self.layout.windows.boxes)
+
+    def _faces(self, bits: int, box: Box) -> np.ndarray:
+        sides = np.resize(np.arange(2 * len(self.caps)), len(box.widths))
+        return (bits >> (sides % FACE_BITS)) & 1
 
     def _look_further(
         self, current: Truncation, trials: Sequence[tuple[Segments, Job]], bar: float, limit: int
@@ -188,16 +238,15 @@ class StateSpace:
         """
         if self.layout.scheme.dropped or not current.lattice.faces:
             return None
-        faces, far = _faces(current.lattice.faces, current.box), []
+        faces, far = self._faces(current.lattice.faces, current.box), []
+        strides = np.resize(self.strides, len(faces))
         for factor in (3, 1) if self.work <= _LOOK_WORK else ():
-            box = current.box.widened(
-                faces * (factor * current.box.widths + self._strides), self._caps
-            )
-            if wider := self._truncation(box, min(limit, _LOOK_STATES)):
+            box = current.box.widened(faces * (factor * current.box.widths + strides), self.caps)
+            if wider := self.truncation(box, min(limit, _LOOK_STATES)):
                 far.append((wider, 20 * _LOOK_WORK))
                 break
         for box in self._modes(current.box, trials[0][1].rates):
-            if wider := self._truncation(box, limit):
+            if wider := self.truncation(box, limit):
                 far.append((wider, max(30 * self.work, 100 * _LOOK_WORK)))
         for wider, allowed in far:
             with suppress(TooLarge, UnusableStart):
@@ -209,51 +258,62 @@ class StateSpace:
         """Stretch a box to each attractor of the drift, or to all at once if they are many."""
         network, kept = self._problem.network, self.layout.scheme.species
         driving, boxes = driving_species(network), []
+        hull = reduce(Box.joined, box.parts(self.layout.windows.boxes))
         read = [index for index, name in enumerate(kept) if name in driving]
         points = np.unique(rates[0], axis=0)
         for point in points[:: -(-len(points) // 8)]:
             for mode in attractors(network, point):
-                centre = np.array([box.low])
+                centre = np.array([hull.low])
                 centre[0, read] = [round(mode[driving.index(kept[index])]) for index in read]
-                if box.exits(centre := np.minimum(centre, self._caps))[0] >= 0:
-                    around = Box.around(centre, 3 * np.sqrt(centre.repeat(2) + 1), self._caps)
-                    boxes.append(box.joined(around))
+                if hull.exits(centre := np.minimum(centre, self.caps))[0] >= 0:
+                    around = Box.around(centre, 3 * np.sqrt(centre.repeat(2) + 1), self.caps)
+                    boxes.append(box.joined(self._everywhere(around)))
         return boxes if len(boxes) <= 3 else [reduce(Box.joined, boxes)]
 
     def _try(
         self, current: Truncation, trials: Sequence[tuple[Segments, Job]], allowed: float
     ) -> _Trial:
-        errors, unreached, work, loglik = np.zeros(2 * len(self._caps)), [], 0.0, 0.0
+        errors, unreached, work, loglik = np.zeros(len(current.box.widths)), [], 0.0, 0.0
         for segments, job in trials:
-            entries = current.size * (1 + len(current.lattice.factor)) * len(segments.row)
-            budget = min(max(allowed, 300 * entries), max(self.most_work - work, 1.0))
-            answer = current.solve(segments, job, budget)
-            if ((done := answer.job).outcome[:, 0] == TOO_COSTLY).any():
-                raise TooLarge(
-                    f"An exact solution for {self._names} would take too much work on "
-                    f"{current.size:,} states at these rates. Check their units, that the data "
-                    "suit them, and that the network is not explosive; or raise max_states, which "
-                    "also raises the work allowed."
-                )
+            answer = self.trial(current, segments, job, self.most_work - work, allowed)
+            done = answer.job
             errors, work = np.fmax(errors, done.errors), work + done.work[0]
             loglik += segments.multiplicity @ np.where(done.outcome[:, 0], 0.0, done.loglik)
-            unreached += self._unreached(answer, segments, job)
+            unreached += self._unreached(answer)
         return _Trial(errors, unreached, work, loglik)
 
-    def _truncation(self, box: Box, most: int) -> Truncation | None:
-        built = self.layout.lattice(box, most, 10 * max(most, self._max_states // 4))
-        return Truncation(self.layout.reaching(box), box, *built) if built else None
+    def trial(
+        self, current: Truncation, segments: Segments, job: Job, left: float, allowed: float = 0.0
+    ) -> Answer:
+        """Solve in a box within the work that is ``left``, and that is ``allowed`` for one pass."""
+        entries = current.size * (1 + len(current.lattice.factor)) * len(segments.row)
+        allowed = max(allowed or _PLANNING_WORK * self._max_states, 300 * entries)
+        answer = self.run(current, segments, job, min(allowed, max(left, 1.0)), True)
+        if answer.is_cut_off or answer.step_error:
+            raise TooMuchWork(
+                f"An exact solution for {self._names} would take too much work on "
+                f"{current.size:,} states at these rates. Check their units, that the data "
+                "suit them, and that the network is not explosive; or raise max_states, which "
+                "also raises the work allowed."
+            )
+        return answer
+
+    def truncation(self, box: Box, most: int, layout: Layout | None = None) -> Truncation | None:
+        """Enumerate a box, unless it has too many states."""
+        layout = layout or self.layout
+        built = layout.lattice(box, most, 10 * max(most, self._max_states // 4))
+        return Truncation(layout.reaching(box), box, *built) if built else None
 
     def _child(self, parent: Truncation, verdict: int) -> Truncation | None:
         with self._lock:
             if verdict not in parent.children:
                 widths = parent.box.widths * (1.0 if verdict & SEVERE else 0.35)
-                box = parent.box.widened(_faces(verdict, parent.box) * widths, self._caps)
+                box = parent.box.widened(self._faces(verdict, parent.box) * widths, self.caps)
                 child = None
                 in_vain = verdict & VANISHED and parent.size > max(_SEARCH, 4 * self.root.size)
                 if box != parent.box and not in_vain:
                     if box not in self._truncations:
-                        self._truncations[box] = self._truncation(box, self._max_states)
+                        self._truncations[box] = self.truncation(box, self._max_states)
                     child = self._truncations[box]
                 row, parent.children[verdict] = len(parent.children), child
                 # Compiled code reads the links without the lock, so the verdict goes in last.
@@ -261,7 +321,3 @@ class StateSpace:
                     parent.links[row, 1] = child.node.address
                     parent.links[row, 0] = verdict
             return parent.children[verdict]
-
-
-def _faces(bits: int, box: Box) -> np.ndarray:
-    return (bits >> (np.arange(2 * len(box.low)) % FACE_BITS)) & 1

@@ -88,7 +88,7 @@ def _solve(compiled: Compiled, asked: Call, chunk: Ints, job: Job, arena: Arena)
     job.rates = floats_at(address_of(at(asked.rates, offset)), (sets, epochs, parameters))
     job.cotangent = floats(arena, (probes if adjoint else 0,), True)
     job.loglik, job.outcome = floats(arena, (probes,), False), ints(arena, (probes, 2), False)
-    job.errors = floats(arena, (2 * node_at(node).lattice.counts.shape[1],), False)
+    job.errors = floats(arena, (node_at(node).lattice.face_count,), False)
     job.work, job.rates_bar = floats(arena, (1,), True), floats(arena, job.rates.shape, False)
     job.noise_bar = floats(arena, asked.noise_bar.shape, False)
     if arena.failed:

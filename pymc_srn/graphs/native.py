@@ -152,7 +152,7 @@ class Evaluator:
             (s, _moment_chunk(s, cells, shared)) for s in smooth for cells in s.chunks(shared)
         ]
         pairs = [(solver, cells) for solver in exact for cells in solver.chunks(shared)]
-        chunks = [(solver, cells, solver.segments(cells, shared, False)) for solver, cells in pairs]
+        chunks = [(solver, cells, solver.segments(cells, shared)) for solver, cells in pairs]
         works = [row[0].work for row in chunks] + [row[0].work for row in others]
         several = sum(work > CHUNK_WORK for work in works) > 1
         if several and (options.threads or available_cores()) > 1:
@@ -168,7 +168,7 @@ class Evaluator:
             is_planned=is_planned,
             shapes=shapes,
             chunks=np.array(rows, dtype=np.int64).reshape(-1, 5),
-            budgets=np.array([solver.space.budget for solver, _, _ in chunks], dtype=float),
+            budgets=np.array([s.space.explicit_budget(own) for s, _, own in chunks], float),
             probe_of=np.concatenate([np.zeros(0, np.int64), *(r.probe_of for _, _, r in chunks)]),
             tol=options.tol,
             others=np.array(

@@ -19,7 +19,7 @@ from pymc_srn.augmentation.studies import augment
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.ffsp.kernels.structures import Job
 from pymc_srn.ffsp.segments import build_segments
-from pymc_srn.ffsp.stepping import state_space
+from pymc_srn.ffsp.stepping import SteppedSpace
 from pymc_srn.ffsp.truncation import Answer
 from pymc_srn.moments.kept import close_kept
 from pymc_srn.network.network import Network, check_network
@@ -231,7 +231,7 @@ def _bias(block: ProjectedSolver, run: Run, marginals: dict[str, np.ndarray]) ->
 
 def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, rates: Any) -> _Solution:
     """Widen a block's box until it loses no more than its share of ``tol``."""
-    space = state_space(problem, block)
+    space = SteppedSpace(problem, block)
     segments = build_segments(
         space.layout, cut(problem.timeline, times, output=True), problem.start_of
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -27,6 +28,17 @@ class Box:
         tight = cls(tuple(counts.min(axis=0).tolist()), tuple(counts.max(axis=0).tolist()))
         return tight.widened(np.full(2 * counts.shape[1], margin), caps)
 
+    @classmethod
+    def side_by_side(cls, boxes: Sequence[Box]) -> Box:
+        """Return several boxes as one, which has the species of each in turn."""
+        return cls(sum((box.low for box in boxes), ()), sum((box.high for box in boxes), ()))
+
+    def parts(self, count: int) -> list[Box]:
+        """Return the boxes that stand `side_by_side` in this one."""
+        size = len(self.low) // count
+        places = (slice(index * size, (index + 1) * size) for index in range(count))
+        return [Box(self.low[place], self.high[place]) for place in places]
+
     @property
     def widths(self) -> np.ndarray:
         """The number of counts across the box, for each face."""
@@ -34,7 +46,7 @@ class Box:
 
     def widened(self, steps: np.ndarray, caps: np.ndarray) -> Box:
         """Move each face outwards by its step, but not below 0 or above the caps."""
-        steps = np.ceil(steps).astype(np.int64)
+        steps, caps = np.ceil(steps).astype(np.int64), np.resize(caps, len(self.low))
         low, high = np.maximum(self.low - steps[::2], 0), np.minimum(self.high + steps[1::2], caps)
         return Box(tuple(map(int, low)), tuple(map(int, high)))
 

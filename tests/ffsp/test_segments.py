@@ -40,7 +40,7 @@ def test_a_population_in_one_run_equals_its_cells_one_by_one(law, variant):
     cells = srn.Snapshots.population([0, 2, 2, 1, 1.2, 3, 2], counts, noise=NOISES[law](0.6))
     likelihood, rates = build(net, cells)
     assert all(
-        len(built.segments(range(7), True, False).start) == 1 for built in likelihood.solvers
+        len(built.segments(range(7), True).start) == 1 for built in likelihood.solvers
     )
 
     cotangent = np.linspace(-1, 2, 7)

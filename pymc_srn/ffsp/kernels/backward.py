@@ -9,6 +9,7 @@ from pymc_srn.compiled.jit import subroutine
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import Span, address_of, at
 from pymc_srn.compiled.vectors import add_up, copy, dot
+from pymc_srn.ffsp.kernels.implicit import retrace_implicitly
 from pymc_srn.ffsp.kernels.powers import apply_powers_adjoint
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
 from pymc_srn.ffsp.kernels.uniformisation import Sparse, uniformise_adjoint
@@ -76,6 +77,8 @@ def backward(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
         generator, occupancy = sparse(node.lattice, cache, slot), at(cache.occupancy, slot * stride)
         if stages == 0 and factors[0] > 0.0:
             _stand_still(generator, factors[0], crossed, beta, flow, occupancy)
+        elif stages and job.implicit:
+            retrace_implicitly(node, segments, job, work, slot, index)
         elif stages and work.dense:
             table, offset = power_table(work, slot, n), work.power_tables[slot, 3]
             powers, adjoints = at(work.powers, offset), at(work.power_bars, offset)
@@ -102,7 +105,7 @@ def _stand_still(
 def _smooth(job: Job, output: int, n: int, rho: Span, beta: Span, scratch: Span) -> None:
     """Record the smoothed pmf. To draw a path, pick a state and condition all before it on that."""
     for x in range(n):
-        scratch[x] = rho[x] * beta[x]
+        scratch[x] = max(rho[x] * beta[x], 0.0)  # an implicit step can leave beta below 0
     chosen = choose_state(job, output, n, scratch)
     for x in range(n if chosen >= 0 else 0):
         beta[x] = 1.0 / rho[x] if x == chosen else 0.0

@@ -12,12 +12,14 @@ from pymc_srn.compiled.jit import inlined
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import at
 from pymc_srn.compiled.vectors import add_up, copy, dot
+from pymc_srn.ffsp.kernels.implicit import cross_implicitly
 from pymc_srn.ffsp.kernels.powers import apply_powers
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
 from pymc_srn.ffsp.kernels.uniformisation import uniformise
 from pymc_srn.ffsp.kernels.unrolled import cross_jumps, is_unrolled
 from pymc_srn.ffsp.kernels.updates import is_read, jump, states_in, weigh
 from pymc_srn.ffsp.kernels.workspace import (
+    IMPLICIT_STAGES,
     Workspace,
     is_stopped,
     keep_step,
@@ -94,8 +96,11 @@ def _propagate(
     cache, rho, time = work.cache, at(work.tape, work.top), segments.duration[work.segment]
     n, loss = cache.size[slot], cache.least_loss[slot]
     growth = (cache.fastest[slot] - loss) * time
-    parts, stages = 1 if work.dense else int(growth / work.longest_step) + 1, 0
-    if growth == 0.0:
+    parts, stages = 1 if work.dense or job.implicit else int(growth / work.longest_step) + 1, 0
+    if job.implicit and time > 0.0:
+        cross_implicitly(node, segments, job, work, slot)
+        work.unpolled, stages = work.unpolled + n * job.step_work, IMPLICIT_STAGES
+    elif growth == 0.0:
         work.log_scale -= loss * time
     elif work.dense:
         powers = at(work.powers, work.power_tables[slot, 3])

@@ -6,7 +6,7 @@ from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import Floats, Floats2, Floats3, Ints, Span, at
 from pymc_srn.compiled.structs import Struct
-from pymc_srn.ffsp.kernels.structures import Job, Node
+from pymc_srn.ffsp.kernels.structures import PAST_THE_DATA, Job, Node
 from pymc_srn.laws.interpreter import evaluate, pullback
 
 
@@ -68,10 +68,10 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
             propensity = scalar * rate[x] if rate[x] != 0.0 and scalar != 0.0 else 0.0
             if not 0.0 <= propensity < np.inf:
                 propensity, invalid[x], invalid[stride] = 0.0, 1.0, 1.0
-            leaves = hidden and face[x] >= 0
+            leaves = hidden and face[x] != -1
             total[x] += propensity if hidden and not leaves else 0.0
-            loss[x] += propensity if is_lost else 0.0
-            exits[x] += propensity if leaves else 0.0
+            loss[x] += propensity if is_lost or (leaves and face[x] == PAST_THE_DATA) else 0.0
+            exits[x] += propensity if leaves and face[x] >= 0 else 0.0
             rate[x] = 0.0 if leaves else propensity
 
     fastest, least_loss = 0.0, np.inf
@@ -130,7 +130,7 @@ def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
         face = at(lattice.face, j * lattice.face.shape[1] + first)
         scalar_bar = 0.0
         for x in range(n):
-            leaves = face[x] >= 0 and j < kinetics.first[0]
+            leaves = face[x] != -1 and j < kinetics.first[0]
             bar, flow[x] = (0.0 if leaves else flow[x]) - occupancy[x], 0.0
             if known[x] == 0.0 or bar == 0.0:
                 continue
@@ -138,7 +138,7 @@ def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
             propensity = scalar * known[x] * coupled
             if not 0.0 <= propensity < np.inf:
                 continue
-            if leaves and cache.reflect:
+            if leaves and cache.reflect and face[x] >= 0:
                 job.errors[face[x]] += propensity * occupancy[x]
                 continue
             if kinetics.coupled[j]:

@@ -161,7 +161,7 @@ def _verdict(
         _solve(node, segments, job, work, segments.multiplicity, True)
     elif gap:
         job.errors[0] = gap
-    verdict = faces_to_widen(job.errors, job.tol)
+    verdict = faces_to_widen(job.errors, job.tol, node.lattice.counts.shape[1])
     for probe in range(len(job.loglik)):
         if job.outcome[probe, 0] > UNREACHED:
             return 0
@@ -170,13 +170,13 @@ def _verdict(
 
 
 @subroutine
-def faces_to_widen(errors: Floats, tol: float) -> int:
-    """Return the verdict on the errors of a box's faces."""
+def faces_to_widen(errors: Floats, tol: float, species: int) -> int:
+    """Return the verdict on the errors of a box's faces; a face moves in all windows at once."""
     error, verdict = 0.0, 0
     for face in range(len(errors)):
         error += errors[face]
         if not errors[face] <= tol / len(errors):
-            verdict |= 1 << (face % FACE_BITS)
+            verdict |= 1 << (face % (2 * species) % FACE_BITS)
     return 0 if error <= tol else verdict | (0 if error < 1e-2 else SEVERE)
 
 

@@ -4,7 +4,8 @@ The hidden states of a block lie in a *box* of counts, whose *faces* are numbere
 species ``i`` and ``2 i + 1`` above it. Where observed jumps change a total that the hidden
 reactions conserve, the data fix that total at each moment, and the states with one value of it
 form a *subspace*. A *context* is all that a generator depends on besides the rates: the subspace,
-the epoch of the schedule, and the observed counts that the block reads.
+the epoch of the schedule, and the observed counts that the block reads. Where the box moves with
+the data, each *window* of time has subspaces and faces of its own.
 """
 
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from pymc_srn.laws.interpreter import Programs
 from pymc_srn.laws.readings import Noise
 
 NEGLIGIBLE = 1e-250
+PAST_THE_DATA = -2  # in place of a face: no way leads from there to the next exact reading
 
 
 class Kinetics(Struct):
@@ -56,7 +58,8 @@ class Lattice(Struct):
     # lies beyond it put on the rim.
     start: Floats3
     rim: Ints  # (state) a face past which those laws go on, if the state lies on it, or -1
-    faces: int  # a bit for each face that anything crosses
+    faces: int  # a bit for each face that anything crosses, in whichever window
+    face_count: int  # of all windows
 
     def states(self, subspaces: np.ndarray) -> np.ndarray:
         """Return the states (subspace, index); past the end of a subspace they mean nothing."""
@@ -119,6 +122,9 @@ class Job(Struct):
     in_logs: bool = False  # underflow is known to matter
     negligible: float = NEGLIGIBLE  # states with less of the mass need no relative accuracy
     tabulate: Callable | None = None  # gives the tables, from a lattice and its `StateIndex`
+    implicit: int = 0  # the address of an `Implicit`, to cross each segment in one implicit step
+    step_work: float = 0.0  # of such a step, for each state
+    owned: object = None  # what that address points to
 
     # What a box adds.
     budget: float = 0.0  # for the work, in multiplications

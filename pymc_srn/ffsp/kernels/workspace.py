@@ -24,6 +24,8 @@ from pymc_srn.laws.readings import scratch_for
 
 # Sizes in numbers of eight bytes.
 _CACHE, _POWERS, _TAPE, _STEPS = 1 << 22, 1 << 24, 1 << 21, 1 << 15
+ORDER = 6  # of an implicit step
+IMPLICIT_STAGES = ORDER * (ORDER + 1) // 2
 
 
 class Workspace(Struct):
@@ -159,7 +161,7 @@ def prepare(
     if arena.failed:
         return
 
-    sparse_cost, dense_cost, numbers = 0.0, 0.0 if resident else math.inf, 0
+    sparse_cost, dense_cost, numbers = 0.0, 0.0 if resident and not job.implicit else math.inf, 0
     for member in range(count):
         slot, context = member if resident else 0, members[member]
         work.slot[context] = slot
@@ -168,7 +170,8 @@ def prepare(
             return
         generator, gap = sparse(lattice, cache, slot), at(gaps, 4 * member)
         n, speed = generator.size, generator.fastest - cache.least_loss[slot]
-        if gap[0] == 0 or speed == 0.0:
+        sparse_cost += gap[0] * n * job.step_work
+        if gap[0] == 0 or speed == 0.0 or job.implicit:
             continue
         steps = gap[0] + speed * gap[1] / LONGEST_STEP
         terms = speed * gap[1] + 6 * math.sqrt(speed * gap[1] * steps) + 4 * steps
@@ -193,10 +196,10 @@ def prepare(
     for probe in range(len(segments.multiplicity) if len(segments.start) == 1 else 0):
         series += (segments.multiplicity[probe] - 1.0) * len(segments.duration)
     work.precision = max(1e-15, min(job.tol, 1e-3) / (10 * series))
-    stages, work.room, steps_kept = 64 if dense else 3, 256, 0
+    stages, work.room, steps_kept = 64 if dense or job.implicit else 3, 256, 0
     if backward:
-        stages = 64 if dense else most_terms(work.longest_step)
-        length = min(cost, 70.0 * (last - first) * stride) if dense else cost
+        stages = 64 if dense or job.implicit else most_terms(work.longest_step)
+        length = min(cost, 70.0 * (last - first) * stride) if dense or job.implicit else cost
         length = min(length, max(_TAPE, math.sqrt(length * stride / (1 + kinetics.first[0]))))
         work.room = int(length) + 4 * stride * min(last - first, _TAPE // (4 * stride))
         steps_kept = min(_STEPS, 2 * (last - first) + 256)

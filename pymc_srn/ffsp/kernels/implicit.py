@@ -1,0 +1,229 @@
+"""Cross a segment in one implicit step, whose cost does not depend on the fastest rate.
+
+The segment is crossed by 1, 2, ... `ORDER` steps of the implicit Euler method, and the results are
+extrapolated to steps of no length. Each solves (I - h A) y = x within a band, by an elimination
+that never subtracts, so only the extrapolation can spoil a small probability. The backward pass
+weighs its error by what each state is worth to the data.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_srn.compiled.jit import inlined, subroutine
+from pymc_srn.compiled.linking import optional
+from pymc_srn.compiled.spans import Floats, Floats2, Ints, Span, at
+from pymc_srn.compiled.structs import Struct, reference_to
+from pymc_srn.compiled.vectors import copy, zero
+from pymc_srn.ffsp.kernels.generator import fill, flush
+from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
+from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER, Workspace, sparse
+
+
+def _extrapolation(first: int) -> list[float]:
+    counts = range(first, ORDER + 1)
+    return [0.0] * first + [math.prod(j / (j - i) for i in counts if i != j) for j in counts]
+
+
+# By the number of Euler steps: the weight in the result, and in its gap to that of the order below.
+WEIGHTS = np.array([_extrapolation(1), np.subtract(_extrapolation(1), _extrapolation(2))])
+
+
+class Implicit(Struct):
+    """What implicit steps need besides the job, which holds the address of this."""
+
+    rank: Ints  # (state) its place in an order of its subspace that keeps the band narrow
+    width: Ints  # (subspace) of that band, on either side
+    begins: Floats  # (segment) the time from which the clock runs, or NaN if it stands
+    clock: int  # its first place among the rates
+    weights: Floats2
+    band: Floats  # scratch: for each state, a column of the matrix
+    vectors: Floats  # scratch: four of them
+    errors: Floats  # (segment) in the log-likelihood, or with outputs in the laws
+
+
+_implicit_at = reference_to(Implicit)
+
+
+@optional
+def cross_implicitly(node: Node, segments: Segments, job: Job, work: Workspace, slot: int) -> None:
+    """Leave the result of each Euler step on the tape, and after them the extrapolation."""
+    own, n, time = (
+        _implicit_at(job.implicit),
+        work.cache.size[slot],
+        segments.duration[work.segment],
+    )
+    start, shared = at(work.tape, work.top), 0.0
+    sink, result = start, at(start, (IMPLICIT_STAGES + 1) * n)
+    zero(result, n)
+    for count in range(1, ORDER + 1):
+        source, h = start, time / count
+        for step in range(1, count + 1):
+            if _advance_clock(node, job, work, slot, work.segment, step * h) or step == 1:
+                _factor(node, own, work, slot, h)
+            shared = work.cache.least_loss[slot] if count == 1 else shared
+            sink = at(sink, n)
+            scale = math.exp(h * (shared - work.cache.least_loss[slot]))
+            _solve(node, own, work, slot, scale, source, sink)
+            source = sink
+        for x in range(n):
+            result[x] += own.weights[0, count] * source[x]
+    for x in range(n):
+        result[x] = abs(result[x])
+    work.top, work.log_scale = work.top + (IMPLICIT_STAGES + 1) * n, work.log_scale - shared * time
+
+
+@optional
+def retrace_implicitly(
+    node: Node, segments: Segments, job: Job, work: Workspace, slot: int, index: int
+) -> None:
+    """Take ``work.beta`` back through a step on the tape, and note its error."""
+    own, cache, beta = _implicit_at(job.implicit), work.cache, work.beta
+    n, stride, segment = cache.size[slot], cache.rate.shape[2], work.steps[index, 0]
+    start, time, shared = at(work.tape, work.steps[index, 3]), work.factors[index, 0], 0.0
+    flow = at(cache.flow, slot * cache.rate.shape[1] * stride)
+    occupancy = at(cache.occupancy, slot * stride)
+    total, bar = work.scratch, at(work.scratch, stride)
+    own.errors[segment] = _error(own, n, start, beta, len(job.filtered) > 0)
+    zero(total, n)
+    for count in range(1, ORDER + 1):
+        h = time / count
+        for x in range(n):
+            bar[x] = own.weights[0, count] * beta[x]
+        for step in range(count, 0, -1):
+            runs = _advance_clock(node, job, work, slot, segment, step * h)
+            if runs or step == count:
+                _factor(node, own, work, slot, h)
+            shared = cache.least_loss[slot] if count == 1 else shared
+            _solve_transposed(node, own, work, slot, bar)
+            rho, generator = (
+                at(start, (count * (count - 1) // 2 + step) * n),
+                sparse(node.lattice, cache, slot),
+            )
+            for band in range(generator.band_count):
+                fields = at(generator.bands, 4 * band)
+                rate_bar, sink = at(flow, fields[0] * stride), at(bar, fields[3])
+                for x in range(fields[1], fields[2]):
+                    rate_bar[x] += h * rho[x] * sink[x]
+            scale = math.exp(h * (shared - cache.least_loss[slot]))
+            for x in range(n):
+                occupancy[x] += h * rho[x] * bar[x]
+                bar[x] *= scale
+            if runs:
+                flush(node, job, cache, slot)
+                cache.key[slot], work.dirty[slot] = -1, 0
+        for x in range(n):
+            total[x] += bar[x]
+    copy(total, beta, n)
+
+
+@subroutine
+def _error(own: Implicit, n: int, start: Span, beta: Span, in_laws: bool) -> float:
+    signed = whole = clipped = 0.0
+    for x in range(n):
+        result = gap = 0.0
+        for count in range(1, ORDER + 1):
+            value = start[count * (count + 1) // 2 * n + x]
+            result += own.weights[0, count] * value
+            gap += own.weights[1, count] * value
+        signed, whole = signed + beta[x] * gap, whole + abs(beta[x] * gap)
+        clipped += abs(beta[x]) * (abs(result) - result)
+    return clipped + (whole if in_laws else abs(signed))
+
+
+@subroutine
+def _advance_clock(
+    node: Node, job: Job, work: Workspace, slot: int, segment: int, elapsed: float
+) -> bool:
+    """Put the generator of a moment in the slot, and say whether the clock runs at all."""
+    own, cache = _implicit_at(job.implicit), work.cache
+    if math.isnan(own.begins[segment]):
+        return False
+    clock = at(cache.rates, cache.epoch[slot] * cache.rates.shape[1] + own.clock)
+    clock[0] = clock[1] = own.begins[segment] + elapsed
+    fill(node, job, cache, slot)
+    return True
+
+
+@inlined
+def _shape(node: Node, own: Implicit, work: Workspace, slot: int) -> tuple[int, int, Span]:
+    subspace = work.cache.subspace[slot]
+    return work.cache.size[slot], own.width[subspace], at(own.rank, node.lattice.first[subspace])
+
+
+@subroutine
+def _factor(node: Node, own: Implicit, work: Workspace, slot: int, h: float) -> None:
+    """Factor I - h A, less the loss that all states share.
+
+    Entry (i, k) is at ``band[2 * width * k + width + i]``, without its sign. The diagonal holds
+    the inverse pivots, each found from what its column loses, and divides the rows above it.
+    """
+    n, width, rank = _shape(node, own, work, slot)
+    generator, band, excess = (
+        sparse(node.lattice, work.cache, slot),
+        at(own.band, width),
+        own.vectors,
+    )
+    zero(own.band, n * (2 * width + 1))
+    for x in range(n):
+        excess[rank[x]] = 1.0 + h * (generator.loss[x] - work.cache.least_loss[slot])
+    for index in range(generator.band_count):
+        fields = at(generator.bands, 4 * index)
+        rate, sink = at(generator.rate, fields[0] * generator.stride), at(rank, fields[3])
+        for x in range(fields[1], fields[2]):
+            if rate[x] != 0.0:
+                band[2 * width * rank[x] + sink[x]] += h * rate[x]
+    for k in range(n):
+        reach, column, pivot = min(width, n - 1 - k), at(band, 2 * width * k + k), excess[k]
+        for i in range(1, reach + 1):
+            pivot += column[i]
+        column[0] = 1.0 / pivot
+        for j in range(1, reach + 1):
+            other = at(column, 2 * width * j)
+            if other[0] != 0.0:
+                share = other[0] * column[0]
+                other[0], excess[k + j] = share, excess[k + j] + share * excess[k]
+                for i in range(1, reach + 1):
+                    other[i] += share * column[i]
+
+
+@subroutine
+def _solve(
+    node: Node, own: Implicit, work: Workspace, slot: int, scale: float, source: Span, sink: Span
+) -> None:
+    n, width, rank = _shape(node, own, work, slot)
+    band, y = at(own.band, width), own.vectors
+    for x in range(n):
+        y[rank[x]] = scale * source[x]
+    for k in range(n):
+        column, later = at(band, 2 * width * k + k), at(y, k)
+        value = later[0] = later[0] * column[0]
+        for i in range(1, min(width, n - 1 - k) + 1):
+            later[i] += value * column[i]
+    for k in range(n - 1, 0, -1):
+        column, value = at(band, 2 * width * k), y[k]
+        for i in range(max(k - width, 0), k):
+            y[i] += value * column[i]
+    for x in range(n):
+        sink[x] = y[rank[x]] if y[rank[x]] > 1e-300 else 0.0
+
+
+@subroutine
+def _solve_transposed(node: Node, own: Implicit, work: Workspace, slot: int, bar: Span) -> None:
+    n, width, rank = _shape(node, own, work, slot)
+    band, y = at(own.band, width), own.vectors
+    for x in range(n):
+        y[rank[x]] = bar[x]
+    for k in range(1, n):
+        column, value = at(band, 2 * width * k), y[k]
+        for i in range(max(k - width, 0), k):
+            value += column[i] * y[i]
+        y[k] = value
+    for k in range(n - 1, -1, -1):
+        column, later = at(band, 2 * width * k + k), at(y, k)
+        value = later[0]
+        for i in range(1, min(width, n - 1 - k) + 1):
+            value += column[i] * later[i]
+        later[0] = value * column[0]
+    for x in range(n):
+        bar[x] = y[rank[x]]

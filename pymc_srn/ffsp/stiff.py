@@ -1,0 +1,102 @@
+"""Solve a stiff block in implicit steps, cutting those whose error matters to the data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_srn.augmentation.magnus import Steps
+from pymc_srn.compiled.linking import link
+from pymc_srn.compiled.structs import EMPTY
+from pymc_srn.ffsp.cutting import Cutter
+from pymc_srn.ffsp.kernels.implicit import WEIGHTS, Implicit, cross_implicitly, retrace_implicitly
+from pymc_srn.ffsp.kernels.structures import Segments
+from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER
+from pymc_srn.ffsp.truncation import Answer, Truncation
+from pymc_srn.problem.requests import TOO_COSTLY
+
+_LEAST_WORK = 5e7  # of a pass by series or tables, below which nothing is worth replacing them
+_STEPS, _PASSES = 30, 4  # expected for each segment; and their cost in all, in forward passes
+_MOST_PARTS, _MOST_ROUNDS = 6, 40
+_ROUNDING = 3e-14  # in one step's estimate of its error
+_MOST_NUMBERS = 10**8  # in the band
+
+
+def break_even(box: Truncation, segments: Segments, width: int) -> float:
+    """Return the work of series or tables at which implicit steps in a band cost as much."""
+    if box.size * (2 * width + 1) > _MOST_NUMBERS:
+        return np.inf
+    steps = _STEPS * np.count_nonzero(segments.duration)
+    return max(_LEAST_WORK, _PASSES * steps * _step_work(box, width))
+
+
+def _step_work(box: Truncation, width: int) -> float:
+    forced, reactions = box.layout.scheme.is_forced, len(box.lattice.factor)
+    factoring = (IMPLICIT_STAGES if forced else ORDER) * (width * (width + 10) + 10 * reactions)
+    return box.size * (factoring + IMPLICIT_STAGES * (2 * width + 30.0))
+
+
+def solve_implicitly(
+    box: Truncation, cutter: Cutter, cuts: np.ndarray, budget: float, share: float = 1.0
+) -> tuple[Answer, np.ndarray] | None:
+    """Refine some cuts until each cell is right to a share of ``tol``; return them too.
+
+    A cut is a row of the records plus 1j times a time. The result is None where only logarithms
+    can hold the filter.
+    """
+    link(cross_implicitly), link(retrace_implicitly)
+    asked, weights = cutter.job, cutter.segments.multiplicity
+    is_direct = not (asked.with_terms or len(asked.uniforms))
+    is_direct &= not len(asked.cotangent) or np.array_equal(asked.cotangent, weights)
+    steps, best = cutter.at(cuts), None
+    for _ in range(_MOST_ROUNDS):
+        answer, errors = _pass(box, cutter, steps, budget, weights)
+        if answer.in_logs:
+            return None
+        if (answer.job.outcome[:, 0] == TOO_COSTLY).any():
+            break
+        errors = np.nan_to_num(errors, nan=1.0, posinf=1.0)
+        allowed = weights.sum() * max(share * asked.tol, _ROUNDING * len(errors))
+        allowed = max(allowed, min(0.01 * answer.error, 1e-3) if answer.verdict else 0.0)
+        best = replace(answer, step_error=errors.sum() * (errors.sum() > allowed)), steps
+        if not best[0].step_error:
+            break
+        steps = cutter.split(steps, _parts(errors, allowed))
+    answer, steps = best or (answer, steps)
+    error = answer.step_error if cutter.is_complete else np.inf
+    if not is_direct:
+        answer = _pass(box, cutter, steps, budget, None)[0]
+    return replace(answer, step_error=error), cutter.cuts_of(steps)
+
+
+def _parts(errors: np.ndarray, allowed: float) -> np.ndarray:
+    """Return the parts for each step that would share out half of what is allowed evenly."""
+    roots = errors ** (1 / ORDER)
+    each = (allowed / (2 * roots.sum())) ** (1 / (ORDER - 1))
+    parts = np.clip(np.ceil(roots / each - 0.2), 1, _MOST_PARTS).astype(np.int64)
+    parts[errors.argmax()] = max(parts[errors.argmax()], 2)
+    return parts
+
+
+def _pass(
+    box: Truncation, cutter: Cutter, steps: Steps, budget: float, weights: np.ndarray | None
+) -> tuple[Answer, np.ndarray]:
+    """Do the job, or with weights only the passes that measure the error of each step."""
+    segments, job = cutter.in_steps(steps)
+    if weights is not None:
+        job = job.replace(cotangent=weights, with_terms=False, uniforms=EMPTY)
+    rank, width = box.band
+    own = Implicit(
+        rank=rank,
+        width=width,
+        begins=cutter.begins(steps),
+        clock=cutter.clock_column,
+        weights=WEIGHTS,
+        band=np.empty(box.size * (2 * width.max() + 1)),
+        vectors=np.empty(box.size),
+        errors=np.zeros(len(steps.end)),
+    )
+    work = _step_work(box, width.max()) / box.size
+    job = job.replace(implicit=own.address, step_work=work, owned=own)
+    return cutter.pulled_back(box.solve(segments, job, budget), steps), own.errors
