@@ -53,7 +53,8 @@ def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
     values : xarray.DataArray or numpy.ndarray
         Such as ``idata.posterior_predictive["y"]``, or the result of `pm.draw`.
     observe : str, list of str, or records, optional
-        What a plain array holds, as for `ReactionProcess`. Snapshots take their noise from it.
+        What a plain array or a mixture's draws hold, as for `ReactionProcess`. Snapshots take
+        their noise from it.
 
     Returns
     -------
@@ -70,7 +71,7 @@ def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
     array([0, 1, 2, 2])
     """
     columns = None if observe is None else read_observe(observe)
-    if isinstance(values, xr.DataArray):
+    if isinstance(values, xr.DataArray) and (columns is None or not _is_bare(values)):
         array, labels, labelled = read_labelled(values)
         if columns is not None and columns.names != labelled.names:
             raise InputError("observe names other species than the draws hold. Leave it out.")
@@ -133,6 +134,11 @@ def same_times(first: np.ndarray, second: np.ndarray, columns: Columns) -> bool:
         return np.concatenate([value[:, 0, 0], value[:, -1, 0], cell, column, value[cell, row, 0]])
 
     return len(first) == len(second) and np.array_equal(times(first), times(second))
+
+
+def _is_bare(values: xr.DataArray) -> bool:
+    """Say whether an array ends in the three dimensions that ArviZ makes up, as a mixture's do."""
+    return values.dims[-3:] == tuple(f"{values.name}_dim_{axis}" for axis in range(3))
 
 
 def is_labelled(values: xr.DataArray) -> bool:

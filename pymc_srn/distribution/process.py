@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 from pymc_srn.arguments import check_size, whole_number
 from pymc_srn.augmentation.counters import check_readable
 from pymc_srn.augmentation.studies import augment, fixed_numbers, records_for
+from pymc_srn.distribution.component import as_component
 from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.distribution.observed import ObservedProcess
@@ -158,14 +159,18 @@ class ReactionProcess(pm.Distribution):
         size: Any = None,
         **solver: Any,
     ) -> TensorVariable:
-        """Return the distribution alone, for `pm.logp` and `pm.draw`. ``size`` counts cells."""
+        """Return the distribution alone, for `pm.logp`, `pm.draw` and `pm.Mixture`.
+
+        ``size`` counts cells.
+        """
         if isinstance(network, Variable) and isinstance(network.owner.op, ReactionProcessRV):
             return network  # built by __new__, whose base class calls this
         order = ModelCells(pm.Model.get_context(error_if_none=False), None, observe)
         layout = _layout(network, None, observe, t_end, order)
-        return _build(
+        node = _build(
             network, rates, initial, layout, order, size, max_events, solver, has_cells=False
-        )
+        ).owner
+        return as_component(node.op, *node.inputs)
 
 
 class _Layout(NamedTuple):

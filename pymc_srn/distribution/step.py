@@ -24,10 +24,11 @@ from rich.table import Column
 from pymc_srn.distribution.adaptation import Proposals
 from pymc_srn.distribution.callers import calling_model, sampler_wanted
 from pymc_srn.distribution.observed import find_processes
-from pymc_srn.distribution.variable import is_process
+from pymc_srn.distribution.variable import processes_in
 from pymc_srn.engine.bias import warn_of_bias
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.graphs.op import NO_GRADIENT, LogLikelihood
+from pymc_srn.problem.requests import Outcome
 
 Point = dict[str, np.ndarray]
 
@@ -76,14 +77,14 @@ class PseudoMarginal(BlockedStep):
     ) -> None:
         model = pm.modelcontext(model)
         self.vars = get_value_vars_from_user_vars(vars, model)
-        for rv in filter(is_process, (model.values_to_rvs[value] for value in self.vars)):
+        for rv in filter(processes_in, (model.values_to_rvs[value] for value in self.vars)):
             raise InputError(
                 f"The ReactionProcess {rv.name!r} has no data, and MCMC cannot sample a record. "
                 "Give it observed=, or draw it with pm.sample_prior_predictive."
             )
         self.independent, self.blocked, self.rng = independent, blocked, get_random_generator(rng)
         processes = find_processes(model)
-        self._planned = [process.planned for process in processes]
+        self._planned = [(process.planned, process.is_component) for process in processes]
         inputs = model.replace_rvs_by_values(
             [tensor.copy() for p in processes for tensor in (p.value, p.rates, p.noise_table)]
         )
@@ -169,10 +170,12 @@ class PseudoMarginal(BlockedStep):
 
     def _check(self, inputs: list[np.ndarray], *, bias: bool = False) -> None:
         """Check the likelihoods at a point. They remember it, so only ``bias`` runs particles."""
-        for index, planned in enumerate(self._planned):
+        for index, (planned, is_component) in enumerate(self._planned):
             data, rates, noise_table = inputs[3 * index : 3 * index + 3]
             likelihood = planned.of(data, noise_table)
-            likelihood.check(likelihood.evaluate(rates, noise_table))
+            # One type of a mixture need not explain every cell, and its estimate of 0 is unbiased.
+            excused = (Outcome.IMPOSSIBLE, Outcome.PARTICLES_DIED) if is_component else ()
+            likelihood.check(likelihood.evaluate(rates, noise_table).excusing(*excused))
             if bias:
                 warn_of_bias(likelihood, rates, noise_table)
 
@@ -201,7 +204,7 @@ class PseudoMarginal(BlockedStep):
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
-        if is_process(var):
+        if processes_in(var):
             return Competence.IDEAL
         if has_grad or not var.dtype.startswith("float") or not (fed := _fed_by(var)):
             return Competence.INCOMPATIBLE

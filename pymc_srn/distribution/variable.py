@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.mixture import MixtureRV
 from pymc.logprob.abstract import MeasurableOp, _logprob
 from pytensor.gradient import grad_undefined
 from pytensor.graph import Apply, Variable, ancestors
@@ -82,7 +83,9 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
         if (model := calling_model()) is None:
             return
         self.experiment.ties.check(model)
-        for rv in (rv for rv in model.observed_RVs if rv.owner.op == self):
+        for rv in model.observed_RVs:
+            if not any(own.owner.op.experiment is self.experiment for own in processes_in(rv)):
+                continue
             data = current_value(model.rvs_to_values[rv])
             if data is None or np.array_equal(data, template):
                 continue
@@ -91,8 +94,9 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
             ):
                 warnings.warn(
                     f"The draws of {rv.name!r} have the cells, times and first counts that it was "
-                    "built with, which are not those of the data from pm.observe. To compare the "
-                    "two, build the ReactionProcess with observed=records.",
+                    "built with, which are not those of the data from pm.observe or pm.Mixture. To "
+                    "compare the two, build the ReactionProcess with observed=records, or each "
+                    "type of a mixture with observe=records.",
                     AccuracyWarning,
                     stacklevel=1,
                 )
@@ -117,7 +121,15 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
 
 def is_process(variable: Variable) -> bool:
     """Say whether a variable is a `ReactionProcess`."""
-    return variable.owner is not None and isinstance(variable.owner.op, ReactionProcessRV)
+    op = variable.owner and variable.owner.op
+    return isinstance(getattr(op, "experiment", None), Experiment)
+
+
+def processes_in(variable: Variable) -> list[TensorVariable]:
+    """Return a process itself, or the components of a mixture of processes, or else nothing."""
+    is_mixture = variable.owner is not None and isinstance(variable.owner.op, MixtureRV)
+    parts = variable.owner.inputs[2:] if is_mixture else [variable]
+    return parts if all(map(is_process, parts)) else []
 
 
 def warn_if_rounded(value: Any) -> None:

@@ -56,7 +56,7 @@ def at_each_draw(
                     break
                 # The sampler's particles survived at these rates, so fresh ones can.
                 [result] = solve([run])
-            if (evaluation := evaluation_of(result)).outcome.any():
+            if (evaluation := process.faults(evaluation_of(result))).outcome.any():
                 likelihood.check(evaluation)
                 raise InputError(f"The data of {process.name!r} are impossible at a draw.")
             if worst is None or evaluation.error.sum() > worst.error.sum():
@@ -64,6 +64,18 @@ def at_each_draw(
             yield run, result
     if worst is not None:
         likelihood.check(worst)
+
+
+def evaluate_each_draw(
+    process: ObservedProcess, posterior: xr.Dataset, description: str, progressbar: bool
+) -> Iterator[tuple[EqualDraws, Evaluation]]:
+    """Yield each run with the likelihood of the blocks that have no noise."""
+
+    def solve(runs: Sequence[EqualDraws]) -> list[Evaluation]:
+        requests = [process.likelihood.request(run.rates, run.noise_table) for run in runs]
+        return process.likelihood.evaluate_many(requests, "noise-free")
+
+    return at_each_draw(process, posterior, solve, lambda found: found, description, progressbar)
 
 
 def states_at_each_draw(

@@ -9,9 +9,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_names, check_size, whole_number, within_memory
-from pymc_srn.distribution.observed import ObservedProcess, find_processes, one_process
+from pymc_srn.distribution.observed import (
+    ObservedMixture,
+    ObservedProcess,
+    find_observed,
+    one_process,
+)
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.missed_events.channel_solver import NO_STATES
+from pymc_srn.posterior.cell_types import NAMES, CellTypes, cell_types, types_dataset
 from pymc_srn.posterior.each_draw import FEWER, check_draws, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.histograms import Bins, Histogram
@@ -47,15 +53,16 @@ def hidden_states(
     model : pymc.Model, optional
         By default the current one.
     var_name : str, optional
-        The `ReactionProcess`. If the model has several and none is named, all are used, and each
-        name in the result starts with its process's, as in ``y_On`` and ``y_time``.
+        The `ReactionProcess` or mixture. If the model has several and none is named, all are used,
+        and each name in the result starts with its process's, as in ``y_On`` and ``y_time``.
     times : array_like, optional
         In increasing order. By default up to 101 times that span the records.
     kind : {"smoothed", "filtered"}
         Condition on the whole record, or only on what came up to each time. The rates are given
         the whole record either way. Filtered draws are independent from time to time.
     species : str or list of str, optional
-        By default all that are not watched.
+        By default all that are not watched. For a mixture, those that every type has; an empty
+        list gives the cells' types alone.
     particles : int, optional
         For projected plans. By default as many as the likelihood used, or more if those would
         bias the paths.
@@ -72,6 +79,10 @@ def hidden_states(
         for exact states, and otherwise the sd of the particles' log-likelihood in the worst cell.
         Where counts are too large for particles, conditional moments give the laws; draws are then
         independent from time to time and between species. Past 16,384, counts are put in bins.
+
+        A `pm.Mixture` of processes also has ``type (chain, draw, cell)``, the index of the
+        component that each path follows, and its law, ``type_pmf (cell, component)``. Like the
+        rates, types are given the whole record.
 
     Examples
     --------
@@ -90,18 +101,24 @@ def hidden_states(
         raise InputError(f"Unknown kind {kind!r}.{suggest(kind, _KINDS)}")
     particles = None if particles is None else whole_number("particles", particles, 2)
     posterior, generator = posterior_of(idata), np.random.default_rng(rng)
-    processes = find_processes(model, var_name) or [one_process(model, var_name)]
-    chosen = [hidden_names(p.experiment.network, p.records, species) for p in processes]
+    processes = find_observed(model, var_name) or [one_process(model, var_name)]
+    chosen = [_names(process, species) for process in processes]
     taken = ["chain", "draw"]
     for process, names in zip(processes, chosen, strict=True):
         prefix = f"{process.name}_" * (len(processes) > 1)
-        taken += [prefix + name for name in ("time", *process.cells, *species_variables(names))]
+        own = ["time", *process.cells, *species_variables(names)]
+        taken += [prefix + name for name in (*own, *NAMES * isinstance(process, ObservedMixture))]
     check_names(taken, "Rename that species or dimension, or choose with species= or var_name=.")
     parts = []
     for process, names in zip(processes, chosen, strict=True):
-        part = _states(process, posterior, times, kind, names, particles, generator, progressbar)
+        types = cell_types(process, posterior, generator, progressbar)
+        part = _states(
+            process, types, posterior, times, kind, names, particles, generator, progressbar
+        )
+        if isinstance(process, ObservedMixture):
+            part = part.merge(types_dataset(types, posterior, process.cells), compat="equals")
         if len(processes) > 1:
-            own = [name for name in part.variables if name not in ("chain", "draw")]
+            own = [str(name) for name in part.variables if name not in ("chain", "draw")]
             part = part.rename({name: f"{process.name}_{name}" for name in own})
         parts.append(part)
     noise = max(part.attrs.get("particle_noise", 0.0) for part in parts)
@@ -109,8 +126,21 @@ def hidden_states(
     return merged.assign_attrs(kind=kind, particle_noise=noise)
 
 
+def _names(observed: ObservedProcess | ObservedMixture, species: Any) -> tuple[str, ...]:
+    has_dead_time = observed.records.has_dead_time
+    if isinstance(observed, ObservedMixture) and (
+        has_dead_time if species is None else not np.size(species)
+    ):
+        return ()
+    if has_dead_time:
+        raise InputError(NO_STATES)
+    each = [hidden_names(own.experiment.network, own.records, species) for own in observed.types]
+    return tuple(name for name in each[0] if all(name in names for names in each))
+
+
 def _states(
-    process: ObservedProcess,
+    observed: ObservedProcess | ObservedMixture,
+    types: CellTypes,
     posterior: xr.Dataset,
     times: ArrayLike | None,
     kind: str,
@@ -119,9 +149,7 @@ def _states(
     rng: np.random.Generator,
     progressbar: bool,
 ) -> xr.Dataset:
-    records, cells = process.records, process.cells
-    if records.has_dead_time:
-        raise InputError(NO_STATES)
+    records, cells = observed.records, observed.cells
     if not names:
         return xr.Dataset()
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -130,31 +158,37 @@ def _states(
         records, times, _USUAL_SIZE // (total * len(records) * len(names))
     )
     check_draws(total * inside.size * len(names), "The hidden paths", _OR_LESS)
-    check_size(states_size(process.likelihood, names, inside), "One draw", "Use fewer times.")
-    particles, noise = enough_particles(process, posterior, names, particles, rng)
 
     blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)
     paths = {name: np.tile(blank, (total, 1, 1)) for name in names}
     sums: dict[str, Histogram] = {}  # over the draws, by cell and time
-    for run, found in states_at_each_draw(
-        process,
-        posterior,
-        moments,
-        rng,
-        "Hidden states",
-        progressbar,
-        smoothed=kind == "smoothed",
-        species=names,
-        particles=particles,
-    ):
-        draws, copies = slice(run.draws.start, run.draws.stop), len(run.draws)
-        for name in names:
-            laws = {cell: found[cell].pmf[name] for cell in np.flatnonzero(inside.any(axis=1))}
-            total_so_far = _widened(sums.get(name), laws.values(), inside.size)
-            sums[name], by_cell = total_so_far, total_so_far.mass.reshape(*inside.shape, -1)
-            for cell, law in laws.items():
-                by_cell[cell, inside[cell]] += copies * law.on(total_so_far.bins)
-                paths[name][draws, cell, inside[cell]] = found[cell].paths[name][:copies]
+    noise, is_asked = 0.0, inside.any(axis=1)
+    for index, process in enumerate(observed.types):
+        check_size(states_size(process.likelihood, names, inside), "One draw", "Use fewer times.")
+        enough, own_noise = enough_particles(process, posterior, names, particles, rng)
+        options: dict[str, Any] = {"smoothed": kind == "smoothed", "species": names}
+        noise = max(noise, own_noise)
+        for run, found in states_at_each_draw(
+            process,
+            posterior,
+            moments,
+            rng,
+            "Hidden states",
+            progressbar,
+            particles=enough,
+            **options,
+        ):
+            draws, copies = slice(run.draws.start, run.draws.stop), len(run.draws)
+            shares, follows = types.pmf[draws, :, index].sum(axis=0), types.drawn[draws] == index
+            for name in names:
+                laws = {c: found[c].pmf[name] for c in np.flatnonzero(is_asked & (shares > 0))}
+                sums[name] = _widened(sums.get(name), laws.values(), inside.size)
+                by_cell = sums[name].mass.reshape(*inside.shape, -1)
+                for cell, law in laws.items():
+                    by_cell[cell, inside[cell]] += shares[cell] * law.on(sums[name].bins)
+                    place = draws, cell, inside[cell]
+                    drawn = found[cell].paths[name][:copies]
+                    paths[name][place] = np.where(follows[:, [cell]], drawn, paths[name][place])
 
     shape = inside.shape if cells else inside.shape[1:]
     variables: dict[str, Any] = {}

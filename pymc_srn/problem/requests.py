@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -83,6 +83,11 @@ class Evaluation:
         """Put the evaluations of consecutive cells together, without their gradients."""
         names = [n for n, value in vars(parts[0]).items() if value is not None and "bar" not in n]
         return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
+
+    def excusing(self, *outcomes: Outcome) -> Evaluation:
+        """Return a copy in which cells that have these outcomes are no cause for complaint."""
+        is_kept = ~np.isin(self.outcome, outcomes)
+        return replace(self, outcome=self.outcome * is_kept, error=np.where(is_kept, self.error, 0))
 
     def add(self, part: Evaluation, cells: range, offsets: np.ndarray) -> None:
         """Multiply in one block's likelihood of some cells."""

@@ -11,15 +11,14 @@ import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
-from pymc_srn.distribution.observed import ObservedProcess, find_processes
+from pymc_srn.distribution.observed import ObservedProcess, find_observed, find_processes
 from pymc_srn.engine.hidden_species import work_of_states
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.parallel.threads import available_cores
 from pymc_srn.posterior import hidden
-from pymc_srn.posterior.each_draw import EqualDraws, at_each_draw
+from pymc_srn.posterior.each_draw import evaluate_each_draw
 from pymc_srn.posterior.groups import add_group, posterior_of
 from pymc_srn.posterior.progress import log
-from pymc_srn.problem.requests import Evaluation
 from pymc_srn.sampling.calibration.ensemble import Explorer
 from pymc_srn.sampling.calibration.rounds import Calibration, projected_processes
 from pymc_srn.sampling.importance import flat, resample, weigh
@@ -102,8 +101,8 @@ def sample(
         unwanted = [rv.name for rv in model.free_RVs if rv.name not in names]
         kwargs["var_names"] = [*names, *unwanted]
 
-    processes = find_processes(model)
-    check_start(model, processes, draws, kwargs)
+    observed, processes = find_observed(model), find_processes(model)
+    check_start(model, observed, draws, kwargs)
     if projected_processes(model):
         idata, whole = _sample_projected(model, draws, kwargs, rng, show)
     else:
@@ -112,7 +111,7 @@ def sample(
         whole = _is_whole(idata, model, draws, kwargs)
     with _keeping_draws("The plan could not be recorded"):
         # The plan's own particles and noise are those at the initial point, and were not used.
-        plans = {p.name: replace(p.planned.plan, particles=None, noise=None) for p in processes}
+        plans = {p.title: replace(p.planned.plan, particles=None, noise=None) for p in processes}
         idata.posterior.attrs["plan"] = "\n\n".join(f"{n}: {plan}" for n, plan in plans.items())
     if whole and processes:
         with _keeping_draws("The draws were not checked, and have no hidden states"):
@@ -297,7 +296,8 @@ def _add_hidden(
         except Exception as error:
             _warn(f"The draws have no hidden states: {_cause(error)}")
     for process in (process for process in processes if _is_truncated(process)):
-        _check_exact_blocks(process, posterior, show)
+        for _ in evaluate_each_draw(process, posterior, "Checking", show):
+            pass
 
 
 def _affordable(posterior: xr.Dataset, processes: Sequence[ObservedProcess]) -> xr.Dataset:
@@ -314,15 +314,6 @@ def _affordable(posterior: xr.Dataset, processes: Sequence[ObservedProcess]) -> 
 
 def _is_truncated(process: ObservedProcess) -> bool:
     return any(solver.block.species for solver in process.likelihood.part("noise-free"))
-
-
-def _check_exact_blocks(process: ObservedProcess, posterior: xr.Dataset, show: bool) -> None:
-    def solve(runs: Sequence[EqualDraws]) -> list[Evaluation]:
-        requests = [process.likelihood.request(run.rates, run.noise_table) for run in runs]
-        return process.likelihood.evaluate_many(requests, "noise-free")
-
-    for _ in at_each_draw(process, posterior, solve, lambda found: found, "Checking", show):
-        pass
 
 
 def _warn(message: str) -> None:

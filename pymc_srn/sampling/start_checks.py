@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_srn.arguments import check_size
-from pymc_srn.distribution.observed import ObservedProcess
+from pymc_srn.distribution.observed import ObservedMixture, ObservedProcess
 from pymc_srn.errors import InputError
 from pymc_srn.graphs.tensors import interpret
 from pymc_srn.problem.requests import Outcome
@@ -18,11 +18,14 @@ _JITTERS, _PARTICLES = 10, 200
 
 
 def check_start(
-    model: pm.Model, processes: Sequence[ObservedProcess], draws: int, options: Mapping[str, Any]
+    model: pm.Model,
+    observed: Sequence[ObservedProcess | ObservedMixture],
+    draws: int,
+    options: Mapping[str, Any],
 ) -> None:
     """Check a model against the arguments of `pymc.sample`."""
-    for process in processes:
-        dim = model.named_vars_to_dims[process.name][0]
+    for process in (own.types[0] for own in observed):
+        dim = process.dim
         if (coords := model.coords.get(dim)) is not None and len(coords) != len(process.data):
             raise InputError(
                 f"The data of {process.name!r} have {len(process.data)} cells, but {dim!r} has "
@@ -34,14 +37,16 @@ def check_start(
     ]
     size = sum(value.size for value in starts[0].values())
     check_size(draws * (options.get("chains") or 2) * size, "The draws", "Ask for fewer.")
-    for process in processes:
-        _check_possible(process, starts)
+    for own in observed:
+        _check_possible(own.types, starts)
 
 
-def _check_possible(process: ObservedProcess, starts: Sequence[Point]) -> None:
+def _check_possible(types: Sequence[ObservedProcess], starts: Sequence[Point]) -> None:
     """Name the row that is impossible at a start, unless a sampler's jitter would get past it."""
-    model, likelihood, rng = process.model, process.likelihood, np.random.default_rng(0)
-    outputs = model.replace_rvs_by_values([process.rates.copy(), process.noise_table.copy()])
+    process, model, rng = types[0], types[0].model, np.random.default_rng(0)
+    outputs = model.replace_rvs_by_values(
+        [x.copy() for p in types for x in (p.rates, p.noise_table)]
+    )
     function = interpret(model.value_vars, outputs)
 
     def evaluate(start: Point, jitter: float) -> Any:
@@ -52,10 +57,15 @@ def _check_possible(process: ObservedProcess, starts: Sequence[Point]) -> None:
             else x
             for x in point
         ]
-        rates, noise_table = map(np.array, function(*point))
-        if not np.isfinite(rates).all():
+        inputs = [*map(np.array, function(*point))]
+        if not all(np.isfinite(rates).all() for rates in inputs[::2]):
             return None
-        return likelihood.evaluate(rates, noise_table, seed=0, particles=_PARTICLES)
+        found = [
+            own.likelihood.evaluate(rates, noise_table, seed=0, particles=_PARTICLES)
+            for own, rates, noise_table in zip(types, inputs[::2], inputs[1::2], strict=True)
+        ]
+        # A cell needs only one type that can make it.
+        return replace(found[0], outcome=np.min([own.outcome for own in found], axis=0))
 
     for start in starts:
         if (found := evaluate(start, 0)) is None or Outcome.IMPOSSIBLE not in found.outcome:

@@ -16,7 +16,7 @@ from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.pytensorf import toposort_replace
 from pytensor.graph import ancestors
 
-from pymc_srn.distribution.observed import ObservedProcess, find_processes
+from pymc_srn.distribution.observed import ObservedMixture, ObservedProcess, find_observed
 from pymc_srn.distribution.variable import with_density
 from pymc_srn.engine.choice import moment_solver
 from pymc_srn.engine.keep import more_to_keep
@@ -98,7 +98,10 @@ def projected_processes(model: pm.Model) -> list[ObservedProcess]:
                     f"The potential {potential.name!r} holds a projected likelihood, which cannot "
                     "be calibrated there. Make it an observed ReactionProcess, or use pm.sample."
                 )
-    return [process for process in find_processes(model) if not process.planned.plan.exact]
+    observed = find_observed(model)
+    for mixture in (own for own in observed if isinstance(own, ObservedMixture)):
+        mixture.require_exact("it cannot be calibrated")
+    return [p for p in observed if isinstance(p, ObservedProcess) and not p.planned.plan.exact]
 
 
 class Calibration:
