@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     )
     from pymc_srn.posterior.residuals import event_terms
     from pymc_srn.queries.filters import filter, loglik, plan, smooth
+    from pymc_srn.queries.fisher_information import fisher_information
     from pymc_srn.queries.master_equation import solve_cme
     from pymc_srn.queries.projected_network import project
     from pymc_srn.sampling.calibration.rounds import calibrate
@@ -48,6 +49,7 @@ _MODULES = {
     "queries.master_equation": "solve_cme",
     "queries.projected_network": "project",
     "queries.filters": "plan loglik filter smooth",
+    "queries.fisher_information": "fisher_information",
     "posterior.hidden": "hidden_states",
     "posterior.forecasting": "forecast",
     "posterior.residuals": "event_terms",

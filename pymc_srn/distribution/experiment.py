@@ -81,7 +81,7 @@ class Experiment:
         self,
         rates: np.ndarray,
         template: np.ndarray,
-        max_events: int,
+        max_events: int | None,
         parameters: Sequence[np.ndarray],
         rng: np.random.Generator,
     ) -> Records:
@@ -111,6 +111,8 @@ class Experiment:
                 leap=partial(self.leap, network, table),
             )
         except TooManyEvents as error:
+            if max_events is None:
+                raise
             raise InputError(
                 f"A draw of the ReactionProcess has too many events to store. {error} Cutting it "
                 "short would bias the draws: pass a larger max_events to ReactionProcess (an "

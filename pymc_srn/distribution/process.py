@@ -121,9 +121,8 @@ class ReactionProcess(pm.Distribution):
         layout = _layout(network, observed, observe, t_end, order)
         if dims and dims[0] in model.dim_lengths:
             size = model.dim_lengths[dims[0]]
-        rv = _build(
-            network, rates, initial, layout, order, size, max_events, solver, has_cells=bool(dims)
-        )
+        arguments = network, rates, initial, layout, order, size, max_events, solver
+        rv = _planned(_build(*arguments, has_cells=bool(dims)))
 
         own = [f"{model.name_for(name)}_{axis}" for axis in ("cell", "row", "column")]
         cell, row, column = dims = dims + own[len(dims) :]
@@ -165,12 +164,31 @@ class ReactionProcess(pm.Distribution):
         """
         if isinstance(network, Variable) and isinstance(network.owner.op, ReactionProcessRV):
             return network  # built by __new__, whose base class calls this
-        order = ModelCells(pm.Model.get_context(error_if_none=False), None, observe)
-        layout = _layout(network, None, observe, t_end, order)
-        node = _build(
-            network, rates, initial, layout, order, size, max_events, solver, has_cells=False
-        ).owner
-        return as_component(node.op, *node.inputs)
+        rv = _planned(unplanned(network, rates, initial, observe, t_end, max_events, size, solver))
+        return as_component(rv.owner.op, *rv.owner.inputs)
+
+
+def unplanned(
+    network: Network,
+    rates: Mapping[str, Any] | None,
+    initial: Any,
+    observe: Any,
+    t_end: Any,
+    max_events: Any,
+    size: Any,
+    solver: Mapping[str, Any],
+) -> TensorVariable:
+    """Return a process without data, and do not yet plan for any records that it imitates."""
+    order = ModelCells(pm.Model.get_context(error_if_none=False), None, observe)
+    layout = _layout(network, None, observe, t_end, order)
+    return _build(network, rates, initial, layout, order, size, max_events, solver, has_cells=False)
+
+
+def _planned(rv: TensorVariable) -> TensorVariable:
+    """Plan for a process's own records, so that their faults show where it is built."""
+    if (experiment := rv.owner.op.experiment).from_records:
+        experiment.plan(np.asarray(current_value(rv.owner.inputs[2])))
+    return rv
 
 
 class _Layout(NamedTuple):
@@ -283,8 +301,6 @@ def _build(
     experiment = Experiment(
         network, columns, numbers, options, noise, table, is_real, single, order.ties
     )
-    if is_real:
-        experiment.plan(np.asarray(current_value(template)))
 
     if max_events is None and records.columns.panel and _are_absorbing(network, records.observed):
         max_events = max(len(records.observed), 1)

@@ -39,9 +39,7 @@ def test_a_population_in_one_run_equals_its_cells_one_by_one(law, variant):
     counts = {"M": [0, 3, 3, np.nan, 1, 5, 3], "N": [0, 1, 1, 2, np.nan, 0, 2]}
     cells = srn.Snapshots.population([0, 2, 2, 1, 1.2, 3, 2], counts, noise=NOISES[law](0.6))
     likelihood, rates = build(net, cells)
-    assert all(
-        len(built.segments(range(7), True).start) == 1 for built in likelihood.solvers
-    )
+    assert all(len(built.segments(range(7), True).start) == 1 for built in likelihood.solvers)
 
     cotangent = np.linspace(-1, 2, 7)
     shared = likelihood.evaluate(rates, cotangent=cotangent)
