@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.graph import ancestors, clone_replace
 from pytensor.tensor import TensorVariable
 
+from pymc_srn.arguments import find_labels
 from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.labels import draws_of
 from pymc_srn.distribution.variable import is_process, processes_in
@@ -94,9 +95,15 @@ class ObservedMixture:
         self.model, self.rv, self.name = model, rv, rv.name
         self.types = [ObservedProcess(model, rv, i) for i in range(len(processes_in(rv)))]
         first = self.types[0]
+        keys, labels = first.experiment.ties.fixed, first.labels
+        if keys and labels and find_labels(labels, keys) != list(range(len(labels))):
+            raise InputError(
+                f"The coordinates of {first.dim!r} are not the keys of the records of "
+                f"{self.name!r}, in their order. A mixture goes by position: give list(records)."
+            )
         for index, other in enumerate(self.types):
             columns = [own.experiment.columns.names for own in (first, other)]
-            if columns[0] != columns[1] or first.labels != other.labels:
+            if columns[0] != columns[1] or keys != other.experiment.ties.fixed:
                 raise InputError(
                     f"Types 0 and {index} of {self.name!r} describe different records. Give both "
                     "the same observe=."

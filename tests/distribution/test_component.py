@@ -180,6 +180,12 @@ def test_records_that_do_not_match_are_refused():
             srn.sample()
 
 
+def test_coordinates_in_another_order_than_the_records_are_refused():
+    coords, dims = {"cell": sorted(SERVED)}, ("cell", "row", "column")
+    with pytest.raises(srn.InputError, match=r"'cell' are not the keys.*list\(records\)"):
+        srn.sample(model=mixed(QUEUE, SERVED, 0.2, coords=coords, dims=dims, size=3))
+
+
 def test_a_cell_that_no_type_can_make_is_named():
     network = srn.Network("A -> B @ k", initial={"A": 2})
     with pytest.raises(srn.InputError, match=r"impossible.*'busy'"):

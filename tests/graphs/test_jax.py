@@ -13,6 +13,7 @@ from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.graphs.tensors import interpret
+from tests.distribution.test_component import READ, mixed
 from tests.support.engine import slope
 from tests.support.helpers import ARRIVALS, QUEUE, arrivals, fitted
 from tests.support.studies import Reference, initial_of, random_study, rates_of, records_of
@@ -108,6 +109,10 @@ def test_noisy_readings_may_be_held_in_pm_data():
         data = pm.Data("data", srn.pack(seen))
         srn.ReactionProcess("y", QUEUE, rates={"k": 2 * sd}, observed=data, observe=seen)
     assert_same_as_pytensor(model)
+
+
+def test_a_mixture_has_its_gradient():
+    assert_same_as_pytensor(mixed(ARRIVALS, READ, 0.0))
 
 
 def test_a_weight_of_zero_leaves_the_gradient_finite():
