@@ -154,6 +154,18 @@ def test_types_and_hidden_species_follow_bayes_rule(slow):
         assert not found["A"].where(found["type"] == 0, 0).any()
 
 
+def test_channels_with_a_dead_time_have_types_but_no_hidden_species():
+    net = srn.Network("Shut <-> Open @ k, 1.0", initial={"Shut": 1})
+    given = {"observe": "Open", "dead_time": 0.1, "cells": 2, "rng": 1}
+    patches = srn.simulate(net, 8, rates={"k": [0.7, 2.0]}, **given)
+    draws, model = posterior(w=[0.5], k=[2.0]), mixed(net, patches, 0.7)
+    each = np.transpose([srn.loglik(net, patches, {"k": k}) for k in (0.7, 2.0)])
+    found = srn.hidden_states(draws, model=model, progressbar=False)
+    assert found["type_pmf"].values == pytest.approx(softmax(each, axis=1), abs=1e-6)
+    with pytest.raises(srn.InputError, match="dead time"):
+        srn.hidden_states(draws, model=model, species="Shut")
+
+
 def test_what_a_mixture_cannot_do_is_refused_by_name():
     draws, model = posterior(w=[0.5], k=[3.0]), mixed(QUEUE, SERVED, 0.2, {"method": "pf"})
     for call in (srn.sample, srn.calibrate, lambda model: srn.hidden_states(draws, model=model)):
