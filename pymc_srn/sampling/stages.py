@@ -296,8 +296,7 @@ def _add_hidden(
         except Exception as error:
             _warn(f"The draws have no hidden states: {_cause(error)}")
     for process in (process for process in processes if _is_truncated(process)):
-        for _ in evaluate_each_draw(process, posterior, "Checking", show):
-            pass
+        _check_exact_blocks(process, posterior, show)
 
 
 def _affordable(posterior: xr.Dataset, processes: Sequence[ObservedProcess]) -> xr.Dataset:
@@ -314,6 +313,11 @@ def _affordable(posterior: xr.Dataset, processes: Sequence[ObservedProcess]) -> 
 
 def _is_truncated(process: ObservedProcess) -> bool:
     return any(solver.block.species for solver in process.likelihood.part("noise-free"))
+
+
+def _check_exact_blocks(process: ObservedProcess, posterior: xr.Dataset, show: bool) -> None:
+    for _ in evaluate_each_draw(process, posterior, "Checking", show):
+        pass
 
 
 def _warn(message: str) -> None:

@@ -162,7 +162,7 @@ def test_channels_with_a_dead_time_have_types_but_no_hidden_species():
     each = np.transpose([srn.loglik(net, patches, {"k": k}) for k in (0.7, 2.0)])
     found = srn.hidden_states(draws, model=model, progressbar=False)
     assert found["type_pmf"].values == pytest.approx(softmax(each, axis=1), abs=1e-6)
-    with pytest.raises(srn.InputError, match="dead time"):
+    with pytest.raises(srn.InputError, match="dead_time"):
         srn.hidden_states(draws, model=model, species="Shut")
 
 
