@@ -40,7 +40,7 @@ def mixed(network, cells, slow, keywords=None, coords=None, **given):
 
 
 @pytest.mark.parametrize(
-    "seed", [2, 3, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 1, 4))]
+    "seed", [3, *(pytest.param(n, marks=pytest.mark.slow) for n in (0, 1, 2, 4))]
 )
 def test_random_mixtures_are_sums_over_the_types_and_have_their_gradient(seed):
     p = random_problem(seed)
@@ -104,6 +104,7 @@ def test_each_cell_of_a_draw_has_its_own_type():
     assert ends[ends > 0].mean() == pytest.approx(30, abs=1)
 
 
+@pytest.mark.slow
 def test_the_predictive_and_log_likelihood_groups_have_a_term_for_each_cell():
     model = mixed(ARRIVALS, READ, 0.2)
     idata = pm.sample_prior_predictive(150, model=model, random_seed=1)
