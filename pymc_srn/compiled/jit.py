@@ -14,7 +14,10 @@ from typing import Any, TypeVar
 import numba
 from numba.extending import register_jitable
 
+from pymc_srn.compiled.notices import announce_compilations
+
 Function = TypeVar("Function", bound=Callable[..., Any])
+announce_compilations()
 
 
 def _can_cache() -> bool:

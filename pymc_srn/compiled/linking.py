@@ -35,9 +35,9 @@ def linked(function: Callable) -> Any:
 
 
 def optional(function: Callable) -> Any:
-    """Declare one that is not compiled with its callers, which must not call it until it is."""
-    external, address = _external(function), np.zeros(1, np.int64)
-    binding.add_symbol(symbol := f"{external.symbol}_address", address.ctypes.data)
+    """Declare one that is not compiled with its callers, who must first find it `available`."""
+    external, words = _external(function), np.zeros(2, np.int64)  # its address; whether wanted
+    binding.add_symbol(symbol := f"{external.symbol}_address", words.ctypes.data)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         kinds, result = external.sig.args, external.sig.return_type
@@ -52,8 +52,32 @@ def optional(function: Callable) -> Any:
     def define(_: Any, *given: Any) -> Any:
         return external.sig.return_type(types.StarArgTuple.from_types(given)), generate
 
-    _optional[caller := intrinsic(define)] = external, stamped(function), address
+    _optional[caller := intrinsic(define)] = external, stamped(function), words
     return caller
+
+
+def available(*functions: Any) -> Callable[[], bool]:
+    """Make the compiled test that optional functions can be called; if not, they become wanted."""
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        found = cgutils.true_bit
+        for function in functions:
+            address = _word(builder, f"{_optional[function][0].symbol}_address")
+            is_missing = builder.icmp_signed("==", builder.load(address, align=8), WORD(0))
+            with builder.if_then(is_missing):
+                wanted = builder.add(builder.ptrtoint(address, WORD), WORD(8))
+                builder.store(WORD(1), builder.inttoptr(wanted, WORD.as_pointer()))
+            found = builder.and_(found, builder.not_(is_missing))
+        return found
+
+    return intrinsic(lambda _: (types.boolean(), generate))
+
+
+def link_wanted() -> None:
+    """Link the optional functions that a kernel has found missing."""
+    for function, (_, _, words) in _optional.items():
+        if words[1]:
+            link(function)
 
 
 def link(wanted: Any) -> Any:
@@ -61,10 +85,10 @@ def link(wanted: Any) -> Any:
     if wanted not in _compiled:
         with global_compiler_lock:
             if wanted in _optional:
-                external, function, address = _optional[wanted]
+                external, function, words = _optional[wanted]
                 _link_under(function, len(_declared))
                 compiled = _compiled.get(wanted) or _compile(external, function)
-                address[0], _compiled[wanted] = compiled.address, compiled
+                words[0], _compiled[wanted] = compiled.address, compiled
             else:
                 place = [external for external, _ in _declared].index(wanted)
                 _link_under(_declared[place][1], place + 1)

@@ -68,7 +68,7 @@ class Cutter:
     def in_steps(self, steps: Steps) -> tuple[Segments, Job]:
         """Return the segments and the job. Under a clock each step has an epoch of its own."""
         old, job, context = self.segments, self.job, self.segments.context[steps.segment]
-        updates = ("jump", "reading", "probe", "output")
+        updates = ["jump", "reading", "probe", "output"] + ["pooled"] * bool(len(old.pooled))
         segments = old.replace(
             offsets=np.append(0, steps.last[old.offsets[1:] - 1] + 1),
             duration=steps.duration,

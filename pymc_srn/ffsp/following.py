@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +16,7 @@ from pymc_srn.ffsp.segments import build_segments
 from pymc_srn.ffsp.starts import PassedStart
 from pymc_srn.ffsp.stepping import SteppedSpace
 from pymc_srn.ffsp.truncation import Answer
-from pymc_srn.ffsp.widening import MARGIN, Outgrown, StateSpace, TooMuchWork
+from pymc_srn.ffsp.widening import Outgrown, StateSpace, TooMuchWork
 from pymc_srn.ffsp.windows import Windows
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
@@ -26,7 +25,8 @@ from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.timeline import Timeline
 from pymc_srn.states.boxes import Box, widening
 
-_SMALL = 500  # states, for which one box will do
+_SMALL = 500  # states, for which one box will do; or ten times as many for one evaluation
+_MARGIN = 2  # counts round those that a window's box must hold
 _WORTH = 2.0  # the factor of work that moving boxes must save, since they widen more often
 
 
@@ -41,7 +41,7 @@ def fitted_space(
     fixed = SteppedSpace(problem, block)
     fixed.most_work, trials = most_work, trials_in(fixed.layout)
     with suppress(Outgrown):
-        fixed.fit(trials, most, _SMALL)
+        fixed.fit(trials, most, _SMALL * (10 if problem.options.once else 1))
         return fixed
     scheme = Scheme.build(problem, block, block.species, windows=True)
     if windows := Windows.cut(problem, scheme):
@@ -51,7 +51,7 @@ def fitted_space(
             boxes, work = followed
             with suppress(TooLarge):
                 fixed.most_work = min(most_work, _WORTH * work)
-                fixed.fit(trials, most, first=reduce(Box.joined, boxes))
+                fixed.fit(trials, most)
                 return fixed
             moving.fit(trials_in(moving.layout), most, first=Box.side_by_side(boxes))
             return moving
@@ -102,7 +102,7 @@ def _widened(
     space: StateSpace, layout: Layout, segments: Segments, job: Job, limit: int, allowed: float
 ) -> Answer | None:
     job, caps, earlier = job.replace(cotangent=segments.multiplicity), space.caps, None
-    box = Box.around(np.minimum(_needed(layout), caps), MARGIN, caps)
+    box = Box.around(np.minimum(_needed(layout), caps), _MARGIN, caps)
     while current := space.truncation(box, limit, layout):
         answer = space.trial(current, segments, job, allowed)
         if (outcome := answer.job.outcome[0, 0]) == UNREACHED:
@@ -130,7 +130,8 @@ def _needed(layout: Layout) -> np.ndarray:
 def _passed_on(answer: Answer, tol: float) -> PassedStart:
     """Return the filter at the end of a window, without the states that hold next to nothing."""
     layout, pmf = answer.truncation.layout, answer.job.filtered[0]
-    held = np.flatnonzero(pmf > 1e-3 * tol / len(pmf))
+    order = np.argsort(pmf)
+    held = order[np.cumsum(pmf[order]) > 0.1 * tol]
     states = answer.truncation.lattice.first[answer.segments.subspaces[-1]] + held
     counts = answer.truncation.lattice.counts[states].astype(np.int64)
     counts = counts * layout.scheme.keeps[-1] + layout.scheme.steps[-1]

@@ -40,6 +40,7 @@ class Scheme:
     clearing: int  # the timeline's kind of jump that clears the counters of increments, or -1
     passage: int  # and the kind, after all of its own, that leads to the next window, or -1
     fixed: tuple[Expression, ...]  # (reaction) the factor that reads kept counts alone
+    coupled: tuple[Expression, ...]  # (reaction) that which reads both kept counts and more
     dropped: tuple[Expression, ...]  # (table) the distinct factors that read dropped species
     observed: list[int]  # the columns of observed counts that the other factors read
     readings: dict[int, Reading]  # by column
@@ -101,6 +102,7 @@ class Scheme:
             clearing=len(changes) if clears else -1,
             passage=len(changes) + len(keeps) - 1 if windows else -1,
             fixed=tuple(fixed),
+            coupled=tuple(coupled),
             dropped=tables,
             observed=observed,
             readings=readings,

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_srn.compiled.lanes import LANES
 from pymc_srn.ffsp.kernels.passes import FACE_BITS
 from pymc_srn.ffsp.kernels.structures import PAST_THE_DATA, Lattice
 from pymc_srn.ffsp.kinetics import Scheme
 from pymc_srn.ffsp.starts import StartPmf, Starts, StationaryStarts, starts_of
 from pymc_srn.ffsp.windows import Windows
-from pymc_srn.network.expression import evaluate
+from pymc_srn.network.expression import evaluate, symbols
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.timeline import Timeline
 from pymc_srn.states.boxes import UNBOUNDED, Box, StateIndex, reachable, row_keys
@@ -145,16 +146,19 @@ class Layout:
                 rim[index.find(states[_on_edge(pmf.counts, side)])] = side
         crossed = [int(side) for side in passed.union(np.unique(face)) if side >= 0]
         faces = {side % (2 * len(scheme.species)) % FACE_BITS for side in crossed}
-        bands, first_band = _bands(target[scheme.kind < 0], subspace, first)
+        first_tile, first_move, hidden_moves = _tiles(target[scheme.kind < 0], subspace, first)
         lattice = Lattice(
             first=first,
             counts=np.ascontiguousarray(counts, dtype=float),
             measured=measured,
+            **_levels(measured, subspace, first),
             factor=factor,
+            like=_alike(scheme, rows, first),
             target=target,
             face=face,
-            bands=bands,
-            first_band=first_band,
+            first_tile=first_tile,
+            first_move=first_move,
+            moves=hidden_moves,
             start=self.lay(pmfs, index, first)[0],
             rim=rim,
             faces=sum(1 << side for side in faces),
@@ -242,6 +246,26 @@ class Layout:
         return start, places
 
 
+def _levels(measured: np.ndarray, subspace: np.ndarray, first: np.ndarray) -> dict[str, np.ndarray]:
+    levels, level = np.zeros(measured.shape), np.zeros(measured.shape, np.int64)
+    count = np.zeros((len(measured), len(first) - 1), np.int64)
+    for column, values in enumerate(np.nan_to_num(measured)):
+        distinct, index = np.unique(subspace + 1j * values, return_inverse=True)
+        bounds = np.searchsorted(distinct.real, np.arange(len(first)))
+        level[column], count[column] = index - bounds[subspace], np.diff(bounds)
+        levels[column, first[subspace] + level[column]] = measured[column]
+    return {"levels": levels, "level_count": count, "level": level}
+
+
+def _alike(scheme: Scheme, rows: np.ndarray, first: np.ndarray) -> np.ndarray:
+    like = np.zeros((len(scheme.steps), len(rows)), np.int64)
+    for j in np.flatnonzero(scheme.kinetics.coupled):
+        read = [name in symbols(scheme.coupled[j]) for name in scheme.species]
+        _, example, group = np.unique(row_keys(rows[:, [True, *read]]), True, True)
+        like[j] = example[group] - first[rows[:, 0]]
+    return like
+
+
 def _on_edge(counts: np.ndarray, face: int | np.integer) -> np.ndarray:
     outward = counts[:, face // 2] * (1 if face % 2 else -1)
     return outward == outward.max(initial=-UNBOUNDED)
@@ -258,19 +282,19 @@ def _nearest(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.where(rows[found, 0] == wanted[:, 0], found, -1)
 
 
-def _bands(
+def _tiles(
     target: np.ndarray, subspace: np.ndarray, first: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Group the moves of each hidden reaction into stretches that shift by one distance.
-
-    A stretch may span states where the reaction cannot fire, since its rate there is 0.
-    """
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Group the moves of each hidden reaction that shift states of one tile by one distance."""
+    first_tile = np.append(0, np.cumsum(-(-np.diff(first) // LANES)))
     reaction, state = np.nonzero(target >= 0)
-    source = state - first[subspace[state]]
-    moves = np.column_stack([subspace[state], reaction, target[reaction, state] - source])
-    new = np.ones(len(moves), dtype=bool)
-    new[1:] = (moves[1:] != moves[:-1]).any(axis=1) | (np.diff(source) > 64)
-    starts, stops = np.flatnonzero(new), np.flatnonzero(np.roll(new, -1))
-    bands = np.column_stack([reaction[starts], source[starts], source[stops] + 1, moves[starts, 2]])
-    order = np.argsort(moves[starts, 0], kind="stable")
-    return bands[order], np.searchsorted(moves[starts[order], 0], np.arange(len(first)))
+    source, sink = state - first[subspace[state]], target[reaction, state]
+    words = ((sink - source) << 24) + (reaction << 8)
+    tiles = first_tile[subspace[state]] + np.array([sink, source]) // LANES
+    tiles[1] += first_tile[-1] + 1
+    tiles, words, lanes = tiles.ravel(), np.tile(words, 2), np.append(sink, source) % LANES
+    new = np.flatnonzero(np.diff(tiles, prepend=-1) | np.diff(words, prepend=0))
+    words = words[new] + (np.bitwise_or.reduceat(1 << lanes, new) if len(new) else 0)
+    order = np.argsort(tiles[new], kind="stable")
+    first_move = np.searchsorted(tiles[new][order], np.arange(2 * first_tile[-1] + 2))
+    return first_tile, first_move.reshape(2, -1), words[order]

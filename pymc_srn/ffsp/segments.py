@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.ffsp.kernels.structures import Segments
 from pymc_srn.ffsp.lattice import Layout
 from pymc_srn.problem.timeline import Timeline, pooled
 from pymc_srn.states.boxes import row_keys
+
+_FEW_PROBES = 100  # do not repay the compilation of the kernel that pools them
 
 
 def build_segments(
@@ -89,10 +92,15 @@ def build_population(layout: Layout, timeline: Timeline, start_of: np.ndarray) -
     probed, probe_of, cells = np.unique(place, return_inverse=True, return_counts=True)
     probe, nothing = np.full(len(kept), -1), np.full(len(kept), -1)
     probe[probed] = np.arange(len(probed))
+    duration, is_read = np.diff(timeline.end[kept], prepend=timeline.end[0]), reading[kept] >= 0
+    is_pooled = (probe >= 0) & (duration == 0) & (is_read.sum(axis=1) == 1)
+    is_pooled &= is_read @ layout.scheme.kinetics.is_simple > 0
+    column = np.where(is_pooled, is_read @ np.arange(is_read.shape[1]), -1)
     return Segments(
         offsets=np.array([0, len(kept)]),
         start=start_of[:1].copy(),
-        duration=np.diff(timeline.end[kept], prepend=timeline.end[0]),
+        duration=duration,
+        pooled=column if is_pooled.sum() > _FEW_PROBES else EMPTY,
         context=context[kept],
         jump=layout.scheme.own_kind[timeline.jump[kept]],
         jumps=np.ones(len(kept)),

@@ -7,14 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_srn.augmentation.magnus import Steps
-from pymc_srn.compiled.linking import link
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.ffsp.cutting import Cutter
-from pymc_srn.ffsp.kernels.implicit import WEIGHTS, Implicit, cross_implicitly, retrace_implicitly
+from pymc_srn.ffsp.kernels.implicit import (
+    NARROW,
+    WEIGHTS,
+    Implicit,
+)
 from pymc_srn.ffsp.kernels.structures import Segments
 from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER
 from pymc_srn.ffsp.truncation import Answer, Truncation
-from pymc_srn.problem.requests import TOO_COSTLY
 
 _LEAST_WORK = 5e7  # of a pass by series or tables, below which nothing is worth replacing them
 _STEPS, _PASSES = 30, 4  # expected for each segment; and their cost in all, in forward passes
@@ -45,17 +47,17 @@ def solve_implicitly(
     A cut is a row of the records plus 1j times a time. The result is None where only logarithms
     can hold the filter.
     """
-    link(cross_implicitly), link(retrace_implicitly)
     asked, weights = cutter.job, cutter.segments.multiplicity
     is_direct = not (asked.with_terms or len(asked.uniforms))
     is_direct &= not len(asked.cotangent) or np.array_equal(asked.cotangent, weights)
-    steps, best = cutter.at(cuts), None
+    steps, best, left = cutter.at(cuts), None, _PASSES * budget
     for _ in range(_MOST_ROUNDS):
-        answer, errors = _pass(box, cutter, steps, budget, weights)
+        answer, errors = _pass(box, cutter, steps, min(budget, left), weights)
         if answer.in_logs:
             return None
-        if (answer.job.outcome[:, 0] == TOO_COSTLY).any():
+        if answer.is_cut_off:
             break
+        left -= answer.job.work[0]
         errors = np.nan_to_num(errors, nan=1.0, posinf=1.0)
         allowed = weights.sum() * max(share * asked.tol, _ROUNDING * len(errors))
         allowed = max(allowed, min(0.01 * answer.error, 1e-3) if answer.verdict else 0.0)
@@ -86,15 +88,15 @@ def _pass(
     segments, job = cutter.in_steps(steps)
     if weights is not None:
         job = job.replace(cotangent=weights, with_terms=False, uniforms=EMPTY)
-    rank, width = box.band
+    rank, width = box.band[0], np.maximum(box.band[1], NARROW)
     own = Implicit(
         rank=rank,
         width=width,
         begins=cutter.begins(steps),
         clock=cutter.clock_column,
         weights=WEIGHTS,
-        band=np.empty(box.size * (2 * width.max() + 1)),
-        vectors=np.empty(box.size),
+        band=np.empty((box.size + width.max()) * (2 * width.max() + 1)),
+        vector=np.empty(box.size + 2 * width.max()),
         errors=np.zeros(len(steps.end)),
     )
     work = _step_work(box, width.max()) / box.size

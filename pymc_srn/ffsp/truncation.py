@@ -13,12 +13,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pymc_srn.arguments import check_size
 from pymc_srn.compiled.interrupts import INTERRUPTED, resume
-from pymc_srn.compiled.linking import link
+from pymc_srn.compiled.linking import link, link_wanted
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.errors import InputError
 from pymc_srn.ffsp.kernels.log_ffsp import solve_in_logs
-from pymc_srn.ffsp.kernels.passes import VANISHED, faces_to_widen, judge
+from pymc_srn.ffsp.kernels.passes import VANISHED, WAITING, faces_to_widen, judge
 from pymc_srn.ffsp.kernels.structures import NEGLIGIBLE, Job, Lattice, Node, Segments
+from pymc_srn.ffsp.kernels.updates import credit_readings, log_densities
 from pymc_srn.ffsp.lattice import Layout
 from pymc_srn.ffsp.starts import InferredStarts, StationaryStarts
 from pymc_srn.problem.histograms import Histogram
@@ -172,7 +173,9 @@ class Truncation:
 
     def _judge(self, segments: Segments, job: Job) -> Answer:
         job = self._with_results(segments, job)
-        verdict = link(judge).ctypes(self.node.address, segments.address, job.address)
+        addresses = self.node.address, segments.address, job.address
+        while (verdict := link(judge).ctypes(*addresses)) == WAITING:
+            link_wanted()
         if verdict == -INTERRUPTED:
             resume()
         if verdict < 0:
@@ -184,7 +187,8 @@ class Truncation:
 
         def run(reflect: bool, support: bool = False, **changes: Any) -> Job:
             done = self._with_results(segments, job.replace(**changes))
-            link(judge)  # and so all that the kernel calls
+            for called in (judge, log_densities, credit_readings):
+                link(called)
             if (
                 stopped := solve_in_logs(self.node, segments, done, reflect, support)
             ) == INTERRUPTED:

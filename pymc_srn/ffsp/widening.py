@@ -40,7 +40,7 @@ _LOOK_STATES, _LOOK_WORK = 3000, 5e6
 _PLANNING_WORK, _LATER_WORK = 1e5, 1e4
 # An error that this many widenings in a row hardly reduce marks an explosion: allow it less work.
 _STALLS, _STALLED_WORK = 6, 2e3
-MARGIN = 6  # counts round those that a box must hold
+_MARGIN = 6  # counts round those that a box must hold
 
 
 class TooMuchWork(TooLarge):
@@ -112,7 +112,7 @@ class StateSpace:
         trials = [(r, q.replace(cotangent=r.multiplicity)) for r, q in trials]
         target = min(job.tol for _, job in trials) / 4
         margin = max(4 * target, 1e-6)  # for a gain that rounding cannot explain
-        first = first or Box.around(np.minimum(self._needed, self.caps), MARGIN, self.caps)
+        first = first or Box.around(np.minimum(self._needed, self.caps), _MARGIN, self.caps)
         whole = self._everywhere(Box((0,) * len(self.caps), tuple(self.caps.tolist())))
         current = self.truncation(whole, min(_WHOLE, limit))
         current = current or self.truncation(first, limit)
@@ -211,7 +211,7 @@ class StateSpace:
         """Return a box that holds a way to the data, or if this one does, a box twice as wide."""
         ways = np.minimum(np.vstack([way for _, way in unreached]), self.caps)
         if current.box.joined(self._everywhere(Box.around(ways, 0, self.caps))) != current.box:
-            return current.box.joined(self._everywhere(Box.around(ways, MARGIN, self.caps)))
+            return current.box.joined(self._everywhere(Box.around(ways, _MARGIN, self.caps)))
         return self.doubled(current)
 
     def doubled(self, current: Truncation) -> Box:

@@ -14,11 +14,16 @@ from pymc_srn.laws.interpreter import (
     ABS,
     CEIL,
     COS,
+    COUNT,
     DIV,
     EQ,
+    FACTORIAL,
     FLOOR,
+    GAMMALN,
     LE,
     LOG,
+    LOG1P,
+    LOOK_UP,
     LT,
     MAX,
     MIN,
@@ -80,9 +85,7 @@ def bisect(job: Bisection, count: int) -> int:
                         if math.isfinite(value):
                             known[0], known[1] = min(known[0], value), max(known[1], value)
                     continue
-                is_rough = _bound(
-                    programs, f, rates, job.clock, start, end, at(low, 0), at(high, 0)
-                )
+                is_rough = bound(programs, f, rates, job.clock, start, end, at(low, 0), at(high, 0))
                 least, most = low[programs.start[f + 1] - 1], high[programs.start[f + 1] - 1]
                 fails |= _varies(least, most, known[0], known[1]) if job.by_variation else is_rough
             piece[3] = fails
@@ -109,7 +112,7 @@ def _varies(least: float, most: float, lowest: float, highest: float) -> bool:
 
 
 @subroutine
-def _bound(
+def bound(
     programs: Programs,
     program: int,
     rates: Span,
@@ -119,7 +122,10 @@ def _bound(
     low: Span,
     high: Span,
 ) -> bool:
-    """Bound each instruction's value, and say whether one may have a jump or a kink."""
+    """Bound each instruction's value, and say whether one may have a jump or a kink.
+
+    What runs from ``start`` to ``end`` is the rate in place ``clock``, or without one the count.
+    """
     is_rough = False
     for i in range(programs.start[program], programs.start[program + 1]):
         code = at(programs.code, 4 * i)
@@ -128,6 +134,13 @@ def _bound(
             low[i] = high[i] = programs.numbers[a]
         elif op == RATE:
             low[i], high[i] = (start, end) if a == clock else (rates[a], rates[a])
+        elif op == COUNT:
+            low[i], high[i] = start, end
+        elif op == LOOK_UP:
+            low[i], high[i] = -math.inf, math.inf
+        elif op == EQ and (low[a] < high[a] or low[b] < high[b]):
+            # Equality at an instant changes no integral over time.
+            low[i], high[i] = 0.0, clock < 0 and low[a] <= high[b] and low[b] <= high[a]
         elif op == WHERE:
             may, must = low[a] != 0.0 or high[a] != 0.0, low[a] > 0.0 or high[a] < 0.0
             one, other = b if may else code[3], b if must else code[3]
@@ -148,8 +161,14 @@ def _range(op: int, x0: float, x1: float, y0: float, y1: float) -> tuple[float, 
     """Bound an operation, which is monotonic in each argument but for the cases named."""
     if op == DIV and y0 <= 0.0 <= y1 and y0 < y1:
         return -math.inf, math.inf
-    if op == EQ and (x0 < x1 or y0 < y1):
-        return 0.0, 0.0  # equality at an instant changes no integral
+    if op == POW and x0 < 0.0 <= x1 and y0 < 0.0:
+        return -math.inf, math.inf
+    if op in (GAMMALN, FACTORIAL) and x0 < x1 and x0 < 1.5:  # it falls there before it rises
+        is_positive = x0 > (0.0 if op == GAMMALN else -1.0)
+        most = max(apply(op, x0, y0), apply(op, x1, y0))
+        return (-0.13, most) if is_positive else (-math.inf, math.inf)
+    if op == LOG1P:
+        x0 = max(x0, min(x1, -1.0))
     if op in (LOG, SQRT) or (op == POW and (y0 < y1 or y0 % 1.0 != 0.0)):
         x0 = max(x0, min(x1, 0.0))
     least, most = math.inf, -math.inf

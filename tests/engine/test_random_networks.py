@@ -11,6 +11,7 @@ from pymc_srn.engine.hidden_species import hidden_species
 from tests.support import noises
 from tests.support.dense import Dense
 from tests.support.engine import assert_same_pmf, build, slope
+from tests.support.ways import force, seeds, with_ways
 
 END = 2.0
 # Laws of any two species a and b; they are positive and bounded, so that nothing explodes.
@@ -126,11 +127,9 @@ def scaled(rates, factors):
     return {name: scale(rates[name], factor) for name, factor in factors.items()}
 
 
-SEEDS = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 80))]
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-def test_likelihood_gradient_terms_and_marginals_match_the_dense_reference(seed):
+@pytest.mark.parametrize(("seed", "way"), with_ways(seeds(12, 80, 80), seeds(6, 20, 80)))
+def test_likelihood_gradient_terms_and_marginals_match_the_dense_reference(seed, way, monkeypatch):
+    force(way, monkeypatch)
     p, times = random_problem(seed), np.array([0.0, 0.45, 0.7, 1.0])
     expected = [dense.solve(own, times) for dense, own in zip(p.dense, p.own, strict=True)]
     likelihood, rates = build(p.net, p.records, p.rates, method="ffsp")
@@ -167,8 +166,9 @@ def test_likelihood_gradient_terms_and_marginals_match_the_dense_reference(seed)
                 assert_same_pmf(own.pmf[name].mass, getattr(reference, kind)[name])
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_planning_at_other_rates_changes_nothing(seed):
+@pytest.mark.parametrize(("seed", "way"), with_ways(seeds(12, 80, 80), seeds(3, 10, 80)))
+def test_planning_at_other_rates_changes_nothing(seed, way, monkeypatch):
+    force(way, monkeypatch)
     p = random_problem(1000 + seed)
     far = {name: rate * np.exp(p.rng.uniform(-2, 1.5)) for name, rate in p.net.rates.items()}
     far |= {name: p.net.rates[name] for name in ("K", "n") if name in far}

@@ -21,11 +21,7 @@ from tests.support.studies import (
     rates_of,
     records_of,
 )
-
-
-def seeds(quick, slow, most):
-    marks = [[], [pytest.mark.slow], [pytest.mark.slow, pytest.mark.longest]]
-    return [pytest.param(n, marks=marks[(n >= quick) + (n >= slow)]) for n in range(most)]
+from tests.support.ways import force, seeds, with_ways
 
 
 def mean_and_sd(states, name):
@@ -39,8 +35,9 @@ def value_and_gradient(density, variables, point):
     return found, np.array(gradient)
 
 
-@pytest.mark.parametrize("seed", seeds(7, 14, 140))
-def test_every_solver_and_the_gradient_match_the_reference(seed):
+@pytest.mark.parametrize(("seed", "way"), with_ways(seeds(7, 14, 140), seeds(3, 8, 140)))
+def test_every_solver_and_the_gradient_match_the_reference(seed, way, monkeypatch):
+    force(way, monkeypatch)
     s = random_study(seed)
     references = [Reference(s, cell) for cell in range(s.cells)]
     expected, laws = zip(*(reference.solve(s.point) for reference in references), strict=True)
@@ -66,7 +63,7 @@ def test_every_solver_and_the_gradient_match_the_reference(seed):
     assert states["loglik"].values == pytest.approx(expected, abs=1e-6)
     if s.watched:
         assert_same_pmf(states["U_pmf"].values[:, 0], laws)
-    for method in ("pf", "cmp"):
+    for method in ("pf", "cmp") if way == "by cost" else ():
         estimate = srn.loglik(*given, initial=initial, method=method, particles=20_000, rng=seed)
         assert estimate == pytest.approx(expected, abs=0.2)
 

@@ -9,10 +9,11 @@ from pymc_srn.compiled.jit import subroutine
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import Span, address_of, at
 from pymc_srn.compiled.vectors import add_up, copy, dot
+from pymc_srn.ffsp.kernels.crossing import retrace_powers, retrace_series
 from pymc_srn.ffsp.kernels.implicit import retrace_implicitly
-from pymc_srn.ffsp.kernels.powers import apply_powers_adjoint
+from pymc_srn.ffsp.kernels.populations import POOLED, credit_cells
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
-from pymc_srn.ffsp.kernels.uniformisation import Sparse, uniformise_adjoint
+from pymc_srn.ffsp.kernels.uniformisation import credit_time
 from pymc_srn.ffsp.kernels.unrolled import UNROLLED, cross_jumps_adjoint
 from pymc_srn.ffsp.kernels.updates import (
     choose_state,
@@ -23,7 +24,7 @@ from pymc_srn.ffsp.kernels.updates import (
     states_in,
     weigh,
 )
-from pymc_srn.ffsp.kernels.workspace import Workspace, moves_of, power_table, slot_of, sparse
+from pymc_srn.ffsp.kernels.workspace import Workspace, moves_of, slot_of, sparse
 
 
 @linked
@@ -33,6 +34,9 @@ def backward(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
     while index > 0:
         index -= 1
         step, factors = at(work.steps, 5 * index), at(work.factors, 2 * index)
+        if step[1] == POOLED:
+            credit_cells(node, segments, job, work, index)
+            continue
         segment, ends, stages, crossed = step[0], step[1], step[2], at(work.tape, step[4])
         kind, probe = (segments.jump[segment], segments.probe[segment]) if ends else (-1, -1)
         slot = slot_of(node, segments, job, work, segment, kind >= 0)
@@ -51,7 +55,8 @@ def backward(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
             for x in range(n):
                 beta[x] += weight * scratch[x]
                 share[x] = weight * scratch[x] * rho[x]
-            credit_readings(node, segments, job, cache, segment, address_of(share))
+            if is_read(segments, segment):
+                credit_readings(node, segments, job, cache, segment, address_of(share))
         if len(job.smoothed) and ends and segments.output[segment] >= 0:
             _smooth(job, segments.output[segment], size, rho, beta, scratch)
 
@@ -74,31 +79,15 @@ def backward(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
                 share[x] = beta[x] * crossed[x]
             credit_readings(node, segments, job, cache, segment, address_of(share))
 
-        generator, occupancy = sparse(node.lattice, cache, slot), at(cache.occupancy, slot * stride)
+        generator, occupancy = sparse(node, cache, slot), at(cache.occupancy, slot * stride)
         if stages == 0 and factors[0] > 0.0:
-            _stand_still(generator, factors[0], crossed, beta, flow, occupancy)
+            credit_time(generator, factors[0], crossed, beta, flow, occupancy)  # nothing moves
         elif stages and job.implicit:
             retrace_implicitly(node, segments, job, work, slot, index)
         elif stages and work.dense:
-            table, offset = power_table(work, slot, n), work.power_tables[slot, 3]
-            powers, adjoints = at(work.powers, offset), at(work.power_bars, offset)
-            apply_powers_adjoint(table, n, powers, adjoints, factors[0], crossed, beta, scratch)
+            retrace_powers(work, slot, index)
         elif stages:
-            terms = at(work.tape, step[3])
-            uniformise_adjoint(generator, factors[0], terms, stages, beta, scratch, flow, occupancy)
-
-
-@subroutine
-def _stand_still(
-    generator: Sparse, time: float, rho: Span, beta: Span, flow: Span, occupancy: Span
-) -> None:
-    """Add the adjoints of a segment in which nothing moves and every state is alike."""
-    for x in range(generator.size):
-        occupancy[x] += time * rho[x] * beta[x]
-    for band in range(generator.band_count):
-        fields = at(generator.bands, 4 * band)
-        for x in range(fields[1], fields[2]):
-            flow[fields[0] * generator.stride + x] += time * rho[x] * beta[x + fields[3]]
+            retrace_series(node, work, slot, index)
 
 
 @subroutine

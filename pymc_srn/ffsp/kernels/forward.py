@@ -12,10 +12,10 @@ from pymc_srn.compiled.jit import inlined
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import at
 from pymc_srn.compiled.vectors import add_up, copy, dot
+from pymc_srn.ffsp.kernels.crossing import multiply_powers, sum_series
 from pymc_srn.ffsp.kernels.implicit import cross_implicitly
-from pymc_srn.ffsp.kernels.powers import apply_powers
+from pymc_srn.ffsp.kernels.populations import weigh_cells
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
-from pymc_srn.ffsp.kernels.uniformisation import uniformise
 from pymc_srn.ffsp.kernels.unrolled import cross_jumps, is_unrolled
 from pymc_srn.ffsp.kernels.updates import is_read, jump, states_in, weigh
 from pymc_srn.ffsp.kernels.workspace import (
@@ -23,11 +23,8 @@ from pymc_srn.ffsp.kernels.workspace import (
     Workspace,
     is_stopped,
     keep_step,
-    most_terms,
     moves_of,
-    power_table,
     slot_of,
-    sparse,
 )
 from pymc_srn.problem.requests import BAD_PROPENSITY, FINE, UNREACHED
 
@@ -44,10 +41,13 @@ def forward(node: Node, segments: Segments, job: Job, work: Workspace, last: int
     """
     work.top = work.taken = 0
     while work.segment < last and not _is_full(work):
+        if len(segments.pooled) and segments.pooled[work.segment] >= 0:
+            weigh_cells(node, segments, job, work)
+            continue
         slot = slot_of(node, segments, job, work, work.segment, False)
         n = work.cache.size[slot]
         _rewind(work, n)
-        if is_unrolled(node, segments, job, work, slot):
+        if is_unrolled(segments, work, slot):
             cross_jumps(node, segments, work, slot)
             if _is_full(work):
                 break
@@ -93,7 +93,7 @@ def _propagate(
     node: Node, segments: Segments, job: Job, work: Workspace, slot: int
 ) -> tuple[float, int, bool]:
     """Apply exp(t A) for one step; return t, the stages, and whether the segment ends there."""
-    cache, rho, time = work.cache, at(work.tape, work.top), segments.duration[work.segment]
+    cache, time = work.cache, segments.duration[work.segment]
     n, loss = cache.size[slot], cache.least_loss[slot]
     growth = (cache.fastest[slot] - loss) * time
     parts, stages = 1 if work.dense or job.implicit else int(growth / work.longest_step) + 1, 0
@@ -103,17 +103,10 @@ def _propagate(
     elif growth == 0.0:
         work.log_scale -= loss * time
     elif work.dense:
-        powers = at(work.powers, work.power_tables[slot, 3])
-        stages, gain = apply_powers(power_table(work, slot, n), n, powers, time, rho)
-        work.top, work.log_scale = work.top + stages * n, work.log_scale + (gain - loss * time)
+        stages = multiply_powers(work, slot, time)
     else:
-        time, floor, taping = time / parts, job.negligible * add_up(rho, n), len(work.steps) > 0
-        generator, most = sparse(node.lattice, cache, slot), most_terms(growth / parts)
-        precision = max(work.precision / parts, 1e-15)
-        stages = uniformise(generator, time, rho, work.scratch, most, precision, floor, taping)
-        work.top += (stages + 1) * n if taping else 0
-        copy(work.scratch, at(work.tape, work.top), n)
-        work.log_scale -= generator.fastest * time
+        time /= parts
+        stages = sum_series(node, job, work, slot, time, parts)
     return time, stages, work.part + 1 == parts
 
 

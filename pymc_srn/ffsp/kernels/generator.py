@@ -6,6 +6,7 @@ from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import Floats, Floats2, Floats3, Ints, Span, at
 from pymc_srn.compiled.structs import Struct
+from pymc_srn.compiled.vectors import zero
 from pymc_srn.ffsp.kernels.structures import PAST_THE_DATA, Job, Node
 from pymc_srn.laws.interpreter import evaluate, pullback
 
@@ -31,7 +32,7 @@ class Generators(Struct):
     least_loss: Floats  # (slot) the smallest rate at which a state loses mass from the subspace
     flow: Floats3  # the adjoint of `rate` as inflow
     occupancy: Floats2  # minus the adjoint of `total`: the time spent in a state, given all data
-    known: Floats  # scratch for readings: counts, and then a number for each
+    known: Floats  # scratch: two numbers for each state
     true: Floats  # scratch for the arguments of a reading
     counts: Floats  # scratch for the rate laws, as are the next two
     values: Floats
@@ -58,21 +59,27 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
         rate = at(cache.rate, (slot * reactions + j) * stride)
         _known_factors(node, job, cache.key[slot], j, first, n, rate)
         if kinetics.coupled[j] and scalar != 0.0:
+            coupled = _coupled_factors(node, cache, theta, j, first, n)
             for x in range(n):
-                if rate[x] != 0.0:
-                    rate[x] *= _coupled(node, cache, theta, j, first + x)
+                rate[x] = rate[x] * coupled[x] if rate[x] != 0.0 else 0.0
         face = at(lattice.face, j * lattice.face.shape[1] + first)
-        hidden = j < kinetics.first[0]
-        is_lost = not hidden and j < kinetics.hazards
+        unusable = 0
         for x in range(n):
-            propensity = scalar * rate[x] if rate[x] != 0.0 and scalar != 0.0 else 0.0
-            if not 0.0 <= propensity < np.inf:
-                propensity, invalid[x], invalid[stride] = 0.0, 1.0, 1.0
-            leaves = hidden and face[x] != -1
-            total[x] += propensity if hidden and not leaves else 0.0
-            loss[x] += propensity if is_lost or (leaves and face[x] == PAST_THE_DATA) else 0.0
-            exits[x] += propensity if leaves and face[x] >= 0 else 0.0
-            rate[x] = 0.0 if leaves else propensity
+            rate[x] = scalar * rate[x] if (rate[x] != 0.0) & (scalar != 0.0) else 0.0
+            unusable += not (rate[x] >= 0.0) & (rate[x] < np.inf)
+        for x in range(n if unusable else 0):
+            if not 0.0 <= rate[x] < np.inf:
+                rate[x], invalid[x], invalid[stride] = 0.0, 1.0, 1.0
+        if j < kinetics.first[0]:
+            for x in range(n):
+                propensity, stays = rate[x], face[x] == -1
+                rate[x] = propensity if stays else 0.0
+                total[x] += propensity if stays else 0.0
+                exits[x] += propensity if face[x] >= 0 else 0.0
+                loss[x] += propensity if face[x] == PAST_THE_DATA else 0.0
+        elif j < kinetics.hazards:
+            for x in range(n):
+                loss[x] += rate[x]
 
     fastest, least_loss = 0.0, np.inf
     for x in range(n):
@@ -84,6 +91,16 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
         for x in range(n):
             cache.rate[slot, j, x] *= 1.0 - invalid[x]
     cache.fastest[slot], cache.least_loss[slot] = fastest, min(fastest, least_loss)
+
+
+@subroutine
+def _coupled_factors(
+    node: Node, cache: Generators, theta: Span, j: int, first: int, n: int
+) -> Span:
+    like, out = at(node.lattice.like, j * len(node.lattice.rim) + first), cache.known
+    for x in range(n):
+        out[x] = _coupled(node, cache, theta, j, first + x) if like[x] == x else out[like[x]]
+    return out
 
 
 @inlined
@@ -128,25 +145,33 @@ def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
         _known_factors(node, job, cache.key[slot], j, first, n, known)
         flow = at(cache.flow, (slot * reactions + j) * stride)
         face = at(lattice.face, j * lattice.face.shape[1] + first)
-        scalar_bar = 0.0
+        hidden, attempts, scalar_bar = j < kinetics.first[0], 0, 0.0
+        reflects, coupled = hidden and cache.reflect != 0, cache.known
+        if kinetics.coupled[j]:
+            _coupled_factors(node, cache, theta, j, first, n)
+        else:
+            for x in range(n):
+                coupled[x] = 1.0
+        # The flow becomes the adjoint of the product of the two programs.
         for x in range(n):
-            leaves = face[x] != -1 and j < kinetics.first[0]
-            bar, flow[x] = (0.0 if leaves else flow[x]) - occupancy[x], 0.0
-            if known[x] == 0.0 or bar == 0.0:
-                continue
-            coupled = _coupled(node, cache, theta, j, first + x) if kinetics.coupled[j] else 1.0
-            propensity = scalar * known[x] * coupled
-            if not 0.0 <= propensity < np.inf:
-                continue
-            if leaves and cache.reflect and face[x] >= 0:
-                job.errors[face[x]] += propensity * occupancy[x]
-                continue
-            if kinetics.coupled[j]:
-                seed = bar * scalar * known[x]
-                pullback(
-                    kinetics.programs, reactions + j, seed, cache.values, cache.adjoints, theta_bar
-                )
-            scalar_bar += bar * known[x] * coupled
+            propensity, is_reflected = scalar * known[x] * coupled[x], reflects & (face[x] >= 0)
+            is_usable = (known[x] != 0.0) & (propensity >= 0.0) & (propensity < np.inf)
+            bar = (0.0 if hidden & (face[x] != -1) else flow[x]) - occupancy[x]
+            flow[x] = bar * known[x] if is_usable & (not is_reflected) else 0.0
+            scalar_bar += flow[x] * coupled[x] if flow[x] != 0.0 else 0.0
+            attempts += is_reflected
+        for x in range(n if attempts else 0):
+            if face[x] >= 0 and 0.0 < scalar * known[x] * coupled[x] < np.inf:
+                job.errors[face[x]] += scalar * known[x] * coupled[x] * occupancy[x]
+        like = at(lattice.like, j * len(lattice.rim) + first)
+        for x in range(n - 1 if kinetics.coupled[j] else -1, -1, -1):
+            if like[x] != x:
+                flow[like[x]] += flow[x]
+            elif flow[x] != 0.0:
+                _coupled(node, cache, theta, j, first + x)
+                own, seed = reactions + j, flow[x] * scalar
+                pullback(kinetics.programs, own, seed, cache.values, cache.adjoints, theta_bar)
+        zero(flow, n)
         pullback(kinetics.programs, j, scalar_bar, cache.values, cache.adjoints, theta_bar)
     for x in range(n):
         occupancy[x] = 0.0

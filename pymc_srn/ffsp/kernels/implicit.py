@@ -17,7 +17,10 @@ from pymc_srn.compiled.structs import Struct, reference_to
 from pymc_srn.compiled.vectors import copy, zero
 from pymc_srn.ffsp.kernels.generator import fill, flush
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
+from pymc_srn.ffsp.kernels.uniformisation import credit_time
 from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER, Workspace, sparse
+
+NARROW = 4  # the least width of a band
 
 
 def _extrapolation(first: int) -> list[float]:
@@ -37,8 +40,8 @@ class Implicit(Struct):
     begins: Floats  # (segment) the time from which the clock runs, or NaN if it stands
     clock: int  # its first place among the rates
     weights: Floats2
-    band: Floats  # scratch: for each state, a column of the matrix
-    vectors: Floats  # scratch: four of them
+    band: Floats  # scratch: a column of the matrix for each state, and as many more as the width
+    vector: Floats  # scratch, with a margin of the width at each end
     errors: Floats  # (segment) in the log-likelihood, or with outputs in the laws
 
 
@@ -64,7 +67,9 @@ def cross_implicitly(node: Node, segments: Segments, job: Job, work: Workspace, 
             shared = work.cache.least_loss[slot] if count == 1 else shared
             sink = at(sink, n)
             scale = math.exp(h * (shared - work.cache.least_loss[slot]))
-            _solve(node, own, work, slot, scale, source, sink)
+            _solve(node, own, work, slot, source, sink, False)
+            for x in range(n if scale != 1.0 else 0):
+                sink[x] *= scale
             source = sink
         for x in range(n):
             result[x] += own.weights[0, count] * source[x]
@@ -95,19 +100,11 @@ def retrace_implicitly(
             if runs or step == count:
                 _factor(node, own, work, slot, h)
             shared = cache.least_loss[slot] if count == 1 else shared
-            _solve_transposed(node, own, work, slot, bar)
-            rho, generator = (
-                at(start, (count * (count - 1) // 2 + step) * n),
-                sparse(node.lattice, cache, slot),
-            )
-            for band in range(generator.band_count):
-                fields = at(generator.bands, 4 * band)
-                rate_bar, sink = at(flow, fields[0] * stride), at(bar, fields[3])
-                for x in range(fields[1], fields[2]):
-                    rate_bar[x] += h * rho[x] * sink[x]
+            _solve(node, own, work, slot, bar, bar, True)
+            rho = at(start, (count * (count - 1) // 2 + step) * n)
+            credit_time(sparse(node, cache, slot), h, rho, bar, flow, occupancy)
             scale = math.exp(h * (shared - cache.least_loss[slot]))
             for x in range(n):
-                occupancy[x] += h * rho[x] * bar[x]
                 bar[x] *= scale
             if runs:
                 flush(node, job, cache, slot)
@@ -159,71 +156,78 @@ def _factor(node: Node, own: Implicit, work: Workspace, slot: int, h: float) -> 
     the inverse pivots, each found from what its column loses, and divides the rows above it.
     """
     n, width, rank = _shape(node, own, work, slot)
-    generator, band, excess = (
-        sparse(node.lattice, work.cache, slot),
-        at(own.band, width),
-        own.vectors,
-    )
-    zero(own.band, n * (2 * width + 1))
+    generator, band, excess = sparse(node, work.cache, slot), at(own.band, width), own.vector
+    zero(own.band, (n + width) * (2 * width + 1))
     for x in range(n):
         excess[rank[x]] = 1.0 + h * (generator.loss[x] - work.cache.least_loss[slot])
-    for index in range(generator.band_count):
-        fields = at(generator.bands, 4 * index)
-        rate, sink = at(generator.rate, fields[0] * generator.stride), at(rank, fields[3])
-        for x in range(fields[1], fields[2]):
+    for j in range(generator.hidden):
+        rate = at(generator.rate, j * generator.stride)
+        target = at(generator.target, j * generator.states)
+        for x in range(n):
             if rate[x] != 0.0:
-                band[2 * width * rank[x] + sink[x]] += h * rate[x]
+                band[2 * width * rank[x] + rank[target[x]]] += h * rate[x]
+    # With a constant width the short loops unroll, and run about three times as fast.
+    if width == NARROW:
+        _eliminate(n, NARROW, band, excess)
+    else:
+        _eliminate(n, width, band, excess)
+
+
+@inlined
+def _eliminate(n: int, width: int, band: Span, excess: Span) -> None:
     for k in range(n):
-        reach, column, pivot = min(width, n - 1 - k), at(band, 2 * width * k + k), excess[k]
-        for i in range(1, reach + 1):
+        column, lost = at(band, 2 * width * k + k), excess[k]
+        pivot = lost
+        for i in range(1, width + 1):
             pivot += column[i]
-        column[0] = 1.0 / pivot
-        for j in range(1, reach + 1):
+        inverse = column[0] = 1.0 / pivot
+        for j in range(1, width + 1):
             other = at(column, 2 * width * j)
             if other[0] != 0.0:
-                share = other[0] * column[0]
-                other[0], excess[k + j] = share, excess[k + j] + share * excess[k]
-                for i in range(1, reach + 1):
+                share = other[0] * inverse
+                other[0], excess[k + j] = share, excess[k + j] + share * lost
+                for i in range(1, width + 1):
                     other[i] += share * column[i]
 
 
 @subroutine
 def _solve(
-    node: Node, own: Implicit, work: Workspace, slot: int, scale: float, source: Span, sink: Span
+    node: Node, own: Implicit, work: Workspace, slot: int, source: Span, sink: Span, back: bool
 ) -> None:
+    """Solve with the factors, or ``back`` with their transpose."""
     n, width, rank = _shape(node, own, work, slot)
-    band, y = at(own.band, width), own.vectors
+    band, y = at(own.band, width), at(own.vector, width)
+    zero(own.vector, n + 2 * width)
     for x in range(n):
-        y[rank[x]] = scale * source[x]
+        y[rank[x]] = source[x]
+    if width == NARROW:
+        _substitute(n, NARROW, band, y, back)
+    else:
+        _substitute(n, width, band, y, back)
+    for x in range(n):
+        sink[x] = y[rank[x]] if abs(y[rank[x]]) > 1e-300 else 0.0
+
+
+@inlined
+def _substitute(n: int, width: int, band: Span, y: Span, back: bool) -> None:
     for k in range(n):
-        column, later = at(band, 2 * width * k + k), at(y, k)
-        value = later[0] = later[0] * column[0]
-        for i in range(1, min(width, n - 1 - k) + 1):
-            later[i] += value * column[i]
-    for k in range(n - 1, 0, -1):
-        column, value = at(band, 2 * width * k), y[k]
-        for i in range(max(k - width, 0), k):
-            y[i] += value * column[i]
-    for x in range(n):
-        sink[x] = y[rank[x]] if y[rank[x]] > 1e-300 else 0.0
-
-
-@subroutine
-def _solve_transposed(node: Node, own: Implicit, work: Workspace, slot: int, bar: Span) -> None:
-    n, width, rank = _shape(node, own, work, slot)
-    band, y = at(own.band, width), own.vectors
-    for x in range(n):
-        y[rank[x]] = bar[x]
-    for k in range(1, n):
-        column, value = at(band, 2 * width * k), y[k]
-        for i in range(max(k - width, 0), k):
-            value += column[i] * y[i]
-        y[k] = value
+        column, near = at(band, 2 * width * k + k), at(y, k)
+        value = near[0]
+        if back:
+            for i in range(width, 0, -1):
+                value += column[-i] * near[-i]
+        else:
+            value *= column[0]
+            for i in range(1, width + 1):
+                near[i] += value * column[i]
+        near[0] = value
     for k in range(n - 1, -1, -1):
-        column, later = at(band, 2 * width * k + k), at(y, k)
-        value = later[0]
-        for i in range(1, min(width, n - 1 - k) + 1):
-            value += column[i] * later[i]
-        later[0] = value * column[0]
-    for x in range(n):
-        bar[x] = y[rank[x]]
+        column, near = at(band, 2 * width * k + k), at(y, k)
+        value = near[0]
+        if back:
+            for i in range(width, 0, -1):
+                value += column[i] * near[i]
+            near[0] = value * column[0]
+        else:
+            for i in range(1, width + 1):
+                near[-i] += value * column[-i]

@@ -10,16 +10,28 @@ import math
 
 from pymc_srn.compiled.arena import floats, ints, last_block, new_arena, release, release_last
 from pymc_srn.compiled.interrupts import INTERRUPTED, interrupted
-from pymc_srn.compiled.jit import subroutine
-from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.jit import inlined, subroutine
+from pymc_srn.compiled.linking import available, linked
 from pymc_srn.compiled.spans import Floats, at
 from pymc_srn.compiled.structs import on_stack, reference_to
 from pymc_srn.compiled.vectors import copy, zero
 from pymc_srn.ffsp.kernels.backward import backward
+from pymc_srn.ffsp.kernels.crossing import (
+    make_tables,
+    multiply_powers,
+    retrace_powers,
+    retrace_series,
+    retrace_tables,
+    sum_series,
+)
 from pymc_srn.ffsp.kernels.forward import forward
+from pymc_srn.ffsp.kernels.generator import flush
+from pymc_srn.ffsp.kernels.implicit import cross_implicitly, retrace_implicitly
+from pymc_srn.ffsp.kernels.populations import credit_cells, weigh_cells
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
-from pymc_srn.ffsp.kernels.updates import states_in
-from pymc_srn.ffsp.kernels.workspace import Workspace, finish, prepare
+from pymc_srn.ffsp.kernels.unrolled import cross_jumps, cross_jumps_adjoint, may_unroll
+from pymc_srn.ffsp.kernels.updates import credit_readings, log_densities, states_in
+from pymc_srn.ffsp.kernels.workspace import Workspace, prepare
 from pymc_srn.problem.requests import FINE, TOO_COSTLY, UNREACHED
 
 # A verdict is 0 for a good box. Otherwise it has a bit for each face to widen, modulo FACE_BITS,
@@ -29,6 +41,14 @@ SEVERE, VANISHED = 1 << 60, 1 << 61
 
 node_at, segments_at, job_at = reference_to(Node), reference_to(Segments), reference_to(Job)
 new_workspace = on_stack(Workspace)
+WAITING = -2  # in place of a verdict: call `link_wanted`, and ask again
+
+_has_series = available(sum_series, retrace_series)
+_has_powers = available(make_tables, retrace_tables, multiply_powers, retrace_powers)
+_has_unrolled = available(cross_jumps, cross_jumps_adjoint)
+_has_implicit = available(cross_implicitly, retrace_implicitly)
+_has_readings = available(log_densities, credit_readings)
+_has_pooling = available(weigh_cells, credit_cells)
 
 
 @linked
@@ -101,6 +121,10 @@ def sweep(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
         prepare(node, segments, job, work, first, last)
         job.work[0] += work.cost
         affordable = job.work[0] <= job.budget and work.cost < math.inf
+        affordable = affordable and _is_linked(node, segments, job, work)
+        if affordable and work.dense:
+            make_tables(node, work)
+            affordable = work.cost < math.inf
         for run in range(group, runs if shared else group + 1):
             work.segment, work.faint = segments.offsets[run], False
             outcome = cross_run(node, segments, job, work, run) if affordable else TOO_COSTLY
@@ -112,15 +136,32 @@ def sweep(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
                     job.loglik[probe] = -math.inf
                     job.outcome[probe, 0], job.outcome[probe, 1] = outcome, work.segment
         if len(work.cotangent) and affordable:
-            finish(node, job, work)
+            if work.dense:
+                retrace_tables(node, work)
+            for slot in range(len(work.dirty)):
+                if work.dirty[slot]:
+                    flush(node, job, work.cache, slot)
         release(work.arena)
+
+
+@inlined
+def _is_linked(node: Node, segments: Segments, job: Job, work: Workspace) -> bool:
+    work.is_unrolled = may_unroll(node, segments, job, work)
+    found = work.cost == 0.0 or (
+        _has_implicit() if job.implicit else _has_powers() if work.dense else _has_series()
+    )
+    found &= work.is_unrolled == 0 or _has_unrolled()
+    found &= segments.reading.shape[1] == 0 or _has_readings()
+    found &= len(segments.pooled) == 0 or _has_pooling()
+    work.is_waiting |= not found
+    return found
 
 
 @linked
 def judge(node_address: int, segments_address: int, job_address: int) -> int:
     """Do a job, given the addresses of its three structures; return the verdict.
 
-    That is -1 for no memory, and ``-INTERRUPTED`` after an interrupt.
+    That is -1 for no memory, `WAITING` for a kernel, and ``-INTERRUPTED`` after an interrupt.
     """
     node, segments, job = node_at(node_address), segments_at(segments_address), job_at(job_address)
     arena, work, verdict = new_arena(), new_workspace(), -1
@@ -138,6 +179,7 @@ def judge(node_address: int, segments_address: int, job_address: int) -> int:
             _solve(node, segments, job, work, job.cotangent, False)
             copy(kept, job.errors, len(job.errors))
     release(arena)
+    verdict = WAITING if work.is_waiting else verdict
     return -INTERRUPTED if work.unpolled > 1e6 and interrupted() else verdict
 
 
@@ -180,7 +222,7 @@ def faces_to_widen(errors: Floats, tol: float, species: int) -> int:
     return 0 if error <= tol else verdict | (0 if error < 1e-2 else SEVERE)
 
 
-@subroutine
+@inlined
 def _solve(
     node: Node, segments: Segments, job: Job, work: Workspace, cotangent: Floats, reflect: bool
 ) -> None:

@@ -66,10 +66,14 @@ def tabulate_powers(table: PowerTable, generator: Sparse, shared_loss: float, po
     for x in range(n):
         loss[x] = generator.loss[x] - shared_loss
         powers[x * n + x] = shared_loss - generator.total[x]
-    for band in range(generator.band_count):
-        fields = at(generator.bands, 4 * band)
-        for x in range(fields[1], fields[2]):
-            powers[(x + fields[3]) * n + x] += generator.rate[fields[0] * generator.stride + x]
+    for j in range(generator.hidden):
+        rate, target = (
+            at(generator.rate, j * generator.stride),
+            at(generator.target, j * generator.states),
+        )
+        for x in range(n):
+            if target[x] >= 0:
+                powers[target[x] * n + x] += rate[x]
 
     first = at(powers, length)
     _multiply(n, powers, powers, first)
@@ -245,7 +249,8 @@ def tabulate_powers_adjoint(
 
     for x in range(n):
         occupancy[x] += adjoints[x * n + x]
-    for band in range(generator.band_count):
-        fields = at(generator.bands, 4 * band)
-        for x in range(fields[1], fields[2]):
-            flow[fields[0] * generator.stride + x] += adjoints[(x + fields[3]) * n + x]
+    for j in range(generator.hidden):
+        target = at(generator.target, j * generator.states)
+        for x in range(n):
+            if target[x] >= 0:
+                flow[j * generator.stride + x] += adjoints[target[x] * n + x]

@@ -49,11 +49,18 @@ class Lattice(Struct):
     first: Ints  # (subspace + 1)
     counts: Floats2  # (state, species)
     measured: Floats2  # (measured, state) the true value of each simple column of readings
+    levels: Floats2  # (measured, state) in each subspace's places, its distinct values in order
+    level_count: Ints2  # (measured, subspace)
+    level: Ints2  # (measured, state) an index into those
     factor: Floats2  # (reaction, state)
+    like: Ints2  # (reaction, state) the first state in which its coupled program has the same value
     target: Ints2  # (reaction, state) where it leads, or the nearest state if it leaves the box
     face: Ints2  # (reaction, state) the face through which it leaves, or -1
-    bands: Ints2  # (band, 4) hidden reaction, start, stop, step: state i leads to i + step
-    first_band: Ints  # (subspace + 1)
+    # The hidden moves into each tile of `LANES` states, and those out of it. A move is a word of a
+    # mask of the lanes, the reaction times 2^8, and times 2^24 the distance from source to target.
+    first_tile: Ints  # (subspace + 1)
+    first_move: Ints2  # (2, tile + 1) inward, and outward
+    moves: Ints
     # (2, start, index) the log laws of the first state: cut off at the box, and with the mass that
     # lies beyond it put on the rim.
     start: Floats3
@@ -98,6 +105,7 @@ class Segments(Struct):
     end: np.ndarray  # (segment) its time
     probe_of: np.ndarray  # (cell) the probe that gives its likelihood
     row: np.ndarray  # (segment) the row of the records to blame if it fails
+    pooled: Ints = EMPTY  # (segment) the one simple column that its probe reads at once, or -1
     row_of: np.ndarray | None = None  # (cell) its one reading, where cells share a run
 
     @property

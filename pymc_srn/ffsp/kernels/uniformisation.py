@@ -10,59 +10,87 @@ favour a state whose mass is tiny now.
 
 from typing import NamedTuple
 
-from pymc_srn.compiled.jit import subroutine
-from pymc_srn.compiled.spans import Span, at
+from pymc_srn.compiled.jit import inlined, subroutine
+from pymc_srn.compiled.lanes import ALL, LANES, add_product, lanes_at, put, repeated, times
+from pymc_srn.compiled.spans import Span, address_of, at
 
 # The most that log(sum of the series) may reach in one step, well short of overflow.
 LONGEST_STEP = 300.0
 
 
 class Sparse(NamedTuple):
-    """A generator in bands; reaction ``j`` begins at ``j * stride`` in ``rate``."""
+    """A generator; reaction ``j`` begins at ``j * stride`` in ``rate``, or ``j * states``."""
 
     size: int
     stride: int
-    bands: Span
-    band_count: int
+    hidden: int  # reactions
+    target: Span
+    states: int
+    inward: Span  # (tile + 1) the first of its `Lattice.moves`
+    outward: Span
+    moves: Span
     rate: Span
     total: Span
     loss: Span
     fastest: float
 
 
+@inlined
+def padded(n: int) -> int:
+    """Round a length up to whole tiles."""
+    return (n + LANES - 1) & -LANES
+
+
+@inlined
+def first_term(vector: Span, n: int) -> int:
+    """Return the place after a vector at which the terms of its series begin, on a whole tile."""
+    return n + (-(address_of(vector) // 8 + n) & (LANES - 1))
+
+
+@inlined
+def _with_diagonal(generator: Sparse, vector: Span, copied: Span, diagonal: Span) -> None:
+    for x in range(generator.size, padded(generator.size)):
+        copied[x] = diagonal[x] = 0.0
+    for x in range(generator.size):
+        copied[x], diagonal[x] = vector[x], generator.fastest - generator.total[x]
+
+
 @subroutine
 def uniformise(
     generator: Sparse,
     time: float,
-    terms: Span,
+    vector: Span,
     out: Span,
     most: int,
     precision: float,
     floor: float,
     keep_terms: bool,
 ) -> int:
-    """Sum the series for ``v_0 = terms[:n]`` into ``out``, and return the last power used.
+    """Sum the series of a vector into ``out``, which has room for two; return the last power.
 
-    With ``keep_terms`` each v_k is left at ``terms[k * n:]``; otherwise two places take turns.
+    With ``keep_terms`` each v_k is left from `first_term` on; otherwise two places take turns.
     """
-    n, total, fastest = generator.size, generator.total, generator.fastest
-    for x in range(n):
-        out[x] = 0.0
+    n, length, moves = generator.size, padded(generator.size), generator.moves
+    terms, diagonal, one = at(vector, first_term(vector, n)), at(out, length), repeated(1.0)
+    _with_diagonal(generator, vector, terms, diagonal)
+    for x in range(0, length, LANES):
+        put(out, x, lanes_at(terms, x))
     term, power, unsettled = terms, 0, 0
     while power < most:
         power += 1
-        following = at(terms, n * (power if keep_terms else power & 1))
-        scale = time / power
-        for x in range(n):
-            value = term[x]
-            out[x] += value
-            following[x] = scale * (fastest - total[x]) * value
-        for band in range(generator.band_count):
-            fields = at(generator.bands, 4 * band)
-            rate = at(generator.rate, fields[0] * generator.stride + fields[1])
-            source, sink = at(term, fields[1]), at(following, fields[1] + fields[3])
-            for x in range(fields[2] - fields[1]):
-                sink[x] += scale * rate[x] * source[x]
+        following = at(terms, length * (power if keep_terms else power & 1))
+        scale, index = repeated(time / power), generator.inward[0]
+        for tile in range(length // LANES):
+            x, last = tile * LANES, generator.inward[tile + 1]
+            value = times(lanes_at(diagonal, x), lanes_at(term, x))
+            while index < last:
+                move, index = moves[index], index + 1
+                source = x - (move >> 24)
+                rate = lanes_at(generator.rate, (move >> 8 & 65535) * generator.stride + source)
+                value = add_product(value, rate, lanes_at(term, source), move)
+            value = times(scale, value)
+            put(following, x, value)
+            put(out, x, add_product(lanes_at(out, x), one, value, ALL))
         term = following
 
         # The state that had not converged last time is the likeliest to end this search at once.
@@ -72,8 +100,6 @@ def uniformise(
             unsettled = unsettled + 1 if unsettled + 1 < n else 0
         if settled == n:
             break
-    for x in range(n):
-        out[x] += term[x]
     return power
 
 
@@ -81,7 +107,7 @@ def uniformise(
 def uniformise_adjoint(
     generator: Sparse,
     time: float,
-    terms: Span,
+    vector: Span,
     last_power: int,
     beta: Span,
     scratch: Span,
@@ -89,26 +115,47 @@ def uniformise_adjoint(
     occupancy: Span,
 ) -> None:
     """Take ``beta`` back through `uniformise` in place, adding to the generator's adjoints."""
-    n, total, fastest = generator.size, generator.total, generator.fastest
-    later, earlier = scratch, at(scratch, n)
-    for x in range(n):
-        later[x] = beta[x]
+    n, length, moves = generator.size, padded(generator.size), generator.moves
+    later, earlier, diagonal = scratch, at(scratch, length), at(scratch, 2 * length)
+    terms, whole = at(vector, first_term(vector, n)), at(scratch, 3 * length)
+    _with_diagonal(generator, beta, whole, diagonal)
+    for x in range(0, length, LANES):
+        put(later, x, lanes_at(whole, x))
     for power in range(last_power, 0, -1):
-        term, scale = at(terms, n * (power - 1)), time / power
-        for x in range(n):
-            bar = scale * later[x]
-            occupancy[x] += bar * term[x]
-            earlier[x] = beta[x] + (fastest - total[x]) * bar
-        for band in range(generator.band_count):
-            fields = at(generator.bands, 4 * band)
-            offset = fields[0] * generator.stride + fields[1]
-            rate, rate_bar = at(generator.rate, offset), at(flow, offset)
-            source, source_bar = at(term, fields[1]), at(earlier, fields[1])
-            sink_bar = at(later, fields[1] + fields[3])
-            for x in range(fields[2] - fields[1]):
-                bar = scale * sink_bar[x]
-                rate_bar[x] += bar * source[x]
-                source_bar[x] += bar * rate[x]
+        term, scale = at(terms, length * (power - 1)), repeated(time / power)
+        index = generator.outward[0]
+        for tile in range(length // LANES):
+            x, last = tile * LANES, generator.outward[tile + 1]
+            mass, bar = times(scale, lanes_at(term, x)), lanes_at(later, x)
+            put(occupancy, x, add_product(lanes_at(occupancy, x), mass, bar, ALL))
+            value = times(lanes_at(diagonal, x), bar)
+            while index < last:
+                move, index = moves[index], index + 1
+                place = (move >> 8 & 65535) * generator.stride + x
+                bar = lanes_at(later, x + (move >> 24))
+                value = add_product(value, lanes_at(generator.rate, place), bar, move)
+                put(flow, place, add_product(lanes_at(flow, place), mass, bar, move))
+            put(earlier, x, add_product(lanes_at(whole, x), scale, value, ALL))
         later, earlier = earlier, later
     for x in range(n):
         beta[x] = later[x]
+
+
+@subroutine
+def credit_time(
+    generator: Sparse, time: float, rho: Span, beta: Span, flow: Span, occupancy: Span
+) -> None:
+    """Add the adjoints of ``time * beta @ A @ rho`` to those of the generator A."""
+    moves, index = generator.moves, generator.outward[0]
+    for x in range(generator.size):
+        occupancy[x] += time * rho[x] * beta[x]
+    for tile in range(padded(generator.size) // LANES):
+        x, last = tile * LANES, generator.outward[tile + 1]
+        mass = times(repeated(time), lanes_at(rho, x))
+        while index < last:
+            move, index = moves[index], index + 1
+            place, bar = (
+                (move >> 8 & 65535) * generator.stride + x,
+                lanes_at(beta, x + (move >> 24)),
+            )
+            put(flow, place, add_product(lanes_at(flow, place), mass, bar, move))

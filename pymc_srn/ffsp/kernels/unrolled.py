@@ -7,7 +7,7 @@ the number of states a constant and all else looked up once, they run about four
 import math
 
 from pymc_srn.compiled.jit import inlined
-from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.linking import optional
 from pymc_srn.compiled.spans import at
 from pymc_srn.ffsp.kernels.powers import apply_powers, apply_powers_adjoint
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
@@ -15,6 +15,7 @@ from pymc_srn.ffsp.kernels.updates import jump, jump_adjoint, rescale
 from pymc_srn.ffsp.kernels.workspace import Workspace, moves_of, power_table
 
 _MOST_STATES = 4
+_FEW_SEGMENTS = 200  # do not repay the compilation
 UNROLLED = 2  # marks a step, in place of the 1 that says that it ends its segment
 
 
@@ -77,17 +78,24 @@ def _retrace(node: Node, segments: Segments, work: Workspace, slot: int, index: 
 
 
 @inlined
-def is_unrolled(node: Node, segments: Segments, job: Job, work: Workspace, slot: int) -> bool:
+def may_unroll(node: Node, segments: Segments, job: Job, work: Workspace) -> bool:
+    """Say whether these loops can serve any of a job."""
+    is_small = node.lattice.start.shape[2] <= _MOST_STATES and node.lattice.faces == 0
+    return (
+        is_small and len(segments.jump) > _FEW_SEGMENTS and work.dense != 0 and len(job.terms) == 0
+    )
+
+
+@inlined
+def is_unrolled(segments: Segments, work: Workspace, slot: int) -> bool:
     """Say whether these loops serve the next segment."""
     cache, context = work.cache, at(segments.context, work.segment)
-    if segments.jump[work.segment] < 0 or context[0] != context[1] or node.lattice.faces:
-        return False
-    if not work.dense or len(job.terms) or cache.size[slot] > _MOST_STATES:
+    if not work.is_unrolled or segments.jump[work.segment] < 0 or context[0] != context[1]:
         return False
     return work.power_tables[slot, 2] > 0 and cache.invalid[slot, cache.rate.shape[2]] == 0.0
 
 
-@linked
+@optional
 def cross_jumps(node: Node, segments: Segments, work: Workspace, slot: int) -> None:
     """Advance the workspace's position for as long as jumps leave the context as it is."""
     n = work.cache.size[slot]
@@ -99,7 +107,7 @@ def cross_jumps(node: Node, segments: Segments, work: Workspace, slot: int) -> N
         _cross(node, segments, work, slot, 4)
 
 
-@linked
+@optional
 def cross_jumps_adjoint(
     node: Node, segments: Segments, work: Workspace, slot: int, index: int
 ) -> int:

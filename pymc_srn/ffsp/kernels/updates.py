@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from pymc_srn.compiled.jit import inlined, subroutine
-from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.linking import optional
 from pymc_srn.compiled.spans import Span, address_of, at, floats_at
 from pymc_srn.compiled.vectors import add_up, zero
 from pymc_srn.ffsp.kernels.generator import Generators
@@ -87,7 +87,7 @@ def is_read(segments: Segments, segment: int) -> bool:
     return found
 
 
-@linked
+@optional
 def log_densities(
     node: Node, segments: Segments, job: Job, cache: Generators, segment: int, address: int
 ) -> None:
@@ -138,7 +138,9 @@ def weigh(
     node: Node, segments: Segments, job: Job, cache: Generators, segment: int, n: int, out: Span
 ) -> float:
     """Write the density of the readings in each state, divided by exp of the value returned."""
-    log_densities(node, segments, job, cache, segment, address_of(out))
+    zero(out, n)
+    if is_read(segments, segment):
+        log_densities(node, segments, job, cache, segment, address_of(out))
     largest = -1e300
     for x in range(n):
         largest = max(largest, out[x])
@@ -147,7 +149,7 @@ def weigh(
     return largest
 
 
-@linked
+@optional
 def credit_readings(
     node: Node, segments: Segments, job: Job, cache: Generators, segment: int, address: int
 ) -> None:

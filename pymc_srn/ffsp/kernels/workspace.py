@@ -5,25 +5,21 @@ import math
 from pymc_srn.compiled.arena import Arena, floats, ints
 from pymc_srn.compiled.interrupts import POLL_WORK, interrupted
 from pymc_srn.compiled.jit import inlined, subroutine
+from pymc_srn.compiled.lanes import LANES
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, Ints2, at
 from pymc_srn.compiled.structs import Struct
+from pymc_srn.compiled.vectors import add_up
 from pymc_srn.ffsp.kernels.generator import Generators, fill, flush
-from pymc_srn.ffsp.kernels.powers import (
-    PowerTable,
-    design,
-    power_length,
-    tabulate_powers,
-    tabulate_powers_adjoint,
-)
+from pymc_srn.ffsp.kernels.powers import PowerTable, design, power_length
 from pymc_srn.ffsp.kernels.structures import Job, Lattice, Node, Segments
-from pymc_srn.ffsp.kernels.uniformisation import LONGEST_STEP, Sparse
+from pymc_srn.ffsp.kernels.uniformisation import LONGEST_STEP, Sparse, padded
 from pymc_srn.ffsp.kernels.updates import Moves
 from pymc_srn.laws.interpreter import scratch_size
 from pymc_srn.laws.readings import scratch_for
 
 # Sizes in numbers of eight bytes.
-_CACHE, _POWERS, _TAPE, _STEPS = 1 << 22, 1 << 24, 1 << 21, 1 << 15
+_CACHE, _POWERS, _TAPE, _STEPS = 1 << 22, 1 << 24, 1 << 24, 1 << 17
 ORDER = 6  # of an implicit step
 IMPLICIT_STAGES = ORDER * (ORDER + 1) // 2
 
@@ -45,6 +41,8 @@ class Workspace(Struct):
     longest_step: float
     precision: float
     cost: float
+    is_unrolled: int  # strings of jumps take the loops for very small blocks
+    is_waiting: int  # for Python to link a kernel
     unpolled: float  # the work since the last look for an interrupt
     faint: int  # the backward pass has found that underflow may have mattered
     tape: Floats  # every vector of the stretch being crossed, for the backward pass
@@ -72,14 +70,19 @@ def is_stopped(work: Workspace, done: float) -> bool:
 
 
 @inlined
-def sparse(lattice: Lattice, cache: Generators, slot: int) -> Sparse:
+def sparse(node: Node, cache: Generators, slot: int) -> Sparse:
     """View a slot as a sparse generator."""
     subspace, stride = cache.subspace[slot], cache.rate.shape[2]
+    lattice, tile = node.lattice, node.lattice.first_tile[subspace]
     return Sparse(
         cache.size[slot],
         stride,
-        at(lattice.bands, 4 * lattice.first_band[subspace]),
-        lattice.first_band[subspace + 1] - lattice.first_band[subspace],
+        node.kinetics.first[0],
+        at(lattice.target, lattice.first[subspace]),
+        len(lattice.rim),
+        at(lattice.first_move, tile),
+        at(lattice.first_move, lattice.first_move.shape[1] + tile),
+        lattice.moves,
         at(cache.rate, slot * cache.rate.shape[1] * stride),
         at(cache.total, slot * stride),
         at(cache.loss, slot * stride),
@@ -154,7 +157,7 @@ def prepare(
     if arena.failed:
         return
     count = _survey(segments, first, last, tabled, work.slot, members, gaps)
-    reactions, stride = len(kinetics.table), lattice.start.shape[2]
+    reactions, stride = len(kinetics.table), padded(lattice.start.shape[2])
     resident = not tabled and count * (reactions + 2) * stride <= _CACHE
     slots = count if resident else 1
     reserve_cache(node, segments, work, slots, slots if backward else 0)
@@ -164,18 +167,23 @@ def prepare(
     sparse_cost, dense_cost, numbers = 0.0, 0.0 if resident and not job.implicit else math.inf, 0
     for member in range(count):
         slot, context = member if resident else 0, members[member]
-        work.slot[context] = slot
+        work.slot[context], cache.key[slot] = slot, -1
+        if gaps[member, 0] == 0:
+            continue
         load(node, segments, job, work, slot, context, 2 * (first + member) if tabled else context)
-        if is_stopped(work, 0.0):
+        if is_stopped(work, 0.0) or min(sparse_cost, dense_cost) > job.budget:
             return
-        generator, gap = sparse(lattice, cache, slot), at(gaps, 4 * member)
+        generator, gap = sparse(node, cache, slot), at(gaps, 4 * member)
         n, speed = generator.size, generator.fastest - cache.least_loss[slot]
         sparse_cost += gap[0] * n * job.step_work
-        if gap[0] == 0 or speed == 0.0 or job.implicit:
+        if speed == 0.0 or job.implicit:
             continue
         steps = gap[0] + speed * gap[1] / LONGEST_STEP
         terms = speed * gap[1] + 6 * math.sqrt(speed * gap[1] * steps) + 4 * steps
-        sparse_cost += terms * (n * (1.0 + kinetics.first[0]) + 15.0 * (generator.band_count + 1))
+        tiles = padded(n) // LANES
+        sparse_cost += terms * (
+            4.0 * (2 * tiles + generator.inward[tiles] - generator.inward[0]) + 20.0
+        )
         if dense_cost < math.inf:
             table, cost = design(n, speed, gap[0], gap[2], gap[3])
             shape = at(work.power_tables, 4 * slot)
@@ -183,7 +191,7 @@ def prepare(
             work.ticks[slot] = table.tick
             numbers += table.powers * power_length(n)
             dense_cost += cost if numbers <= _POWERS else math.inf
-    dense, cost = dense_cost <= sparse_cost and dense_cost < math.inf, min(dense_cost, sparse_cost)
+    dense, cost = dense_cost < sparse_cost, min(dense_cost, sparse_cost)
     work.dense, work.cost = dense, cost
     if not cost <= job.budget:
         return
@@ -193,33 +201,28 @@ def prepare(
     work.longest_step = max(10.0, min(LONGEST_STEP, 1e7 / stride))
     # The error of each series is repeated in every cell that shares its run.
     series = float(len(segments.duration))
-    for probe in range(len(segments.multiplicity) if len(segments.start) == 1 else 0):
-        series += (segments.multiplicity[probe] - 1.0) * len(segments.duration)
+    if len(segments.start) == 1:
+        lasting = 0.0
+        for member in range(count):
+            lasting += gaps[member, 0]
+        series = (lasting + 1.0) * add_up(segments.multiplicity, len(segments.multiplicity))
     work.precision = max(1e-15, min(job.tol, 1e-3) / (10 * series))
     stages, work.room, steps_kept = 64 if dense or job.implicit else 3, 256, 0
     if backward:
         stages = 64 if dense or job.implicit else most_terms(work.longest_step)
         length = min(cost, 70.0 * (last - first) * stride) if dense or job.implicit else cost
         length = min(length, max(_TAPE, math.sqrt(length * stride / (1 + kinetics.first[0]))))
-        work.room = int(length) + 4 * stride * min(last - first, _TAPE // (4 * stride))
+        work.room = int(length) + 4 * stride * min(last - first, (1 << 19) // stride)
         steps_kept = min(_STEPS, 2 * (last - first) + 256)
     work.powers = floats(arena, (numbers if dense else 0,), False)
     work.power_bars = floats(arena, (numbers if dense and backward else 0,), True)
-    work.tape = floats(arena, (work.room + (stages + 4) * stride,), False)
+    work.tape = floats(arena, (work.room + (stages + 7) * stride,), False)
     work.steps = ints(arena, (steps_kept, 5), False)
     work.factors = floats(arena, (steps_kept, 2), False)
-    work.beta, work.scratch = floats(arena, (stride,), False), floats(arena, (2 * stride,), False)
+    work.beta = floats(arena, (lattice.start.shape[2],), False)
+    work.scratch = floats(arena, (4 * stride,), False)
     if arena.failed:
         work.cost = math.inf
-        return
-    for slot in range(slots if dense else 0):
-        if work.power_tables[slot, 2]:
-            table = power_table(work, slot, cache.size[slot])
-            powers = at(work.powers, work.power_tables[slot, 3])
-            tabulate_powers(table, sparse(lattice, cache, slot), cache.least_loss[slot], powers)
-            if is_stopped(work, table.powers * float(table.size) ** 3):
-                work.cost = math.inf
-                return
 
 
 @subroutine
@@ -228,7 +231,7 @@ def reserve_cache(
 ) -> None:
     """Make room for some generators, and for the adjoints of some."""
     cache, arena, observed = work.cache, work.arena, segments.counts.shape[1]
-    reactions, stride = len(node.kinetics.table), node.lattice.start.shape[2]
+    reactions, stride = len(node.kinetics.table), padded(node.lattice.start.shape[2])
     cache.key, cache.size = ints(arena, (slots,), False), ints(arena, (slots,), False)
     cache.subspace, cache.epoch = ints(arena, (slots,), False), ints(arena, (slots,), False)
     cache.observed = floats(arena, (slots, observed), False)
@@ -282,23 +285,3 @@ def _survey(
             row[1] += duration
             row[2], row[3] = min(row[2], duration), max(row[3], duration)
     return count
-
-
-@linked
-def finish(node: Node, job: Job, work: Workspace) -> None:
-    """Move all remaining adjoints into the gradient."""
-    lattice, cache = node.lattice, work.cache
-    for slot in range(len(work.dirty)):
-        if not work.dirty[slot]:
-            continue
-        if work.dense and work.power_tables[slot, 2]:
-            offset, stride = work.power_tables[slot, 3], cache.rate.shape[2]
-            tabulate_powers_adjoint(
-                power_table(work, slot, cache.size[slot]),
-                sparse(lattice, cache, slot),
-                at(work.powers, offset),
-                at(work.power_bars, offset),
-                at(cache.flow, slot * cache.rate.shape[1] * stride),
-                at(cache.occupancy, slot * stride),
-            )
-        flush(node, job, cache, slot)

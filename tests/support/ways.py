@@ -1,0 +1,24 @@
+"""Seeds for random problems, and ways to solve them that only large problems take by themselves."""
+
+import pytest
+
+from pymc_srn.ffsp import following, stepping
+
+
+def seeds(quick, slow, most):
+    marks = [[], [pytest.mark.slow], [pytest.mark.slow, pytest.mark.longest]]
+    return [pytest.param(n, marks=marks[(n >= quick) + (n >= slow)]) for n in range(most)]
+
+
+def with_ways(plain, forced):
+    """Pair some seeds with the solver's own choice, and others with each way that can be forced."""
+    groups = {"by cost": plain, "moving boxes": forced, "implicit steps": forced}
+    return [pytest.param(*p.values, way, marks=p.marks) for way, own in groups.items() for p in own]
+
+
+def force(way, monkeypatch):
+    if way == "moving boxes":
+        monkeypatch.setattr(following, "_SMALL", 0.01)
+        monkeypatch.setattr(following, "_WORTH", 0.0)
+    elif way == "implicit steps":
+        monkeypatch.setattr(stepping, "break_even", lambda *_: 0.0)
