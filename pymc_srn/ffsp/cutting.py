@@ -1,6 +1,7 @@
 """Cut segments into steps in time, and bring the gradient of the steps back to the rates."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,15 +16,21 @@ class Cutter:
 
     def __init__(self, clock: Clock, segments: Segments, job: Job) -> None:
         self._clock, self.segments, self.job = clock, segments, job
-        self._run = np.repeat(np.arange(len(segments.start)), np.diff(segments.offsets))
-        sets, epochs, parameters = job.rates.shape
-        self._row = self._run % sets * epochs + segments.epoch[segments.context]
-        start = np.roll(segments.end, 1)
-        first = segments.offsets[:-1]
-        start[first] = segments.end[first] - segments.duration[first]
-        self._spans, self.clock_column = (self._row, start, segments.end), parameters - len(CLOCK)
+        self.clock_column = job.rates.shape[2] - len(CLOCK)
         self._mesh = clock.mesh(job.rates, *self._spans) if clock else None
         self.is_complete = self._mesh is None or self._mesh.is_complete
+
+    @cached_property
+    def _run(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.segments.start)), np.diff(self.segments.offsets))
+
+    @cached_property
+    def _spans(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each segment's row of the rates, over their sets and epochs, and its start and end."""
+        segments, (sets, epochs, _) = self.segments, self.job.rates.shape
+        start, first = np.roll(segments.end, 1), segments.offsets[:-1]
+        start[first] = segments.end[first] - segments.duration[first]
+        return self._run % sets * epochs + segments.epoch[segments.context], start, segments.end
 
     def halves(self, density: float, split: int) -> Steps:
         """Return the steps of the Magnus method, as `Clock.steps` does; else the segments."""
@@ -102,7 +109,7 @@ class Cutter:
         def to_rates() -> np.ndarray:
             rates, bar = self.job.rates, answer.gradient()[self._places(steps)]
             found = np.zeros((len(rates) * rates.shape[1], rates.shape[2]))
-            np.add.at(found, self._row[steps.segment], self._clock.pullback(steps, bar))
+            np.add.at(found, self._spans[0][steps.segment], self._clock.pullback(steps, bar))
             return found.reshape(rates.shape)
 
         return replace(answer, to_rates=to_rates) if self._clock else answer

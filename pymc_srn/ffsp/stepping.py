@@ -43,7 +43,7 @@ class SteppedSpace(StateSpace):
         for segments, job in trials if self._tried else ():
             self._tried.clear()  # smaller boxes have left cuts that this one does not need
             job = job.replace(cotangent=segments.multiplicity)
-            self.work += self.run(self.root, segments, job, self.most_work, True).job.work[0]
+            self.work += self.trial(self.root, segments, job, self.most_work).job.work[0]
             cuts += self._tried.values()
         self._cuts, self._tried = np.concatenate(cuts), {}
 
@@ -54,35 +54,32 @@ class SteppedSpace(StateSpace):
     def run(
         self, box: Truncation, segments: Segments, job: Job, budget: float, is_trial: bool = False
     ) -> Answer:
-        cutter = Cutter(self._clock, segments, job) if self._clock else None
-
-        def explicitly(allowed: float) -> Answer:
-            if cutter is None:
-                return box.solve(segments, job, allowed)
-            return _by_halving(box, cutter, allowed, is_trial)
-
-        # The width of the band is found only if even the narrowest would do.
-        for narrowest in (True, False):
-            bar = break_even(box, segments, 1 if narrowest else box.band[1].max())
-            answer = explicitly(min(bar, budget))
-            if not (answer.is_cut_off or answer.step_error) or (narrowest and bar >= budget):
-                break
-        else:
-            cuts = self._tried.get(segments, _NO_CUTS) if is_trial else self._cuts
-            share = _PLANNED_SHARE if is_trial else 1.0
-            own = cutter or Cutter(self._clock, segments, job)
-            found = solve_implicitly(box, own, cuts, budget, share) if bar < np.inf else None
-            if found and is_trial:
-                self._tried[segments] = found[1]
-            if found and not (found[0].is_cut_off or found[0].step_error):
-                return found[0]
-            answer = explicitly(budget) if bar < budget else answer
-            answers = [answer, *([found[0]] if found else [])]
-            return min(answers, key=lambda own: (own.is_cut_off, own.step_error))
-        return answer
+        cutter, bar = Cutter(self._clock, segments, job), break_even(box, segments, 1)
+        answer = _explicitly(box, cutter, min(bar, budget), is_trial)
+        if answer.is_finished or bar >= budget:  # even the narrowest band would not do
+            return answer
+        cuts = self._tried.get(segments, _NO_CUTS) if is_trial else self._cuts
+        bar, share = break_even(box, segments, box.band[1].max()), _PLANNED_SHARE if is_trial else 1
+        is_hopeful, answers = bar < np.inf, list[Answer]()
+        # Neither cost is known beforehand, so the two ways take turns with ever more work.
+        while True:
+            allowed = min(bar, budget)
+            if (answer := _explicitly(box, cutter, allowed, is_trial)).is_finished:
+                return answer
+            if found := is_hopeful and solve_implicitly(box, cutter, cuts, allowed, share):
+                answers, cuts = [*answers, found[0]], found[1]
+                if found[0].is_finished:
+                    if is_trial:
+                        self._tried[segments] = cuts
+                    return found[0]
+            if allowed == budget:
+                return min([answer, *answers], key=lambda own: (own.is_cut_off, own.step_error))
+            bar, is_hopeful = 4 * bar, bool(found)
 
 
-def _by_halving(box: Truncation, cutter: Cutter, budget: float, is_trial: bool) -> Answer:
+def _explicitly(box: Truncation, cutter: Cutter, budget: float, is_trial: bool) -> Answer:
+    if not box.layout.scheme.is_forced:
+        return box.solve(cutter.segments, cutter.job, budget)
     job, density, best = cutter.job, _FIRST_DENSITY, None
     while True:
         steps = cutter.halves(density, 2)

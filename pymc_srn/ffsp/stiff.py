@@ -65,11 +65,12 @@ def solve_implicitly(
         if not best[0].step_error:
             break
         steps = cutter.split(steps, _parts(errors, allowed))
+    cuts = cutter.cuts_of(steps)
     answer, steps = best or (answer, steps)
     error = answer.step_error if cutter.is_complete else np.inf
-    if not is_direct:
+    if not (is_direct or answer.is_cut_off):
         answer = _pass(box, cutter, steps, budget, None)[0]
-    return replace(answer, step_error=error), cutter.cuts_of(steps)
+    return replace(answer, step_error=error), cuts
 
 
 def _parts(errors: np.ndarray, allowed: float) -> np.ndarray:

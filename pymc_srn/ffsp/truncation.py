@@ -55,6 +55,11 @@ class Answer:
         """Whether some of it would have taken more work than was allowed."""
         return bool((self.job.outcome[:, 0] == TOO_COSTLY).any())
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether it was neither cut off nor left with an error from its steps in time."""
+        return not (self.is_cut_off or self.step_error)
+
     def evaluation(self) -> Evaluation:
         """Read the cells' results off the probes."""
         job, segments, probe = self.job, self.segments, self.segments.probe_of

@@ -289,7 +289,7 @@ class StateSpace:
         entries = current.size * (1 + len(current.lattice.factor)) * len(segments.row)
         allowed = max(allowed or _PLANNING_WORK * self._max_states, 300 * entries)
         answer = self.run(current, segments, job, min(allowed, max(left, 1.0)), True)
-        if answer.is_cut_off or answer.step_error:
+        if not answer.is_finished:
             raise TooMuchWork(
                 f"An exact solution for {self._names} would take too much work on "
                 f"{current.size:,} states at these rates. Check their units, that the data "

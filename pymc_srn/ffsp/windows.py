@@ -52,17 +52,18 @@ class Windows:
             if place in linear:
                 np.maximum.at(exact[:, place], timeline.row, timeline.reading[:, column])
         is_read, ends = (exact >= 0).any(axis=1), np.zeros(len(exact), dtype=bool)
+        may_end = is_read if is_read.any() else records.is_reading | (scheme.clearing < 0)
         most = min(_MOST // len(records), _MOST if is_read.any() else _MOST_IN_A_CELL)
         for first, last in zip(records.offsets[:-1], records.offsets[1:] - 1, strict=True):
             rows = first + 1 + np.flatnonzero(np.diff(records.times[first + 1 : last + 1]) > 0)
-            rows = rows[is_read[rows]] if is_read.any() else rows
+            rows = rows[may_end[rows]]
             stride = len(rows) // most + 1
             ends[rows[stride - 1 :: stride]], ends[last] = True, True
-        if ends.sum() == len(records) and not is_read[ends].any():
-            return None
         of_row = np.cumsum(ends) - ends
         is_later = ~np.isin(np.arange(ends.sum()), of_row[records.offsets[:-1]])
         weights, limits = _bounds(scheme, linear, exact[ends])
+        if not (is_later.any() or limits.size):
+            return None
         windows = cls(of_row, np.cumsum(is_later) * is_later, weights, limits, exact[ends])
 
         moved = windows.with_passages(timeline, scheme)
@@ -88,7 +89,7 @@ class Windows:
         return Windows(0 * self.of_row, first, self.weights, self.limits[own], self.exact[own])
 
     def with_passages(self, timeline: Timeline, scheme: Scheme) -> Timeline:
-        """Add the jumps from window to window. They also clear the counters of increments."""
+        """Add the jumps from window to window. They follow readings if they clear increments."""
         if len(self.box) == 1:
             return timeline
         begins = np.diff(self.of_row[timeline.row], prepend=-1) != 0

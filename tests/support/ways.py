@@ -21,4 +21,7 @@ def force(way, monkeypatch):
         monkeypatch.setattr(following, "_SMALL", 0.01)
         monkeypatch.setattr(following, "_WORTH", 0.0)
     elif way == "implicit steps":
-        monkeypatch.setattr(stepping, "break_even", lambda *_: 0.0)
+        explicitly = stepping._explicitly
+        monkeypatch.setattr(
+            stepping, "_explicitly", lambda box, cutter, _, trial: explicitly(box, cutter, 0, trial)
+        )

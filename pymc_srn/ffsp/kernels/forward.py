@@ -148,7 +148,7 @@ def _normalise(work: Workspace, n: int, mass: float) -> float:
     rho, factor = at(work.tape, work.top), 1.0 / mass
     work.log_scale += math.log(mass)
     for x in range(n):
-        rho[x] = rho[x] * factor if rho[x] * factor > 1e-300 else 0.0
+        rho[x] = rho[x] * factor if abs(rho[x] * factor) > 1e-300 else 0.0
     return factor
 
 

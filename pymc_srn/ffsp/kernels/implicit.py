@@ -14,7 +14,8 @@ from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.linking import optional
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, Span, at
 from pymc_srn.compiled.structs import Struct, reference_to
-from pymc_srn.compiled.vectors import copy, zero
+from pymc_srn.compiled.vectors import add_up, copy, zero
+from pymc_srn.ffsp.kernels.updates import is_read
 from pymc_srn.ffsp.kernels.generator import fill, flush
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
 from pymc_srn.ffsp.kernels.uniformisation import credit_time
@@ -73,7 +74,7 @@ def cross_implicitly(node: Node, segments: Segments, job: Job, work: Workspace, 
             source = sink
         for x in range(n):
             result[x] += own.weights[0, count] * source[x]
-    for x in range(n):
+    for x in range(n if _is_mended(segments, work.segment, n, result) else 0):
         result[x] = abs(result[x])
     work.top, work.log_scale = work.top + (IMPLICIT_STAGES + 1) * n, work.log_scale - shared * time
 
@@ -89,7 +90,7 @@ def retrace_implicitly(
     flow = at(cache.flow, slot * cache.rate.shape[1] * stride)
     occupancy = at(cache.occupancy, slot * stride)
     total, bar = work.scratch, at(work.scratch, stride)
-    own.errors[segment] = _error(own, n, start, beta, len(job.filtered) > 0)
+    exits, attempts = at(cache.exits, slot * stride), 0.0  # the error of those to cross a face
     zero(total, n)
     for count in range(1, ORDER + 1):
         h = time / count
@@ -104,19 +105,35 @@ def retrace_implicitly(
             rho = at(start, (count * (count - 1) // 2 + step) * n)
             credit_time(sparse(node, cache, slot), h, rho, bar, flow, occupancy)
             scale = math.exp(h * (shared - cache.least_loss[slot]))
+            weight = h * cache.reflect * own.weights[1, count] / own.weights[0, count]
             for x in range(n):
+                attempts += weight * exits[x] * rho[x] * bar[x]
                 bar[x] *= scale
             if runs:
                 flush(node, job, cache, slot)
                 cache.key[slot], work.dirty[slot] = -1, 0
         for x in range(n):
             total[x] += bar[x]
+    own.errors[segment] = abs(attempts) + _error(own, n, start, beta, len(job.filtered) > 0)
     copy(total, beta, n)
 
 
 @subroutine
+def _is_mended(segments: Segments, segment: int, n: int, result: Span) -> bool:
+    """Say whether masses below 0 must go. Left alone, small ones cancel in the next steps."""
+    negative = 0.0
+    for x in range(n):
+        negative -= min(result[x], 0.0)
+    is_used = (
+        segments.jump[segment] >= 0 or max(segments.probe[segment], segments.output[segment]) >= 0
+    )
+    return is_used or is_read(segments, segment) or negative > 1e-3 * add_up(result, n)
+
+
+@subroutine
 def _error(own: Implicit, n: int, start: Span, beta: Span, in_laws: bool) -> float:
-    signed = whole = clipped = 0.0
+    """Weigh the gap between the two highest orders, and what mending has added."""
+    signed = whole = added = 0.0
     for x in range(n):
         result = gap = 0.0
         for count in range(1, ORDER + 1):
@@ -124,8 +141,9 @@ def _error(own: Implicit, n: int, start: Span, beta: Span, in_laws: bool) -> flo
             result += own.weights[0, count] * value
             gap += own.weights[1, count] * value
         signed, whole = signed + beta[x] * gap, whole + abs(beta[x] * gap)
-        clipped += abs(beta[x]) * (abs(result) - result)
-    return clipped + (whole if in_laws else abs(signed))
+        kept = start[(IMPLICIT_STAGES + 1) * n + x]
+        added += -2.0 * result * abs(beta[x]) if result < 0.0 < kept else 0.0
+    return added + (whole if in_laws else abs(signed))
 
 
 @subroutine
