@@ -28,13 +28,17 @@ def case(name):
     return network, srn.read_trajectory(ROOT / "tests" / "cases" / f"{name}.csv")
 
 
-def compiled(network, observed, *, gradient=False, threads=1, **solver):
-    """Return a call of the log density as PyMC's samplers make it, at the network's rates."""
+def compiled(network, observed, *, gradient=False, threads=1, shift=0.0, **solver):
+    """Return a call of the log density as PyMC's samplers make it, at the network's rates.
+
+    With ``shift``, their logs move up or down by so much after planning.
+    """
     point = np.log([network.rates[name] for name in network.parameters])
     with pm.Model() as model:
         log_rates = pm.Flat("log_rates", shape=len(point), initval=point)
         rates = {name: pt.exp(log_rates[i]) for i, name in enumerate(network.parameters)}
         srn.ReactionProcess("y", network, rates=rates, observed=observed, threads=threads, **solver)
+    point = point + shift * np.random.default_rng(1).choice([-1, 1], len(point))
     return function_of(model.value_vars[0], model.logp(), point, gradient)
 
 

@@ -24,8 +24,9 @@ import noise
 import numpy as np
 import panels
 import peers
+import published
 import sampling
-from common import ROOT, case, compiled, duration, engine, race, report
+from common import ROOT, case, compiled, engine, race, report
 
 import pymc_srn as srn
 
@@ -108,6 +109,11 @@ def growth():
     )
     report("10× the events, `hill`", *race(long, short), "3,000 events", faster=False)
     network, _ = case("telegraph")
+    short, long = (
+        compiled(network, srn.simulate(network, t, observe="M", rng=1), gradient=True)
+        for t in (400, 4000)
+    )
+    report("10× the events, `telegraph`", *race(long, short), "3,000 events", faster=False)
     cells = srn.simulate(network, 60, observe="M", cells=1000, rng=1)
     many, few = (compiled(network, group, gradient=True) for group in (cells, cells[:100]))
     report("1,000 cells, `telegraph`", *race(many, few), "100 cells", faster=False)
@@ -178,7 +184,7 @@ NORMAL = """
 import pymc as pm
 with pm.Model() as model:
     pm.Normal("y", pm.LogNormal("k"), observed=1.0)
-model.compile_logp()(model.initial_point())
+model.compile_dlogp()(model.initial_point())
 """
 OURS = """
 import pymc as pm, pymc_srn as srn
@@ -186,7 +192,7 @@ path = srn.Trajectory([0, 1, 2, 3], counts={"M": [0, 1, 2, 1]})
 with pm.Model() as model:
     rates = {"k_on": pm.LogNormal("k")}
     srn.ReactionProcess("y", srn.models.telegraph(), rates=rates, observed=path)
-model.compile_logp()(model.initial_point())
+model.compile_dlogp()(model.initial_point())
 """
 
 
@@ -199,14 +205,15 @@ def startup():
     with tempfile.TemporaryDirectory() as folder:
         source, ignored = Path(srn.__file__).parent, shutil.ignore_patterns("__pycache__")
         shutil.copytree(source, Path(folder) / "pymc_srn", ignore=ignored)
-        fresh = {"cwd": folder, "env": os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={folder}"}}
-        cold = script(OURS, **fresh)[1]
+        colds = []
+        for index, code in enumerate((NORMAL, OURS)):
+            flags = {"PYTENSOR_FLAGS": f"base_compiledir={folder}/{index}"}
+            fresh = {"cwd": folder, "env": os.environ | flags}
+            colds.append(script(code, **fresh)[1])
         script(NORMAL, **fresh)
-        ours, normal = np.min(
-            [[script(c, **fresh)[1] for c in (OURS, NORMAL)] for _ in range(3)], 0
-        )
-    print(f"Import to first logp: {duration(cold)} cold, {duration(ours)} warm")
-    print(f"The same with one pm.Normal: {duration(normal)} warm")
+        warm = np.min([[script(c, **fresh)[1] for c in (OURS, NORMAL)] for _ in range(3)], 0)
+    report("Import to first gradient, cold", *colds[::-1], "one `pm.Normal`", faster=False)
+    report("Import to first gradient, warm", *warm, "one `pm.Normal`", faster=False)
 
 
 PARTS = {
@@ -217,6 +224,7 @@ PARTS = {
     "london": guides.london,
     "noise": noise.main,
     "panels": panels.main,
+    "published": published.main,
     "sampling": sampling.main,
     "scaling": sampling.scaling,
 }

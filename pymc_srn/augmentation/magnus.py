@@ -45,6 +45,13 @@ class Steps(NamedTuple):
         placed[self.last] = values
         return placed
 
+    def joined(self) -> "Steps":
+        """Return the steps with each pair of halves as one, whose clock is that of the second."""
+        is_first = (self.rates[:, -1] == _WEIGHT) & (self.duration > 0)
+        duration, kept = self.duration * (1 + np.roll(is_first, 1)), ~is_first
+        own = (a[kept] for a in (self.end, duration, self.rates, self.switch))
+        return Steps(self.segment[kept], np.cumsum(kept)[self.last] - 1, *own)
+
 
 class Clock:
     """The functions of time in some reactions' laws. It is false if there are none."""

@@ -15,6 +15,7 @@ from pymc_srn.engine.trials import (
     unguided_filter,
 )
 from pymc_srn.ffsp.exact import ExactSolver
+from pymc_srn.ffsp.widening import TooMuchWork
 from pymc_srn.missed_events.channel_solver import ChannelSolver
 from pymc_srn.moments.kept import close_kept, moments_keep
 from pymc_srn.moments.moment_solver import MomentSolver, is_narrow
@@ -86,7 +87,7 @@ def _for_tables(problem: Problem, block: Block) -> Proposal:
 def _best(problem: Problem, block: Block) -> Solver:
     length = max(len(problem.timeline.end) / _ROWS, 1)
     most_work, cheap = _MOST_EXACT_WORK * max(len(problem.records), length), _CHEAP * length
-    if exact := _exact(problem, block, most_work if problem.options.once else cheap):
+    if exact := _exact(problem, block, most_work if problem.options.once else cheap, most_work):
         return exact
     best, *others = _with_particles(problem, block)
     # Where particles can check them, moments make a slow exact solution needless.
@@ -132,10 +133,14 @@ def _narrow_moments(problem: Problem, block: Block) -> Solver | None:
     return None
 
 
-def _exact(problem: Problem, block: Block, most_work: float) -> ExactSolver | None:
-    with suppress(TooLarge):
+def _exact(
+    problem: Problem, block: Block, most_work: float, if_stiff: float = 0.0
+) -> ExactSolver | None:
+    try:
         return ExactSolver(problem, block, most=MOST_EXACT_STATES, most_work=most_work)
-    return None
+    except TooLarge as error:
+        is_stiff = isinstance(error, TooMuchWork) and error.is_stiff
+    return _exact(problem, block, if_stiff) if is_stiff and if_stiff > most_work else None
 
 
 def _is_read_exactly(problem: Problem, block: Block) -> bool:

@@ -44,6 +44,7 @@ class Cutter:
     def at(self, cuts: np.ndarray) -> Steps:
         """Return the fewest steps, cut also at these rows of the records plus 1j times a time."""
         steps = self.halves(1e-9, 1)
+        steps = steps.joined() if self._clock else steps
         lasting = np.flatnonzero((steps.duration > 0) & (steps.switch < 0))
         ends = self.segments.row[steps.segment[lasting]] + 1j * steps.end[lasting]
         order = np.argsort(ends)  # by row first

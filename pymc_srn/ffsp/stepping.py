@@ -51,6 +51,10 @@ class SteppedSpace(StateSpace):
         """Return the work within which `solve` is sure to take no implicit steps."""
         return min(self.budget, break_even(self.root, segments, 1))
 
+    def is_stiff(self, answer: Answer, segments: Segments) -> bool:
+        box, work = answer.truncation, answer.job.work[0]
+        return bool(answer.job.implicit) or work > 10 * break_even(box, segments, box.band[1].max())
+
     def run(
         self, box: Truncation, segments: Segments, job: Job, budget: float, is_trial: bool = False
     ) -> Answer:

@@ -19,9 +19,9 @@ from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER
 from pymc_srn.ffsp.truncation import Answer, Truncation
 
 _LEAST_WORK = 5e7  # of a pass by series or tables, below which nothing is worth replacing them
-_STEPS, _PASSES = 30, 4  # expected for each segment; and their cost in all, in forward passes
+_STEPS, _PASSES = 20, 4  # expected for each segment; and their cost in all, in forward passes
 _MOST_PARTS, _MOST_ROUNDS = 6, 40
-_ROUNDING = 3e-14  # in one step's estimate of its error
+_ROUNDING = 3e-13  # in one step's estimate of its error
 _MOST_NUMBERS = 10**8  # in the band
 
 

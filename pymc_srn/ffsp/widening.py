@@ -46,6 +46,8 @@ _MARGIN = 6  # counts round those that a box must hold
 class TooMuchWork(TooLarge):
     """A box that the limit on states allows would take too long."""
 
+    is_stiff = False  # so that particles, which pay for every reaction, would take longer still
+
 
 class Outgrown(TooLarge):
     """A box has passed the size at which the caller wants to think again."""
@@ -167,6 +169,10 @@ class StateSpace:
     ) -> Answer:
         """Solve in one box. A trial need only show what the faces cost, and the work."""
         return box.solve(segments, job, budget)
+
+    def is_stiff(self, answer: Answer, segments: Segments) -> bool:
+        """Say whether an answer's work is owed to fast reactions that it need not follow."""
+        return False
 
     def solve(self, segments: Segments, job: Job) -> Answer:
         """Solve in the first box that is wide enough, or else in the widest that is allowed."""
@@ -290,12 +296,14 @@ class StateSpace:
         allowed = max(allowed or _PLANNING_WORK * self._max_states, 300 * entries)
         answer = self.run(current, segments, job, min(allowed, max(left, 1.0)), True)
         if not answer.is_finished:
-            raise TooMuchWork(
+            error = TooMuchWork(
                 f"An exact solution for {self._names} would take too much work on "
                 f"{current.size:,} states at these rates. Check their units, that the data "
                 "suit them, and that the network is not explosive; or raise max_states, which "
                 "also raises the work allowed."
             )
+            error.is_stiff = self.is_stiff(answer, segments)
+            raise error
         return answer
 
     def truncation(self, box: Box, most: int, layout: Layout | None = None) -> Truncation | None:

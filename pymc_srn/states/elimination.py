@@ -6,15 +6,17 @@ only the columns that elimination can fill, and entry ``(i, j)`` is at ``rates[b
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from pymc_srn.compiled.interrupts import POLL_WORK, interrupted
+from pymc_srn.compiled.interrupts import POLL_WORK, interrupted, resume
 from pymc_srn.compiled.jit import kernel
 from pymc_srn.compiled.spans import Floats, Ints, at
 from pymc_srn.compiled.structs import Struct
 from pymc_srn.compiled.vectors import add_up
 
+_MOST_ENTRIES = 6 * 10**7  # that it may fill in: half a gigabyte, and some seconds
 _ROWS = 8  # that take all their updates together, while they are in the cache
 
 
@@ -101,7 +103,33 @@ def retrace(chain: Envelope, log_mass_bar: Floats, rates_bar: Floats) -> bool:
     return True
 
 
-def envelope(n: int, source: np.ndarray, sink: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+def elimination_work(n: int, source: np.ndarray, sink: np.ndarray) -> float:
+    """Count the multiplications for a chain with these moves, or give infinity past the memory."""
+    _, reach, entries = _envelope(n, source, sink)
+    return np.sum((reach - np.arange(n)) ** 2.0) if entries <= _MOST_ENTRIES else np.inf
+
+
+def eliminated(
+    n: int, source: np.ndarray, sink: np.ndarray, rates: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return an irreducible chain's unnormalised log masses, and their pullback to the rates."""
+    base, reach, entries = _envelope(n, source, sink)
+    places = base[source] + sink
+    filled = np.bincount(places, rates, entries).astype(float, copy=False)
+    chain = Envelope(filled, base, reach, *np.ones((2, n)))
+    if not eliminate(chain):
+        resume()
+
+    def pullback(log_mass_bar: np.ndarray) -> np.ndarray:
+        rates_bar = np.zeros(entries)
+        if not retrace(chain, log_mass_bar, rates_bar):
+            resume()
+        return rates_bar[places]
+
+    return chain.log_mass, pullback
+
+
+def _envelope(n: int, source: np.ndarray, sink: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     """Return ``base`` and ``reach`` for a chain with these moves, and the length of its rates."""
     reach = np.arange(n)
     np.maximum.at(reach, np.minimum(source, sink), np.maximum(source, sink))

@@ -5,7 +5,7 @@ keep their declared start.
 """
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,7 +14,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
 from pymc_srn.augmentation.start_laws import UnusableStart
-from pymc_srn.compiled.interrupts import resume
 from pymc_srn.errors import InputError
 from pymc_srn.laws.programs import compile_programs, law_gradient
 from pymc_srn.network.base import columns, driving_species
@@ -25,10 +24,12 @@ from pymc_srn.network.rates import RateTable
 from pymc_srn.network.start import draw_start, start_distribution
 from pymc_srn.states.attractors import attractors
 from pymc_srn.states.boxes import UNBOUNDED, Box, StateIndex, reachable, widening
-from pymc_srn.states.elimination import Envelope, eliminate, envelope, retrace
+from pymc_srn.states.elimination import eliminated, elimination_work
+from pymc_srn.states.gauss_seidel import relax
 
 MOST_STATES = 100_000
-_MOST_ENTRIES = 6 * 10**7  # that the elimination may fill in: half a gigabyte, and some seconds
+# The multiplications of an elimination that is worth avoiding, and the most for sweeps instead.
+_DEAR, _MOST_SWEPT = 1e9, 4e9
 _REMEDY = "Give the start in initial= and leave out stationary=True."
 
 
@@ -95,8 +96,8 @@ class StationaryDistribution:
     log_pmf: np.ndarray
     crossing: tuple[np.ndarray, np.ndarray]  # states, and a face that each can cross
     order: np.ndarray  # the recurrent states, as the chain has them
-    chain: Envelope
-    moves: tuple[np.ndarray, np.ndarray, np.ndarray]  # reaction, state, and place in the chain
+    moves: tuple[np.ndarray, np.ndarray]  # reaction and state
+    pullback: Callable[[np.ndarray], np.ndarray]  # from the chain's log masses to those moves
 
     def given(self, observed: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the states that agree with observed counts, and their log law given those."""
@@ -113,10 +114,8 @@ class StationaryDistribution:
 
     def gradient(self, log_pmf_bar: np.ndarray) -> np.ndarray:
         """Take an adjoint of the log law back to the rates; it must sum to 0."""
-        rates_bar, weights = np.zeros(len(self.chain.rates)), np.zeros(self.space.target.shape)
-        if not retrace(self.chain, log_pmf_bar[self.order], rates_bar):
-            resume()
-        weights[self.moves[:2]] = rates_bar[self.moves[2]]
+        weights = np.zeros(self.space.target.shape)
+        weights[self.moves] = self.pullback(log_pmf_bar[self.order])
         laws = [reaction.law for reaction in self.network.reactions]
         programs = compile_programs(laws, self.network.parameters, stationary_part(self.network)[0])
         counts = np.ascontiguousarray(self.space.counts, dtype=float)
@@ -233,18 +232,17 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistrib
     order, rank = order[recurrent[order]], np.empty(n, dtype=np.int64)
     rank[order] = np.arange(len(order))
     reaction, source, sink = (array[recurrent[source]] for array in (reaction, source, sink))
-    base, reach, entries = envelope(len(order), rank[source], rank[sink])
-    if entries > _MOST_ENTRIES:
+    chain, speeds = (len(order), rank[source], rank[sink]), propensity[reaction, source]
+    work = elimination_work(*chain)
+    # A multiplication in a sweep takes about ten times as long as one in the elimination.
+    found = relax(*chain, speeds, min(work / 10, _MOST_SWEPT)) if work > _DEAR else None
+    if not found and work == np.inf:
         raise _too_large(network)
-    places = base[rank[source]] + rank[sink]
-    filled = np.bincount(places, propensity[reaction, source], entries).astype(float, copy=False)
-    chain = Envelope(filled, base, reach, *np.ones((2, len(order))))
-    if not eliminate(chain):
-        resume()
+    log_mass, pullback = found or eliminated(*chain, speeds)
     log_pmf, leaves = np.full(n, -np.inf), (space.face >= 0) & (propensity > 0)
-    log_pmf[order] = chain.log_mass - np.logaddexp.reduce(chain.log_mass)
-    crossing, moves = (np.nonzero(leaves)[1], space.face[leaves]), (reaction, source, places)
-    return StationaryDistribution(network, rates, space, log_pmf, crossing, order, chain, moves)
+    log_pmf[order] = log_mass - np.logaddexp.reduce(log_mass)
+    crossing, moves = (np.nonzero(leaves)[1], space.face[leaves]), (reaction, source)
+    return StationaryDistribution(network, rates, space, log_pmf, crossing, order, moves, pullback)
 
 
 def warn_if_unsettled(table: RateTable, starts: np.ndarray) -> None:

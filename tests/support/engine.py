@@ -29,9 +29,10 @@ def differentiate(net, observed, rates=None, **solver):
     found = likelihood.evaluate(values, cotangent=np.ones(len(likelihood.problem.records)))
     likelihood.check(found)
     slopes = (found.rates_bar * values).sum(axis=(0, 1))
-    return SimpleNamespace(
-        loglik=found.loglik.sum(), by_log_rate=dict(zip(net.parameters, slopes, strict=True))
-    )
+    names = likelihood.problem.network.parameters
+    by_log_rate = {name: slopes[names.index(name)] for name in net.parameters}
+    work = likelihood.solvers[0].work
+    return SimpleNamespace(loglik=found.loglik.sum(), by_log_rate=by_log_rate, work=work)
 
 
 def slope(function, step=1e-5):

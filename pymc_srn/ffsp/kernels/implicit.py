@@ -15,10 +15,10 @@ from pymc_srn.compiled.linking import optional
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, Span, at
 from pymc_srn.compiled.structs import Struct, reference_to
 from pymc_srn.compiled.vectors import add_up, copy, zero
-from pymc_srn.ffsp.kernels.updates import is_read
 from pymc_srn.ffsp.kernels.generator import fill, flush
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
 from pymc_srn.ffsp.kernels.uniformisation import credit_time
+from pymc_srn.ffsp.kernels.updates import is_read
 from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER, Workspace, sparse
 
 NARROW = 4  # the least width of a band

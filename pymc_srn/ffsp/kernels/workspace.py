@@ -20,7 +20,7 @@ from pymc_srn.laws.readings import scratch_for
 
 # Sizes in numbers of eight bytes.
 _CACHE, _POWERS, _TAPE, _STEPS = 1 << 22, 1 << 24, 1 << 24, 1 << 17
-ORDER = 6  # of an implicit step
+ORDER = 8  # of an implicit step
 IMPLICIT_STAGES = ORDER * (ORDER + 1) // 2
 
 
@@ -171,7 +171,7 @@ def prepare(
         if gaps[member, 0] == 0:
             continue
         load(node, segments, job, work, slot, context, 2 * (first + member) if tabled else context)
-        if is_stopped(work, 0.0) or min(sparse_cost, dense_cost) > job.budget:
+        if is_stopped(work, 0.0):
             return
         generator, gap = sparse(node, cache, slot), at(gaps, 4 * member)
         n, speed = generator.size, generator.fastest - cache.least_loss[slot]
