@@ -215,7 +215,8 @@ class StateSpace:
 
     def _towards(self, current: Truncation, unreached: list[tuple[int, np.ndarray]]) -> Box:
         """Return a box that holds a way to the data, or if this one does, a box twice as wide."""
-        ways = np.minimum(np.vstack([way for _, way in unreached]), self.caps)
+        start = self.layout.first_box(current.box).low
+        ways = np.minimum(np.vstack([start, *(way for _, way in unreached)]), self.caps)
         if current.box.joined(self._everywhere(Box.around(ways, 0, self.caps))) != current.box:
             return current.box.joined(self._everywhere(Box.around(ways, _MARGIN, self.caps)))
         return self.doubled(current)

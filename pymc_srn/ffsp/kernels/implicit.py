@@ -127,7 +127,8 @@ def _is_mended(segments: Segments, segment: int, n: int, result: Span) -> bool:
     is_used = (
         segments.jump[segment] >= 0 or max(segments.probe[segment], segments.output[segment]) >= 0
     )
-    return is_used or is_read(segments, segment) or negative > 1e-3 * add_up(result, n)
+    is_used = is_used or is_read(segments, segment) or segments.duration[segment + 1] == 0.0
+    return is_used or negative > 1e-3 * add_up(result, n)
 
 
 @subroutine
