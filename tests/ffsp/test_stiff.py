@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_srn as srn
-from tests.support.engine import assert_same_pmf, build, differentiate, slope
+from tests.support.engine import assert_same_pmf, differentiate, slope
 
 SHARED = Path(__file__).parents[3] / "shared"
 # Both states of the gene make M alike, so M is Poisson however fast they switch.
