@@ -14,11 +14,6 @@ from scipy.sparse.linalg import expm_multiply
 import pymc_srn as srn
 
 SHARED = ROOT.parent / "shared"
-EYAM = {
-    "time": [0, 0.5, 1, 1.5, 2, 2.5, 3, 4],
-    "S": [254, 235, 201, 153, 121, 110, 97, 83],
-    "I": [7, 14, 22, 29, 20, 8, 8, 0],
-}
 
 
 def generator(size, moves):
@@ -31,7 +26,7 @@ def generator(size, moves):
 
 
 def eyam():
-    rates, table = {"beta": 0.0197, "alpha": 3.22}, pd.DataFrame(EYAM)
+    rates, table = {"beta": 0.0197, "alpha": 3.22}, srn.datasets.eyam()
     network = srn.Network(
         "S + I -> 2 I @ beta\nI -> @ alpha", initial={"S": 254, "I": 7}, rates=rates
     )

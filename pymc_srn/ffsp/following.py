@@ -11,10 +11,11 @@ import numpy as np
 
 from pymc_srn.ffsp.kernels.structures import Job, Segments
 from pymc_srn.ffsp.kinetics import Scheme
-from pymc_srn.ffsp.lattice import Layout, Subspaces
+from pymc_srn.ffsp.lattice import Layout
 from pymc_srn.ffsp.segments import build_segments
 from pymc_srn.ffsp.starts import PassedStart
 from pymc_srn.ffsp.stepping import SteppedSpace
+from pymc_srn.ffsp.subspaces import Subspaces
 from pymc_srn.ffsp.truncation import Answer
 from pymc_srn.ffsp.widening import Outgrown, StateSpace, TooMuchWork
 from pymc_srn.ffsp.windows import Windows
@@ -27,7 +28,7 @@ from pymc_srn.states.boxes import Box, widening
 
 _SMALL = 500  # states, for which one box will do; or ten times as many for one evaluation
 _MARGIN = 2  # counts round those that a window's box must hold
-_WORTH = 2.0  # the factor of work that moving boxes must save, since they widen more often
+_WORTH = 2.0  # the factor of states that moving boxes must save, since they widen more often
 
 
 def fitted_space(
@@ -48,10 +49,9 @@ def fitted_space(
         moving = SteppedSpace(problem, block, Layout.build(problem, scheme, windows))
         moving.most_work = most_work
         if followed := _follow(problem, moving, moving.limit(most)):
-            boxes, work = followed
+            boxes, states = followed
             with suppress(TooLarge):
-                fixed.most_work = min(most_work, _WORTH * work)
-                fixed.fit(trials, most)
+                fixed.fit(trials, most, _WORTH * states)
                 return fixed
             moving.fit(trials_in(moving.layout), most, first=Box.side_by_side(boxes))
             return moving
@@ -60,7 +60,7 @@ def fitted_space(
 
 
 def _follow(problem: Problem, space: StateSpace, limit: int) -> tuple[list[Box], float] | None:
-    """Return the boxes and the work of a pass, or None if the filter cannot be followed.
+    """Return the boxes and their mean size over time, or None if the filter cannot be followed.
 
     It raises `TooLarge` if a window needs more than ``limit`` states.
     """
@@ -70,7 +70,7 @@ def _follow(problem: Problem, space: StateSpace, limit: int) -> tuple[list[Box],
     window_of = windows.of_row[timeline.row]
     bounds = np.flatnonzero(np.diff(window_of, prepend=-1, append=-1))
     rates, tol = problem.request.rates, problem.options.tol / (4 * len(windows.box))
-    starts, spent = layout.starts, 0.0
+    starts, spent, sizes = layout.starts, 0.0, []
     for window, (first, last) in enumerate(pairwise(bounds.tolist())):
         cell = int(np.searchsorted(timeline.offsets, first, side="right")) - 1
         start_of = problem.start_of[[cell]] * (windows.box[window] == 0)
@@ -86,9 +86,11 @@ def _follow(problem: Problem, space: StateSpace, limit: int) -> tuple[list[Box],
                 box, spent = answer.truncation.box, spent + answer.job.work[0]
                 boxes[windows.box[window]] = box.joined(boxes.get(windows.box[window], box))
                 starts = _passed_on(answer, tol)
+                sizes.append(answer.truncation.size)
                 continue
         return None
-    return [boxes[index] for index in range(windows.boxes)], spent
+    mean = np.average(sizes, weights=np.bincount(window_of, timeline.duration) + 1e-300)
+    return [boxes[index] for index in range(windows.boxes)], mean
 
 
 def _piece(timeline: Timeline, first: int, last: int) -> Timeline:

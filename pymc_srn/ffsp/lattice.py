@@ -6,73 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_srn.compiled.lanes import LANES
+from pymc_srn.ffsp.groupings import by_law, by_reading, by_tile
 from pymc_srn.ffsp.kernels.passes import FACE_BITS
 from pymc_srn.ffsp.kernels.structures import PAST_THE_DATA, Lattice
 from pymc_srn.ffsp.kinetics import Scheme
 from pymc_srn.ffsp.starts import StartPmf, Starts, StationaryStarts, starts_of
+from pymc_srn.ffsp.subspaces import Subspaces
 from pymc_srn.ffsp.windows import Windows
-from pymc_srn.network.expression import evaluate, symbols
+from pymc_srn.network.expression import evaluate
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.timeline import Timeline
-from pymc_srn.states.boxes import UNBOUNDED, Box, StateIndex, reachable, row_keys
-
-
-class Subspaces:
-    """The windows, and the values in each of the totals which the hidden reactions conserve.
-
-    A start is laid once in each window that begins with it: ``origin`` says which start each of
-    those is, and ``of_start`` in which subspace it lies.
-    """
-
-    def __init__(
-        self,
-        scheme: Scheme,
-        starts: Starts,
-        windows: Windows,
-        timeline: Timeline,
-        start_of: np.ndarray,
-    ) -> None:
-        self._own_kind, self._windows = scheme.own_kind, windows
-        causes, timeline = scheme.kinetics.first[:-1], windows.with_passages(timeline, scheme)
-        totals = np.column_stack([scheme.steps[causes] @ starts.totals.T, np.zeros_like(causes)])
-        self._shift = np.append(row_keys(totals), 0)
-        self._first = row_keys(np.pad(starts.first_totals, [(0, 0), (0, 1)]))
-        self._next_window = row_keys(np.eye(totals.shape[1], dtype=np.int64))[-1]
-        self._distinct, example, subspace = np.unique(self._keys(timeline, start_of), True, True)
-        self.window = windows.of_row[timeline.row[example]]
-        self._laid, cells = np.unique(self._pairs(timeline, start_of), return_index=True)
-        self.origin, self.of_start = start_of[cells], subspace[timeline.offsets[cells]]
-
-        # Where each reaction leads from each subspace; a jump that no record makes leads nowhere.
-        kind = scheme.own_kind[timeline.jump]
-        jumps = np.flatnonzero(kind >= 0)
-        after = np.full((len(self._distinct), len(causes) + 1), -1)
-        after[subspace[jumps], kind[jumps]] = subspace[jumps + 1]
-        after[:, -1] = np.arange(len(after))
-        self.after = after[:, scheme.kind]
-
-    def __len__(self) -> int:
-        return len(self._distinct)
-
-    def along(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
-        """Return the subspace of each segment."""
-        return np.searchsorted(self._distinct, self._keys(timeline, start_of))
-
-    def laid(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
-        """Return each cell's index into `Lattice.start`."""
-        return np.searchsorted(self._laid, self._pairs(timeline, start_of))
-
-    def _pairs(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
-        windows = self._windows.of_row[timeline.row[timeline.offsets[:-1]]]
-        return windows * len(self._first) + start_of
-
-    def _keys(self, timeline: Timeline, start_of: np.ndarray) -> np.ndarray:
-        shift = self._shift[self._own_kind[timeline.jump]]
-        before = np.cumsum(shift) - shift
-        base = self._first[start_of] - before[timeline.offsets[:-1]]
-        windows = self._windows.of_row[timeline.row] * self._next_window
-        return before + np.repeat(base, np.diff(timeline.offsets)) + windows
+from pymc_srn.states.boxes import UNBOUNDED, Box, StateIndex, reachable
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,14 +89,14 @@ class Layout:
                 rim[index.find(states[_on_edge(pmf.counts, side)])] = side
         crossed = [int(side) for side in passed.union(np.unique(face)) if side >= 0]
         faces = {side % (2 * len(scheme.species)) % FACE_BITS for side in crossed}
-        first_tile, first_move, hidden_moves = _tiles(target[scheme.kind < 0], subspace, first)
+        first_tile, first_move, hidden_moves = by_tile(target[scheme.kind < 0], subspace, first)
         lattice = Lattice(
             first=first,
             counts=np.ascontiguousarray(counts, dtype=float),
             measured=measured,
-            **_levels(measured, subspace, first),
+            **by_reading(measured, subspace, first),
             factor=factor,
-            like=_alike(scheme, rows, first),
+            like=by_law(scheme, rows, first),
             target=target,
             face=face,
             first_tile=first_tile,
@@ -246,26 +189,6 @@ class Layout:
         return start, places
 
 
-def _levels(measured: np.ndarray, subspace: np.ndarray, first: np.ndarray) -> dict[str, np.ndarray]:
-    levels, level = np.zeros(measured.shape), np.zeros(measured.shape, np.int64)
-    count = np.zeros((len(measured), len(first) - 1), np.int64)
-    for column, values in enumerate(np.nan_to_num(measured)):
-        distinct, index = np.unique(subspace + 1j * values, return_inverse=True)
-        bounds = np.searchsorted(distinct.real, np.arange(len(first)))
-        level[column], count[column] = index - bounds[subspace], np.diff(bounds)
-        levels[column, first[subspace] + level[column]] = measured[column]
-    return {"levels": levels, "level_count": count, "level": level}
-
-
-def _alike(scheme: Scheme, rows: np.ndarray, first: np.ndarray) -> np.ndarray:
-    like = np.zeros((len(scheme.steps), len(rows)), np.int64)
-    for j in np.flatnonzero(scheme.kinetics.coupled):
-        read = [name in symbols(scheme.coupled[j]) for name in scheme.species]
-        _, example, group = np.unique(row_keys(rows[:, [True, *read]]), True, True)
-        like[j] = example[group] - first[rows[:, 0]]
-    return like
-
-
 def _on_edge(counts: np.ndarray, face: int | np.integer) -> np.ndarray:
     outward = counts[:, face // 2] * (1 if face % 2 else -1)
     return outward == outward.max(initial=-UNBOUNDED)
@@ -280,21 +203,3 @@ def _nearest(rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     )
     found = KDTree(rows * scale).query(wanted * scale, p=1)[1]
     return np.where(rows[found, 0] == wanted[:, 0], found, -1)
-
-
-def _tiles(
-    target: np.ndarray, subspace: np.ndarray, first: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Group the moves of each hidden reaction that shift states of one tile by one distance."""
-    first_tile = np.append(0, np.cumsum(-(-np.diff(first) // LANES)))
-    reaction, state = np.nonzero(target >= 0)
-    source, sink = state - first[subspace[state]], target[reaction, state]
-    words = ((sink - source) << 24) + (reaction << 8)
-    tiles = first_tile[subspace[state]] + np.array([sink, source]) // LANES
-    tiles[1] += first_tile[-1] + 1
-    tiles, words, lanes = tiles.ravel(), np.tile(words, 2), np.append(sink, source) % LANES
-    new = np.flatnonzero(np.diff(tiles, prepend=-1) | np.diff(words, prepend=0))
-    words = words[new] + (np.bitwise_or.reduceat(1 << lanes, new) if len(new) else 0)
-    order = np.argsort(tiles[new], kind="stable")
-    first_move = np.searchsorted(tiles[new][order], np.arange(2 * first_tile[-1] + 2))
-    return first_tile, first_move.reshape(2, -1), words[order]

@@ -36,16 +36,19 @@ class SteppedSpace(StateSpace):
         self._tried: dict[Segments, np.ndarray] = {}  # the cuts of each trial in its last box
 
     def fit(
-        self, trials: Sequence[tuple[Segments, Job]], *limits: int | None, first: Box | None = None
+        self,
+        trials: Sequence[tuple[Segments, Job]],
+        most: int | None = None,
+        until: float = np.inf,
+        first: Box | None = None,
     ) -> None:
-        super().fit(trials, *limits, first=first)
-        cuts, self.work = [_NO_CUTS], self.work * (not self._tried)
-        for segments, job in trials if self._tried else ():
-            self._tried.clear()  # smaller boxes have left cuts that this one does not need
-            job = job.replace(cotangent=segments.multiplicity)
-            self.work += self.trial(self.root, segments, job, self.most_work).job.work[0]
-            cuts += self._tried.values()
-        self._cuts, self._tried = np.concatenate(cuts), {}
+        super().fit(trials, most, until, first)
+        if self._tried:
+            self._tried, self.work = {}, 0.0  # smaller boxes have left cuts that this one spares
+            for segments, job in trials:
+                job = job.replace(cotangent=segments.multiplicity)
+                self.work += self.trial(self.root, segments, job, self.most_work).job.work[0]
+        self._cuts, self._tried = np.concatenate([_NO_CUTS, *self._tried.values()]), {}
 
     def explicit_budget(self, segments: Segments) -> float:
         """Return the work within which `solve` is sure to take no implicit steps."""

@@ -9,11 +9,7 @@ import numpy as np
 from pymc_srn.augmentation.magnus import Steps
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.ffsp.cutting import Cutter
-from pymc_srn.ffsp.kernels.implicit import (
-    NARROW,
-    WEIGHTS,
-    Implicit,
-)
+from pymc_srn.ffsp.kernels.implicit import NARROW, WEIGHTS, Implicit
 from pymc_srn.ffsp.kernels.structures import Segments
 from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER
 from pymc_srn.ffsp.truncation import Answer, Truncation

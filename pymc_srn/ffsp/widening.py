@@ -102,8 +102,7 @@ class StateSpace:
         self,
         trials: Sequence[tuple[Segments, Job]],
         most: int | None = None,
-        until: int | None = None,
-        *,
+        until: float = np.inf,
         first: Box | None = None,
     ) -> None:
         """Find a root box that suits all the trials, with at most ``most`` states in a subspace.
@@ -120,7 +119,7 @@ class StateSpace:
         current = current or self.truncation(first, limit)
         earlier: tuple[np.ndarray, np.ndarray] | None = None
         stalls, goal = 0, ""
-        while current is not None and current.size <= (until or limit):
+        while current is not None and current.size <= until:
             allowed = (_PLANNING_WORK if stalls < _STALLS else _STALLED_WORK) * self._max_states
             errors, unreached, self.work, loglik = self._try(current, trials, allowed)
             if unreached and (wider := self._towards(current, unreached)) != current.box:
@@ -143,7 +142,7 @@ class StateSpace:
             room = limit // 4 if most and errors.max() > GROSS else limit
             current = self.truncation(wider, room) if current.size <= room else None
             current = current or self.truncation(whole, limit)
-        raise (Outgrown if until else TooLarge)(self.too_many(limit, goal))
+        raise (Outgrown if until < np.inf else TooLarge)(self.too_many(limit, goal))
 
     def start_at(self, box: Box, work: float) -> None:
         """Take a box for the root without fitting it, given about the work of a pass."""
@@ -265,14 +264,15 @@ class StateSpace:
         """Stretch a box to each attractor of the drift, or to all at once if they are many."""
         network, kept = self._problem.network, self.layout.scheme.species
         driving, boxes = driving_species(network), []
-        hull = reduce(Box.joined, box.parts(self.layout.windows.boxes))
+        parts = box.parts(self.layout.windows.boxes)
         read = [index for index, name in enumerate(kept) if name in driving]
         points = np.unique(rates[0], axis=0)
         for point in points[:: -(-len(points) // 8)]:
             for mode in attractors(network, point):
-                centre = np.array([hull.low])
+                centre = np.array([parts[0].low])
                 centre[0, read] = [round(mode[driving.index(kept[index])]) for index in read]
-                if hull.exits(centre := np.minimum(centre, self.caps))[0] >= 0:
+                centre = np.minimum(centre, self.caps)
+                if any(part.exits(centre)[0] >= 0 for part in parts):
                     around = Box.around(centre, 3 * np.sqrt(centre.repeat(2) + 1), self.caps)
                     boxes.append(box.joined(self._everywhere(around)))
         return boxes if len(boxes) <= 3 else [reduce(Box.joined, boxes)]

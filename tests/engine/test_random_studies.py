@@ -44,7 +44,8 @@ def test_every_solver_and_the_gradient_match_the_reference(seed, way, monkeypatc
 
     r = {name: pt.dscalar(name) for name in s.point}
     records, rates, initial = records_of(s, r), rates_of(s, r), initial_of(s, r, pm.Poisson.dist)
-    dist = srn.ReactionProcess.dist(s.net, rates=rates, initial=initial, observe=records)
+    solver = {} if way == "by cost" else {"method": "ffsp"}
+    dist = srn.ReactionProcess.dist(s.net, rates=rates, initial=initial, observe=records, **solver)
     density = pm.logp(dist, srn.pack(records))
     found, gradient = value_and_gradient(density, [*r.values()], s.point.values())
     assert found == pytest.approx(expected, abs=1e-6)
@@ -59,7 +60,8 @@ def test_every_solver_and_the_gradient_match_the_reference(seed, way, monkeypatc
 
     given = s.net, records_of(s, s.point), rates_of(s, s.point)
     initial = initial_of(s, s.point, stats.poisson)
-    states = srn.filter(*given, initial=initial, times=[END if s.watched else 0.9], species="U")
+    times = [END if s.watched else 0.9]
+    states = srn.filter(*given, initial=initial, times=times, species="U", **solver)
     assert states["loglik"].values == pytest.approx(expected, abs=1e-6)
     if s.watched:
         assert_same_pmf(states["U_pmf"].values[:, 0], laws)

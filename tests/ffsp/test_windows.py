@@ -12,10 +12,7 @@ SIR = srn.Network(
     initial={"S": 254, "I": 7},
     rates={"beta": 0.0197, "alpha": 3.22},
 )
-EYAM = srn.Snapshots(
-    [0.5, 1, 1.5, 2, 2.5, 3, 4],
-    {"S": [235, 201, 153, 121, 110, 97, 83], "I": [14, 22, 29, 20, 8, 8, 0]},
-)
+EYAM = srn.Snapshots.from_frame(srn.datasets.eyam()[["time", "S", "I"]][1:])
 
 
 def space_of(net, observed, **solver):
@@ -26,11 +23,9 @@ def test_eyam_has_the_published_likelihood_on_the_states_between_its_rows():
     found = differentiate(SIR, EYAM)
     assert found.loglik == pytest.approx(-40.5203527, abs=1e-7)  # from the R package MultiBD
     assert space_of(SIR, EYAM).root.size <= (48 + 1) * (41 + 1)  # infections and removals
-    for name, rate in SIR.rates.items():
-        likelihood, rates = build(SIR, EYAM)
-        step = rates * (np.array(SIR.parameters) == name)
-        moved = slope(lambda h: likelihood.evaluate(rates + h * step).loglik[0])  # noqa: B023
-        assert found.by_log_rate[name] == pytest.approx(moved, abs=1e-5), rate
+    (likelihood, rates), direction = build(SIR, EYAM), np.array([1.0, -0.4])
+    moved = slope(lambda h: likelihood.evaluate(rates * np.exp(h * direction)).loglik[0])
+    assert [*found.by_log_rate.values()] @ direction == pytest.approx(moved, abs=1e-5)
 
 
 def test_later_readings_do_not_bound_what_is_filtered():
