@@ -63,7 +63,9 @@ class SteppedSpace(StateSpace):
     ) -> Answer:
         cutter, bar = Cutter(self._clock, segments, job), break_even(box, segments, 1)
         answer = _explicitly(box, cutter, min(bar, budget), is_trial)
-        if answer.is_finished or bar >= budget:  # even the narrowest band would not do
+        # The guess of the steps may be far too high, so it rules them out only if they never paid.
+        is_rival = bar < max(budget, answer.job.work[0]) or len(self._cuts)
+        if answer.is_finished or not is_rival:
             return answer
         cuts = self._tried.get(segments, _NO_CUTS) if is_trial else self._cuts
         bar, share = break_even(box, segments, box.band[1].max()), _PLANNED_SHARE if is_trial else 1

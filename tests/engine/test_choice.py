@@ -16,7 +16,7 @@ def test_prey_alone_get_the_particle_filter_and_the_plan_says_why():
 
 def test_a_slow_exact_solution_serves_one_call_but_not_a_sampler():
     net = srn.Network("-> A @ 10\nA -> B @ 2\nB -> C @ 2\nC -> D @ 2\nD -> @ 1")
-    path = srn.simulate(net, 15, observe="D", rng=1)
+    path = srn.simulate(net, 8, observe="D", rng=1)
     assert not build(net, path)[0].plan.exact
     assert srn.filter(net, path, times=[6]).attrs["plan"].startswith("Exact")
 

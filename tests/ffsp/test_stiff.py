@@ -75,3 +75,12 @@ def test_stl1_is_solved_with_default_settings():
     )
     cells = srn.Snapshots.population(table["time"], {"M": table["total"]})
     assert differentiate(net, cells).loglik == pytest.approx(case["loglik"], abs=1e-3)
+
+
+def test_many_jumps_behind_a_stiff_block_take_few_steps_each():
+    text = "U <-> V @ 1e9, 1e9\n-> M @ 3\nM -> @ 0.01\n-> Y ; k * (U + V) + 0 * M"
+    net = srn.Network(text, initial={"U": 1, "M": stats.poisson(300)}, rates={"k": 40.0})
+    path = srn.Trajectory.from_events(np.linspace(0.01, 4.99, 200), "Y", t_end=5)
+    found = differentiate(net, path)
+    assert found.loglik == pytest.approx(200 * np.log(40) - 200, abs=1e-7)
+    assert found.work < 1e9
