@@ -58,10 +58,18 @@ def main():
         idata = srn.sample(arguments.draws, random_seed=1)
         report(idata, PUBLISHED)
 
-        axes = panels(2, 4)
-        for column, c in enumerate(patches):
-            srn.plot_dwell_times(idata, "open", cell=c, ax=axes[column]).set_title(f"{c} µM")
-            srn.plot_dwell_times(idata, "shut", cell=c, ax=axes[4 + column])
+        axes = panels(3, 4).reshape(3, 4)
+        for (top, middle, _), c in zip(axes.T, patches, strict=True):
+            srn.plot_dwell_times(idata, "open", cell=c, ax=top).get_legend().remove()
+            srn.plot_dwell_times(idata, "shut", cell=c, ax=middle).get_legend().remove()
+            top.set_title(f"{c} µM")
+
+    means = {name: float(idata.posterior[name].mean()) for name in rates}
+    for ax, c in zip(axes[2], patches, strict=True):
+        law = srn.solve_cme(NETWORK.replace(stationary=True), [0], rates=means | {"c": c})
+        shares = [law[f"{state}_pmf"].values[0, 1] for state in NETWORK.species]
+        ax.barh(NETWORK.species, shares)
+        ax.set(xlabel="share of time", xlim=(0, 1))
     save(arguments.figure)
 
 

@@ -55,11 +55,12 @@ class Comparison:
         self._span = group * self._shape[1] + rank
         self._blocks = [i for i, solver in enumerate(live.solvers) if solver.is_noisy]
 
-    def errors(self, points: Sequence[Arguments], runs: int = 2) -> Errors:
-        """Run fresh particles at each point, some times over."""
+    def errors(self, points: Sequence[Arguments], runs: int = 2, more: int = 1) -> Errors:
+        """Run fresh particles at each point, some times over, and ``more`` times the usual."""
+        particles = max(min(more * self.particles, _MOST), self.particles)
         seeds = self._rng.integers(2**63, size=(len(points), runs)).tolist()
         requests = [
-            self.live.request(*point, seed, self.particles, terms=True)
+            self.live.request(*point, seed, particles, terms=True)
             for point, own in zip(points, seeds, strict=True)
             for seed in own
         ]

@@ -55,7 +55,11 @@ def _smoothed(
     Tilting a law by exp(s z) moves each cumulant by the next, and the likelihood then by the change
     in the mean of z. This is the Bryson-Frazier smoother at large counts; Poisson means are exact.
     """
-    variance, inverse = covariance.diagonal(0, 2, 3), 1 / np.maximum(mean, 1e-10)
+    variance = covariance.diagonal(0, 2, 3)
+    # The third cumulants go as one over the mean. Readings can push that to 0 or below, with a
+    # spread that no law of counts could have, so the spread sets a floor.
+    spread = (covariance**2 / np.abs(variance[..., None, :]).clip(1e-10)).max(axis=3, initial=0)
+    inverse = 1 / np.maximum(mean, 0.1 * spread.clip(1e-9, 1))
     both = np.einsum("txik,txik->txi", covariance @ second_bar, covariance)
     own = np.einsum("txik,txik->txi", covariance, second_bar)
     skewed = 2 * both * inverse - 2 * own + np.einsum("txik,txkk->txi", covariance, second_bar)

@@ -295,6 +295,10 @@ class MomentSolver(Solver):
             counts, n = self.root.closure.counts, len(self.system.dropped)
             with np.errstate(all="ignore"):
                 weight, mean, _ = by_state(n, job.filtered, job.adjoints)
+                # Where few molecules have a wide law, as early in an epidemic, the smoother can
+                # overshoot below 0. A guide about 0 would let the species die out.
+                least = by_state(n, job.filtered, None)[1].clip(max=1.0)
+                mean = np.where((mean < 0).any(axis=0), np.maximum(mean, least), mean)
             means = np.hstack([weight @ counts, np.einsum("tx,txi->ti", weight, mean)])
             order = [(self.kept + self.system.dropped).index(name) for name in self.block.species]
             if not job.outcome[0, 0] and np.isfinite(means).all():

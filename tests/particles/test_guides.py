@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
@@ -120,3 +121,15 @@ def test_one_record_gives_the_same_estimate_on_any_threads(guide):
         srn.loglik(CASCADE, path, particles=3000, threads=n, rng=1, **solver) for n in (1, 2, 5)
     }
     assert len(found) == 1
+
+
+@pytest.mark.filterwarnings("ignore::pymc_srn.errors.AccuracyWarning")  # the moments are rough
+def test_a_mean_that_readings_push_below_zero_derails_neither_the_smoother_nor_the_guide():
+    c = case("school_flu")
+    data = srn.Snapshots(c.times, c.counts, noise={"B": lambda n: pm.Poisson.dist(0.95 * n + 1e-6)})
+    given = c.net, data, {"beta": 0.005, "to_bed": 1.63, "recover": 0.39}  # I runs out early
+    law = srn.smooth(*given, times=[12.5, 13.5], method="moments")
+    assert (law["I_pmf"].dot(law["I_count"]) < 3).all()
+    plain = srn.loglik(*given, method="pf", guide=False, particles=5000, rng=1)
+    guided = srn.loglik(*given, method="pf", guide=True, particles=2000, rng=1)
+    assert guided == pytest.approx(plain, abs=2)

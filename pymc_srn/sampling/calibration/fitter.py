@@ -18,7 +18,7 @@ from pymc_srn.network.expression import symbols
 from pymc_srn.posterior.progress import with_progress
 from pymc_srn.problem.requests import Evaluation
 from pymc_srn.sampling.calibration.density import Inputs, SmoothDensity, candidate_inputs
-from pymc_srn.sampling.calibration.regression import Correction, fit_correction
+from pymc_srn.sampling.calibration.regression import Correction, fit_correction, strays
 
 Values = Sequence[np.ndarray]  # of the model's free variables, in its order
 
@@ -31,6 +31,7 @@ _MOST_REACTIONS = 1e6  # of one particle in a cell, past which nothing is measur
 # The shift of the posterior to aim at, in sds, by the log10 of a run's share of those reactions.
 _COSTS, _PRECISIONS = (-2.0, -1.3, 0.0, 1.0), (0.04, 0.045, 0.06, 0.12)
 _WORTH_A_TRIAL = 1e3  # reactions of one particle, past which a guide may save more than it costs
+_MOST_STRAYS, _MORE = 4, 16  # points that are measured again, with so many times the particles
 _MOST_POINTS, _BATCH = 400, 16
 # Limits: on that precision, and on the variance of the error that the correction leaves.
 _IMPRECISE, _MISFIT = 0.15, 0.08
@@ -139,7 +140,13 @@ class Corrector:
         """Measure at more points, and fit the correction to all since `begin`."""
         if not len(points):
             return
-        self._measured.append((self.inputs(points), self.errors(points, 2, "Calibrating", show)))
+        errors = self.errors(points, 2, "Calibrating", show)
+        # Both runs may have lost the data, as when an epidemic dies out in all their particles.
+        far = np.flatnonzero(strays(errors.totals.max(axis=1)).any(axis=1))
+        if 0 < len(far) <= _MOST_STRAYS:
+            again = self.arguments([points[i] for i in far])
+            errors.spans[far] = self.comparison.errors(again, more=_MORE).spans
+        self._measured.append((self.inputs(points), errors))
         inputs = np.vstack([own for own, _ in self._measured])
         spans = np.vstack([own.spans for _, own in self._measured])
         loglik = np.vstack([own.moments for _, own in self._measured])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 REACH = 6.0  # standard deviations
+_STRAY = 5.0  # in the log-likelihood, beyond the spread of the other points
 _MOST_CURVED = 20  # inputs, past which the fit is linear
 _RATIOS = 0.02, 0.15, 0.7  # of the prior's spread for the quadratic part to that for the linear
 _SCALES = np.geomspace(0.03, 300, 25)  # of the prior's spread for a slope to the noise
@@ -104,6 +105,13 @@ def fit_correction(
     return Fit(correction, noise, misfit, noise / (len(u) * groups) ** 0.5)
 
 
+def strays(errors: np.ndarray) -> np.ndarray:
+    """Mark finite errors (point, ...) that lie far below those of the other points."""
+    finite = np.ma.masked_invalid(errors)
+    gaps = np.ma.median(finite, axis=0) - finite
+    return (gaps > _STRAY + 6 * np.ma.median(abs(gaps), axis=0)).filled(False)
+
+
 def _quadratics(u: np.ndarray) -> np.ndarray:
     left, right = np.triu_indices(u.shape[1] * (u.shape[1] <= _MOST_CURVED))
     return u[:, left] * u[:, right]
@@ -123,7 +131,8 @@ def _unbiased(u: np.ndarray, spans: np.ndarray) -> np.ndarray:
     )
     best = np.nan_to_num(np.fmax(spans[:, 0], spans[:, 1]), nan=-np.inf, neginf=-np.inf)
     centre = np.nan_to_num(np.ma.median(np.ma.masked_invalid(best), axis=0).filled(0.0))
-    fitted = projector @ np.where(best > -np.inf, best - centre, 0.0)
+    # The steps below lower a fit only slowly, so a stray point must not tilt their start.
+    fitted = projector @ np.where((best > -np.inf) & ~strays(best), best - centre, 0.0)
     for _ in range(8):
         gaps = np.nan_to_num(spans - centre - fitted[:, None], nan=0.0, neginf=-np.inf)
         # Beyond a ratio of e^2 the response goes on straight, so that no one run rules the fit.

@@ -1,3 +1,5 @@
+import itertools
+
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -5,6 +7,7 @@ import pytest
 from scipy.optimize import minimize
 
 import pymc_srn as srn
+from pymc_srn.engine.comparison import Comparison
 from pymc_srn.graphs.tensors import interpret
 from pymc_srn.sampling.calibration.rounds import Calibration
 from tests.support import chain
@@ -28,6 +31,24 @@ def test_the_calibrated_likelihood_follows_rates_that_act_only_on_dropped_specie
     exact = chain.loglik(*np.exp(points.T))
     errors = [function(*point)[0] for point in points] - exact
     assert np.sqrt(np.mean(errors**2)) < 0.3 < exact.std() / 2
+
+
+def test_a_point_at_which_both_runs_lose_the_data_does_not_spoil_the_correction(monkeypatch):
+    errors = Comparison.errors
+
+    def unlucky(self, points, runs=2, more=1):
+        found = errors(self, points, runs, more)
+        if more == 1 and len(points) == 16 and next(batches) % 2:
+            found.spans[0] -= 5000
+        return found
+
+    batches = itertools.count(1)
+    monkeypatch.setattr(Comparison, "errors", unlucky)
+    function = loglik_of(srn.calibrate(chain.model(), rng=1, progressbar=False))
+    assert next(batches) > 2
+    mean, sd = np.transpose(list(chain.posterior().values()))
+    for point in mean + sd * np.array([(0, 0), (1, -1), (-1, 0)]):
+        assert function(*point)[0] == pytest.approx(chain.loglik(*np.exp(point)), abs=0.3)
 
 
 @pytest.mark.slow
