@@ -68,7 +68,7 @@ def main():
     for ax, c in zip(axes[2], patches, strict=True):
         law = srn.solve_cme(NETWORK.replace(stationary=True), [0], rates=means | {"c": c})
         shares = [law[f"{state}_pmf"].values[0, 1] for state in NETWORK.species]
-        ax.barh(NETWORK.species, shares)
+        ax.barh(range(len(shares)), shares, tick_label=NETWORK.species if c == 10 else "")
         ax.set(xlabel="share of time", xlim=(0, 1))
     save(arguments.figure)
 

@@ -13,6 +13,7 @@ from reporting import band, command_line, panels, report, save
 import pymc_srn as srn
 
 PUBLISHED = {"k_on": 0.287, "k_off": 0.420, "per_frame": 10_019, "sd": 17_143}
+LOADING = 10  # polymerases a minute; in arbitrary units only their light can be fitted
 # A polymerase shines for 380 seconds on average, as it passes through a chain of stages.
 STAGES = [f"P{i}" for i in range(1, 6)]
 STEP = len(STAGES) / (380 / 60)
@@ -20,7 +21,7 @@ NETWORK = srn.Network(
     "\n".join(
         [
             "Off <-> On @ k_on, k_off",
-            "On -> On + P1 @ loading",
+            f"On -> On + P1 @ {LOADING}",
             *(f"{a} -> {b} @ {STEP}" for a, b in zip(STAGES, [*STAGES[1:], ""], strict=True)),
             f"polymerases := {' + '.join(STAGES)}",
         ]
@@ -30,15 +31,14 @@ NETWORK = srn.Network(
 
 
 def main():
-    arguments = command_line(__doc__, data="the CSV file", draws=500, first=("nuclei", 12))
+    arguments = command_line(__doc__, data="the CSV file", draws=400, first=("nuclei", 6))
     table = pd.read_csv(arguments.data)
     table = table[table["cell"].isin(table["cell"].unique()[: arguments.first])]
     with pm.Model():
-        medians = {"k_on": 0.5, "k_off": 0.5, "loading": 10}
-        rates = {name: pm.LogNormal(name, np.log(x), 0.7) for name, x in medians.items()}
+        rates = {name: pm.LogNormal(name, np.log(0.5), 0.7) for name in ("k_on", "k_off")}
         per_frame = pm.LogNormal("per_frame", np.log(10_000), 0.7)  # the light that is loaded
         sd = pm.LogNormal("sd", np.log(15_000), 0.7)
-        gain = 3 * per_frame / rates["loading"]
+        gain = 3 * per_frame / LOADING  # of one polymerase, at three frames a minute
         nuclei = srn.Snapshots.from_frame(
             table,
             species={"fluorescence": "polymerases"},
@@ -50,7 +50,7 @@ def main():
 
     # The light follows from the hidden stages and the gain of the same draw.
     hidden, drawn = idata.hidden_states, idata.posterior
-    light = sum(hidden[stage] for stage in STAGES) * 3 * drawn["per_frame"] / drawn["loading"]
+    light = sum(hidden[stage] for stage in STAGES) * 3 * drawn["per_frame"] / LOADING
     axes = panels(2, 3, sharex=True, sharey="row").reshape(2, 3)
     for (top, bottom), (cell, nucleus) in zip(axes.T, nuclei.items(), strict=False):
         band(top, light.sel(y_cell=cell))
