@@ -2,12 +2,16 @@ import json
 import math
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
+
+import pymc_srn as srn
 
 ROOT = Path(__file__).parents[1]
 
@@ -53,7 +57,7 @@ GALLERY = {
     "london": ("london_measles", 26, near(0.3, R0=56.8)),
     "lotka_volterra": ("lotka_volterra/lv.csv", None, reference("lotka_volterra")),
     "cav": ("cav/cav.csv", 150, near(0.4, q12=0.12787, q23=0.34261, q34=0.30648)),
-    "stl1": ("stl1_smfish/stl1.csv", 3, near(0.9, kr3=59.4)),
+    "stl1": ("stl1_smfish/stl1.csv", 3, near(0.5, dr=0.294)),
     "ms2": ("ms2_ush/ush.csv", 1, near(0.5, per_frame=10_019, sd=17_143)),
     "photons": ("photons_h2mm/photons.csv.gz", 100, near(0.2, e0=0.6928)),
     "glycine": ("ionchannel_glycine", 400, near(0.5, beta3=129_000)),
@@ -71,6 +75,16 @@ def test_a_script_of_the_gallery_finds_the_known_answer(name, tmp_path, request)
     arguments += ["--draws", 60] + ["--first", first] * bool(first)
     means = fit(ROOT / "examples/gallery" / f"{name}.py", tmp_path, *arguments)[1]
     assert {rate: means[rate] for rate in expected} == expected
+
+
+def test_both_networks_of_stl1_have_the_reference_likelihood(shared_data, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples/gallery")
+    script = runpy.run_path(str(ROOT / "examples/gallery/stl1.py"))
+    table = pd.read_csv(shared_data / "stl1_smfish/stl1.csv").query("replica == 1")
+    cells = srn.Snapshots.population(table["time"], counts={"M": table["total"]})
+    expected = json.loads((shared_data.parent / "cases/stl1.json").read_text())["loglik"]
+    assert srn.loglik(script["FULL"], cells).sum() == pytest.approx(expected, abs=0.05)
+    assert srn.loglik(script["LUMPED"], cells).sum() == pytest.approx(expected, abs=3)
 
 
 def test_a_missing_file_is_named_with_the_way_to_get_it(tmp_path):

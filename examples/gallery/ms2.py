@@ -53,7 +53,7 @@ def main():
     light = sum(hidden[stage] for stage in STAGES) * 3 * drawn["per_frame"] / LOADING
     axes = panels(2, 3, sharex=True, sharey="row").reshape(2, 3)
     for (top, bottom), (cell, nucleus) in zip(axes.T, nuclei.items(), strict=False):
-        band(top, light.sel(y_cell=cell))
+        band(top, light.sel(cell=cell))
         srn.plot_trajectory(nucleus, ax=top, color="black", markersize=2)
         top.set(title=f"Nucleus {cell}", xlabel="", ylabel="fluorescence")
         srn.plot_hidden(idata, "On", cell=cell, ax=bottom).set_xlabel("minute")
