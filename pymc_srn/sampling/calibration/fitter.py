@@ -144,7 +144,7 @@ class Corrector:
         # Both runs may have lost the data, as when an epidemic dies out in all their particles.
         far = np.flatnonzero(strays(errors.totals.max(axis=1)).any(axis=1))
         if 0 < len(far) <= _MOST_STRAYS:
-            again = self.arguments([points[i] for i in far])
+            again = self.arguments([points[i] for i in far.tolist()])
             errors.spans[far] = self.comparison.errors(again, more=_MORE).spans
         self._measured.append((self.inputs(points), errors))
         inputs = np.vstack([own for own, _ in self._measured])
