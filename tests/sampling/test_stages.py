@@ -242,8 +242,8 @@ def case_model(name, free, sd=0.5, **solver):
     return model
 
 
-def fit(model, draws=1000):
-    return srn.sample(draws, model=model, hidden_states=False, random_seed=1, **QUIET).posterior
+def fit(model, draws=1000, seed=1):
+    return srn.sample(draws, model=model, hidden_states=False, random_seed=seed, **QUIET).posterior
 
 
 def summary(posterior):
@@ -282,7 +282,11 @@ def test_defaults_match_the_published_problems(name):
         noise = dict.fromkeys(c.counts, law)
         data = srn.Snapshots(c.times, c.counts, increments=c.increments, noise=noise)
         srn.ReactionProcess("y", c.net, rates=rates, observed=data)
-    assert_matches(fit(model), reference(name))
+    # A correction is fitted to 0.05 sd, and the reference has an error of its own, so one run in
+    # ten would miss by chance.
+    runs = [fit(model, seed=seed) for seed in (1, 2, 3)]
+    pooled = {k: np.concatenate([run[k] for run in runs]) for k in reference(name)}
+    assert_matches(pooled, reference(name))
 
 
 def switch(**solver):
