@@ -19,7 +19,6 @@ def main():
     parser.add_argument("--draws", type=int, default=500, help="for each of two chains")
     parser.add_argument("--figure", default="smallpox.png")
     arguments = parser.parse_args()
-    print("The first run compiles the kernels, which takes about a minute.")
 
     network = srn.Network(
         """
