@@ -77,7 +77,9 @@ class ExactSolver(Solver):
                 (np.diff(keys, prepend=np.nan, append=np.nan) != 0) | (not shared)
             )
         else:
-            count = int(np.clip(self.work / CHUNK_WORK, 1, _MOST_CHUNKS))
+            # Each chunk repeats the tables but not the rows, so work on rows is cut more finely.
+            work = self.space.work + 3 * (self.work - self.space.work)
+            count = int(np.clip(work / CHUNK_WORK, 1, _MOST_CHUNKS))
             count = 1 if count == 1 or (shared and problem.is_population) else count - count % 2
             bounds = np.unique(np.searchsorted(offsets, np.linspace(0, offsets[-1], count + 1)))
         return [range(*pair) for pair in pairwise(bounds.tolist())]

@@ -26,12 +26,9 @@ from pymc_srn.engine.comparison import Arguments, warn_if_particles_disagree
 from pymc_srn.engine.diagnosis import is_inaccurate
 from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.ffsp.exact import CHUNK_WORK, ExactSolver
+from pymc_srn.graphs.compiled_calls import answer_in_threads, compile_call, suits
 from pymc_srn.graphs.dispatch import Call, Compiled, dispatch
-from pymc_srn.graphs.dispatch_moments import MomentChunk, dispatch_moments
 from pymc_srn.graphs.planned import PlannedLikelihood
-from pymc_srn.moments.moment_solver import RIM, MomentSolver
-from pymc_srn.parallel.threads import available_cores
 from pymc_srn.problem.requests import Evaluation, Outcome
 
 _ANSWERED, _FAILED, _INTERRUPTED = 1, 2, 3
@@ -64,6 +61,7 @@ class Evaluator:
         self.token = planned.token * 4 + ("all", "noise-free", "noisy").index(part)
         # The last is in use. Another thread may still be running one that it has replaced.
         self._compiled: deque[Compiled] = deque(maxlen=8)
+        self._chunks: list[Compiled] = []  # in its place, where threads share the work
         is_biased = any(block.method == "moments" for block in planned.plan.blocks)
         is_watched = is_biased and not planned.is_corrected
         self._countdown, self._visited = (
@@ -94,6 +92,9 @@ class Evaluator:
         value = asked.value if asked.value.shape[1] else self._planned.value
         self._planned.choose_particles()
         likelihood = self._planned.of(value, asked.noise_table)
+        chunks, is_watched = self._chunks, self._countdown[0] >= 0
+        if chunks and not is_watched and answer_in_threads(chunks, likelihood, asked):
+            return
         cotangent = asked.cotangent if len(asked.cotangent) else None
         found = likelihood.evaluate(asked.rates, asked.noise_table, self._part, cotangent=cotangent)
         asked.loglik[:] = found.loglik
@@ -126,64 +127,23 @@ class Evaluator:
             warn_if_particles_disagree(likelihood, self._visited)
 
     def _prepare(self, likelihood: Likelihood, asked: Call) -> None:
-        shapes = np.array([*asked.rates.shape, *asked.noise_table.shape])
         with _lock:
-            known = self._compiled[-1] if self._compiled else None
-            if known and known.likelihood is likelihood and (known.shapes == shapes).all():
+            if self._compiled and suits(self._compiled[-1], likelihood, asked):
                 return
-            if (compiled := self._compile(likelihood, asked, shapes)) is None:
+            if self._chunks and suits(self._chunks[0], likelihood, asked):
                 return
-            if known is None:
+            compiled, chunks = compile_call(likelihood, asked, self._part, self._planned.value)
+            self._chunks = chunks
+            if compiled is None:
+                return
+            compiled = compiled.replace(countdown=self._countdown)
+            if not self._compiled:
                 self._handler = _vacant_handler().words
                 finalize(self, self._handler.put, 0, 0)
             self._compiled.append(compiled)
             # Compiled code reads the chain without the lock, so the token goes in last.
             self._handler[1], self._handler[2] = link(dispatch).address, compiled.address
             self._handler[0] = self.token
-
-    def _compile(self, likelihood: Likelihood, asked: Call, shapes: np.ndarray) -> Compiled | None:
-        options, shared = likelihood.problem.options, len(asked.rates) == 1
-        solvers = likelihood.part(self._part)
-        exact = [s for s in solvers if isinstance(s, ExactSolver) and not s.needs_python]
-        smooth = [s for s in solvers if isinstance(s, MomentSolver) and not s.needs_python]
-        if len(exact) + len(smooth) < len(solvers) or options.client:
-            return None
-        others = [
-            (s, _moment_chunk(s, cells, shared)) for s in smooth for cells in s.chunks(shared)
-        ]
-        pairs = [(solver, cells) for solver in exact for cells in solver.chunks(shared)]
-        chunks = [(solver, cells, solver.segments(cells, shared)) for solver, cells in pairs]
-        works = [row[0].work for row in chunks] + [row[0].work for row in others]
-        several = sum(work > CHUNK_WORK for work in works) > 1
-        if several and (options.threads or available_cores()) > 1:
-            return None
-        offsets = np.cumsum([0, *(len(cells) for _, cells, _ in chunks)])
-        rows = [
-            (solver.space.root.node.address, segments.address, cells.start, cells.stop, offset)
-            for (solver, cells, segments), offset in zip(chunks, offsets, strict=False)
-        ]
-        is_planned = not asked.value.shape[1] or np.array_equal(asked.value, self._planned.value)
-        return Compiled(
-            value=self._planned.value if is_planned else asked.value.copy(),
-            is_planned=is_planned,
-            shapes=shapes,
-            chunks=np.array(rows, dtype=np.int64).reshape(-1, 5),
-            budgets=np.array([s.space.explicit_budget(own) for s, _, own in chunks], float),
-            probe_of=np.concatenate([np.zeros(0, np.int64), *(r.probe_of for _, _, r in chunks)]),
-            tol=options.tol,
-            others=np.array(
-                [(link(dispatch_moments).address, x.address) for _, x in others], np.int64
-            ),
-            countdown=self._countdown,
-            likelihood=likelihood,
-            owned=others,
-        )
-
-
-def _moment_chunk(solver: MomentSolver, cells: range, shared: bool) -> MomentChunk:
-    structures = solver.root.closure, solver.system.gauges, solver.runs(cells, shared)
-    limits = solver.step_tol, solver.budget, solver.patience, RIM
-    return MomentChunk(*structures, solver.root.starts, cells.start, *limits)
 
 
 def _vacant_handler() -> Handler:

@@ -10,9 +10,12 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_srn as srn
-from pymc_srn.graphs import native
+from pymc_srn.engine.likelihood import Likelihood
+from pymc_srn.ffsp import exact
+from pymc_srn.graphs import compiled_calls, native
 from pymc_srn.graphs.op import LogLikelihood
 from pymc_srn.graphs.planned import PlannedLikelihood
+from tests.engine.test_random_networks import random_problem
 from tests.support.engine import build, slope
 from tests.support.noises import normal
 from tests.support.reference import case
@@ -166,6 +169,24 @@ def test_any_number_of_likelihoods_are_answered_without_python(monkeypatch):
     assert values() == pytest.approx(np.log(2) - 2 * np.arange(1, 41))
     monkeypatch.setattr(native.Evaluator, "answer", None)
     assert values() == pytest.approx(np.log(2) - 2 * np.arange(1, 41))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_threads_share_the_compiled_chunks_of_a_random_network(seed, monkeypatch):
+    for module in (exact, compiled_calls):
+        monkeypatch.setattr(module, "CHUNK_WORK", 1.0)
+    p = random_problem(seed)
+    records = [*p.records] * 4
+    op, (rates, value, table), likelihood = planned(p.net, records, method="ffsp", threads=2)
+    function, cotangent = compiled(op, "python"), p.rng.normal(size=len(records))
+    points = [rates, rates * p.rng.uniform(0.8, 1.2, (len(records), 1, rates.shape[2]))]
+    for point in points:
+        expected = likelihood.evaluate(point, cotangent=cotangent)
+        assert_agree(function(point, value, table, cotangent), expected)
+        with monkeypatch.context() as later:
+            if not any(solver.needs_python for solver in likelihood.solvers):
+                later.setattr(Likelihood, "evaluate", None)
+            assert_agree(function(point, value, table, cotangent), expected)
 
 
 def test_the_handler_of_a_likelihood_that_has_gone_is_used_again():
