@@ -28,6 +28,18 @@ class Mesh(NamedTuple):
     is_switch: np.ndarray  # an instant at which a law jumps or has a kink
     is_complete: bool  # False if there was no room for all the pieces
 
+    def merged(self, nodes: int) -> "Mesh":
+        """Join smooth neighbours, as long as so many even nodes would leave none unvisited."""
+        is_new = np.append(True, np.diff(self.row) != 0)[: len(self.row)]
+        is_new |= self.is_switch | np.roll(self.is_switch, 1)
+        whole = least = 0.0
+        for index, width in enumerate((self.end - self.start).tolist()):
+            whole, least = whole + width, min(least, width)
+            if is_new[index] or whole >= nodes * least:
+                is_new[index], whole, least = True, width, width
+        spans = self.row[is_new], self.start[is_new], self.end[np.roll(is_new, -1)]
+        return Mesh(*spans, self.is_switch[is_new], self.is_complete)
+
 
 class Steps(NamedTuple):
     """Segments of a record, each cut into steps that have constant rates."""

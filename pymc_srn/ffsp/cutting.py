@@ -8,6 +8,7 @@ import numpy as np
 from pymc_srn.augmentation.forcing import CLOCK
 from pymc_srn.augmentation.magnus import Clock, Steps, spread
 from pymc_srn.ffsp.kernels.structures import Job, Segments
+from pymc_srn.ffsp.kernels.workspace import ORDER
 from pymc_srn.ffsp.truncation import Answer
 
 
@@ -32,18 +33,19 @@ class Cutter:
         start[first] = segments.end[first] - segments.duration[first]
         return self._run % sets * epochs + segments.epoch[segments.context], start, segments.end
 
-    def halves(self, density: float, split: int) -> Steps:
+    def halves(self, density: float, split: int, nodes: int = 1) -> Steps:
         """Return the steps of the Magnus method, as `Clock.steps` does; else the segments."""
         segments, index = self.segments, np.arange(len(self._run))
         if self._mesh is None:
             rates, switch = np.zeros((len(index), 0)), np.full(len(index), -1)
             return Steps(index, index, segments.end, segments.duration, rates, switch)
-        jumps = segments.jump >= 0
-        return self._clock.steps(self.job.rates, self._mesh, *self._spans, jumps, density, split)
+        jumps, mesh = segments.jump >= 0, self._mesh.merged(nodes) if nodes > 1 else self._mesh
+        return self._clock.steps(self.job.rates, mesh, *self._spans, jumps, density, split)
 
     def at(self, cuts: np.ndarray) -> Steps:
-        """Return the fewest steps, cut also at these rows of the records plus 1j times a time."""
-        steps = self.halves(1e-9, 1)
+        """Return the fewest implicit steps, cut also at these rows plus 1j times a time."""
+        # With one Euler step in a piece of the mesh, the estimate of the error falls short.
+        steps = self.halves(1e-9, 1, ORDER // 2)
         steps = steps.joined() if self._clock else steps
         lasting = np.flatnonzero((steps.duration > 0) & (steps.switch < 0))
         ends = self.segments.row[steps.segment[lasting]] + 1j * steps.end[lasting]

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_srn.augmentation.forcing import TIME
 from pymc_srn.augmentation.magnus import Steps
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.ffsp.cutting import Cutter
@@ -13,6 +14,7 @@ from pymc_srn.ffsp.kernels.implicit import NARROW, WEIGHTS, Implicit
 from pymc_srn.ffsp.kernels.structures import Segments
 from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER
 from pymc_srn.ffsp.truncation import Answer, Truncation
+from pymc_srn.network.expression import symbols
 
 _LEAST_WORK = 5e7  # of a pass by series or tables, below which nothing is worth replacing them
 _STEPS, _PASSES = 20, 4  # expected for each segment; and their cost in all, in forward passes
@@ -89,8 +91,11 @@ def _pass(
     own = Implicit(
         rank=rank,
         width=width,
+        place=_places(box, rank, width),
         begins=cutter.begins(steps),
         clock=cutter.clock_column,
+        is_coupled=any(TIME in symbols(factor) for factor in box.layout.scheme.coupled),
+        scalars=np.empty(len(box.lattice.factor)),
         weights=WEIGHTS,
         band=np.empty((box.size + width.max()) * (2 * width.max() + 1)),
         vector=np.empty(box.size + 2 * width.max()),
@@ -99,3 +104,10 @@ def _pass(
     work = _step_work(box, width.max()) / box.size
     job = job.replace(implicit=own.address, step_work=work, owned=own)
     return cutter.pulled_back(box.solve(segments, job, budget), steps), own.errors
+
+
+def _places(box: Truncation, rank: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Return `Implicit.place`."""
+    sizes, target = np.diff(box.lattice.first), box.lattice.target[box.layout.scheme.kind < 0]
+    row = np.where(target < 0, rank, rank[box.lattice.first[:-1].repeat(sizes) + target])
+    return 2 * width.repeat(sizes) * rank + row

@@ -50,6 +50,34 @@ def test_time_in_a_law_with_a_jump_that_is_inferred():
     assert found.by_log_rate["w"] == pytest.approx(1.3 * slope(lambda h: expected(1.3 + h)), 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("law", "shape"),
+    [
+        ("1 + (w - 1) * sin(4 * t)", lambda w, t: 1 + (w - 1) * np.sin(4 * t)),  # constant at w = 1
+        (
+            "1 + 20 * w * exp(-1e5 * (t - 1)^2)",
+            lambda w, t: 1 + 20 * w * np.exp(-1e5 * (t - 1) ** 2),
+        ),
+        ("w + (U + V) * sin(4 * t)^2", lambda w, t: w + np.sin(4 * t) ** 2),
+    ],
+    ids=["no amplitude", "brief pulse", "time with counts"],
+)
+def test_implicit_steps_miss_no_change_in_a_law_or_in_its_gradient(law, shape):
+    text = f"U <-> V @ 1e8, 1e8\n-> M ; 150 * (U + V) * ({law})\nM -> @ 0.5"
+    net = srn.Network(text, initial={"U": 1}, rates={"w": 1.0}, time="t")
+
+    def expected(w):
+        def made(t):
+            return 150 * shape(w, t) * np.exp(0.5 * (t - 2))
+
+        mean = integrate.quad(made, 0, 2, points=[0.98, 1, 1.02], epsrel=1e-13)[0]
+        return stats.poisson.logpmf(230, mean)
+
+    found = differentiate(net, srn.Snapshots([2.0], {"M": [230]}))
+    assert found.loglik == pytest.approx(expected(1.0), abs=1e-7)
+    assert found.by_log_rate["w"] == pytest.approx(slope(lambda h: expected(1 + h)), 1e-5)
+
+
 def test_hidden_laws_and_paths_are_right_in_implicit_steps():
     net, record, counts = gene(1e9), srn.Snapshots([2.0], {"M": [250]}), np.arange(500)
     made = -400 * np.expm1(-0.5)

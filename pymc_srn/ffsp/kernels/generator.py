@@ -39,17 +39,23 @@ class Generators(Struct):
     adjoints: Floats
 
 
+@inlined
+def set_observed(node: Node, cache: Generators, slot: int) -> None:
+    """Put a slot's observed counts where the rate laws read them."""
+    for i in range(cache.observed.shape[1]):
+        cache.counts[node.lattice.counts.shape[1] + i] = cache.observed[slot, i]
+
+
 @linked
 def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
     """Evaluate a slot's generator."""
     kinetics, lattice = node.kinetics, node.lattice
     n, first, stride = cache.size[slot], lattice.first[cache.subspace[slot]], cache.rate.shape[2]
-    reactions, species = len(kinetics.table), lattice.counts.shape[1]
+    reactions = len(kinetics.table)
     theta = at(cache.rates, cache.epoch[slot] * cache.rates.shape[1])
     total, invalid = at(cache.total, slot * stride), at(cache.invalid, slot * (stride + 1))
     loss, exits = at(cache.loss, slot * stride), at(cache.exits, slot * stride)
-    for i in range(cache.observed.shape[1]):
-        cache.counts[species + i] = cache.observed[slot, i]
+    set_observed(node, cache, slot)
     for x in range(n):
         total[x] = invalid[x] = loss[x] = exits[x] = 0.0
     invalid[stride] = 0.0
@@ -133,12 +139,11 @@ def flush(node: Node, job: Job, cache: Generators, slot: int) -> None:
     """
     kinetics, lattice = node.kinetics, node.lattice
     n, first, stride = cache.size[slot], lattice.first[cache.subspace[slot]], cache.rate.shape[2]
-    reactions, species = len(kinetics.table), lattice.counts.shape[1]
+    reactions = len(kinetics.table)
     epoch = cache.epoch[slot] * cache.rates.shape[1]
     theta, theta_bar = at(cache.rates, epoch), at(cache.rates_bar, epoch)
     occupancy, known = at(cache.occupancy, slot * stride), at(cache.total, slot * stride)
-    for i in range(cache.observed.shape[1]):
-        cache.counts[species + i] = cache.observed[slot, i]
+    set_observed(node, cache, slot)
 
     for j in range(reactions):
         scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)

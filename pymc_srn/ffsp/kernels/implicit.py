@@ -15,11 +15,12 @@ from pymc_srn.compiled.linking import optional
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, Span, at
 from pymc_srn.compiled.structs import Struct, reference_to
 from pymc_srn.compiled.vectors import add_up, copy, zero
-from pymc_srn.ffsp.kernels.generator import fill, flush
+from pymc_srn.ffsp.kernels.generator import fill, flush, set_observed
 from pymc_srn.ffsp.kernels.structures import Job, Node, Segments
 from pymc_srn.ffsp.kernels.uniformisation import credit_time
 from pymc_srn.ffsp.kernels.updates import is_read
 from pymc_srn.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER, Workspace, sparse
+from pymc_srn.laws.interpreter import evaluate
 
 NARROW = 4  # the least width of a band
 
@@ -38,8 +39,11 @@ class Implicit(Struct):
 
     rank: Ints  # (state) its place in an order of its subspace that keeps the band narrow
     width: Ints  # (subspace) of that band, on either side
+    place: Ints  # (reaction, state) of each hidden move in the band, or else of the diagonal
     begins: Floats  # (segment) the time from which the clock runs, or NaN if it stands
     clock: int  # its first place among the rates
+    is_coupled: bool  # the time shares a factor of some law with a hidden count
+    scalars: Floats  # scratch: (reaction) the factors without hidden counts, as last filled in
     weights: Floats2
     band: Floats  # scratch: a column of the matrix for each state, and as many more as the width
     vector: Floats  # scratch, with a margin of the width at each end
@@ -63,7 +67,10 @@ def cross_implicitly(node: Node, segments: Segments, job: Job, work: Workspace, 
     for count in range(1, ORDER + 1):
         source, h = start, time / count
         for step in range(1, count + 1):
-            if _advance_clock(node, job, work, slot, work.segment, step * h) or step == 1:
+            if (
+                _advance_clock(node, job, work, slot, work.segment, step * h, count == 1)
+                or step == 1
+            ):
                 _factor(node, own, work, slot, h)
             shared = work.cache.least_loss[slot] if count == 1 else shared
             sink = at(sink, n)
@@ -97,8 +104,10 @@ def retrace_implicitly(
         for x in range(n):
             bar[x] = own.weights[0, count] * beta[x]
         for step in range(count, 0, -1):
-            runs = _advance_clock(node, job, work, slot, segment, step * h)
-            if runs or step == count:
+            if (
+                _advance_clock(node, job, work, slot, segment, step * h, count == 1)
+                or step == count
+            ):
                 _factor(node, own, work, slot, h)
             shared = cache.least_loss[slot] if count == 1 else shared
             _solve(node, own, work, slot, bar, bar, True)
@@ -109,7 +118,8 @@ def retrace_implicitly(
             for x in range(n):
                 attempts += weight * exits[x] * rho[x] * bar[x]
                 bar[x] *= scale
-            if runs:
+            # A law can stand still in time where its gradient does not.
+            if not math.isnan(own.begins[segment]):
                 flush(node, job, cache, slot)
                 cache.key[slot], work.dirty[slot] = -1, 0
         for x in range(n):
@@ -149,16 +159,22 @@ def _error(own: Implicit, n: int, start: Span, beta: Span, in_laws: bool) -> flo
 
 @subroutine
 def _advance_clock(
-    node: Node, job: Job, work: Workspace, slot: int, segment: int, elapsed: float
+    node: Node, job: Job, work: Workspace, slot: int, segment: int, elapsed: float, is_first: bool
 ) -> bool:
-    """Put the generator of a moment in the slot, and say whether the clock runs at all."""
+    """Put the generator of a moment in the slot, and say whether it has changed."""
     own, cache = _implicit_at(job.implicit), work.cache
     if math.isnan(own.begins[segment]):
         return False
-    clock = at(cache.rates, cache.epoch[slot] * cache.rates.shape[1] + own.clock)
-    clock[0] = clock[1] = own.begins[segment] + elapsed
-    fill(node, job, cache, slot)
-    return True
+    theta = at(cache.rates, cache.epoch[slot] * cache.rates.shape[1])
+    has_changed = is_first or own.is_coupled != 0
+    set_observed(node, cache, slot)
+    theta[own.clock] = theta[own.clock + 1] = own.begins[segment] + elapsed
+    for j in range(len(own.scalars)):
+        scalar = evaluate(node.kinetics.programs, j, theta, cache.counts, cache.values)
+        own.scalars[j], has_changed = scalar, has_changed | (scalar != own.scalars[j])
+    if has_changed:
+        fill(node, job, cache, slot)
+    return has_changed
 
 
 @inlined
@@ -181,10 +197,9 @@ def _factor(node: Node, own: Implicit, work: Workspace, slot: int, h: float) -> 
         excess[rank[x]] = 1.0 + h * (generator.loss[x] - work.cache.least_loss[slot])
     for j in range(generator.hidden):
         rate = at(generator.rate, j * generator.stride)
-        target = at(generator.target, j * generator.states)
+        place = at(own.place, j * generator.states + node.lattice.first[work.cache.subspace[slot]])
         for x in range(n):
-            if rate[x] != 0.0:
-                band[2 * width * rank[x] + rank[target[x]]] += h * rate[x]
+            band[place[x]] += h * rate[x]
     # With a constant width the short loops unroll, and run about three times as fast.
     if width == NARROW:
         _eliminate(n, NARROW, band, excess)
