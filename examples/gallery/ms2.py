@@ -35,7 +35,9 @@ def main():
     table = pd.read_csv(arguments.data)
     table = table[table["cell"].isin(table["cell"].unique()[: arguments.first])]
     with pm.Model():
-        rates = {name: pm.LogNormal(name, np.log(0.5), 0.7) for name in ("k_on", "k_off")}
+        # The gene is taken to switch more slowly than the frames come, which is three a minute.
+        switching = pm.LogNormal.dist(np.log(0.5), 0.7)
+        rates = {name: pm.Truncated(name, switching, upper=3) for name in ("k_on", "k_off")}
         per_frame = pm.LogNormal("per_frame", np.log(10_000), 0.7)  # the light that is loaded
         sd = pm.LogNormal("sd", np.log(15_000), 0.7)
         gain = 3 * per_frame / LOADING  # of one polymerase, at three frames a minute
