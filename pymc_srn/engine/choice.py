@@ -17,7 +17,7 @@ from pymc_srn.engine.trials import (
 from pymc_srn.ffsp.exact import ExactSolver
 from pymc_srn.ffsp.widening import TooMuchWork
 from pymc_srn.missed_events.channel_solver import ChannelSolver
-from pymc_srn.moments.kept import close_kept, moments_keep
+from pymc_srn.moments.kept import close_kept, moments_keep, switches
 from pymc_srn.moments.moment_solver import MomentSolver, is_narrow
 from pymc_srn.particles.pilot import pilot_reactions, telling_cells
 from pymc_srn.problem.blocks import Block
@@ -87,7 +87,9 @@ def _for_tables(problem: Problem, block: Block) -> Proposal:
 def _best(problem: Problem, block: Block) -> Solver:
     length = max(len(problem.timeline.end) / _ROWS, 1)
     most_work, cheap = _MOST_EXACT_WORK * max(len(problem.records), length), _CHEAP * length
-    if exact := _exact(problem, block, most_work if problem.options.once else cheap, most_work):
+    # Neither leaps nor moments pass over a fast switch, as they do over many molecules.
+    if_stiff = most_work if switches(problem, block) else 0.0
+    if exact := _exact(problem, block, most_work if problem.options.once else cheap, if_stiff):
         return exact
     best, *others = _with_particles(problem, block)
     # Where particles can check them, moments make a slow exact solution needless.

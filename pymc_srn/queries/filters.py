@@ -31,7 +31,7 @@ from pymc_srn.queries.datasets import check_result_names, output_times, states_d
 # The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
 _NOISE, _TOO_NOISY = 0.3, 1.5
 _FIRST_TRIAL = 500  # particles
-_FEW_SAMPLES = 50
+_FEW_SAMPLES, _FEW_PATHS = 50, 25
 _SMALLER = "Ask for fewer times, draws, species or cells."
 
 
@@ -237,7 +237,8 @@ def smooth(
     True
     """
     draws = whole_number("draws", draws, 0)
-    likelihood = _prepare(network, observed, rates, initial, solver)
+    # An exact solver makes a pass for each path.
+    likelihood = _prepare(network, observed, rates, initial, solver, once=draws <= _FEW_PATHS)
     found = _states(likelihood, times, species, smoothed=True, draws=draws)
     if "effective_particles" in found and found["effective_particles"].min() < _FEW_SAMPLES:
         warnings.warn(

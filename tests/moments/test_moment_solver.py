@@ -90,6 +90,7 @@ def test_a_million_molecules_match_the_kalman_filter_on_a_short_axis():
     total = covariance + 500**2 * np.eye(3)
     found = srn.smooth(net, data, times=lags + 1, draws=200, rng=1)
     assert "moments" in found.attrs["plan"]
+    assert srn.plan(net, data).method == "moments"  # for a sampler too, which makes many passes
     expected = stats.multivariate_normal(np.full(3, 1e6), total).logpdf(readings)
     assert found["loglik"].item() == pytest.approx(expected, abs=0.02)
     mean = 1e6 + covariance @ np.linalg.solve(total, readings - 1e6)
