@@ -37,6 +37,10 @@ class Mesh(NamedTuple):
             whole, least = whole + width, min(least, width)
             if is_new[index] or whole >= nodes * least:
                 is_new[index], whole, least = True, width, width
+        return self.joined(is_new)
+
+    def joined(self, is_new: np.ndarray) -> "Mesh":
+        """Join each piece that is not new to the one before it."""
         spans = self.row[is_new], self.start[is_new], self.end[np.roll(is_new, -1)]
         return Mesh(*spans, self.is_switch[is_new], self.is_complete)
 
@@ -97,8 +101,7 @@ class Clock:
         # Neighbours that are both smooth, or both part of one switch, become one piece again.
         is_switch = found.is_switch & (found.end - found.start <= shortest)
         is_new = np.append(True, (np.diff(found.row) != 0) | (is_switch[1:] != is_switch[:-1]))
-        spans = found.row[is_new], found.start[is_new], found.end[np.roll(is_new, -1)]
-        joined = Mesh(*spans, is_switch[is_new], found.is_complete)
+        joined = found._replace(is_switch=is_switch).joined(is_new)
         return self._bisected(rates, joined, 1e4 * shortest, by_variation=True)
 
     def whole_mesh(self, rates: np.ndarray, *segments: np.ndarray) -> Mesh:
