@@ -2,7 +2,7 @@
 
 import sys
 
-from pymc_srn.engine import plan
+from pymc_srn.planning import plan
 from pymc_srn.queries import projected_network
 
 sys.modules[f"{__name__}.plan"] = plan

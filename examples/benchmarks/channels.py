@@ -7,8 +7,8 @@ import pandas as pd
 from common import ROOT, compiled, race, report
 
 import pymc_srn as srn
-from pymc_srn.missed_events.patch import Record
 from pymc_srn.observations.records import as_records
+from pymc_srn.solvers.missed_events.patch import Record
 
 DATA = ROOT.parent / "shared" / "data"
 

@@ -10,9 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_srn as srn
-from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import as_records
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 

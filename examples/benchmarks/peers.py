@@ -12,13 +12,13 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pymc_srn as srn
-from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.network.expression import evaluate
 from pymc_srn.network.rates import rate_table
 from pymc_srn.observations.records import as_records
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
-from pymc_srn.states.boxes import StateIndex
+from pymc_srn.problem.states.boxes import StateIndex
 
 
 def our_states(network, path):

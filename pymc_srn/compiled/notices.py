@@ -6,11 +6,11 @@ from typing import Any
 from numba.core import event
 
 _PARTS = {
-    "ffsp": "exact solver",
-    "missed_events": "solver for dead times",
-    "moments": "conditional moments",
-    "particles": "particle filter",
-    "simulation": "simulator",
+    "pymc_srn.solvers.ffsp": "exact solver",
+    "pymc_srn.solvers.missed_events": "solver for dead times",
+    "pymc_srn.solvers.moments": "conditional moments",
+    "pymc_srn.solvers.particles": "particle filter",
+    "pymc_srn.simulation": "simulator",
 }
 
 
@@ -19,10 +19,11 @@ class _Notices(event.Listener):
         self._untold = dict(_PARTS)
 
     def on_start(self, started: Any) -> None:
-        package, *inner = (started.data["dispatcher"].py_func.__module__ or "").split(".")
-        if package == "pymc_srn" and inner and (part := self._untold.pop(inner[0], None)):
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        folder = next((folder for folder in self._untold if module.startswith(folder)), None)
+        if folder is not None:
             message = "Compiling the %s of pymc-srn. That takes up to a minute, and is then cached."
-            logging.getLogger("pymc_srn").warning(message, part)
+            logging.getLogger("pymc_srn").warning(message, self._untold.pop(folder))
 
     def on_end(self, ended: Any) -> None:
         pass

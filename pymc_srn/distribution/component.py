@@ -12,9 +12,9 @@ from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_srn.distribution.experiment import Experiment
+from pymc_srn.distribution.graphs.tensors import current_value
 from pymc_srn.distribution.variable import ReactionProcessRV
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.tensors import current_value
 
 
 class ComponentRV(SymbolicRandomVariable):

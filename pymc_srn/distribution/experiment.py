@@ -10,21 +10,26 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_srn.distribution.graphs.noise_tables import (
+    Model,
+    distinct_rows,
+    initial_table,
+    stack_tables,
+)
+from pymc_srn.distribution.graphs.planned import PlannedLikelihood
 from pymc_srn.distribution.labels import Ties
-from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.noise_tables import Model, distinct_rows, initial_table, stack_tables
-from pymc_srn.graphs.planned import PlannedLikelihood
 from pymc_srn.network.expression import Number
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable, describe_rate
 from pymc_srn.observations.records import Columns, Records
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.states.initial import draw_cell_starts
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.sample_paths import Stops, TooManyEvents
 from pymc_srn.simulation.ssa import simulate_records
-from pymc_srn.states.initial import draw_cell_starts
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,13 @@ from pytensor.tensor import TensorVariable
 
 from pymc_srn.arguments import find_labels
 from pymc_srn.distribution.experiment import Experiment
+from pymc_srn.distribution.graphs.planned import PlannedLikelihood
+from pymc_srn.distribution.graphs.tensors import current_value, initial_values, interpret
 from pymc_srn.distribution.labels import draws_of
 from pymc_srn.distribution.variable import is_process, processes_in
-from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.graphs.planned import PlannedLikelihood
-from pymc_srn.graphs.tensors import current_value, initial_values, interpret
 from pymc_srn.observations.records import Records
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.requests import Evaluation, Outcome
 
 

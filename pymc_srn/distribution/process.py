@@ -14,25 +14,25 @@ from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 
 from pymc_srn.arguments import check_size, whole_number
-from pymc_srn.augmentation.counters import check_readable
-from pymc_srn.augmentation.studies import augment, fixed_numbers, records_for
 from pymc_srn.distribution.component import as_component
 from pymc_srn.distribution.experiment import Experiment
+from pymc_srn.distribution.graphs.noise_tables import engine_noise, noise_models
+from pymc_srn.distribution.graphs.start_law import trace_start
+from pymc_srn.distribution.graphs.tensors import current_value
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.distribution.packing import column_labels, holds_records, read_observe
 from pymc_srn.distribution.rate_tensor import rate_tensor
 from pymc_srn.distribution.step import PseudoMarginal
 from pymc_srn.distribution.variable import ReactionProcessRV, warn_if_rounded
-from pymc_srn.engine.diagnosis import check_evaluation
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.noise_tables import engine_noise, noise_models
-from pymc_srn.graphs.start_law import trace_start
-from pymc_srn.graphs.tensors import current_value
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import all_rates
 from pymc_srn.observations.panels import ENTRIES
 from pymc_srn.observations.records import Records
+from pymc_srn.planning.diagnosis import check_evaluation
+from pymc_srn.problem.augmentation.counters import check_readable
+from pymc_srn.problem.augmentation.studies import augment, fixed_numbers, records_for
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome

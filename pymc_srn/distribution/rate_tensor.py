@@ -7,10 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_srn.augmentation.start_columns import is_start_column
+from pymc_srn.distribution.graphs.tensors import current_value, example_values, initial_values
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.tensors import current_value, example_values, initial_values
 from pymc_srn.network.expression import Symbol, factors
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import (
@@ -24,6 +23,7 @@ from pymc_srn.network.rates import (
     rate_layout,
     rate_table,
 )
+from pymc_srn.problem.augmentation.start_columns import is_start_column
 
 
 def rate_tensor(

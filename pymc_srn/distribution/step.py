@@ -23,11 +23,11 @@ from rich.table import Column
 
 from pymc_srn.distribution.adaptation import Proposals
 from pymc_srn.distribution.callers import calling_model, sampler_wanted
+from pymc_srn.distribution.graphs.op import NO_GRADIENT, LogLikelihood
 from pymc_srn.distribution.observed import find_processes
 from pymc_srn.distribution.variable import processes_in
-from pymc_srn.engine.bias import warn_of_bias
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.graphs.op import NO_GRADIENT, LogLikelihood
+from pymc_srn.planning.bias import warn_of_bias
 from pymc_srn.problem.requests import Outcome
 
 Point = dict[str, np.ndarray]

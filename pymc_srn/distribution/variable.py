@@ -24,10 +24,10 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from pymc_srn.arguments import check_size, within_memory
 from pymc_srn.distribution.callers import calling_model, draws_wanted
 from pymc_srn.distribution.experiment import Experiment
+from pymc_srn.distribution.graphs.op import LogLikelihood
+from pymc_srn.distribution.graphs.tensors import current_value
 from pymc_srn.distribution.packing import same_times
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.graphs.op import LogLikelihood
-from pymc_srn.graphs.tensors import current_value
 from pymc_srn.observations.records import as_records
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory

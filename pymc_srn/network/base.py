@@ -18,7 +18,7 @@ Start = tuple[tuple[float, State], ...]
 
 @dataclass(frozen=True, eq=False)
 class Additions:
-    """What `pymc_srn.augmentation` has done to a network; by default, nothing."""
+    """What `pymc_srn.problem.augmentation` has done to a network; by default, nothing."""
 
     declared: Any = None  # the network as its user wrote it
     uncounted: Any = None  # the network before it got the species that count

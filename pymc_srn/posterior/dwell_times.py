@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 
 from pymc_srn.distribution.observed import one_process
 from pymc_srn.errors import InputError
-from pymc_srn.missed_events.channel_solver import ChannelSolver
-from pymc_srn.missed_events.patch import OPEN, SHUT, Patch
 from pymc_srn.posterior.drawing import axes_or_new, choose, place_of, shade
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.blocks import joined_block
+from pymc_srn.solvers.missed_events.channel_solver import ChannelSolver
+from pymc_srn.solvers.missed_events.patch import OPEN, SHUT, Patch
 
 _BINS_A_DECADE, _POINTS, _DRAWS = 10, 200, 200
 

@@ -11,12 +11,12 @@ import xarray as xr
 
 from pymc_srn.arguments import check_size
 from pymc_srn.distribution.observed import ObservedProcess
-from pymc_srn.engine.hidden_species import for_states, hidden_species
-from pymc_srn.engine.particle_count import particles_for, variances_of
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.particles.filter import DEFAULT_PARTICLES
+from pymc_srn.planning.hidden_species import for_states, hidden_species
+from pymc_srn.planning.particle_count import particles_for, variances_of
 from pymc_srn.posterior.progress import with_progress
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
+from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
 
 Result = TypeVar("Result")
 

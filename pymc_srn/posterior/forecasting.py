@@ -9,7 +9,6 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import CellOrder, check_size, species_names, within_memory
-from pymc_srn.augmentation.counters import can_watch, check_readable, with_counters
 from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.observed import one_process
 from pymc_srn.errors import InputError
@@ -19,6 +18,7 @@ from pymc_srn.network.start import with_sums
 from pymc_srn.observations.records import Records
 from pymc_srn.posterior.each_draw import FEWER, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
+from pymc_srn.problem.augmentation.counters import can_watch, check_readable, with_counters
 from pymc_srn.simulation.ssa import simulate_records
 
 

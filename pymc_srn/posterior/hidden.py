@@ -16,13 +16,13 @@ from pymc_srn.distribution.observed import (
     one_process,
 )
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.missed_events.channel_solver import NO_STATES
 from pymc_srn.posterior.cell_types import NAMES, CellTypes, cell_types, types_dataset
 from pymc_srn.posterior.each_draw import FEWER, check_draws, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.histograms import Bins, Histogram
 from pymc_srn.problem.problem import hidden_names
 from pymc_srn.queries.datasets import output_times, species_variables, states_size
+from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
 
 _KINDS = ("smoothed", "filtered")
 _OR_LESS = ", or fewer times or species"

@@ -14,11 +14,11 @@ import xarray as xr
 
 from pymc_srn.arguments import check_names, within_memory
 from pymc_srn.distribution.observed import one_process
-from pymc_srn.missed_events.channel_solver import ChannelSolver
 from pymc_srn.posterior.each_draw import FEWER, EqualDraws, at_each_draw, check_draws, requests_for
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.requests import Evaluation
 from pymc_srn.problem.timeline import jump_kinds
+from pymc_srn.solvers.missed_events.channel_solver import ChannelSolver
 
 
 @within_memory(f"{FEWER}.")

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pymc_srn.augmentation.forcing import CLOCK
-from pymc_srn.laws.interpreter import Programs
-from pymc_srn.laws.programs import law_values
 from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.expression import Symbol, evaluate, factors, linear_form, symbols
 from pymc_srn.network.network import Network
+from pymc_srn.problem.augmentation.forcing import CLOCK
+from pymc_srn.problem.laws.interpreter import Programs
+from pymc_srn.problem.laws.programs import law_values
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.timeline import jump_kinds
 

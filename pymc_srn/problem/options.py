@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pymc_srn.arguments import leap_size, species_names, whole_number
+from pymc_srn.compiled.parallel.cluster import Connection
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.parallel.cluster import Connection
 
 METHODS = ("auto", "ffsp", "cmp", "moments", "ump", "pf")
 ESTIMATORS = ("cells", "regression")

@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_srn.arguments import species_names
-from pymc_srn.augmentation.magnus import Clock
-from pymc_srn.augmentation.resets import resets_of
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.laws.programs import inputs_read, look_up
-from pymc_srn.laws.readings import Reading
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Number, Symbol
 from pymc_srn.network.network import Network
@@ -20,12 +16,16 @@ from pymc_srn.network.rates import RateTable
 from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
+from pymc_srn.problem.augmentation.magnus import Clock
+from pymc_srn.problem.augmentation.resets import resets_of
 from pymc_srn.problem.blocks import Block, joined_block, split_blocks
+from pymc_srn.problem.laws.programs import inputs_read, look_up
+from pymc_srn.problem.laws.readings import Reading
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.requests import Request
+from pymc_srn.problem.states.initial import cell_starts
+from pymc_srn.problem.states.stationary import warn_if_unsettled
 from pymc_srn.problem.timeline import build_timeline, exact_offset, is_population
-from pymc_srn.states.initial import cell_starts
-from pymc_srn.states.stationary import warn_if_unsettled
 
 
 @dataclass(eq=False)

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_srn.augmentation.magnus import Steps
-from pymc_srn.augmentation.resets import Resets
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.observations.matching import looks_like_frames
 from pymc_srn.observations.records import Records
+from pymc_srn.problem.augmentation.magnus import Steps
+from pymc_srn.problem.augmentation.resets import Resets
 
 
 class Timeline(NamedTuple):

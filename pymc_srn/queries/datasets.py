@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_names, check_size, increasing_times
-from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import InputError
 from pymc_srn.observations.records import Records
-from pymc_srn.particles.filter import DEFAULT_PARTICLES
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.histograms import Bins
 from pymc_srn.problem.requests import Evaluation, Outcome, States
-from pymc_srn.projection.error_budget import SOURCES, ErrorBudget
+from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
+from pymc_srn.solvers.projection.error_budget import SOURCES, ErrorBudget
 
 _RESULTS = (
     *("cell", "time", "draw", "loglik", "truncation_error", "impossible_at"),

@@ -11,22 +11,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import CellOrder, check_size, whole_number, within_memory
-from pymc_srn.augmentation.start_laws import UnusableStart
-from pymc_srn.augmentation.studies import augment, records_for
-from pymc_srn.engine.bias import settle_bias, warn_of_bias
-from pymc_srn.engine.hidden_species import hidden_species, warn_if_states_disagree
-from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.engine.particle_count import measure_noise, trial_run
-from pymc_srn.engine.plan import Plan
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
+from pymc_srn.planning.bias import settle_bias, warn_of_bias
+from pymc_srn.planning.hidden_species import hidden_species, warn_if_states_disagree
+from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.planning.particle_count import measure_noise, trial_run
+from pymc_srn.planning.plan import Plan
+from pymc_srn.problem.augmentation.start_laws import UnusableStart
+from pymc_srn.problem.augmentation.studies import augment, records_for
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Evaluation, Outcome
 from pymc_srn.problem.solver import TooLarge
-from pymc_srn.projection.error_budget import SOURCES, ErrorBudget, error_budget
 from pymc_srn.queries.datasets import check_result_names, output_times, states_dataset, states_size
+from pymc_srn.solvers.projection.error_budget import SOURCES, ErrorBudget, error_budget
 
 # The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
 _NOISE, _TOO_NOISY = 0.3, 1.5
@@ -267,7 +267,7 @@ def _prepare(
     table = rate_table(network, rates, len(records))
     noise = np.zeros((0, 1))
     if records.noise:
-        from pymc_srn.graphs.noise_tables import fixed_noise  # only noise needs PyMC
+        from pymc_srn.distribution.graphs.noise_tables import fixed_noise  # only noise needs PyMC
 
         records, noise = fixed_noise(network, records)
     likelihood = _measured(Problem(network, records, options, table, noise))

@@ -14,16 +14,16 @@ from pytensor.graph import Apply
 
 from pymc_srn.arguments import CellOrder, check_size, species_names, whole_number
 from pymc_srn.distribution.experiment import Experiment
+from pymc_srn.distribution.graphs.noise_tables import initial_table
+from pymc_srn.distribution.graphs.tensors import current_value, interpret, is_data
 from pymc_srn.distribution.packing import holds_records
 from pymc_srn.distribution.process import unplanned
-from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import AccuracyWarning, InputError, suggest
-from pymc_srn.graphs.noise_tables import initial_table
-from pymc_srn.graphs.tensors import current_value, interpret, is_data
 from pymc_srn.network.expression import symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import RateTable, Schedule, all_rates, in_cell_order, map_entries
 from pymc_srn.observations.snapshots import Snapshots
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.problem import Problem
 
 _BATCH = 250  # cells that are simulated and solved together

@@ -15,27 +15,27 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, within_memory
-from pymc_srn.augmentation.studies import augment
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.ffsp.kernels.structures import Job
-from pymc_srn.ffsp.segments import build_segments
-from pymc_srn.ffsp.stepping import SteppedSpace
-from pymc_srn.ffsp.truncation import Answer
-from pymc_srn.moments.kept import close_kept
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
 from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.records import Records
-from pymc_srn.particles.filter import Run
+from pymc_srn.problem.augmentation.studies import augment
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Outcome, Request
 from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.timeline import cut
-from pymc_srn.projection.error_budget import SOURCES, error_budget
-from pymc_srn.projection.projected import ProjectedSolver, TimeGrid
 from pymc_srn.simulation.ssa import simulate_counts
+from pymc_srn.solvers.ffsp.kernels.structures import Job
+from pymc_srn.solvers.ffsp.segments import build_segments
+from pymc_srn.solvers.ffsp.stepping import SteppedSpace
+from pymc_srn.solvers.ffsp.truncation import Answer
+from pymc_srn.solvers.moments.kept import close_kept
+from pymc_srn.solvers.particles.filter import Run
+from pymc_srn.solvers.projection.error_budget import SOURCES, error_budget
+from pymc_srn.solvers.projection.projected import ProjectedSolver, TimeGrid
 
 _ROUGH, _ROUGH_STATES = 1e-2, 2000  # the limits of a first, cheap solution
 _NEGLIGIBLE = 1e-20  # as a share of tol: no later data can make a smaller probability matter

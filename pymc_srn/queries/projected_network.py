@@ -15,19 +15,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, species_names, whole_number
-from pymc_srn.augmentation.studies import records_for
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.ffsp.truncation import Answer
-from pymc_srn.moments.kept import close_kept
 from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.reaction import Reaction, format_equation
 from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.problem.augmentation.studies import records_for
 from pymc_srn.problem.blocks import joined_block
 from pymc_srn.problem.timeline import cut
-from pymc_srn.projection.projected import ProjectedSolver, TimeGrid
 from pymc_srn.queries.master_equation import pose, solve_projected, unobserved
 from pymc_srn.simulation.next_reaction import Chain, Draws, Intervals, run_chain
+from pymc_srn.solvers.ffsp.truncation import Answer
+from pymc_srn.solvers.moments.kept import close_kept
+from pymc_srn.solvers.projection.projected import ProjectedSolver, TimeGrid
 
 _MOST_ENTRIES = 10**8  # in an array of propensities
 _BATCH = 256  # draws between chances of an interrupt

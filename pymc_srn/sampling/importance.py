@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_srn.engine.particle_count import reactions_per_particle
+from pymc_srn.planning.particle_count import reactions_per_particle
 from pymc_srn.posterior.groups import add_group, groups_of, posterior_of
 from pymc_srn.sampling.calibration.fitter import Corrector, Values
 from pymc_srn.sampling.calibration.rounds import Calibration

@@ -11,10 +11,10 @@ import pymc as pm
 import xarray as xr
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
+from pymc_srn.compiled.parallel.threads import available_cores
 from pymc_srn.distribution.observed import ObservedProcess, find_observed, find_processes
-from pymc_srn.engine.hidden_species import work_of_states
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.parallel.threads import available_cores
+from pymc_srn.planning.hidden_species import work_of_states
 from pymc_srn.posterior import hidden
 from pymc_srn.posterior.each_draw import evaluate_each_draw
 from pymc_srn.posterior.groups import add_group, posterior_of

@@ -8,9 +8,9 @@ import numpy as np
 import pymc as pm
 
 from pymc_srn.arguments import check_size
+from pymc_srn.distribution.graphs.tensors import interpret
 from pymc_srn.distribution.observed import ObservedMixture, ObservedProcess
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.tensors import interpret
 from pymc_srn.problem.requests import Outcome
 from pymc_srn.sampling.calibration.ensemble import Point, initial_point
 

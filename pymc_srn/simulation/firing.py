@@ -16,7 +16,7 @@ from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.random import uniform
 from pymc_srn.compiled.spans import Floats, Ints, Span, at
 from pymc_srn.compiled.structs import Struct
-from pymc_srn.laws.interpreter import Programs, evaluate, scratch_size
+from pymc_srn.problem.laws.interpreter import Programs, evaluate, scratch_size
 
 # Whether child i lies before child j. A comparison in its place would compile to a branch, which
 # no processor could predict.

@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_srn.augmentation.forcing import CLOCK
-from pymc_srn.laws.programs import compile_programs
 from pymc_srn.network.expression import (
     Call,
     Expression,
@@ -20,6 +18,8 @@ from pymc_srn.network.expression import (
     symbols,
 )
 from pymc_srn.network.network import Network
+from pymc_srn.problem.augmentation.forcing import CLOCK
+from pymc_srn.problem.laws.programs import compile_programs
 from pymc_srn.simulation.firing import Mechanism
 
 # Short lists of tasks are padded to one length, so that the processor can predict their loops.

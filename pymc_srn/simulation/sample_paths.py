@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_srn.arguments import check_size
-from pymc_srn.augmentation.magnus import Clock
-from pymc_srn.augmentation.resets import resets_of
 from pymc_srn.compiled.interrupts import INTERRUPTED, resume
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
+from pymc_srn.problem.augmentation.magnus import Clock
+from pymc_srn.problem.augmentation.resets import resets_of
 from pymc_srn.simulation import direct_method
 from pymc_srn.simulation.firing import Mechanism, new_setting
 from pymc_srn.simulation.leaping_method import leap_cells

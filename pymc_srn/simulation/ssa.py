@@ -19,10 +19,6 @@ from pymc_srn.arguments import (
     whole_number,
     within_memory,
 )
-from pymc_srn.augmentation.augmented import augmented
-from pymc_srn.augmentation.counters import check_readable
-from pymc_srn.augmentation.forcing import TIME
-from pymc_srn.augmentation.studies import augment
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Symbol, evaluate
@@ -31,9 +27,13 @@ from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.resolution import Resolution
 from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.problem.augmentation.augmented import augmented
+from pymc_srn.problem.augmentation.counters import check_readable
+from pymc_srn.problem.augmentation.forcing import TIME
+from pymc_srn.problem.augmentation.studies import augment
+from pymc_srn.problem.states.initial import draw_cell_starts
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.sample_paths import SMALLER, Stops, merge, run, stops_with_events
-from pymc_srn.states.initial import draw_cell_starts
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -25,11 +25,13 @@ def package(tmp_path):
 def test_a_change_in_another_folder_renames_the_cached_kernels_that_it_reaches(package):
     def digests():
         code = "from pymc_srn.compiled.jit import source_digest as d\n"
-        code += "print(d('pymc_srn.ffsp.kernels.passes'), d('pymc_srn.states.boxes'))"
+        code += (
+            "print(d('pymc_srn.solvers.ffsp.kernels.passes'), d('pymc_srn.problem.states.boxes'))"
+        )
         return subprocess.check_output([sys.executable, "-c", code], cwd=package.parent).split()
 
     before = digests()
-    with (package / "laws" / "interpreter.py").open("a") as file:
+    with (package / "problem" / "laws" / "interpreter.py").open("a") as file:
         file.write("# changed\n")
     assert [a == b for a, b in zip(before, digests(), strict=True)] == [False, True]
 

@@ -11,9 +11,9 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pymc_srn as srn
-from pymc_srn.graphs.tensors import interpret
+from pymc_srn.distribution.graphs.tensors import interpret
 from pymc_srn.posterior.groups import add_group
-from tests.engine.test_random_networks import random_problem
+from tests.planning.test_random_networks import random_problem
 from tests.support.engine import assert_same_pmf, slope
 from tests.support.helpers import ARRIVALS, LONGEST, PYTHON, QUEUE, arrivals, draw, posterior
 

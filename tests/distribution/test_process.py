@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import pymc_srn as srn
+from pymc_srn.distribution.graphs.tensors import interpret
 from pymc_srn.distribution.observed import find_processes
-from pymc_srn.graphs.tensors import interpret
 from tests.support.helpers import ARRIVALS, DECAY, QUEUE, arrivals, draw, fitted, logp, value
 from tests.support.reference import case
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import pymc_srn as srn
-from tests.engine.test_random_networks import random_network
+from tests.planning.test_random_networks import random_network
 from tests.support import noises
 from tests.support.engine import build, slope
 from tests.support.posed import Posed, is_unbiased

@@ -6,10 +6,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_srn as srn
-from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.ffsp.exact import ExactSolver
-from pymc_srn.graphs.op import LogLikelihood
-from pymc_srn.graphs.planned import PlannedLikelihood
+from pymc_srn.distribution.graphs.op import LogLikelihood
+from pymc_srn.distribution.graphs.planned import PlannedLikelihood
+from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.solvers.ffsp.exact import ExactSolver
 from tests.support.engine import build
 
 NET = srn.Network("A -> B @ k\nB -> C @ 1", initial={"A": 2}, rates={"k": 1.0})

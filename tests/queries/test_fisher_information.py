@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_srn as srn
-from tests.engine.test_random_networks import random_network, scaled
+from tests.planning.test_random_networks import random_network, scaled
 from tests.support.engine import slope
 from tests.support.helpers import ARRIVALS
 

@@ -5,11 +5,11 @@ from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
 import pymc_srn as srn
-from pymc_srn.ffsp.kernels.structures import Job
-from pymc_srn.ffsp.segments import build_segments
-from pymc_srn.ffsp.widening import StateSpace
 from pymc_srn.problem.timeline import cut
 from pymc_srn.queries.master_equation import pose, unobserved
+from pymc_srn.solvers.ffsp.kernels.structures import Job
+from pymc_srn.solvers.ffsp.segments import build_segments
+from pymc_srn.solvers.ffsp.widening import StateSpace
 
 TIMES = np.array([0.0, 0.1, 0.5, 0.5, 2.0])
 COUNTS = np.arange(400)

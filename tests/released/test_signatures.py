@@ -39,3 +39,7 @@ def test_classes_are_where_the_reference_names_them(path):
     module, name = f"pymc_srn.filtering.{path}".rsplit(".", 1)
     assert getattr(import_module(module), name).__name__ == name
     assert pickle.loads(f"c{module}\n{name}\n.".encode()).__name__ == name
+
+
+def test_a_plan_is_where_the_second_release_pickled_it():
+    assert pickle.loads(b"cpymc_srn.engine.plan\nPlan\n.").__name__ == "Plan"

@@ -10,7 +10,7 @@ import pymc as pm
 import pytest
 
 import pymc_srn as srn
-from tests.engine.test_random_networks import random_network, random_record
+from tests.planning.test_random_networks import random_network, random_record
 from tests.support import chain, noises
 from tests.support.engine import build
 

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from pymc_srn.augmentation.studies import augment, records_for
-from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.graphs.noise_tables import fixed_noise
+from pymc_srn.distribution.graphs.noise_tables import fixed_noise
 from pymc_srn.network.rates import rate_table
+from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.problem.augmentation.studies import augment, records_for
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 

@@ -7,7 +7,7 @@ import xarray as xr
 from pytensor.compile.mode import Mode
 
 import pymc_srn as srn
-from pymc_srn.graphs.tensors import interpret
+from pymc_srn.distribution.graphs.tensors import interpret
 
 LONGEST = [pytest.mark.slow, pytest.mark.longest]
 PYTHON = Mode("py", "fast_compile")

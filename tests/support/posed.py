@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_srn.augmentation.studies import augment, records_for
-from pymc_srn.ffsp.exact import ExactSolver
-from pymc_srn.graphs.noise_tables import fixed_noise
-from pymc_srn.moments.kept import close_kept
+from pymc_srn.distribution.graphs.noise_tables import fixed_noise
 from pymc_srn.network.rates import rate_table
-from pymc_srn.particles.estimates import ParticleSolver
+from pymc_srn.problem.augmentation.studies import augment, records_for
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.solver import PLAIN, Proposal
-from pymc_srn.projection.projected import ProjectedSolver
+from pymc_srn.solvers.ffsp.exact import ExactSolver
+from pymc_srn.solvers.moments.kept import close_kept
+from pymc_srn.solvers.particles.estimates import ParticleSolver
+from pymc_srn.solvers.projection.projected import ProjectedSolver
 
 
 class Posed:

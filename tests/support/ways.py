@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_srn.ffsp import following, stepping
+from pymc_srn.solvers.ffsp import following, stepping
 
 
 def seeds(quick, slow, most):

@@ -17,8 +17,8 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pymc_srn.distribution.graphs.jax_op import JaxOp
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.jax_op import JaxOp
 from pymc_srn.sampling.calibration.regression import REACH
 
 STALE = "changed after the model was calibrated. Change the original, and calibrate it again."
@@ -60,7 +60,7 @@ class CorrectionTerms(JaxOp):
     L_op = pullback
 
     def in_jax(self) -> Callable:
-        from pymc_srn.graphs.jax_calls import with_slopes
+        from pymc_srn.distribution.graphs.jax_calls import with_slopes
 
         return with_slopes(_compiled())
 

@@ -12,10 +12,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
+from pymc_srn.distribution.graphs.op import LogLikelihood
+from pymc_srn.distribution.graphs.planned import PlannedLikelihood
+from pymc_srn.distribution.graphs.tensors import current_value
 from pymc_srn.errors import InputError
-from pymc_srn.graphs.op import LogLikelihood
-from pymc_srn.graphs.planned import PlannedLikelihood
-from pymc_srn.graphs.tensors import current_value
 from pymc_srn.sampling.calibration.correction_op import STALE, CorrectionTerms
 from pymc_srn.sampling.calibration.regression import Correction
 

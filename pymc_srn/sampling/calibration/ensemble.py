@@ -9,7 +9,7 @@ from pymc.blocking import DictToArrayBijection
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag, QuadPotentialFull
 
-from pymc_srn.graphs.tensors import interpret
+from pymc_srn.distribution.graphs.tensors import interpret
 
 Point = dict[str, np.ndarray]
 

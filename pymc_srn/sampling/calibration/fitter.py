@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from pytensor.graph import clone_replace
 
-from pymc_srn.augmentation.start_columns import is_start_column
+from pymc_srn.distribution.graphs.planned import PlannedLikelihood
+from pymc_srn.distribution.graphs.tensors import interpret
 from pymc_srn.distribution.observed import ObservedProcess
-from pymc_srn.engine.bias import needs_no_check, warn_of_bias
-from pymc_srn.engine.comparison import Arguments, Comparison, Errors
-from pymc_srn.engine.likelihood import Likelihood
-from pymc_srn.engine.particle_count import reactions_per_particle
-from pymc_srn.graphs.planned import PlannedLikelihood
-from pymc_srn.graphs.tensors import interpret
 from pymc_srn.network.expression import symbols
+from pymc_srn.planning.bias import needs_no_check, warn_of_bias
+from pymc_srn.planning.comparison import Arguments, Comparison, Errors
+from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.planning.particle_count import reactions_per_particle
 from pymc_srn.posterior.progress import with_progress
+from pymc_srn.problem.augmentation.start_columns import is_start_column
 from pymc_srn.problem.requests import Evaluation
 from pymc_srn.sampling.calibration.density import Inputs, SmoothDensity, candidate_inputs
 from pymc_srn.sampling.calibration.regression import Correction, fit_correction, strays

@@ -16,13 +16,13 @@ from pymc.model.fgraph import fgraph_from_model, model_from_fgraph
 from pymc.pytensorf import toposort_replace
 from pytensor.graph import ancestors
 
+from pymc_srn.distribution.graphs.op import LogLikelihood
 from pymc_srn.distribution.observed import ObservedMixture, ObservedProcess, find_observed
 from pymc_srn.distribution.variable import with_density
-from pymc_srn.engine.choice import moment_solver
-from pymc_srn.engine.keep import more_to_keep
-from pymc_srn.engine.likelihood import Likelihood
 from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.graphs.op import LogLikelihood
+from pymc_srn.planning.choice import moment_solver
+from pymc_srn.planning.keep import more_to_keep
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.posterior.progress import log
 from pymc_srn.problem.solver import TooLarge
 from pymc_srn.sampling.calibration.ensemble import (

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import minimize
 
 import pymc_srn as srn
-from pymc_srn.engine.comparison import Comparison
-from pymc_srn.graphs.tensors import interpret
+from pymc_srn.distribution.graphs.tensors import interpret
+from pymc_srn.planning.comparison import Comparison
 from pymc_srn.sampling.calibration.rounds import Calibration
 from tests.support import chain
 

@@ -1,0 +1,94 @@
+"""The noise of all columns together: one table, with a row for each distinct reading."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.graph import Constant
+from pytensor.tensor import TensorVariable
+
+from pymc_srn.distribution.graphs.misclassification import PanelModel, trace_panel
+from pymc_srn.distribution.graphs.noise import Column, NoiseModel, past_the_end, trace_noise
+from pymc_srn.distribution.graphs.tensors import current_value
+from pymc_srn.errors import InputError
+from pymc_srn.network.expression import Symbol
+from pymc_srn.network.network import Network
+from pymc_srn.observations.panels import Panel
+from pymc_srn.observations.records import Records
+from pymc_srn.problem.laws.programs import inputs_read
+
+Model = NoiseModel | PanelModel
+
+
+def noise_models(network: Network, records: Records) -> list[tuple[Model, list[TensorVariable]]]:
+    """Trace each column that has noise, in order; return its model and its parameters."""
+    found: list[tuple[Model, list[TensorVariable]]] = []
+    for name, rows in records.distinct_readings.items():
+        if isinstance(law := records.noise[name], Panel):
+            found.append(trace_panel(law))
+        else:
+            arguments = network._added.readings.get(name, [Symbol(name)])
+            found.append(trace_noise(Column(name, law, arguments, records.covariates, rows)))
+    return found
+
+
+def engine_noise(models: Sequence[Model]) -> dict[str, Any]:
+    """Return what records hold as their noise when the engine gets them."""
+    return {m.species: m.panel if isinstance(m, PanelModel) else m.program for m in models}
+
+
+def distinct_rows(value: Any, column: int, covariates: int) -> Any:
+    """Return `Records.distinct` for one column of a padded array, which may be a tensor."""
+    places = [column, *range(-covariates, 0)]
+    if isinstance(value, Constant):
+        rows = value.data[..., places].reshape(-1, len(places))
+        return np.unique(np.nan_to_num(rows[rows[:, 0] > -np.inf], neginf=0.0), axis=0)
+    data = disconnected_grad(value)
+    is_read = data[..., column].ravel() > -np.inf
+    rows = pt.stack([data[..., place].ravel()[is_read] for place in places], axis=1)
+    rows = pt.switch(rows > -np.inf, rows, 0.0)
+    for place in reversed(range(len(places))):
+        rows = rows[disconnected_grad(pt.argsort(rows[:, place], kind="mergesort"))]
+    before = rows[pt.maximum(pt.arange(rows.shape[0]) - 1, 0)]
+    return rows[pt.neq(rows, before).any(axis=1) | pt.eq(pt.arange(rows.shape[0]), 0)]
+
+
+def stack_tables(
+    models: Sequence[Model], rows: Sequence[Any], parameters: Sequence[Sequence[Any]]
+) -> TensorVariable:
+    """Stack the laws' tables of their distinct readings."""
+    width = max((inputs_read(model.program) for model in models), default=1)
+    tables = []
+    for model, *arguments in zip(models, rows, parameters, strict=True):
+        tables.append(table := model.table(*arguments))
+        if padding := width - inputs_read(model.program):
+            tables[-1] = pt.concatenate([table, pt.zeros((table.shape[0], padding), "float64")], 1)
+    return pt.concatenate(tables) if tables else pt.constant(np.empty((0, width)))
+
+
+def initial_table(models: Sequence[Model], records: Records) -> np.ndarray:
+    """Return the noise table of some records at the initial point."""
+    rows = [records.distinct_readings[model.species] for model in models]
+    for model, own in zip(models, rows, strict=True):
+        model.check(own)
+    initial = [list(map(pt.as_tensor_variable, model.initial)) for model in models]
+    try:
+        return np.array(current_value(stack_tables(models, rows, initial)))
+    except IndexError:
+        raise past_the_end(" or ".join(model.species for model in models), True) from None
+
+
+def fixed_noise(network: Network, records: Records) -> tuple[Records, np.ndarray]:
+    """Return records with programs in place of laws that have fixed parameters, and their table."""
+    models = []
+    for model, parameters in noise_models(network, records):
+        if any(current_value(parameter) is None for parameter in parameters):
+            raise InputError(
+                f"The noise of {model.species!r} depends on a random variable, which has no value "
+                "here. Give it numbers, or use the snapshots in a ReactionProcess."
+            )
+        models.append(model)
+    return replace(records, noise=engine_noise(models)), initial_table(models, records)

@@ -1,0 +1,136 @@
+"""The hidden species of each cell, gathered from the blocks that hold them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.planning.diagnosis import rule_out
+from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.planning.trials import REACTION
+from pymc_srn.problem.requests import Evaluation, Request, States
+from pymc_srn.problem.solver import Solver
+from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
+from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
+from pymc_srn.solvers.moments.moment_solver import is_narrow
+from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
+
+_CHECK_REACTIONS, _FAR = 2e7, 0.25  # in a check of moments; and an error of a mean, in sds
+_PASSES = 12  # a smoothed path without particles, in passes of the likelihood
+
+
+def hidden_species(
+    likelihood: Likelihood,
+    requests: Sequence[Request],
+    times: np.ndarray,
+    species: tuple[str, ...],
+    *,
+    smoothed: bool,
+    draws: int = 0,
+) -> list[list[States]]:
+    """Return, for each point and cell, the states at the times within its record."""
+    if likelihood.problem.records.has_dead_time:
+        raise InputError(NO_STATES)
+    cells = len(likelihood.problem.records)
+    work = sum(solver.work for solver in likelihood.solvers_for(species))
+    tasks = [(r, cell, times, species, smoothed, draws) for r in requests for cell in range(cells)]
+    found = likelihood.map(_of_cell, tasks, work / cells > CHUNK_WORK / 4)
+    return [found[first : first + cells] for first in range(0, len(found), cells)]
+
+
+def for_states(likelihood: Likelihood, solver: Solver, smoothed: bool, draws: int) -> Solver:
+    """Return the solver of a block's states. Where particles are too slow, no path is joined up."""
+    if solver.smooths:
+        is_short = draws and not solver.draws_paths and likelihood.suits_particles(solver.block)
+    else:
+        is_short = smoothed and not solver.draws_paths
+    return likelihood.particle_solver(solver.block) if is_short else solver
+
+
+def work_of_states(likelihood: Likelihood, particles: float) -> float:
+    """Return about the multiplications in one draw of every cell's hidden paths."""
+    solvers = (for_states(likelihood, solver, True, 1) for solver in likelihood.solvers)
+    particles = particles or DEFAULT_PARTICLES
+    return sum(
+        REACTION * own.reactions * particles if own.is_noisy else _PASSES * own.work
+        for own in solvers
+    )
+
+
+def warn_if_states_disagree(
+    likelihood: Likelihood, request: Request, times: np.ndarray, found: States, smoothed: bool
+) -> None:
+    """Compare the means that moments gave for the first cell with those of particles."""
+    for solver in likelihood.solvers_for(tuple(found.pmf)):
+        names = [name for name in solver.block.species if name in found.pmf]
+        if solver.method != "moments" or not names or not likelihood.suits_particles(solver.block):
+            continue
+        plain = likelihood.particle_solver(solver.block)
+        asked = replace(
+            request, particles=int(np.clip(_CHECK_REACTIONS / plain.reactions, 200, 4000))
+        )
+        other = plain.states(asked, 0, times, smoothed=smoothed, draws=0)
+        for name in (name for name in names if name in other.pmf):
+            (ours, own), (theirs, variance) = (
+                x.pmf[name].mean_and_variance() for x in (found, other)
+            )
+            gap = np.abs(ours - theirs) / np.sqrt(np.maximum(variance, own) + 0.01)
+            worst = np.argmax(excess := gap - 4 / np.sqrt(other.samples))
+            if excess[worst] > _FAR:
+                warnings.warn(
+                    f"The conditional moments misjudge {name}: at time {times[worst]:g} its mean "
+                    f"is {ours[worst]:.3g}, and by particles {theirs[worst]:.3g}. Add it to keep, "
+                    "or use method='pf'.",
+                    AccuracyWarning,
+                    stacklevel=5,
+                )
+                return
+
+
+def _of_cell(
+    likelihood: Likelihood,
+    request: Request,
+    cell: int,
+    times: np.ndarray,
+    species: tuple[str, ...],
+    smoothed: bool,
+    draws: int,
+) -> States:
+    records = likelihood.problem.records
+    rows = records.offsets[cell : cell + 2]
+    inside = times[(times >= records.times[rows[0]]) & (times <= records.times[rows[1] - 1])]
+
+    def gather(solvers: Sequence[Solver], draws: int) -> States:
+        total = States(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
+        for solver in solvers:
+            if len(inside) and set(solver.block.species).intersection(species):
+                other = for_states(likelihood, solver, smoothed, draws)
+                found = other.states(request, cell, inside, smoothed=smoothed, draws=draws)
+                if other.is_noisy and other.is_biased and is_narrow(solver, request, cell):
+                    laws = solver.states(request, cell, inside, smoothed=smoothed, draws=0)
+                    found = replace(laws, paths=found.paths) if found.paths else found
+            else:
+                found = States(solver.evaluate(request, range(cell, cell + 1)))
+            total.evaluation.add(found.evaluation, range(1), rows)
+            total.pmf |= {name: pmf for name, pmf in found.pmf.items() if name in species}
+            total.paths |= {name: path for name, path in found.paths.items() if name in species}
+            total.truncation_error += found.truncation_error
+            if len(found.samples):
+                total.samples = np.minimum(total.samples, found.samples)
+                total.estimate += found.estimate
+        return total
+
+    solvers = likelihood.solvers_for(species)
+    whole = gather(solvers, draws)
+    # Species that influence nothing seen can make a block too large to stay free of noise. The
+    # likelihood and the other species' marginals are then found without them.
+    spoilt = {name for solver in solvers if solver.is_noisy for name in solver.block.species}
+    if any(spoilt.intersection(solver.block.species) for solver in likelihood.part("noise-free")):
+        core = gather(likelihood.solvers, 0)
+        whole.pmf |= core.pmf
+        whole.evaluation.loglik[:] = 0.0
+        whole.evaluation.add(core.evaluation, range(1), rows)
+    rule_out(likelihood.problem, request, whole.evaluation)
+    return whole

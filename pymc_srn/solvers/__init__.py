@@ -1,0 +1,1 @@
+"""The methods that give the likelihood of one block of hidden species."""

@@ -1,0 +1,167 @@
+"""A block solved exactly: the FFSP on all of its species."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pymc_srn.compiled.structs import EMPTY
+from pymc_srn.problem.augmentation.start_laws import UnusableStart, depends_on_rates
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
+from pymc_srn.problem.solver import Solver
+from pymc_srn.problem.timeline import cut, select
+from pymc_srn.solvers.ffsp.following import fitted_space
+from pymc_srn.solvers.ffsp.kernels.structures import Job, Segments
+from pymc_srn.solvers.ffsp.lattice import Layout
+from pymc_srn.solvers.ffsp.segments import build_population, build_segments, build_term_segments
+from pymc_srn.solvers.ffsp.stepping import SteppedSpace
+
+# Multiplications that make a chunk of cells worth a thread's while, and the most chunks.
+CHUNK_WORK, _MOST_CHUNKS = 4e6, 16
+
+
+class ExactSolver(Solver):
+    """Keeps every species. It raises `TooLarge` past ``most`` states, or ``most_work``."""
+
+    method, has_gradient, is_noisy, is_biased, draws_paths = "ffsp", True, False, False, True
+
+    def __init__(
+        self,
+        problem: Problem,
+        block: Block,
+        kept: tuple[str, ...] = (),
+        most: int | None = None,
+        most_work: float = np.inf,
+    ) -> None:
+        super().__init__(problem, block, block.species)
+        network, request = problem.network, problem.request
+        self._is_forced = bool(problem.clock(block))
+        self._is_started = not (  # whatever the rates
+            (network.stationary and block.species)
+            or depends_on_rates(network._start, block.species)
+        )
+        self.needs_python = not self._is_started or self._is_forced
+        self._segments = lru_cache(maxsize=None)(self._build_segments)
+        self._output_segments = lru_cache(maxsize=4096)(self._build_output_segments)
+
+        shared = len(request.rates) == 1
+        groups = [range(len(problem.records))] if self._is_started else self._split(shared)
+
+        def trials_in(layout: Layout) -> list[tuple[Segments, Job]]:
+            return [
+                (self._segments(layout, own, shared, False), self._job(request, own))
+                for own in groups
+            ]
+
+        self.space = fitted_space(problem, block, trials_in, most, most_work)
+        rows = sum(len(segments.row) for segments, _ in trials_in(self.space.layout))
+        self.work = self.space.work + 100.0 * rows
+        self.size = self.space.root.size
+        self._splits = [self._split(shared) for shared in (False, True)]
+
+    def chunks(self, shared: bool) -> list[range]:
+        return self._splits[shared]
+
+    def _split(self, shared: bool) -> list[range]:
+        problem, offsets = self.problem, self.problem.timeline.offsets
+        if not self._is_started:
+            # Consecutive cells share a start if their first rates are the same.
+            keys = problem.timeline.end if self._is_forced else problem.timeline.epoch
+            keys = 1.0 * keys[offsets[:-1]] * problem.network.stationary
+            bounds = np.flatnonzero(
+                (np.diff(keys, prepend=np.nan, append=np.nan) != 0) | (not shared)
+            )
+        else:
+            # Each chunk repeats the tables but not the rows, so work on rows is cut more finely.
+            work = self.space.work + 3 * (self.work - self.space.work)
+            count = int(np.clip(work / CHUNK_WORK, 1, _MOST_CHUNKS))
+            count = 1 if count == 1 or (shared and problem.is_population) else count - count % 2
+            bounds = np.unique(np.searchsorted(offsets, np.linspace(0, offsets[-1], count + 1)))
+        return [range(*pair) for pair in pairwise(bounds.tolist())]
+
+    def segments(self, cells: range, shared: bool) -> Segments:
+        """Return the segments of a chunk."""
+        return self._segments(self.space.layout, cells, shared, False)
+
+    @cached_property
+    def _filtering(self) -> SteppedSpace:
+        """The boxes for laws given the past alone, which a later reading cannot bound."""
+        space, layout = self.space, self.space.layout
+        if not layout.windows.limits.size:
+            return space
+        wider = SteppedSpace(
+            self.problem, self.block, replace(layout, windows=layout.windows.unbounded())
+        )
+        wider.start_at(space.root.box, 10 * space.work)
+        return wider
+
+    def _build_segments(self, layout: Layout, cells: range, shared: bool, terms: bool) -> Segments:
+        timeline, start_of = select(self.problem.timeline, cells), self.problem.start_of[cells]
+        if terms:
+            return build_term_segments(layout, timeline, start_of)
+        build = build_population if shared and self.problem.is_population else build_segments
+        return build(layout, timeline, start_of)
+
+    def _job(self, request: Request, cells: range, **asked: Any) -> Job:
+        own = slice(None) if len(request.rates) == 1 else slice(cells.start, cells.stop)
+        return Job(request.rates[own], request.noise_table, self.problem.options.tol, **asked)
+
+    def evaluate(self, request: Request, cells: range) -> Evaluation:
+        shared = len(request.rates) == 1
+        space = self._filtering if request.terms else self.space
+        segments = self._segments(space.layout, cells, shared, request.terms)
+        cotangent = segments.multiplicity if request.backward else EMPTY
+        if request.cotangent is not None:
+            weights = request.cotangent[cells.start : cells.stop]
+            cotangent = np.bincount(segments.probe_of, weights, len(segments.multiplicity))
+        job = self._job(request, cells, cotangent=cotangent, with_terms=request.terms)
+        with suppress(UnusableStart):
+            result = (answer := space.solve(segments, job)).evaluation()
+            if request.cotangent is not None:
+                result.rates_bar, result.noise_bar = answer.gradient(), answer.job.noise_bar
+            return result
+        result = Evaluation.zeros(len(cells))
+        result.loglik[:], result.outcome[:] = -np.inf, Outcome.TOO_COSTLY
+        result.row[:] = self.problem.records.offsets[cells]
+        return result
+
+    def states(
+        self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
+    ) -> States:
+        cells, species = range(cell, cell + 1), self.block.species
+        segments = self._output_segments(cell, times.tobytes(), smoothed)
+        job = self._job(request, cells, cotangent=segments.multiplicity, outputs=len(times))
+        answer = (self.space if smoothed else self._filtering).solve(segments, job)
+        result = States(answer.evaluation(), truncation_error=answer.error + answer.step_error)
+        segments = answer.segments
+        pmfs = answer.job.smoothed if smoothed else answer.job.filtered
+        if result.evaluation.outcome[0]:
+            return result
+        result.pmf = answer.histograms(pmfs)
+
+        rng = np.random.default_rng([request.seed, cell, *self.block.reactions[:1]])
+        uniforms = rng.random((draws, len(times)))
+        drawn = np.empty(uniforms.shape, dtype=np.int64)
+        for draw, row in enumerate(uniforms):
+            if smoothed:
+                one = answer.job.replace(uniforms=row, judged=False, in_logs=answer.in_logs)
+                drawn[draw] = answer.truncation.solve(segments, one, np.inf).job.drawn
+            else:
+                cumulative = pmfs.cumsum(axis=1)
+                drawn[draw] = (cumulative <= row[:, None] * cumulative[:, -1:]).sum(axis=1)
+        lattice = answer.truncation.lattice
+        states = lattice.first[segments.subspaces[segments.output >= 0]] + drawn
+        counts = np.moveaxis(lattice.counts[states].astype(np.int64), 2, 0)
+        result.paths = dict(zip(species, counts, strict=True))
+        return result
+
+    def _build_output_segments(self, cell: int, times: bytes, smoothed: bool) -> Segments:
+        cells = range(cell, cell + 1)
+        timeline = cut(select(self.problem.timeline, cells), np.frombuffer(times), output=True)
+        start_of = self.problem.start_of[cells]
+        return build_segments(self.space.layout, timeline, start_of, filtered=not smoothed)
