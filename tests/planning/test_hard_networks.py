@@ -16,6 +16,7 @@ from scipy import stats
 
 import pymc_srn as srn
 from tests.support import noises
+from tests.support.helpers import LONGEST
 from tests.support.precise import Precise
 
 
@@ -208,17 +209,21 @@ def judge(seed):
 
 
 # The large seeds have a biased projection, a loose tol, or an epidemic that starts late.
-QUICK, SLOW = [*range(12), 445, 646, 926], [*range(12, 100), 758, 776, 1407, 1753, 1928]
-LONGEST = {15, 43, *range(60, 100), 758}
-SEEDS = QUICK + [
-    pytest.param(seed, marks=[pytest.mark.slow, *[pytest.mark.longest] * (seed in LONGEST)])
-    for seed in SLOW
+BATCHES = [
+    pytest.param([*range(12), 445, 646, 926], id="quick"),
+    pytest.param([*range(16, 43), 776, 1407, 1753, 1928], marks=pytest.mark.slow, id="16-42"),
+    pytest.param([12, 13, 14, *range(44, 60)], marks=pytest.mark.slow, id="44-59"),
+    pytest.param([15, 43, *range(60, 80)], marks=LONGEST, id="60-79"),
+    pytest.param([*range(80, 100), 758], marks=LONGEST, id="80-99"),
 ]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_the_answer_is_right_or_comes_with_a_warning(seed):
-    assert judge(seed) in ("right", "right, with noise", "warned", "refused")
+@pytest.mark.parametrize("seeds", BATCHES)
+def test_the_answer_is_right_or_seldom_comes_with_a_warning(seeds):
+    verdicts = {seed: judge(seed) for seed in seeds}
+    others = {seed: own for seed, own in verdicts.items() if not own.startswith("right")}
+    assert set(others.values()) <= {"warned", "refused"}, others
+    assert len(others) <= 0.1 * len(seeds), others
 
 
 if __name__ == "__main__":

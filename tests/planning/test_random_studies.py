@@ -21,7 +21,7 @@ from tests.support.studies import (
     rates_of,
     records_of,
 )
-from tests.support.ways import force, seeds, with_ways
+from tests.support.ways import batches, force, seeds, with_ways
 
 
 def mean_and_sd(states, name):
@@ -70,8 +70,14 @@ def test_every_solver_and_the_gradient_match_the_reference(seed, way, monkeypatc
         assert estimate == pytest.approx(expected, abs=0.2)
 
 
-@pytest.mark.parametrize("seed", seeds(3, 6, 140))
-def test_moments_have_their_own_gradient_and_are_near_the_exact_solver_or_warn(seed):
+@pytest.mark.parametrize("batch", batches(3, 6, 140, 34))
+def test_moments_have_their_own_gradient_and_are_near_the_exact_solver_or_seldom_warn(batch):
+    warned = [check_moments(seed) for seed in batch]
+    assert np.mean(warned) <= 0.2
+
+
+def check_moments(seed):
+    """Return the share of the queries that warned, and check the others."""
     s = random_study(seed)
     r = {name: pt.dscalar(name) for name in s.point}
     records, rates, initial = records_of(s, r), rates_of(s, r), initial_of(s, r, pm.Poisson.dist)
@@ -87,17 +93,20 @@ def test_moments_have_their_own_gradient_and_are_near_the_exact_solver_or_warn(s
 
     given = s.net, records_of(s, s.point), rates_of(s, s.point)
     asked = {"initial": initial_of(s, s.point, stats.poisson), "times": [0.4, 0.85]}
+    share = 0.0
     for query in (srn.filter, srn.smooth):
         exact = query(*given, **asked)
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always", srn.AccuracyWarning)
             found = query(*given, **asked, method="moments", rng=seed)
         if any(warning.category is srn.AccuracyWarning for warning in warned):
+            share += 0.5
             continue
-        assert abs((found["loglik"] - exact["loglik"]).sum()) < 0.8
+        assert abs((found["loglik"] - exact["loglik"]).sum()) < 0.8, seed
         for name in {"U", "A"} - {s.watched}:
             (ours, _), (mean, sd) = (mean_and_sd(own, name) for own in (found, exact))
-            assert (abs(ours - mean) < 0.6 * sd + 0.05).values.reshape(-1, 2)[0].all()
+            assert (abs(ours - mean) < 0.6 * sd + 0.05).values.reshape(-1, 2)[0].all(), seed
+    return share
 
 
 @pytest.mark.parametrize("seed", seeds(2, 2, 70))

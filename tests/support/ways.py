@@ -1,5 +1,7 @@
 """Seeds for random problems, and ways to solve them that only large problems take by themselves."""
 
+from itertools import pairwise
+
 import pytest
 
 from pymc_srn.solvers.ffsp import following, stepping
@@ -8,6 +10,16 @@ from pymc_srn.solvers.ffsp import following, stepping
 def seeds(quick, slow, most):
     marks = [[], [pytest.mark.slow], [pytest.mark.slow, pytest.mark.longest]]
     return [pytest.param(n, marks=marks[(n >= quick) + (n >= slow)]) for n in range(most)]
+
+
+def batches(quick, slow, most, size):
+    """The same seeds in ranges, for tests that cap the share of them that may warn."""
+    edges = [0, quick, *range(slow, most, size), most]
+    marks = {own.values[0]: own.marks for own in seeds(quick, slow, most)}
+    return [
+        pytest.param(range(first, last), marks=marks[first], id=f"{first}-{last - 1}")
+        for first, last in pairwise(edges)
+    ]
 
 
 def with_ways(plain, forced):
