@@ -35,12 +35,14 @@ class Call:
 Expression = Number | Symbol | Call
 
 # Comparisons give 1 or 0, and ``where(test, a, b)`` is ``a`` unless the test is 0.
+# ``mod(a, b)`` is ``a - b * floor(a / b)``, so it has the sign of ``b``, as Python's ``%`` has.
 _OPERATIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "add": (2, np.add),
     "sub": (2, np.subtract),
     "mul": (2, np.multiply),
     "div": (2, np.divide),
     "pow": (2, np.power),
+    "mod": (2, np.mod),
     "min": (2, np.minimum),
     "max": (2, np.maximum),
     "lt": (2, np.less),
@@ -122,7 +124,7 @@ def is_whole(expression: Expression) -> bool:
     """Say whether an expression is sure to be a whole number when all its names are."""
     if not isinstance(expression, Call):
         return isinstance(expression, Symbol) or expression.value % 1 == 0
-    if expression.op in ("add", "sub", "mul", "neg", "abs", "min", "max", "where"):
+    if expression.op in ("add", "sub", "mul", "neg", "abs", "min", "max", "mod", "where"):
         return all(map(is_whole, expression.args))
     return expression.op in ("lt", "le", "eq", "floor", "ceil")
 

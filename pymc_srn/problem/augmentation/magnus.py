@@ -10,7 +10,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.network.expression import Call, Expression, symbols
 from pymc_srn.network.network import Network
 from pymc_srn.problem.augmentation.forcing import CLOCK
-from pymc_srn.problem.laws.bounds import Bisection, bisect
+from pymc_srn.problem.laws.bisection import Bisection, bisect
 from pymc_srn.problem.laws.programs import compile_programs, law_gradient, law_values
 
 _NODE, _WEIGHT = 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 3  # Gauss's first node, and its weight in a half
@@ -237,3 +237,5 @@ def _tests(law: Expression) -> Iterator[tuple[Expression, Expression]]:
             yield from _tests(argument)
         if law.op in ("lt", "le", "floor", "ceil") and {CLOCK[0]} < set(symbols(law)):
             yield law, Call("sub", law.args) if len(law.args) == 2 else law.args[0]
+        elif law.op == "mod" and {CLOCK[0]} < set(symbols(law)):
+            yield Call("floor", (Call("div", law.args),)), Call("div", law.args)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from pymc_srn.compiled.incomplete import incomplete_slopes, log_incomplete
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.spans import Floats, Ints, Span, at
 from pymc_srn.compiled.structs import Struct
@@ -17,11 +18,13 @@ from pymc_srn.compiled.structs import Struct
 OPERATIONS = (
     *("number", "rate", "count", "mul", "add", "sub", "div", "pow", "min", "max", "lt", "le", "eq"),
     *("where", "neg", "exp", "log", "sqrt", "abs", "floor", "ceil", "sin", "cos", "tanh"),
-    *("factorial", "gammaln", "log1p", "expm1", "erfc", "erfcx", "arctan", "look_up"),
+    *("factorial", "gammaln", "log1p", "expm1", "erfc", "erfcx", "arctan", "look_up", "mod"),
+    *("log_gammainc", "log_gammaincc", "log_betainc"),  # the kinds of `log_incomplete`; keep last
 )
 NUMBER, RATE, COUNT, MUL, ADD, SUB, DIV, POW, MIN, MAX, LT, LE, EQ = range(13)
 WHERE, NEG, EXP, LOG, SQRT, ABS, FLOOR, CEIL, SIN, COS, TANH, FACTORIAL = range(13, 25)
-GAMMALN, LOG1P, EXPM1, ERFC, ERFCX, ARCTAN, LOOK_UP = range(25, 32)
+GAMMALN, LOG1P, EXPM1, ERFC, ERFCX, ARCTAN, LOOK_UP, MOD = range(25, 33)
+INCOMPLETE = OPERATIONS.index("log_gammainc")
 _ROOT_PI = math.sqrt(math.pi)
 
 
@@ -58,8 +61,10 @@ def evaluate(programs: Programs, program: int, rates: Span, counts: Span, values
             result = values[code[2]] if values[a] != 0.0 else values[code[3]]
         elif op == LOOK_UP:
             result = rates[int(values[a])]
-        else:
+        elif op < INCOMPLETE:
             result = apply(op, values[a], values[code[2]])
+        else:
+            result = log_incomplete(op - INCOMPLETE, values[a], values[code[2]], values[code[3]])
         values[i] = result
     return result
 
@@ -99,6 +104,8 @@ def apply(op: int, x: float, y: float) -> float:
         return np.floor(x)
     if op == CEIL:
         return np.ceil(x)
+    if op == MOD:
+        return x % y
     if op == SIN:
         return math.sin(x)
     if op == COS:
@@ -158,6 +165,13 @@ def retrace(programs: Programs, program: int, values: Span, adjoints: Span, grad
             gradient[int(values[a])] += bar
         elif op == WHERE:
             adjoints[b if values[a] != 0.0 else code[3]] += bar
+        elif op >= INCOMPLETE:
+            slopes = incomplete_slopes(
+                op - INCOMPLETE, values[a], values[b], values[code[3]], values[i]
+            )
+            for place in range(3):
+                if math.isfinite(slopes[place]):
+                    adjoints[code[1 + place]] += bar * slopes[place]
         else:
             by_x, by_y = _slopes(op, values[a], values[b], values[i])
             # An infinite slope belongs to a term that a count of 0 pins, as in (0 / K)^0.5,
@@ -192,6 +206,8 @@ def _slopes(op: int, x: float, y: float, result: float) -> tuple[float, float]:
         return 0.5 / result, 0.0
     if op == ABS:
         return (-1.0 if x < 0.0 else 1.0), 0.0
+    if op == MOD:
+        return 1.0, (result - x) / y
     if op == SIN:
         return math.cos(x), 0.0
     if op == COS:

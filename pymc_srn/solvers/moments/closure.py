@@ -23,7 +23,7 @@ from pymc_srn.network.expression import (
 from pymc_srn.network.formula import substitute
 from pymc_srn.network.reaction import Reaction
 
-_ROUGH = {"lt", "le", "eq", "floor", "ceil", "where"}
+_ROUGH = {"lt", "le", "eq", "floor", "ceil", "mod", "where"}
 _MOST_SHIFT = 10.0  # times its mean plus 1, which bounds a count given another's reaction
 Weights = dict[str, float]  # of a sum of dropped species
 

@@ -177,6 +177,7 @@ OPERATIONS = (
     "abs(a - b * H) + a * floor(b + H) + b * ceil(a * H)",
     "3 + sin(a * H) + cos(b + H) + tanh(a - H)",
     "factorial(a + H) / b",
+    "1 + mod(a * H - 2, b) + mod(H, 2)",
     "1 + sqrt(a * H) + where(H > 0, b * log(1 + a / H), 0)",
 )
 

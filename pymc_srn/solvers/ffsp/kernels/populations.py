@@ -149,5 +149,5 @@ def _most(
     if program < 0:
         return 0.0 if least <= reading <= most else -math.inf
     inputs = at(job.noise_table, reading * job.noise_table.shape[1])
-    bound(noise.programs, program, inputs, -1, least, most, low, high)
+    bound(noise.programs, program, inputs, least, most, low, high)
     return high[noise.programs.start[program + 1] - 1]
