@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
+from pymc_srn.observations.increments import PERIOD
 from pymc_srn.observations.panels import STATE, Panel
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.snapshots import Snapshots
@@ -29,8 +30,9 @@ def pack(records: Any) -> np.ndarray:
     -------
     numpy.ndarray
         Of shape ``(cell, row, column)``. The columns are the time, what is watched, what is read
-        at times and the covariates, each sorted by name. A short cell repeats its last row, and a
-        missing reading is ``-inf``. A panel's states are held as codes, which `unpack` reads.
+        at times, and the covariates with any periods of increments, each sorted by name. A short
+        cell repeats its last row, and a missing reading is ``-inf``. A panel's states are held as
+        codes, which `unpack` reads.
 
     Examples
     --------
@@ -122,7 +124,8 @@ def column_labels(records: Records) -> list[str]:
         return f"{'exact' if law is None else 'noisy'} {what}"
 
     read = [f"{name} ({kind(name)})" for name in records.measured]
-    return ["time", *records.observed, *read, *(f"{n} (covariate)" for n in records.covariates)]
+    known = [n if n.endswith(PERIOD) else f"{n} (covariate)" for n in records.covariates]
+    return ["time", *records.observed, *read, *known]
 
 
 def same_times(first: np.ndarray, second: np.ndarray, columns: Columns) -> bool:
@@ -161,7 +164,8 @@ def read_labelled(values: xr.DataArray) -> tuple[np.ndarray, list, Columns]:
     values = values.transpose(*samples, ..., cell, row, column)
     order, columns = _read_labels([str(label) for label in values[column].values])
     array = values.values if order == sorted(order) else values.values[..., order]
-    return array, values[cell].values.tolist(), columns
+    # NumPy would turn dates in nanoseconds, as netCDF gives them back, into numbers.
+    return array, values.get_index(cell).tolist(), columns
 
 
 def _read_labels(labels: list[str]) -> tuple[list[int], Columns]:
@@ -178,6 +182,8 @@ def _read_labels(labels: list[str]) -> tuple[list[int], Columns]:
                 noise[name] = Panel(tuple(tuple(o.split("|")) for o in outcomes.split(", ")), {})
             elif how == "noisy":
                 noise[name] = _lost_noise
+        elif label.endswith(PERIOD):
+            groups[2][label] = index
         elif index != time:
             groups[0][label] = index
     watched, read, covariates = (tuple(sorted(group)) for group in groups)

@@ -258,12 +258,13 @@ def checked_readings(
     return tuple(columns), np.column_stack(readings), dict(noise)
 
 
-def check_started(times: Floats, t_start: float, place: Place) -> None:
-    """Refuse readings that were taken before the start."""
+def check_started(times: Floats, t_start: Floats | float, place: Place) -> None:
+    """Refuse readings that were taken before the start, which may be given for each row."""
     if (row := first(times < t_start)) is not None:
+        start = np.broadcast_to(t_start, times.shape)[row]
         raise InputError(
             f"The reading at {place(row)} (time {shown(times[row])}) comes before the start, at "
-            f"{shown(t_start)}. Set t_start= to when the network was in its initial state."
+            f"{shown(start)}. Set t_start= to when the network was in its initial state."
         )
 
 

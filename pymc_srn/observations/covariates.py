@@ -1,16 +1,13 @@
 """What else a reading depends on: known numbers beside it, and the names in its noise law."""
 
 import inspect
-import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from keyword import iskeyword
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pymc_srn.arguments import species_names
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Noise, Place, first, shown
 
@@ -23,25 +20,6 @@ def named_arguments(law: Any) -> tuple[str, ...]:
         return ()
     named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     return tuple(p.name for p in others if p.kind in named and p.default is p.empty)
-
-
-def checked_increments(given: Any, species: Collection[str]) -> tuple[str, ...]:
-    """Return, in order, the columns that hold increments."""
-    names = () if given is None else species_names("increments", given)
-    for name in (name for name in names if name not in species):
-        raise InputError(f"increments names {name!r}, which has no counts.{suggest(name, species)}")
-    return tuple(sorted(names))
-
-
-def check_spans(name: str, values: Floats, is_empty: NDArray[np.bool_], place: Place) -> None:
-    """Warn of an increment that is not 0, though no time has passed in the rows `is_empty`."""
-    if (row := first(is_empty & (np.abs(values) > 0))) is not None:
-        warnings.warn(
-            f"The increment of {name!r} at {place(row)} is {shown(values[row])}, but no time has "
-            "passed since the start or the row before. Give each increment the time at which its "
-            "interval ends, and t_start= the time at which the first begins.",
-            stacklevel=4,
-        )
 
 
 def checked_covariates(

@@ -19,19 +19,18 @@ from pymc_srn.observations.checks import (
     first,
     shown,
 )
-from pymc_srn.observations.values.clock import Origin, read_stamps
+from pymc_srn.observations.values.clock import Stamps, read_stamps
 
 
 def event_times(
     times: Any, t_start: Any, t_end: Any, time_unit: str | None
-) -> tuple[Floats, float | None, Origin]:
-    """Return the start followed by the events' times, then the end, and the clock's origin."""
+) -> tuple[Floats, float | None, Stamps]:
+    """Return the start followed by the events' times, then the end, and the times as given."""
     if not len(checks.as_vector(times, "times")) and time_unit and t_start is not None:
         stamps = read_stamps([t_start], time_unit=time_unit).started().take(slice(0))
     else:
         stamps = read_stamps(times, time_unit=time_unit).started(t_start)
-    events = stamps.floats(checks.by_index)
-    checks.check_order(events, checks.by_index)
+    events = stamps.in_order(checks.by_index)
     start = 0.0 if t_start is None else stamps.time(t_start, "t_start")
     if len(events) and events[0] < start:
         raise InputError(
@@ -45,7 +44,7 @@ def event_times(
             "when the observation began: t_start=0 if it did then, or the time of the first event."
         )
     end = None if t_end is None else stamps.time(t_end, "t_end")
-    return np.append(start, events), end, stamps.origin
+    return np.append(start, events), end, stamps
 
 
 def event_counts(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations.increments import PERIOD
 from pymc_srn.observations.panels import ENTRIES, STATE
 from pymc_srn.observations.records import Records
 
@@ -46,6 +47,8 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
         )
     observed = [names[column] for column in records.observed]
     measured = [names[column] for column in records.measured]
+    periods = {column + PERIOD: names[column] + PERIOD for column in records.increments}
+    covariates = [periods.get(name, name) for name in records.covariates]
     return replace(
         records,
         observed=tuple(sorted(observed)),
@@ -54,6 +57,8 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
         increments=tuple(sorted(names[column] for column in records.increments)),
         counts=records.counts.take(np.argsort(observed), axis=1),
         readings=records.readings.take(np.argsort(measured), axis=1),
+        covariates=tuple(sorted(covariates)),
+        conditions=records.conditions.take(np.argsort(covariates), axis=1),
     )
 
 

@@ -14,6 +14,7 @@ from pymc_srn.observations.checks import Place, shown
 from pymc_srn.observations.panels import Outcome, Panel
 from pymc_srn.observations.values.numerals import MISSING, as_text
 
+_ROUNDING = 1e-6  # by which the chances in one true state may miss 1
 _WHOLE = re.compile(r"(-?\d+)[.,]0{1,2}")
 
 
@@ -135,21 +136,39 @@ def _read_misclassification(given: Any) -> dict[tuple[str, str], Any]:
         )
     errors = {}
     for true, row in rows.items():
-        numbers = [float(p) for p in row.values() if isinstance(p, Real)]
-        variables = [s for s, p in row.items() if hasattr(p, "owner") and p.ndim == 0]
-        is_whole = true in row and not variables
-        if (
-            len(numbers) + len(variables) < len(row)
-            or not all(0 <= p <= 1 for p in numbers)
-            or not is_whole - 1e-6 <= sum(numbers) <= 1 + 1e-6
-            # The true state's own chance is the rest, so it varies only with the others.
-            or (true in row and (true in variables) != any(s != true for s in variables))
-        ):
-            raise InputError(
-                f"misclassification[{true!r}] must hold the chances of seeing other states, as "
-                "numbers or scalar variables. The rest of 1 is for seeing the true state."
-            )
+        _check_chances(true, row)
         for seen, p in row.items():
             if seen != true and not (isinstance(p, Real) and p == 0):
                 errors[true, seen] = p
     return errors
+
+
+def _check_chances(true: str, row: Mapping[str, Any]) -> None:
+    """Refuse the chances of what is seen in one true state, unless they can add up to 1."""
+    numbers = {seen: float(p) for seen, p in row.items() if isinstance(p, Real)}
+    variables = {seen for seen, p in row.items() if hasattr(p, "owner") and p.ndim == 0}
+    for seen, p in row.items():
+        if seen not in variables and not 0 <= numbers.get(seen, np.nan) <= 1:
+            raise InputError(
+                f"misclassification[{true!r}][{seen!r}] is {shown(p)}. Give the chances of seeing "
+                "other states, as numbers from 0 to 1 or scalar variables."
+            )
+    others = sum(p for seen, p in numbers.items() if seen != true)
+    if others > 1 + _ROUNDING:
+        raise InputError(
+            f"misclassification[{true!r}] must hold the chances of seeing other states, but they "
+            f"add up to {others:g}. The rest of 1 is for seeing the true state."
+        )
+    # msm ignores the diagonal of its ematrix, and its users write 0 there.
+    if true not in row or numbers.get(true) == 0:
+        return
+    if variables - {true}:
+        is_rest = true in variables
+    else:
+        is_rest = true in numbers and abs(numbers[true] + others - 1) <= _ROUNDING
+    if not is_rest:
+        raise InputError(
+            f"misclassification[{true!r}] must hold the chances of what is seen in that state, but "
+            f"its diagonal entry, {shown(row[true])}, is not the rest of 1. Leave it out, or write "
+            "0. In a matrix, each row is for one true state."
+        )

@@ -39,7 +39,7 @@ def read_trajectory(
         The columns of times and of cell labels, if they have other names.
     time_unit : str
         The unit of time of your rates, such as ``"day"`` or ``"s"``. Dates need it. Numbers are
-        converted to it if their heading gives a unit.
+        converted to it if their heading gives a unit, and else are taken to be in it.
     date_format : str
         A format for `datetime.strptime`, such as ``"%d/%m/%Y"``, if the dates are ambiguous.
     decimal : {".", ","}
@@ -77,8 +77,9 @@ def read_trajectories(
     Parameters
     ----------
     file : path or open file
-    t_end : float, date or mapping, optional
-        When the observation ended: for all cells, or by label.
+    t_end : float or date, or one for each cell, optional
+        When the observation ended. A mapping or Series is matched to the cells by label, and a
+        list in the order of their first rows.
     split_jumps, **options
         As for `read_trajectory`.
 
@@ -104,7 +105,7 @@ def read_snapshots(
     file: File,
     *,
     noise: Noise | None = None,
-    increments: str | Iterable[str] | None = None,
+    increments: str | Iterable[str] | Mapping[str, Any] | None = None,
     covariates: str | Iterable[str] | Mapping[str, str | float] | None = None,
     t_start: Any = None,
     population: bool = False,
@@ -119,20 +120,26 @@ def read_snapshots(
     file : path or open file
         Laid out as for `read_trajectory`, with readings in every row. Or wide, with a row for each
         cell and a column for each time; ``species="M"`` then names what was measured.
-    noise, increments : optional
+    noise : mapping, optional
         As for `Snapshots`.
+    increments : str, list of str, or mapping, optional
+        As for `Snapshots`, with one period for a column. In long form, an increment that is given
+        no period runs from its own species' row before.
     covariates : str, list of str, or mapping, optional
         The columns that hold covariates. A mapping takes a column to a covariate's name, or a
         name to one number for all rows. A heading such as ``dose (covariate)`` or
         ``cases (increments)`` needs no option.
-    t_start : float or date, optional
-        When the network was in its initial state. By default 0; dates have no default.
+    t_start : float or date, or one for each cell, optional
+        When the network was in its initial state. By default 0; dates have no default, and are
+        counted from the earliest start. Cells are matched as for ``t_end`` in `read_trajectories`.
     population : bool, default False
         Take each row for a different cell, as `Snapshots.population` does. In a wide table, take
         each value for one.
     times : array_like, mapping or callable, optional
         The times of a wide table's columns, if its headings do not give them: one for each, a
         mapping from headings, or a function of a heading's number, as ``lambda frame: frame / 3``.
+        For a table with a column for each species and none of times, the time of each row, or one
+        time for all.
     header : bool, optional
         Whether a wide table's first row holds headings, if it could be readings too.
     **options

@@ -10,13 +10,15 @@ from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
-from pymc_srn.observations.checks import Floats, Ints, Noise, Source, first, shown
+from pymc_srn.observations.checks import Floats, Ints, Noise, Place, Source, first, shown
 from pymc_srn.observations.covariates import check_known
+from pymc_srn.observations.increments import PERIOD, Beginnings, Increments, period_names
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import STATE, Panel, check_first
 from pymc_srn.observations.resolution import COLUMNS
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.observations.values.clock import Calendar
 
 
 class Columns(NamedTuple):
@@ -71,8 +73,11 @@ class Records:
     increments: tuple[str, ...] = ()
     """The measured names whose readings are changes, sorted."""
     covariates: tuple[str, ...] = ()
+    """The names of known numbers, sorted. Any periods of the increments are among them."""
     conditions: Floats = field(default_factory=lambda: np.empty((0, 0)))
     """[row, covariate] their values, NaN for none."""
+    calendars: tuple[Calendar | None, ...] = field(default=(), repr=False)
+    """What each cell's times stand for, if they were dates; empty if unknown."""
 
     def __post_init__(self) -> None:
         if not self.covariates:
@@ -98,6 +103,31 @@ class Records:
             found[1:] |= (self.counts[1:] == self.counts[:-1]).all(axis=1)
         found[self.offsets[:-1]] = False
         return found
+
+    def beginnings(self, name: str) -> Beginnings:
+        """Return where a column's increments begin, if they have a period.
+
+        Each comes after a row that is a time of reading, or the start.
+        """
+        rows, column = self._increments_of(name)
+        found = column.beginnings()
+        return Beginnings(rows[found.rows], rows[found.after], found.times)
+
+    def _increments_of(self, name: str) -> tuple[Ints, Increments]:
+        """Return the rows that are a start or a time of reading, and a column of them."""
+        is_kept, first_rows = self.is_reading.copy(), self.offsets[:-1]
+        is_kept[first_rows] = True
+        rows = np.flatnonzero(is_kept)
+        periods = np.full(len(rows), np.nan)
+        if name + PERIOD in self.covariates:
+            periods = self.conditions[rows, self.covariates.index(name + PERIOD)]
+        readings = self.readings[rows, self.measured.index(name)]
+        cells = np.searchsorted(rows, self.offsets), self.times[first_rows]
+        return rows, Increments(name, self.times[rows], readings, periods, *cells)
+
+    def _check_periods(self, name: str, place: Place) -> None:
+        rows, column = self._increments_of(name)
+        column.check_periods(lambda index: place(rows[index]))
 
     def distinct(self, name: str) -> tuple[Floats, Ints]:
         """Return the sorted distinct rows (reading, covariates), and which each row has."""
@@ -212,7 +242,10 @@ class Records:
             check_known(name, known, names[1], readings, noise, place)
         kinds = tuple(sorted(increments)), tuple(sorted(covariates))
         rows = times, counts, readings, offsets
-        return cls(*names, noise, *rows, labels, False, (), *kinds, conditions)
+        records = cls(*names, noise, *rows, labels, False, (), *kinds, conditions)
+        for name in increments if period_names(increments, covariates) else ():
+            records._check_periods(name, place)
+        return records
 
     def to_objects(self) -> list[Trajectory | Snapshots]:
         """Return each cell as users know it."""
@@ -282,6 +315,7 @@ def as_records(observed: Any) -> Records:
         increments=increments,
         covariates=covariates,
         conditions=numbers[:, len(measured) :],
+        calendars=tuple(cell._calendar for cell in cells.values()),
     )
 
 
@@ -393,6 +427,8 @@ def _shared_kinds(
     read = {label: cell for label, cell in cells.items() if isinstance(cell, Snapshots)}
     increments = {name for cell in read.values() for name in cell._increments}
     covariates = {name for cell in read.values() for name in cell._noise_covariates}
+    periods = period_names(increments, covariates)
+    covariates.difference_update(periods)
     for label, cell in read.items() if increments or covariates else ():
         for name in increments.intersection(cell._species).difference(cell._increments):
             raise InputError(
@@ -405,4 +441,4 @@ def _shared_kinds(
             )
         for name in sorted(covariates - cell._covariates.keys()):
             raise InputError(f"Cell {shown(label)} lacks the covariate {name!r}. Give it one.")
-    return tuple(sorted(increments)), tuple(sorted(covariates))
+    return tuple(sorted(increments)), tuple(sorted([*covariates, *periods]))

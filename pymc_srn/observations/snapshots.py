@@ -12,6 +12,7 @@ from pymc_srn.observations import checks
 from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import (
     Floats,
+    Ints,
     Noise,
     Source,
     check_started,
@@ -21,10 +22,16 @@ from pymc_srn.observations.checks import (
     shown,
 )
 from pymc_srn.observations.covariates import (
-    check_spans,
     checked_covariates,
-    checked_increments,
     columns_among,
+)
+from pymc_srn.observations.increments import (
+    PERIOD,
+    Increments,
+    as_periods,
+    checked_increments,
+    rounding,
+    without_periods,
 )
 from pymc_srn.observations.interleaving import CellRows, after_start, among_jumps
 from pymc_srn.observations.noise_laws import same_noise
@@ -38,12 +45,13 @@ from pymc_srn.observations.panels import (
     entry_path,
     indicators,
 )
+from pymc_srn.observations.starts import cell_starts, is_by_cell
 from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_readings, snapshots
 from pymc_srn.observations.tables.individuals import individuals, read_visits
 from pymc_srn.observations.tables.options import Covariates, Options, Reading, Times
 from pymc_srn.observations.trajectory import Trajectory
-from pymc_srn.observations.values.clock import read_stamps
+from pymc_srn.observations.values.clock import Calendar, Origin, Stamps, read_stamps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,9 +71,10 @@ class Snapshots:
         For any of those, a function from the true value to the PyMC distribution of a reading,
         such as ``lambda count: pm.Binomial.dist(count, p)``. The others are read exactly. Further
         parameters that have no default name covariates, species or definitions.
-    increments : str or list of str, optional
+    increments : str, list of str, or mapping, optional
         The counts that hold a change since the time before, or since `t_start`. A missing one
-        is lost, and is not part of the next.
+        is lost, and is not part of the next. A mapping gives the time that each column's readings
+        cover, as in ``{"case": 1, "death": 7}``: one period, one for each time, or None.
     covariates : mapping of str to float or array_like, optional
         Known numbers for the noise: one for each time, or one for the record.
     t_start : float, optional
@@ -82,12 +91,14 @@ class Snapshots:
 
     __slots__ = (
         *("_covariates", "_increments", "_is_given", "_noise", "_readings", "_source"),
-        *("_species", "_t_start", "_times", "_watched"),
+        *("_species", "_t_start", "_times", "_watched", "_calendar", "_origin"),
     )
-    _covariates: Mapping[str, Floats]
+    _calendar: Calendar | None
+    _covariates: Mapping[str, Floats]  # and any periods of the increments
     _increments: tuple[str, ...]
     _is_given: bool  # the first reading is the start
     _noise: Noise
+    _origin: Origin
     _readings: Floats
     _source: Source | None
     _species: tuple[str, ...]
@@ -101,19 +112,20 @@ class Snapshots:
         counts: Mapping[str, ArrayLike],
         *,
         noise: Noise | None = None,
-        increments: str | Iterable[str] | None = None,
+        increments: str | Iterable[str] | Mapping[str, Any] | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
         t_start: float | None = None,
         watched: Trajectory | None = None,
     ) -> None:
         clock = _plain_times(times)
-        self._fill(clock, counts, noise, increments, covariates, _start(t_start, watched))
-        check_aligned(times, {**counts, **columns_among(covariates)})
+        self._fill(clock, counts, noise, increments, covariates)
+        check_aligned(times, {**counts, **columns_among(covariates), **_period_columns(increments)})
         checks.check_order(self._times, checks.by_index)
-        self._watched = watched
+        self._t_start, self._watched = _start(t_start, watched), watched
+        self._check_cells(np.array([0, len(clock)]), np.array([self._t_start]))
         if watched is None:
-            self._check_spans(np.append(self._t_start, clock[:-1]))
             return
+        self._origin, self._calendar = watched._origin, watched._calendar
         if both := sorted(set(watched.species) & set(self._species)):
             raise InputError(f"{both[0]!r} is both watched and read at times. Give it only once.")
         if both := sorted(set(watched.species) & set(self._covariates)):
@@ -131,35 +143,50 @@ class Snapshots:
         noise: Noise | None,
         increments: Any,
         covariates: Any,
-        t_start: float,
         source: Source | None = None,
     ) -> "Snapshots":
-        """Check and take rows in any order, which may be those of many cells."""
+        """Check and take rows, which may be those of many cells. `_check_cells` comes next."""
         place = source.place if source else checks.by_index
-        self._increments = checked_increments(increments, checks.as_columns(counts))
+        names = checks.as_columns(counts)
+        self._increments, periods = checked_increments(increments, names, len(times), place)
         found = checked_readings(counts, len(times), noise, place, self._increments)
         self._species, self._readings, self._noise = found
-        self._covariates = checked_covariates(covariates, *found, place)
-        check_started(times, t_start, place)
-        self._times, self._t_start, self._source = times, t_start, source
-        self._watched, self._is_given = None, False
+        known = checked_covariates(covariates, *found, place) | periods
+        self._covariates = dict(sorted(known.items()))
+        self._times, self._source, self._is_given = times, source, False
+        self._watched = self._origin = self._calendar = None
         return self
 
-    def _check_spans(self, since: Floats | float) -> None:
-        """Warn of increments over no time, given when each row's interval began."""
+    def _check_cells(self, offsets: Ints, starts: Floats) -> None:
+        """Check the rows against the starts, where cell c has rows offsets[c] to offsets[c + 1]."""
         place = self._source.place if self._source else checks.by_index
+        check_started(self._times, np.repeat(starts, np.diff(offsets)), place)
         for name in self._increments:
-            check_spans(name, self.counts[name], self._times == since, place)
+            column = self._increments_of(name, offsets, starts)
+            column.check_periods(place)
+            column.warn_if_instant(place)
+            column.warn_if_sparse(place)
 
-    def _take(self, rows: slice) -> "Snapshots":
-        """Return the record of some rows."""
-        covariates = {name: values[rows] for name, values in self._covariates.items()}
-        own = self._times[rows], self._species, self._readings[rows], self._noise, self._t_start
-        source = self._source and self._source.take(rows)
-        return self._unchecked(*own, None, source, self._increments, covariates)
+    def _increments_of(self, name: str, offsets: Ints, starts: Floats) -> Increments:
+        periods = self._covariates.get(name + PERIOD, np.full(len(self._times), np.nan))
+        return Increments(name, self._times, self.counts[name], periods, offsets, starts)
+
+    def _cells(self, offsets: Ints, starts: Floats, stamps: Stamps) -> list["Snapshots"]:
+        """Check the rows of many cells, and return the record of each."""
+        self._check_cells(offsets, starts)
+        records, dates = [], (stamps.origin, stamps.calendar)
+        for rows, start in zip(map(slice, offsets[:-1], offsets[1:]), starts.tolist(), strict=True):
+            covariates = {name: values[rows] for name, values in self._covariates.items()}
+            own = self._times[rows], self._species, self._readings[rows], self._noise, start
+            source = self._source and self._source.take(rows)
+            record = self._unchecked(*own, None, source, self._increments, covariates)
+            record._origin, record._calendar = dates
+            records.append(record)
+        return records
 
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         later = {"_covariates": {}, "_increments": (), "_is_given": False}  # than release 0.1
+        later |= {"_origin": None, "_calendar": None}
         for name, value in (later | state[1]).items():
             setattr(self, name, value)
 
@@ -170,9 +197,9 @@ class Snapshots:
         counts: Mapping[str, ArrayLike],
         *,
         noise: Noise | None = None,
-        increments: str | Iterable[str] | None = None,
+        increments: str | Iterable[str] | Mapping[str, Any] | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
-        t_start: float = 0.0,
+        t_start: ArrayLike = 0.0,
     ) -> list["Snapshots"]:
         """Make a record for each of many cells that were each read once, as in smFISH.
 
@@ -183,7 +210,8 @@ class Snapshots:
         counts : mapping of str to array_like
             For each measured species, one reading per cell.
         noise, increments, covariates, t_start
-            As for `Snapshots`. A covariate has one value for each cell, or one for all.
+            As for `Snapshots`. A period, a covariate or the start has one value for each cell, or
+            one for all.
 
         Examples
         --------
@@ -195,11 +223,12 @@ class Snapshots:
         if np.isscalar(times) or getattr(times, "ndim", 1) == 0:
             cells = len(next(iter(checks.as_columns(counts).values())))
             moments = np.full(cells, checks.as_time(times, "times"))
-        clock, start = _plain_times(moments), checks.as_time(t_start, "t_start")
-        whole = object.__new__(cls)._fill(clock, counts, noise, increments, covariates, start)
-        check_aligned(times, {**counts, **columns_among(covariates)})
-        whole._check_spans(start)
-        return [whole._take(slice(row, row + 1)) for row in range(len(clock))]
+        clock = _plain_times(moments)
+        whole = object.__new__(cls)._fill(clock, counts, noise, increments, covariates)
+        stamps, starts = cell_starts(Stamps(clock), 0 if t_start is None else t_start, len(clock))
+        beside = columns_among(covariates) | _period_columns(increments)
+        check_aligned(times, {**counts, **beside, "t_start": t_start})
+        return whole._cells(np.arange(len(clock) + 1), starts, stamps)
 
     @classmethod
     def from_states(
@@ -221,7 +250,7 @@ class Snapshots:
         ----------
         times : array_like, data frame, path or open file
             When each individual was seen, in order; the first need not be 0. Or a table with a
-            row for each visit. Dates are counted from the earliest of all, or from `t_start`.
+            row for each visit. Dates are counted from the earliest of them, or of the starts.
         states : sequence or str
             At each time a state's name or code, a list of those or ``"A|B"`` if it is one of
             several, or None. For a table, the column that holds them; by default ``"state"``.
@@ -232,13 +261,15 @@ class Snapshots:
             that is not known. They are entered at no other time.
         misclassification : mapping, optional
             For each true state, the chance of seeing each other one, as in
-            ``{"Well": {"Ill": 0.1}}``. A chance may be a PyMC variable.
+            ``{"Well": {"Ill": 0.1}}``. A chance may be a PyMC variable. A data frame has a row for
+            each true state; its diagonal holds the rest of 1, or 0 as in msm's ``ematrix``.
         covariates : mapping, str or list of str, optional
             Numbers to keep in each record's `covariates`, from which to build its rates. They are
             given as for `Snapshots` or, with a table, as for `read_snapshots`.
-        t_start : float or date, optional
+        t_start : float or date, or one for each individual, optional
             Start from the network's initial state at this time. The first row is then a reading
-            like the others, which may be in doubt or misclassified.
+            like the others, which may be in doubt or misclassified. A mapping or Series is matched
+            to the individuals by label, and a list in the order of their first rows.
         cell : array_like or str, optional
             Each row's individual. For a table, the column that holds them; by default ``"cell"``.
         **options
@@ -270,9 +301,9 @@ class Snapshots:
         exact: Sequence[str],
         t_start: float | None,
         source: Source | None,
+        stamps: Stamps,
     ) -> "Snapshots":
         place = source.place if source else checks.by_index
-        checks.check_order(times, place)
         codes = np.array([[np.nan if seen is None else code_of(seen)] for seen in outcomes])
         start = float(times[0]) if t_start is None else t_start
         check_started(times, start, place)
@@ -284,6 +315,7 @@ class Snapshots:
         noise: Any = {STATE: panel}
         self = cls._unchecked(times, (STATE,), codes, noise, start, watched, source, (), covariates)
         self._is_given = t_start is None
+        self._origin, self._calendar = stamps.origin, stamps.calendar
         return self
 
     @staticmethod
@@ -291,7 +323,7 @@ class Snapshots:
         frame: "pd.DataFrame",
         *,
         noise: Noise | None = None,
-        increments: str | Iterable[str] | None = None,
+        increments: str | Iterable[str] | Mapping[str, Any] | None = None,
         covariates: str | Iterable[str] | Mapping[str, str | float] | None = None,
         t_start: Any = None,
         population: bool = False,
@@ -313,8 +345,8 @@ class Snapshots:
     def to_frame(self) -> "pd.DataFrame":
         """Return the times, readings and covariates as a data frame.
 
-        The headings mark increments and covariates, so that `from_frame` and `read_snapshots`
-        read them back as such. `from_states` reads back a record of states.
+        The headings mark increments, their periods and covariates, so that `from_frame` and
+        `read_snapshots` read them back as such. `from_states` reads back a record of states.
 
         Examples
         --------
@@ -346,6 +378,7 @@ class Snapshots:
         self._increments, self._covariates, self._is_given = increments, covariates or {}, False
         self._times, self._species, self._readings, self._noise = times, species, readings, noise
         self._t_start, self._watched, self._source = t_start, watched, source
+        self._origin = self._calendar = None
         return self
 
     @property
@@ -380,13 +413,14 @@ class Snapshots:
 
     @property
     def increments(self) -> tuple[str, ...]:
-        """The counts that hold a change since the time before."""
+        """The counts that hold a change: since the time before, or over their period."""
         return self._increments
 
     @property
     def covariates(self) -> Mapping[str, Floats]:
         """The value of each covariate at each time."""
-        return MappingProxyType({name: frozen(x) for name, x in self._covariates.items()})
+        known = without_periods(self._covariates)
+        return MappingProxyType({name: frozen(values) for name, values in known.items()})
 
     @property
     def _noise_covariates(self) -> tuple[str, ...]:
@@ -413,6 +447,11 @@ class Snapshots:
         """When the observation ended."""
         return float(self._times[-1]) if self._watched is None else self._watched.t_end
 
+    @property
+    def origin(self) -> Origin:
+        """The date or clock tick that time 0 stands for, if the times were given as such."""
+        return self._origin
+
     def _columns(self, names: tuple[str, ...]) -> Floats:
         """Return these readings and covariates, NaN for one that this cell lacks."""
         if names == self._species:
@@ -438,20 +477,30 @@ class Snapshots:
             set(self._species) != set(other._species)
             or (self.t_start, self.t_end) != (other.t_start, other.t_end)
             or (self._increments, self._is_given) != (other._increments, other._is_given)
-            or self._covariates.keys() != other._covariates.keys()
+            or self.covariates.keys() != other.covariates.keys()
             or self._watched != other._watched
             or not all(same_noise(self._noise.get(s), other._noise.get(s)) for s in self._species)
         ):
             return False
 
         def rows(record: Snapshots) -> Floats:
-            columns = record._columns((*self._species, *self._covariates))
-            matter = ~np.isnan(record._readings).all(axis=1)
-            if self._increments:  # A missing reading still starts the next.
-                matter = np.logical_or.accumulate(matter[::-1])[::-1]
-            return np.column_stack([record._times, columns])[matter]
+            columns = record._columns((*self._species, *self.covariates))
+            is_read = ~np.isnan(record._readings).all(axis=1)
+            return np.column_stack([record._times, columns])[is_read]
 
-        return np.array_equal(rows(self), rows(other), equal_nan=True)
+        if not np.array_equal(rows(self), rows(other), equal_nan=True):
+            return False
+        for name in self._increments:
+            mine, theirs = self._covered(name), other._covered(name)
+            ends = self._times[~np.isnan(self.counts[name])]
+            if (np.abs(mine - theirs) > rounding(ends, np.maximum(mine, theirs), share=0)).any():
+                return False
+        return True
+
+    def _covered(self, name: str) -> Floats:
+        """Return the time that each increment covers, but for those that are missing."""
+        offsets, starts = np.array([0, len(self._times)]), np.array([self._t_start])
+        return self._increments_of(name, offsets, starts).lengths()[~np.isnan(self.counts[name])]
 
     def __hash__(self) -> int:
         return hash((frozenset(self._species), self.t_start, self.t_end))
@@ -463,12 +512,17 @@ class Snapshots:
 
     def __repr__(self) -> str:
         def described(name: str) -> str:
-            kinds = ["noisy"] * (name in self.noise) + ["increments"] * (name in self._increments)
+            kinds = ["noisy"] if name in self.noise else []
+            if name in self._increments:
+                kinds.append("increments")
+            if name + PERIOD in self._covariates and len(lengths := self._covered(name)):
+                least, most = f"{lengths.min():g}", f"{lengths.max():g}"
+                kinds.append(f"over {least}" if least == most else f"over {least} to {most}")
             return f"{name} ({' '.join(kinds)})" if kinds else name
 
         names = "the states " * bool(self._panel) + ", ".join(map(described, self.species))
         readings = plural(int(np.isfinite(self._readings).sum()), "reading")
-        notes = [f"given {', '.join(self._covariates)}"] * bool(self._covariates)
+        notes = [f"given {', '.join(self.covariates)}"] if self.covariates else []
         if self._watched:
             watched = ", ".join(name.removesuffix(ENTRIES) for name in self._watched.species)
             notes.append(f"with {watched} {'exact' if self._panel else 'watched'}")
@@ -488,7 +542,18 @@ def _plain_times(times: Any) -> Floats:
     return stamps.values
 
 
+def _period_columns(increments: Any) -> dict[str, Any]:
+    """Return the periods that have a value for each row."""
+    periods = as_periods(increments) if hasattr(increments, "items") else {}
+    return {name + PERIOD: values for name, values in columns_among(periods).items()}
+
+
 def _start(t_start: float | None, watched: Trajectory | None) -> float:
+    if is_by_cell(t_start):
+        raise InputError(
+            "This is one cell's record, so t_start is one number. For many cells that were each "
+            "read once, use Snapshots.population."
+        )
     start = None if t_start is None else checks.as_time(t_start, "t_start")
     if watched is None:
         return start or 0.0

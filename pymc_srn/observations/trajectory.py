@@ -16,7 +16,7 @@ from pymc_srn.observations.resolution import COLUMNS, Resolution, groups_of, imp
 from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_rows, trajectories
 from pymc_srn.observations.tables.files import File
-from pymc_srn.observations.values.clock import Origin, Stamps, read_stamps
+from pymc_srn.observations.values.clock import Calendar, Origin, Stamps, read_stamps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +49,8 @@ class Trajectory:
     <Trajectory of M: 2 events from time 0 to 5>
     """
 
-    __slots__ = ("_conditions", "_counts", "_origin", "_source", "_species", "_times")
+    __slots__ = ("_calendar", "_conditions", "_counts", "_origin", "_source", "_species", "_times")
+    _calendar: Calendar | None
     _conditions: Floats  # as in `resolution`; unset unless there is a dead time or a t_crit
     _counts: Ints
     _origin: Origin
@@ -84,8 +85,7 @@ class Trajectory:
     ) -> "Trajectory":
         place = source.place if source else checks.by_index
         stamps = stamps.started()
-        times = stamps.floats(place)
-        checks.check_order(times, place)
+        times = stamps.in_order(place)
         end = times[-1] if t_end is None else stamps.time(t_end, "t_end")
         if end < times[-1]:
             raise InputError(
@@ -99,14 +99,18 @@ class Trajectory:
         if end > times[-1]:
             times, table = np.append(times, end), np.vstack([table, table[-1]])
         self._times, self._species, self._counts = times, species, table
-        self._source, self._origin = source, stamps.origin
+        self._source, self._origin, self._calendar = source, stamps.origin, stamps.calendar
         return self
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        for name, value in ({"_calendar": None} | state[1]).items():  # Early pickles have none.
+            setattr(self, name, value)
 
     @classmethod
     def _unchecked(cls, times: Floats, species: tuple[str, ...], counts: Ints) -> "Trajectory":
         self = object.__new__(cls)
         self._times, self._species, self._counts = times, species, counts
-        self._source = self._origin = None
+        self._source = self._origin = self._calendar = None
         return self
 
     @classmethod
@@ -146,9 +150,9 @@ class Trajectory:
         >>> photons.counts["D"]
         array([0, 1, 1, 2])
         """
-        clock, end, origin = events.event_times(times, t_start, t_end, time_unit)
+        clock, end, stamps = events.event_times(times, t_start, t_end, time_unit)
         self = cls(clock, events.event_counts(times, kinds, species, initial), t_end=end)
-        self._origin = origin
+        self._origin, self._calendar = stamps.origin, stamps.calendar
         return self
 
     @classmethod
@@ -197,6 +201,11 @@ class Trajectory:
         >>> Trajectory.from_dwell_times([2.0, 0.5, 0.25, 1.0], [0, 1, 1, 0]).times
         array([0.  , 2.  , 2.75, 3.75])
         """
+        if isinstance(levels, Mapping) and species != "Open":
+            warnings.warn(
+                f"species={species!r} has no effect, since levels names the species. Leave it out.",
+                stacklevel=2,
+            )
         named = levels if isinstance(levels, Mapping) else {species: levels}
         lengths, edges, counts = events.dwell_rows(durations, named, t_start, time_unit)
         resolution = Resolution.of(dead_time, t_crit, chs)

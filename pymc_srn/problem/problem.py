@@ -19,6 +19,7 @@ from pymc_srn.observations.records import Records
 from pymc_srn.problem.augmentation.magnus import Clock
 from pymc_srn.problem.augmentation.resets import resets_of
 from pymc_srn.problem.blocks import Block, joined_block, split_blocks
+from pymc_srn.problem.clearings import clearings_of
 from pymc_srn.problem.laws.programs import inputs_read, look_up
 from pymc_srn.problem.laws.readings import Reading
 from pymc_srn.problem.options import Options
@@ -64,7 +65,8 @@ class Problem:
         self.resets.warn_if_past(records.times[first])
         if network.stationary:
             warn_if_unsettled(table, records.times[first])
-        self.timeline = build_timeline(network, records, table, self.resets)
+        self._clearings, self.resets = clearings_of(network, records, self.resets)
+        self.timeline = build_timeline(network, records, table, self.resets, self._clearings)
         self.request = Request(table.values, self.noise_table)
         found = cell_starts(
             network, table, len(records), None if records.has_dead_time else records
@@ -128,10 +130,8 @@ class Problem:
     @cached_property
     def is_population(self) -> bool:
         """Whether cells with the same rates can share one run, being each read once."""
-        if len(self.starts) > 1 or not is_population(self.timeline):
-            return False
-        # Nothing is watched, so the first kind of jump is that which clears the increments.
-        return not (self.network._added.increments and 0 in self.timeline.jump)
+        is_cleared = len(self._clearings.row) > 0
+        return len(self.starts) <= 1 and is_population(self.timeline) and not is_cleared
 
     def blocks(self, wanted: Iterable[str] = ()) -> list[Block]:
         """Return the blocks that the data, the kept species and some others depend on."""

@@ -17,6 +17,7 @@ from pymc_srn.observations.matching import looks_like_frames
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.augmentation.magnus import Steps
 from pymc_srn.problem.augmentation.resets import Resets
+from pymc_srn.problem.clearings import Clearings
 
 
 class Timeline(NamedTuple):
@@ -45,7 +46,7 @@ def jump_kinds(network: Network, observed: Sequence[str]) -> tuple[np.ndarray, n
 
 
 def build_timeline(
-    network: Network, records: Records, table: RateTable, resets: Resets
+    network: Network, records: Records, table: RateTable, resets: Resets, clearings: Clearings
 ) -> Timeline:
     """Cut the records at every row, at doses and resets, and where the rates change."""
     first = records.offsets[:-1]
@@ -69,11 +70,10 @@ def build_timeline(
         records.offsets + np.arange(len(records.offsets)),
         *(np.insert(a, last + 1, b, axis=0) for a, b in zip(timeline[1:], closing, strict=True)),
     )
-    if network._added.increments:
-        read = np.flatnonzero(records.is_reading)
-        cell = np.searchsorted(first, read, side="right") - 1
-        read, cell = (own[:-1][cell[1:] == cell[:-1]] for own in (read, cell))
-        timeline = _insert(timeline, read + cell + 1, cell, records.times[read], jump=len(kinds))
+    if len(clearings.row):
+        cell = np.searchsorted(first, clearings.row, side="right") - 1
+        place = clearings.row + cell + 1
+        timeline = _insert(timeline, place, cell, clearings.time, jump=len(kinds) + clearings.map)
     if len(unseen[0]):
         timeline = _with_events(timeline, *unseen)
     if table.changes.size:

@@ -33,6 +33,7 @@ from pymc_srn.problem.augmentation.forcing import TIME
 from pymc_srn.problem.augmentation.studies import augment
 from pymc_srn.problem.states.initial import draw_cell_starts
 from pymc_srn.simulation.leap_error import settle_leap
+from pymc_srn.simulation.reading_stops import reading_stops
 from pymc_srn.simulation.sample_paths import SMALLER, Stops, merge, run, stops_with_events
 
 if TYPE_CHECKING:
@@ -232,17 +233,21 @@ def simulate_records(
         starts = draw_cell_starts(network, table, template.times[first], template, rng)
     is_stop = template.is_reading.copy()
     is_stop[first] = is_stop[template.offsets[1:] - 1] = True
-    offsets, stops = np.append(0, np.cumsum(is_stop))[template.offsets], template.times[is_stop]
-    schedule = stops_with_events(network, table, offsets, stops, resumed)
+    stops = reading_stops(template, is_stop)
+    schedule = stops_with_events(network, table, stops.offsets, stops.times, resumed)
     step = leap(starts, schedule) if leap else 0.0
     paths = run(network, table, starts, schedule, observed, max_events, rng, step)
     times, counts, rows = merge(network, paths, schedule, observed)
 
-    states, counters = (
-        paths.counts[schedule.resets < 0],
-        columns(network, network._added.increments),
-    )
-    states[1:, counters] = np.diff(states[:, counters], axis=0) + states[0, counters]
+    every, counters = paths.counts[schedule.resets < 0], network._added.increments
+    states = every[stops.own]
+    for name, (counter, level) in zip(template.increments, counters.items(), strict=True):
+        [column] = columns(network, [counter])
+        states[:, column] += level - every[stops.since[name], column]
+    added = np.delete(rows, stops.own)
+    times, counts = np.delete(times, added), np.delete(counts, added, axis=0)
+    rows = rows[stops.own] - np.searchsorted(added, rows[stops.own])
+    offsets = np.append(0, np.cumsum(is_stop))[template.offsets]
     readings = np.full((len(times), len(template.measured)), np.nan)
     conditions = np.full((len(times), len(template.covariates)), np.nan)
     readings[rows], conditions[rows] = template.readings[is_stop], template.conditions[is_stop]

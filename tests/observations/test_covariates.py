@@ -205,7 +205,6 @@ LONG = "time,species,count,x\n1,C,3,1\n"
         ("time,M,x (covariate)\n1,3,4", {"covariates": {"x": 1}}, "leave its number out"),
         ("time,M,x (covariate),y\n1,3,4,5", {"covariates": {"y": "x"}}, "'x' comes twice"),
         (LONG + "1,M,3,2", {"covariates": "x"}, "line 2 .* differs from another row"),
-        (LONG + "2,M,3,1\n3,C,1,1", {"covariates": "x", "increments": "C"}, "no row at .* line 3"),
     ],
 )
 def test_tables_with_bad_covariates_or_increments_are_refused(text, options, message):

@@ -1,18 +1,18 @@
 """Cut a table's rows into records, of the class that asks for them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks, events
-from pymc_srn.observations.checks import Noise, first, shown
-from pymc_srn.observations.covariates import checked_increments
-from pymc_srn.observations.tables import files, headers, wide
+from pymc_srn.observations.checks import Floats, Ints, Noise, first, shown
+from pymc_srn.observations.increments import Increments, as_periods
+from pymc_srn.observations.starts import cell_starts, for_each_cell
+from pymc_srn.observations.tables import files, headers, untimed, wide
 from pymc_srn.observations.tables.columns import file_table, frame_table
 from pymc_srn.observations.tables.files import File
 from pymc_srn.observations.tables.layout import interpret
@@ -22,11 +22,17 @@ from pymc_srn.observations.tables.rows import Rows
 
 def frame_rows(frame: Any, options: Mapping[str, Any]) -> Rows:
     """Return the times and counts in a data frame."""
-    return interpret(frame_table(frame), Options.of(options))
+    known = Options.of(options)
+    return interpret(frame_table(frame, known), known)
 
 
 def trajectories(cls: type[Any], rows: Rows, t_end: Any, split: bool) -> Any:
     """Return one trajectory or, if the rows have labels, one for each."""
+    if rows.increments:
+        raise InputError(
+            f"In {rows.source.name}, the heading of {rows.increments[0]!r} says that it holds "
+            "increments, but a trajectory holds counts. Read the table with read_snapshots."
+        )
     if rows.stamps.dated:  # One calendar for all cells, so that a Schedule means the same to each.
         rows = replace(rows, stamps=rows.stamps.started())
     rows, cells = rows.by_cell(carry=True)
@@ -40,9 +46,7 @@ def trajectories(cls: type[Any], rows: Rows, t_end: Any, split: bool) -> Any:
         return trajectory(slice(None), t_end)
     if split:
         events.check_splits(table, [own.start for own in cells.values()], rows.source.place)
-    ends = t_end if isinstance(t_end, Mapping) else dict.fromkeys(cells, t_end)
-    if odd := [label for label in (*cells, *ends) if label not in cells or label not in ends]:
-        raise InputError(f"t_end must have the labels of the cells, but {shown(odd[0])} differs.")
+    ends = dict(zip(cells, for_each_cell("t_end", t_end, list(cells)), strict=True))
     paths = {label: trajectory(own, ends[label]) for label, own in cells.items()}
     if lone := [label for label, path in paths.items() if len(path.times) == 1]:
         warnings.warn(
@@ -55,7 +59,10 @@ def trajectories(cls: type[Any], rows: Rows, t_end: Any, split: bool) -> Any:
 
 def frame_readings(frame: Any, reading: Reading) -> Rows:
     """Return the times and readings in a data frame of any layout."""
-    table, covariates, refusal = frame_table(frame), reading.covariates.columns, None
+    table = frame_table(frame, reading.options)
+    covariates, refusal = reading.covariates.columns, None
+    if untimed.is_untimed(table.headings, reading):
+        return interpret(untimed.with_times(table, reading), reading.options, covariates)
     if not reading.is_wide:
         try:
             return interpret(table, reading.options, covariates)
@@ -66,7 +73,10 @@ def frame_readings(frame: Any, reading: Reading) -> Rows:
 
 def file_readings(file: File, reading: Reading) -> Rows:
     """Return the times and readings in a file of any layout."""
-    (data, name), covariates, refusal = files.load(file), reading.covariates.columns, None
+    data, name = files.load(file, reading.options)
+    covariates, refusal = reading.covariates.columns, None
+    if (table := untimed.file_table(data, name, reading)) is not None:
+        return interpret(untimed.with_times(table, reading), reading.options, covariates)
     if not reading.is_wide:
         try:
             return interpret(file_table(data, name, reading.options), reading.options, covariates)
@@ -82,42 +92,75 @@ def snapshots(cls: Any, rows: Rows, reading: Reading, noise: Noise | None, t_sta
             f"The times in {rows.source.name} are dates or clock ticks. Give t_start=, the one at "
             "which the network was in its initial state."
         )
-    rows = replace(rows, stamps=rows.stamps.started(t_start))
-    start = 0.0 if t_start is None else rows.stamps.time(t_start, "t_start")
-    population, increments = reading.population, _increments(rows, reading)
-    if not population:
-        rows, cells = rows.by_cell(carry=False, increments=increments)
-    elif rows.kinds is not None and len(rows.species) > 1:
-        raise InputError(
-            "In long form, only a 'cell' column can say which readings belong together. Give "
-            "one, and leave population=True out."
-        )
-    place = rows.source.place
-    times = rows.stamps.floats(place)
-    extras = noise, increments, reading.covariates.beside(rows.covariates)
-    whole = object.__new__(cls)._fill(times, rows.columns, *extras, start, rows.source)
+    rows, offsets, labels = _cells(rows, reading.population)
+    stamps, starts = cell_starts(rows.stamps, t_start, labels or len(offsets) - 1)
+    starts, place = np.nan_to_num(starts), rows.source.place
+    times = stamps.floats(place)
+    periods = _periods(rows, reading)
+    for name in [name for name in rows.species if name in periods and periods[name] is None]:
+        periods[name] = _own_periods(rows, name, times, offsets, starts)
+    extras = noise, periods, reading.covariates.beside(rows.covariates)
+    whole = object.__new__(cls)._fill(times, rows.columns, *extras, rows.source)
     _check_read(rows)
-    record, since = whole._take, np.append(start, times[:-1])
-    since[slice(None) if population else [own.start for own in cells.values()]] = start
-    whole._check_spans(since)
-    if population:
-        return [record(slice(row, row + 1)) for row in range(len(times))]
-    if rows.labels is not None:
-        return {label: record(own) for label, own in cells.items()}
-    if (row := first(rows.stamps.values[1:] == rows.stamps.values[:-1])) is not None:
+    records = whole._cells(offsets, starts, stamps)
+    if reading.population:
+        return records
+    if labels:
+        return dict(zip(labels, records, strict=True))
+    if (row := first(stamps.values[1:] == stamps.values[:-1])) is not None:
         raise InputError(
             f"The time at {place(row + 1)} repeats the one before. If each row is "
             "another cell, give population=True. Else add a 'cell' column, or name it with cell=."
         )
-    return record(slice(None))
+    return records[0]
 
 
-def _increments(rows: Rows, reading: Reading) -> tuple[str, ...]:
-    """Return the species that hold increments, which may go by their columns' names."""
-    given = () if reading.increments is None else species_names("increments", reading.increments)
+def _cells(rows: Rows, population: bool) -> tuple[Rows, Ints, list[Hashable]]:
+    """Return the rows cell by cell, the offset of each cell's rows, and any labels."""
+    if not population:
+        rows, cells = rows.by_cell(carry=False)
+        offsets = [own.start for own in cells.values()] or [0]
+        return rows, np.array([*offsets, len(rows.values)]), list(cells)
+    if rows.kinds is not None and len(rows.species) > 1:
+        raise InputError(
+            "In long form, only a 'cell' column can say which readings belong together. Give "
+            "one, and leave population=True out."
+        )
+    return rows, np.arange(len(rows.values) + 1), [] if rows.labels is None else list(rows.labels)
+
+
+def _periods(rows: Rows, reading: Reading) -> dict[str, Any]:
+    """Return the periods, or None, of the increments, which may go by their columns' names."""
+    periods = {name: rows.periods.get(name) for name in rows.increments}
     renamed = checks.as_selection(reading.options.species) or {}
-    names = [n if n in rows.species else renamed.get(n, headers.species_name(n)) for n in given]
-    return checked_increments([*names, *rows.increments], rows.species)
+    for given, period in as_periods(reading.increments).items():
+        name = given if given in rows.species else renamed.get(given, headers.species_name(given))
+        if period is None:
+            periods.setdefault(name, None)
+        elif periods.get(name) is not None:
+            raise InputError(f"{name!r} has its periods already. Give it none in increments=.")
+        elif np.iterable(period) and not isinstance(period, str):
+            raise InputError(
+                f"With a table, increments[{given!r}] is one number. Periods that vary go in a "
+                f"column headed '{given} (period)', beside one headed '{given} (increments)'."
+            )
+        else:
+            periods[name] = period
+    return periods
+
+
+def _own_periods(
+    rows: Rows, name: str, times: Floats, offsets: Ints, starts: Floats
+) -> Floats | None:
+    """Return the time since a species' own row before, if in long form it skips others' rows."""
+    if rows.given is None:
+        return None
+    given, none = rows.given[:, rows.species.index(name)], np.full(len(times), np.nan)
+    column = Increments(name, times, rows.columns[name], none, offsets, starts)
+    periods = times - column.time_before(given)
+    if (periods == column.lengths())[given].all():
+        return None
+    return np.where(given & (periods > 0), periods, np.nan)
 
 
 def _check_read(rows: Rows) -> None:
@@ -132,7 +175,7 @@ def _check_read(rows: Rows) -> None:
 def file_rows(file: File, given: Mapping[str, Any], cells: bool = False) -> Rows:
     """Return the times and counts in a file, which with ``cells`` must label them."""
     options = Options.of(given)
-    table = file_table(*files.load(file), options)
+    table = file_table(*files.load(file, options), options)
     rows = interpret(table, options)
     if cells and rows.labels is None:
         raise InputError(

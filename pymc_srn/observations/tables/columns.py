@@ -126,10 +126,13 @@ def _separated(data: bytes, separator: str, name: str) -> Iterator[Iterator[Row]
         raise InputError(f"{name} cannot be read {error}.") from None
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: Any, options: Options | None = None) -> Table:
     """Return a data frame's table. An index that has a name, or holds times, is a column."""
     import pandas as pd
 
+    for option in ("encoding", "sheet"):
+        if getattr(options, option, None) is not None:
+            warnings.warn(f"{option}= has no effect on a data frame. Leave it out.", stacklevel=2)
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame):
@@ -139,7 +142,10 @@ def frame_table(frame: Any) -> Table:
     named = [(headers.clean(as_text(name)), column) for name, column in frame.items()]
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
-        timeless = all(headers.rank(heading, "time") is None for heading, _ in named)
+        timeless = all(
+            headers.rank(heading, "time") is None or headers.may_be_species(heading)
+            for heading, _ in named
+        )
         if name is None and index.dtype.kind in "fmM" and timeless:
             name = "time"
         if name is not None and str(name) not in (heading for heading, _ in named):
@@ -311,7 +317,11 @@ def _sheets(
 ) -> list[tuple[str, Head, Iterator[Row]]]:
     """Return the name, first rows and all rows of the one sheet with a table, or else of each."""
     name, titles, sheet = book.name, book.titles, options.sheet
-    if isinstance(sheet, int) and 0 <= sheet < len(titles):
+    if options.encoding is not None:
+        warnings.warn(
+            f"encoding= has no effect on the workbook {name}. Leave it out.", stacklevel=2
+        )
+    if isinstance(sheet, int) and not isinstance(sheet, bool) and 0 <= sheet < len(titles):
         sheet = titles[sheet]
     if sheet is not None and sheet not in titles:
         raise InputError(f"{name} has no sheet {sheet!r}.{suggest(sheet, titles)}")

@@ -4,11 +4,13 @@ import codecs
 import gzip
 import io
 import os
+import warnings
 import zlib
 from typing import IO, Any
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import shown
+from pymc_srn.observations.tables.options import Options
 from pymc_srn.unicode import marked_codec, unmarked_utf16
 
 File = str | os.PathLike[str] | IO[Any]
@@ -29,7 +31,7 @@ _FOREIGN = {
 _WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 
 
-def load(file: File) -> tuple[bytes, str]:
+def load(file: File, options: Options) -> tuple[bytes, str]:
     """Return a file's content, with gzip undone, and its name for messages."""
     if isinstance(file, str | os.PathLike):
         if "\n" in str(file):
@@ -41,9 +43,16 @@ def load(file: File) -> tuple[bytes, str]:
     elif hasattr(file, "read"):
         name = os.path.basename(str(getattr(file, "name", "the file")))
         try:
+            is_text = isinstance(file.read(0), str)
             data = _drain(file, name)
         except UnicodeError:
             raise InputError(f"{name} was opened in the wrong encoding. Pass its path.") from None
+        if is_text and options.encoding is not None:
+            warnings.warn(
+                f"encoding= has no effect, since {name} is open as text. Pass its path instead.",
+                stacklevel=2,
+            )
+            data = codecs.BOM_UTF8 + data.removeprefix(codecs.BOM_UTF8)  # which overrules it
     else:
         raise InputError(
             f"Give a path or an open file, not a {type(file).__name__}. For a data frame, use "
@@ -75,6 +84,8 @@ def as_utf8(data: bytes, name: str, encoding: str | None) -> tuple[bytes, bool]:
 
     Digits and separators are the same in all legacy code pages, so a guess can only affect names.
     """
+    if data.startswith(codecs.BOM_UTF8):
+        encoding = None  # As for the other kinds of Unicode, the file's own word counts.
     codec = marked_codec(data) or encoding or unmarked_utf16(data)
     if codec is None:
         data = data.removeprefix(codecs.BOM_UTF8)

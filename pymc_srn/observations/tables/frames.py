@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import LARGEST_EXACT, Floats
+from pymc_srn.observations.increments import PERIOD, without_periods
 from pymc_srn.observations.tables import headers, quoting
 from pymc_srn.observations.tables.files import File
 from pymc_srn.observations.values.clock import Origin
@@ -30,13 +31,18 @@ def frame(
     increments: Collection[str] = (),
     covariates: Mapping[str, Floats] = {},
 ) -> "pd.DataFrame":
-    """Return a table with a column of times, and one for each species and each covariate."""
+    """Return a table with a column of times, and one for each species, period and covariate."""
     import pandas as pd
 
     marks = dict.fromkeys(increments, f" ({headers.INCREMENTS})")
     read = {_heading(name) + marks.get(name, ""): values for name, values in counts.items()}
-    known = {f"{name} ({headers.COVARIATE})": values for name, values in covariates.items()}
-    return pd.DataFrame({"time": times} | read | known)
+    periods = {
+        f"{_heading(name)} ({headers.PERIOD})": covariates[name + PERIOD]
+        for name in increments
+        if name + PERIOD in covariates
+    }
+    known = {f"{n} ({headers.COVARIATE})": x for n, x in without_periods(covariates).items()}
+    return pd.DataFrame({"time": times} | read | periods | known)
 
 
 def write(table: "pd.DataFrame", file: File) -> None:

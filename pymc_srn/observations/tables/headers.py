@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Collection, Sequence
 
 from pymc_srn.errors import InputError, suggest
@@ -24,9 +25,10 @@ ROLES = {
 }
 COUNT = "count"
 """The unit that marks a column as a species, whatever its name."""
-INCREMENTS, COVARIATE = "increments", "covariate"
+INCREMENTS, PERIOD, COVARIATE = "increments", "period", "covariate"
 """The units that mark what else a column of snapshots holds."""
 
+_TIME_WORDS = re.compile(r"months?|[dhw]pi|age|frames?|generations?|steps?|tage?|jours?|stunden?")
 _BRACKETS = re.compile(r"(.*\S)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\])")
 _SUFFIX = re.compile(r"(time|t)(?: in |\s*[_/,.]\s*| )(\w+)", re.IGNORECASE)
 
@@ -87,7 +89,50 @@ def find_role(headings: Sequence[str], role: str, taken: Collection[int], where:
             f"In {where}, both {headings[best[0]]!r} and {headings[best[1]]!r} could be the "
             f"{role} column. Rename or remove one."
         )
+    if best and role == "time" and may_be_species(headings[best[0]]):
+        _check_time(headings, best[0], taken, where)
     return best[0] if best else None
+
+
+def may_be_species(heading: str) -> bool:
+    """Tell whether a heading that could be the time's could be a species' too, as T cells'."""
+    name, unit = split_unit(heading)
+    return name.casefold() == "t" and unit.casefold() not in UNITS
+
+
+def _check_time(headings: Sequence[str], column: int, taken: Collection[int], where: str) -> None:
+    """Refuse to take T for the time if another column could be, and warn unless it comes first."""
+    heading = headings[column]
+    others = {c: text for c, text in enumerate(headings) if text and c != column and c not in taken}
+    for other in others.values():
+        if _is_rival(other, heading):
+            raise InputError(
+                f"In {where}, both {other!r} and {heading!r} could be the time column. Give "
+                f"time={other!r} if {heading!r} is a species, or else time={heading!r}."
+            )
+    earlier = [text for c, text in others.items() if c < column and rank(text, "cell") is None]
+    earlier = [text for text in earlier if not text.startswith("Unnamed: ")]
+    if earlier and heading.startswith("T"):
+        warnings.warn(
+            f"In {where}, {heading!r} is taken for the time, though {earlier[0]!r} comes before "
+            "it. Name the column of times with time=.",
+            stacklevel=2,
+        )
+
+
+def _is_rival(heading: str, letter: str) -> bool:
+    """Tell whether a heading is about as likely to be that of the times as a letter T is."""
+    if any(is_marked(heading, mark) for mark in (COUNT, INCREMENTS, PERIOD, COVARIATE)):
+        return False
+    name, unit = split_unit(heading.casefold())
+    # Short units, such as S, H and NS, are as likely to be species.
+    words = [word for word in re.findall(r"[^\W\d_]+", name) if len(word) > 2]
+    if letter.startswith("t"):  # which is the time beside a date, an age or the number of a frame
+        return words == [name] and name in UNITS
+    return unit in UNITS or any(
+        word in UNITS or _TIME_WORDS.fullmatch(word) or rank(word, "time") is not None
+        for word in words
+    )
 
 
 def matches(headings: Sequence[str], wanted: Sequence[object]) -> list[list[int]]:

@@ -16,6 +16,7 @@ from pymc_srn.observations.checks import Floats, Place, Source, shown
 from pymc_srn.observations.covariates import checked_covariates, columns_among
 from pymc_srn.observations.outcomes import exact_states, new_panel, read_states
 from pymc_srn.observations.panels import STATE
+from pymc_srn.observations.starts import cell_starts
 from pymc_srn.observations.tables import files, headers, layout
 from pymc_srn.observations.tables.cell_labels import ABSENT, check_labels
 from pymc_srn.observations.tables.columns import Table, file_table, frame_table
@@ -45,9 +46,9 @@ def read_visits(
     if options.species is not None:
         raise InputError("The states are the species. Leave species= out, or give labels=.")
     if hasattr(times, "columns"):
-        table = frame_table(times)
+        table = frame_table(times, options)
     elif isinstance(times, str | os.PathLike) or hasattr(times, "read"):
-        table = file_table(*files.load(times), options)
+        table = file_table(*files.load(times, options), options)
     else:
         return _in_arrays(times, states, cell, covariates, options)
     if not isinstance(cell, str | None):
@@ -72,20 +73,23 @@ def individuals(
     if not panel.outcomes:
         raise InputError("Every state is missing. Give at least one.")
     numbers = np.arange(len(outcomes), dtype=np.float64)[:, None]
-    stamps = visits.stamps.started(t_start)
-    shared = panel, entered, None if t_start is None else stamps.time(t_start, "t_start")
+    labelled = [] if visits.cells is None else list(dict.fromkeys(visits.cells))
+    stamps, times = cell_starts(visits.stamps, t_start, labelled or 1)
+    starts = [None] * len(times) if t_start is None else times.tolist()
     if source is None or visits.cells is None:
-        return make(stamps.floats(place), outcomes, visits.covariates, *shared, source)
+        own = stamps.in_order(place), outcomes, visits.covariates
+        return make(*own, panel, entered, starts[0], source, stamps)
     rows = Rows(stamps, (STATE,), numbers, source, None, visits.cells, visits.covariates)
     rows, cells = rows.by_cell(carry=False)
     clock = rows.stamps.floats(rows.source.place)
     seen = [outcomes[int(row)] for row in rows.values[:, 0]]
 
-    def record(own: slice) -> Any:
+    def record(own: slice, start: float | None) -> Any:
         covariates = {name: values[own] for name, values in rows.covariates.items()}
-        return make(clock[own], seen[own], covariates, *shared, rows.source.take(own))
+        lines = rows.source.take(own)
+        return make(clock[own], seen[own], covariates, panel, entered, start, lines, stamps)
 
-    return {label: record(own) for label, own in cells.items()}
+    return dict(zip(cells, map(record, cells.values(), starts), strict=True))
 
 
 def _checked(covariates: Any, rows: int, place: Place) -> dict[str, Floats]:
@@ -99,12 +103,14 @@ def _in_table(table: Table, states: Any, covariates: Covariates, options: Option
             f"With a table, states names a column, as in 'stage'; got {shown(states)}."
         )
     [state] = headers.find_named(names, [STATE if states is None else states], where)
-    time, cell = (
-        headers.find_role(names, role, [state], where)
-        if name is None
-        else headers.find_named(names, [name], where)[0]
-        for role, name in (("time", options.time), ("cell", options.cell))
-    )
+
+    def find(role: str, name: str | None, taken: list[int | None]) -> int | None:
+        if name is None:
+            return headers.find_role(names, role, [c for c in taken if c is not None], where)
+        return headers.find_named(names, [name], where)[0]
+
+    cell = find("cell", options.cell, [state])
+    time = find("time", options.time, [state, cell])
     if time is None:
         raise InputError(f"There is no 'time' column in {where}, only {names}. Name it with time=.")
     table, unit = layout.without_units_row(table, time)
@@ -152,5 +158,7 @@ def _in_arrays(times: Any, states: Any, cell: Any, covariates: Any, options: Opt
     for row, label in enumerate(np.asarray(cell) if hasattr(cell, "__array__") else cell):
         if label is None or str(label) in ABSENT or not isinstance(label, Hashable):
             raise InputError(f"The cell at row {row} is {shown(label)}. Give a name or a number.")
+        if isinstance(label, np.datetime64 | np.timedelta64):
+            label = label.astype(f"{label.dtype.kind}8[us]")  # Nanoseconds would become a number.
         cells[row] = label.item() if isinstance(label, np.generic) else label
     return Visits(stamps, states, cells, known, Source("the states", np.arange(rows), "row"))

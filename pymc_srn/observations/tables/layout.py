@@ -40,7 +40,12 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] | No
         taken.update([] if column is None else [column])
         return column
 
-    time, cell = find("time", options.time), find("cell", options.cell)
+    # A column that the user names is spoken for before the time is guessed.
+    cell = None if options.cell is None else find("cell", options.cell)
+    time = find("time", options.time)
+    cell = find("cell") if cell is None else cell
+    if time is not None and time == cell:
+        raise InputError(f"time= and cell= both name {names[time]!r}. Give each its own column.")
     if time is None:
         raise InputError(f"There is no 'time' column in {where}, only {names}. Name it with time=.")
     table, unit = without_units_row(table, time)
@@ -51,13 +56,14 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] | No
     ]
     free, passed = [c for c in range(len(names)) if c not in roles], list[str]()
     known = {} if covariates is None else find_covariates(table, covariates, roles)
-    free = [c for c in free if c not in known.values()]
+    periods = _period_columns(names, free)
+    free = [c for c in free if c not in (*known.values(), *periods.values())]
     if not wanted:
         free, passed = data_columns(table, free, table.columns[time] if cell is None else None)
     for column in roles:
         check_results(table, column, may_lack=column == count)
     numeric = [table.columns[c] for c in (time, *(free if count is None else [count]))]
-    numeric += [table.columns[c] for c in known.values()]
+    numeric += [table.columns[c] for c in (*known.values(), *periods.values())]
     numerals = Numerals(numeric, table.separator, options.decimal)
     stamps = column_stamps(table, time, unit, options, numerals)
     labels = None if cell is None else column_labels(table, cell)
@@ -67,7 +73,12 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] | No
         values = np.column_stack([column_numbers(table, c, numerals) for c in chosen])
         marked = tuple(chosen[c] for c in chosen if headers.is_marked(names[c], headers.INCREMENTS))
         species = tuple(chosen.values())
-        rows = Rows(stamps, species, values, table.source, None, labels, beside, marked)
+        lengths = {
+            chosen[c]: _period_values(table, periods[c], unit, options, numerals)
+            for c in chosen
+            if c in periods
+        }
+        rows = Rows(stamps, species, values, table.source, None, labels, beside, marked, lengths)
     elif free and not wanted:
         raise InputError(
             f"{where} is in long form, with more columns: {[names[c] for c in free]}. If one "
@@ -91,6 +102,27 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] | No
             stacklevel=4,
         )
     return rows
+
+
+def _period_columns(headings: list[str], free: list[int]) -> dict[int, int]:
+    """Return for columns such as "death (increments)" those such as "death (period)"."""
+
+    def marked(mark: str) -> dict[str, int]:
+        columns = (column for column in free if headers.is_marked(headings[column], mark))
+        return {headers.split_unit(headings[column])[0]: column for column in columns}
+
+    increments, periods = marked(headers.INCREMENTS), marked(headers.PERIOD)
+    return {column: periods[name] for name, column in increments.items() if name in periods}
+
+
+def _period_values(
+    table: Table, column: int, unit: str, options: Options, numerals: Numerals
+) -> Floats:
+    """Return a column of periods, which are written in the `unit` of the times if they have one."""
+    scale = 1.0
+    if unit.casefold() in UNITS:
+        [scale] = read_stamps([1.0], time_unit=options.time_unit, written_in=unit).values
+    return scale * column_readings(table, column, numerals)
 
 
 def find_covariates(

@@ -86,10 +86,12 @@ class Reading:
     def __post_init__(self) -> None:
         if not isinstance(self.header, bool | None):
             raise InputError(f"header must be True or False, not {shown(self.header)}.")
+        if self.population not in (True, False, None):
+            raise InputError(f"population must be True or False, not {shown(self.population)}.")
         if self.is_wide and self.options.time is not None:
             raise InputError(
                 "time= names a column of times, while times= and header=False are for a table "
-                "with a column for each time. Give one or the other."
+                "that has none. Give one or the other."
             )
 
     @property

@@ -1,6 +1,6 @@
 """A table's times and counts, brought to one row per cell and moment."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
-from pymc_srn.observations import checks
 from pymc_srn.observations.checks import MAX_VALUES, Floats, Ints, Source, first
 from pymc_srn.observations.values.clock import Stamps
 
@@ -29,6 +28,10 @@ class Rows:
     covariates: dict[str, Floats] = field(default_factory=dict)
     increments: tuple[str, ...] = ()
     """The species whose headings say that they hold increments."""
+    periods: dict[str, Floats] = field(default_factory=dict)
+    """For any of those with a column of periods, the time that each row's increment covers."""
+    given: NDArray[np.bool_] | None = None
+    """[row, species] in a table that was in long form, whether the species had a row then."""
 
     @property
     def columns(self) -> dict[str, Floats]:
@@ -38,12 +41,11 @@ class Rows:
         kinds, labels = (None if a is None else a[rows] for a in (self.kinds, self.labels))
         stamps, source = self.stamps.take(rows), self.source.take(rows)
         covariates = {name: values[rows] for name, values in self.covariates.items()}
+        periods = {name: values[rows] for name, values in self.periods.items()}
         own = stamps, self.species, self.values[rows], source, kinds, labels
-        return Rows(*own, covariates, self.increments)
+        return Rows(*own, covariates, self.increments, periods)
 
-    def by_cell(
-        self, carry: bool, increments: Collection[str] = ()
-    ) -> tuple["Rows", dict[Hashable, slice]]:
+    def by_cell(self, carry: bool) -> tuple["Rows", dict[Hashable, slice]]:
         """Return the rows cell by cell, with a column per species, and the rows of each label.
 
         Cells are in the order of their first rows. Long rows of one time become one row; a
@@ -65,18 +67,16 @@ class Rows:
         same = series[1:] == series[:-1]
         if (row := first(same & (times[1:] < times[:-1]))) is not None:
             own = rows.take(series == series[row])
-            checks.check_order(own.stamps.started().floats(own.source.place), own.source.place)
+            own.stamps.started().in_order(own.source.place)
         if rows.kinds is not None:
             steps = np.arange(len(times))
             tied = np.append(False, same & (times[1:] == times[:-1]))
             repeats = steps - np.maximum.accumulate(np.where(tied, 0, steps))
-            rows, cells = rows._widened(cells, repeats, carry, increments)
+            rows, cells = rows._widened(cells, repeats, carry)
         edges = np.searchsorted(cells, np.arange(len(index) + 1)).tolist()
         return rows, {label: slice(edges[cell], edges[cell + 1]) for label, cell in index.items()}
 
-    def _widened(
-        self, cells: Ints, repeats: Ints, carry: bool, increments: Collection[str]
-    ) -> tuple["Rows", Ints]:
+    def _widened(self, cells: Ints, repeats: Ints, carry: bool) -> tuple["Rows", Ints]:
         assert self.kinds is not None
         moments = np.unique(self.stamps.values, return_inverse=True)[1]
         order = np.lexsort((self.source.numbers, repeats, moments, cells))
@@ -98,10 +98,8 @@ class Rows:
             _check_carried(wide, given, starts, repeats[leaders] > 0)
             for column, fresh in zip(values.T, given.T, strict=True):
                 column[:] = column[fresh][np.cumsum(fresh) - 1]
-        for name in increments:
-            _check_unbroken(wide, name, given[:, self.species.index(name)], starts)
         covariates = {name: self._shared(name, order, new) for name in self.covariates}
-        return replace(wide, values=values, kinds=None, covariates=covariates), cells
+        return replace(wide, values=values, kinds=None, covariates=covariates, given=given), cells
 
     def _shared(self, name: str, order: Ints, new: NDArray[np.bool_]) -> Floats:
         """Return a covariate's one value for each run of rows, where `new` begins a run."""
@@ -113,18 +111,6 @@ class Rows:
                 "row of that time. Give it one value, or a column for each species that uses it."
             )
         return shared
-
-
-def _check_unbroken(
-    rows: Rows, name: str, given: NDArray[np.bool_], starts: NDArray[np.bool_]
-) -> None:
-    """Refuse an increment that follows a time at which only other species have rows."""
-    if (row := first(given[1:] & ~given[:-1] & ~starts[1:])) is not None:
-        raise InputError(
-            f"{name!r} has no row at the time of {rows.source.place(row)}, yet every time of a "
-            "record starts a new increment. If that one was lost, add a row with NA. If the next "
-            "covers it, read the other species only at the times of the increments."
-        )
 
 
 def _check_carried(

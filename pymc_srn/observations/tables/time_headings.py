@@ -1,6 +1,7 @@
 """The headings of a wide table: which of them are times, and what times they are."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -105,6 +106,8 @@ def column_times(
             f"It is unclear what times {span} stand for. {_AS_THEY_ARE}. If they are frames, give "
             "a list of times, or a function such as times=lambda frame: frame * 20."
         )
+    if options.date_format is not None:
+        warnings.warn(f"date_format= has no effect, since {span} are no dates.", stacklevel=2)
     if len({h.prefix for h in run.values()}) > 1:
         raise InputError(
             f"Not all of {span} are written alike, so some may not be times. {_AS_THEY_ARE}; else "

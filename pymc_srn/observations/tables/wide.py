@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import first, plural, shown
+from pymc_srn.observations.increments import as_periods
 from pymc_srn.observations.tables import headers, layout
 from pymc_srn.observations.tables.cell_labels import SUMMARY, check_labels
 from pymc_srn.observations.tables.columns import Head, Table, file_grid, frame_table
@@ -245,7 +246,8 @@ def _melted(
     else:
         _check_followed(table, columns, stamps, is_read, cell)
         kept = np.logical_or.accumulate(is_read[:, ::-1], axis=1)[:, ::-1]
-        if not reading.increments:  # Else the last missing time starts the first increment.
+        # With increments, the last missing time starts the first of them.
+        if not as_periods(reading.increments):
             kept &= np.logical_or.accumulate(is_read, axis=1)
         rows, times = np.nonzero(kept)
         labels = _labels(table, columns, cell)[rows]

@@ -1,15 +1,18 @@
 """The rows of an xlsx workbook as text, within the limits, and with no gap where a formula was."""
 
 import io
+import math
 import re
 import zipfile
 from collections.abc import Iterator
+from fractions import Fraction
 from typing import Any
 from xml.etree.ElementTree import iterparse
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import MAX_COLUMNS, MAX_VALUES, check_count
 from pymc_srn.observations.tables import files
+from pymc_srn.observations.values.dates import DAY, SECOND
 from pymc_srn.observations.values.numerals import as_text
 
 UNCALCULATED = "#UNCALCULATED!"
@@ -20,6 +23,7 @@ _MAX_SHEET_ROWS = 2**20
 # openpyxl streams worksheets, but holds each row, and all other parts, in memory many times over.
 _MAX_PART_BYTES = 32 * 2**20
 _MAX_ROW_BYTES = 4 * 2**20
+_DATE_ERROR = 1000  # nanoseconds by which a difference of two dates may be off
 _FORMULA = re.compile(rb"f[\s>/](?<=[<:]f.)", re.DOTALL)
 
 
@@ -49,6 +53,8 @@ class Workbook:
             raise ImportError(f"Reading {name} needs openpyxl: pip install openpyxl") from None
         self._book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         self.titles: list[str] = [sheet.title for sheet in self._book.worksheets]
+        # openpyxl would round dates and durations to the millisecond, so it is to leave them be.
+        self._date_styles, self._book._date_formats = self._book._date_formats, set()
 
     def close(self) -> None:
         self._book.close()
@@ -59,15 +65,29 @@ class Workbook:
         sheet.reset_dimensions()  # Some programs declare a size that cuts the data short.
         gaps = self._uncalculated(sheet._worksheet_path)
         gap, count = next(gaps, None), 0
-        for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        for line, values in enumerate(sheet.iter_rows(), start=1):
             count += len(values)
             check_count(count, MAX_VALUES, "values", self.name)
             check_count(line, _MAX_SHEET_ROWS, "rows on a sheet", self.name)
-            fields = ["" if value is None else as_text(value) for value in values]
+            fields = ["" if cell.value is None else self._text(cell) for cell in values]
             while gap and gap[0] <= line:
                 fields[gap[1] - 1] = UNCALCULATED
                 gap = next(gaps, None)
             yield line, fields
+
+    def _text(self, cell: Any) -> str:
+        """Return a cell's value, and a date or a duration with all the digits that it holds."""
+        if cell.data_type != "n" or cell._style_id not in self._date_styles:
+            return as_text(cell.value)
+        from openpyxl.utils.datetime import from_excel
+
+        is_duration = cell._style_id in self._book._timedelta_formats
+        try:
+            seconds, rest = divmod(_nanoseconds(cell.value), SECOND)
+            whole = from_excel(seconds * SECOND / DAY, self._book.epoch, is_duration)
+        except (OverflowError, ValueError):
+            return "#VALUE!"
+        return as_text(whole) + (f".{rest:09}".rstrip("0") if rest else "")
 
     def _chunks(self, part: str) -> Iterator[bytes]:
         last = b""
@@ -116,3 +136,12 @@ class Workbook:
         if result is None:
             return cell.find(space + "}is") is None
         return self._stale and result == "0"
+
+
+def _nanoseconds(days: float) -> int:
+    """Return a number of days in nanoseconds, to the 15 digits that a spreadsheet keeps."""
+    digits = int(math.log10(max(abs(days), 1)))  # A day has nearly 10^14 nanoseconds.
+    length = round(round(Fraction(days) * DAY), -digits)
+    milliseconds = round(length, -6)
+    is_whole = abs(length) >= SECOND - _DATE_ERROR and abs(length - milliseconds) <= _DATE_ERROR
+    return milliseconds if is_whole else length

@@ -6,11 +6,12 @@ subtracted in whole numbers first.
 
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 from decimal import Context, Decimal, localcontext
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import LARGEST_EXACT, Floats, Place, first, shown
 from pymc_srn.observations.values import dates
-from pymc_srn.observations.values.dates import DAY, SECOND
+from pymc_srn.observations.values.dates import DAY, HOUR, SECOND
 from pymc_srn.observations.values.numerals import MISSING, TEXT, Numerals, as_texts, is_number
 
 Origin = int | datetime | None
@@ -30,7 +31,7 @@ _NAMES = {
     10**6: "ms msec millisecond",
     SECOND: "s sec second",
     60 * SECOND: "min minute",
-    3600 * SECOND: "h hr hour",
+    HOUR: "h hr hour",
     DAY: "d day",
     7 * DAY: "w wk week",
     1461 * DAY // 4: "y yr year",
@@ -47,6 +48,20 @@ _NUMPY_UNITS = (
     | {"M": UNITS["y"] // 12, "m": UNITS["min"]}
     | {name: Fraction(1, 1000**power) for power, name in enumerate(("ps", "fs", "as"), start=1)}
 )
+
+
+class Calendar(NamedTuple):
+    """What a record's times stand for, if they were given as dates. Records are pickled with it."""
+
+    zero: int
+    """The date of time 0, in nanoseconds since 1970."""
+    step: int
+    """The unit of time, in nanoseconds."""
+    kind: Literal["date", "utc"]
+
+    def time(self, date: Any, what: str) -> float:
+        """Return a date as a time of the record."""
+        return Stamps(np.empty(0), self.kind, self.step, zero=self.zero).time(date, what)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,18 +94,30 @@ class Stamps:
         except OverflowError:
             raise InputError("The dates must lie between the years 1 and 9999.") from None
 
+    @property
+    def calendar(self) -> Calendar | None:
+        """The calendar of dates whose time 0 has been chosen."""
+        if self.zero is None or not (self.kind == "date" or self.kind == "utc"):
+            return None
+        return Calendar(self.zero, self.step, self.kind)
+
     def take(self, rows: Any) -> "Stamps":
         return replace(self, values=self.values[rows])
 
     def started(self, start: Any = None) -> "Stamps":
         """Put time 0 of dates or ticks at `start`, by default at the earliest of them."""
+        return self.started_at_earliest({} if start is None else {"t_start": start})
+
+    def started_at_earliest(self, starts: Mapping[str, Any]) -> "Stamps":
+        """Put time 0 of dates or ticks at the earliest of some starts, given by their names."""
         if self.kind in ("number", "duration") or self.zero is not None:
             return self
-        if start is None:
-            return replace(self, zero=self.values.min())
-        if (zero := self._exact(start, "t_start")) is None:
-            raise InputError(f"The times are dates, so t_start must be one, not {shown(start)}.")
-        return replace(self, zero=zero)
+        zeros = []
+        for what, start in starts.items():
+            if (zero := self._exact(start, what)) is None:
+                raise InputError(f"The times are dates, so {what} must be one, not {shown(start)}.")
+            zeros.append(zero)
+        return replace(self, zero=min(zeros) if zeros else self.values.min())
 
     def floats(self, place: Place) -> Floats:
         """Return the times, counted from time 0."""
@@ -102,6 +129,25 @@ class Stamps:
             gaps = (np.diff(shifted) / self.step).astype(np.float64)
             remedy = "The record spans over 2^53 ticks: start it later, or split it into several."
             checks.check_gaps(np.diff(times), gaps, lambda row: place(row + 1), remedy)
+        else:
+            tied = np.flatnonzero(np.diff(times) == 0) + 1
+            gaps = ((shifted[tied] - shifted[tied - 1]) / self.step).astype(np.float64)
+            remedy = "Count the times from a later start, or split the record into several."
+            checks.check_gaps(0 * gaps, gaps, lambda tie: place(tied[tie]), remedy)
+        return times
+
+    def in_order(self, place: Place) -> Floats:
+        """Return the times as `floats` does, and refuse any that go back."""
+        times = self.floats(place)
+        row = first(times[1:] < times[:-1]) if self.kind == "date" else None
+        if row is not None and self.values[row] - self.values[row + 1] < HOUR:
+            raise InputError(
+                f"Times are out of order at {place(row + 1)}, by less than an hour. If the clocks "
+                "went back at the end of daylight saving, give the dates their time zone, as "
+                "pandas' tz_localize does. Else sort the rows by time or, if they hold several "
+                "cells, tell the cells apart by a 'cell' column."
+            )
+        checks.check_order(times, place)
         return times
 
     def time(self, value: Any, what: str) -> float:
@@ -156,7 +202,7 @@ def read_stamps(
     if not len(values):
         return Stamps(np.empty(0))
     if values.dtype.kind in "mM":
-        stamps = _from_numpy(values, place)
+        stamps = replace(_from_numpy(values, place), form=date_format)  # for a start or an end
     elif values.dtype.kind in "iuf" and values.itemsize <= 8 and date_format is None:
         stamps = _from_numbers(values, place)
     else:
@@ -170,6 +216,13 @@ def read_stamps(
                 "are in, as time_unit='day', 'h', 'min' or 's'."
             )
         return replace(stamps, step=step)
+    if step is not None and not written_in and stamps.kind == "tick":
+        warnings.warn(
+            f"time_unit={time_unit!r} has no effect, since the times are clock ticks of no stated "
+            "unit. Head their column as in 'time (ns)', give them as timedelta64, or leave "
+            "time_unit out and give rates per tick.",
+            stacklevel=2,
+        )
     if step is None or not written_in:
         return stamps
     if (written := UNITS.get(written_in.casefold())) is None:

@@ -9,7 +9,8 @@ from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import Place, shown
 
 SECOND = 10**9
-DAY = 86_400 * SECOND
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
 CENTURY = 36_525 * DAY
 EPOCH = datetime(1970, 1, 1)
 
@@ -60,6 +61,8 @@ def read_durations(texts: list[str], place: Place) -> list[int]:
         if match["whole"]:
             lengths.append(int(match["whole"]) * DAY)
         elif match["s"] or match["half"]:
+            if not _is_on_the_clock(match, hours=None):
+                raise _no_such_time(text, place(row))
             lengths.append(int(match["days"] or 0) * DAY + _time_of_day(match))
         else:
             raise InputError(
@@ -78,6 +81,8 @@ def read_dates(texts: list[str], place: Place, form: str | None) -> tuple[list[i
         for row, text in enumerate(texts):
             if not (match := _MOMENT.fullmatch(text)):
                 raise _unreadable(text, place(row), "a date")
+            if match["h"] and not (_is_on_the_clock(match, hours=24) and _is_zone(match)):
+                raise _no_such_time(text, place(row))
             days.append(match["date"])
             moments.append(_time_of_day(match) - _zone(match) if match["h"] else 0)
             zoned.append(bool(match["zone"]))
@@ -140,6 +145,11 @@ def _day(text: str, form: str) -> int | None:
 
 
 def _formatted(texts: list[str], place: Place, form: str) -> tuple[list[int], list[bool]]:
+    if ("%I" in form) != ("%p" in form):
+        raise InputError(
+            f"date_format={form!r} would misread the hours. Write '%I' with '%p' for a clock with "
+            "AM and PM, or '%H' alone for one of 24 hours."
+        )
     moments, zoned = [], []
     for row, text in enumerate(texts):
         try:
@@ -154,6 +164,23 @@ def _formatted(texts: list[str], place: Place, form: str) -> tuple[list[int], li
 
 def _nanoseconds(span: timedelta) -> int:
     return span // timedelta(microseconds=1) * 1000
+
+
+def _is_on_the_clock(match: re.Match[str], hours: int | None) -> bool:
+    """Tell whether a clock that runs up to so many hours shows a time. A duration has no limit."""
+    if int(match["s"] or 0) > 59 or (match["half"] and int(match["h"]) > 12):
+        return False
+    return hours is None or _time_of_day(match) <= hours * HOUR
+
+
+def _is_zone(match: re.Match[str]) -> bool:
+    return int(match["zm"] or 0) < 60 and abs(_zone(match)) <= 14 * HOUR
+
+
+def _no_such_time(text: str, place: str) -> InputError:
+    return InputError(
+        f"The time at {place} is {shown(text)}, which no clock shows. Correct or remove the row."
+    )
 
 
 def _time_of_day(match: re.Match[str]) -> int:

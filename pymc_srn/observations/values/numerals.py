@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,8 +48,29 @@ def as_text(value: Any) -> str:
         text = str(value) if isinstance(value, np.longdouble) else repr(float(value))
         return text + "0" if _EITHER.fullmatch(text) else text
     if type(value) is datetime.timedelta:
-        return f"{value.days} days 0:00:{value.seconds:02}.{value.microseconds:06}"
+        return f"{value.days} days {value - datetime.timedelta(value.days)}"
+    if type(value) is datetime.datetime and value.tzinfo is not None:
+        _check_local_time(value)
     return "" if value is None else str(value).encode(errors="replace").decode().strip()
+
+
+def _check_local_time(moment: datetime.datetime) -> None:
+    """Refuse a time that daylight saving skips, and warn of one that it repeats.
+
+    Python makes either without a word, whereas pandas has asked its user already.
+    """
+    clock, zone = moment.replace(tzinfo=None), moment.tzinfo
+    if moment.astimezone(datetime.UTC).astimezone(zone).replace(tzinfo=None) != clock:
+        raise InputError(
+            f"The time {clock} does not exist in the zone {zone}: the clocks skipped it for "
+            "daylight saving, or had another offset on that day. Correct it, or give it in UTC."
+        )
+    if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+        warnings.warn(
+            f"The time {clock} comes twice in the zone {zone}, as daylight saving ends. It is "
+            "taken as the first. For the second give it fold=1, or give the times in UTC.",
+            stacklevel=2,
+        )
 
 
 def as_texts(values: Iterable[Any]) -> NDArray[Any]:

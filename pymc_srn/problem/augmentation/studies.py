@@ -13,6 +13,7 @@ from pymc_srn.network.expression import Number, linear_form, symbols
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import Schedule, all_rates, in_cell_order
 from pymc_srn.observations.covariates import named_arguments
+from pymc_srn.observations.increments import period_names
 from pymc_srn.observations.matching import match_names
 from pymc_srn.observations.panels import STATE
 from pymc_srn.observations.records import Columns, Records, as_records
@@ -70,7 +71,8 @@ def records_for(network: Network, observed: Any) -> Records:
     used = {name for law in records.noise.values() for name in named_arguments(law)}
     if not (records.has_dead_time or records.measured) and len(records.observed) == 1:
         _warn_of_missed_events(records)
-    for name in (name for name in records.covariates if name not in {*used, *COLUMNS}):
+    used.update(COLUMNS, period_names(records.increments, records.covariates))
+    for name in (name for name in records.covariates if name not in used):
         warnings.warn(
             f"The covariate {name!r} has no effect: no noise law has a parameter of that name "
             "without a default. For a rate that differs by cell or in time, see rates=.",
