@@ -209,6 +209,8 @@ class Trajectory:
         named = levels if isinstance(levels, Mapping) else {species: levels}
         lengths, edges, counts = events.dwell_rows(durations, named, t_start, time_unit)
         resolution = Resolution.of(dead_time, t_crit, chs)
+        if not chs and t_crit is None:
+            warnings.warn("chs=False has no effect without t_crit. Leave it out.", stacklevel=2)
         if dead_time is not None or t_crit is not None or unusable is not None:
             marks = events.unusable_marks(unusable, durations, len(lengths))
             return cls._resolved(lengths, edges, counts, marks, resolution)

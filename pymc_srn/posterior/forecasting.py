@@ -87,7 +87,9 @@ def forecast(
     watched = [name for name in records.observed if name in known]
     starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
     starts[:, columns(network, watched)] = records.counts[last][:, np.isin(records.observed, known)]
-    labels = [label for values in process.cells.values() for label in values.tolist()]
+    labels = [
+        label for values in process.cells.values() for label in CellOrder(values).labels or ()
+    ]
     ends = np.unique(records.times[last])
     futures: list[Any] = []
     total, numbers = posterior.sizes["chain"] * posterior.sizes["draw"], 0

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from pymc_srn.arguments import label_order, species_names
+from pymc_srn.arguments import CellOrder, label_order, species_names
 from pymc_srn.distribution.packing import is_labelled, read_labelled, same_times
 from pymc_srn.errors import InputError
 from pymc_srn.observations.panels import ENTRIES, STATE, Panel, code_of
@@ -335,7 +335,7 @@ def _one_cell(
     # A cell that was selected may have left its label behind.
     cells = cells or [name for name in law.coords if not law[name].ndim]
     if len(cells) == 1:
-        labels = np.atleast_1d(law[cells[0]]).tolist()
+        labels: list[Any] = CellOrder(np.atleast_1d(law[cells[0]])).labels or []
         place = place_of(cell, labels)
         law = law.isel({cells[0]: place}, missing_dims="ignore")
         if isinstance(truth, Mapping):

@@ -166,7 +166,7 @@ def pose(
     refuse_white_noise(network.reactions, "no FFSP can follow", "Use simulate_counts.")
     if records.has_dead_time:
         raise InputError("A projection needs every jump. Build the record without dead_time.")
-    network, rates = augment(network, rates, records.columns)
+    network, rates = augment(network, rates, records.columns, calendars=records.calendars)
     options, table = Options.from_keywords(keywords), rate_table(network, rates)
     if options.method == "moments":
         raise InputError("method='moments' is for filters. Here give keep alone, as in keep=['M'].")

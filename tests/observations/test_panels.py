@@ -226,3 +226,20 @@ def test_a_chance_of_misclassification_may_be_a_scalar_variable():
         as_records([individual(chance), individual(other)])
     with pytest.raises(InputError, match="scalar variables"):
         individual(pt.vector())
+
+
+@pytest.mark.parametrize("diagonal", [(0, 0), (0.9, 0.8), (0, 0.8)])
+def test_a_matrix_of_misclassification_has_the_rest_or_0_on_its_diagonal(diagonal):
+    matrix = pd.DataFrame([[diagonal[0], 0.1], [0.2, diagonal[1]]], ["A", "B"], ["A", "B"])
+    errors = {"A": {"B": 0.1}, "B": {"A": 0.2}}
+    found, expected = (
+        Snapshots.from_states([0, 1], ["A", "B"], misclassification=own) for own in (matrix, errors)
+    )
+    assert found == expected
+    with pytest.raises(InputError, match=r"diagonal entry, 0\.5"):
+        Snapshots.from_states([0], ["A"], misclassification={"A": {"A": 0.5, "B": 0.1}})
+
+
+def test_individuals_may_be_labelled_by_dates():
+    days = pd.Series(np.array(["2024-01-01", "2024-01-02"], "M8[ns]"))
+    assert list(Snapshots.from_states([0, 0], ["A", "B"], cell=days)) == list(days)

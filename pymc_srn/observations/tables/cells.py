@@ -13,6 +13,7 @@ from pymc_srn.observations.checks import Floats, Ints, Noise, first, shown
 from pymc_srn.observations.increments import Increments, as_periods
 from pymc_srn.observations.starts import cell_starts, for_each_cell
 from pymc_srn.observations.tables import files, headers, untimed, wide
+from pymc_srn.observations.tables.cell_labels import check_labels
 from pymc_srn.observations.tables.columns import file_table, frame_table
 from pymc_srn.observations.tables.files import File
 from pymc_srn.observations.tables.layout import interpret
@@ -99,6 +100,9 @@ def snapshots(cls: Any, rows: Rows, reading: Reading, noise: Noise | None, t_sta
     periods = _periods(rows, reading)
     for name in [name for name in rows.species if name in periods and periods[name] is None]:
         periods[name] = _own_periods(rows, name, times, offsets, starts)
+    if isinstance(noise, Mapping):
+        laws = {_species_called(name, rows, reading): law for name, law in noise.items()}
+        noise = laws if len(laws) == len(noise) else noise
     extras = noise, periods, reading.covariates.beside(rows.covariates)
     whole = object.__new__(cls)._fill(times, rows.columns, *extras, rows.source)
     _check_read(rows)
@@ -118,6 +122,8 @@ def snapshots(cls: Any, rows: Rows, reading: Reading, noise: Noise | None, t_sta
 def _cells(rows: Rows, population: bool) -> tuple[Rows, Ints, list[Hashable]]:
     """Return the rows cell by cell, the offset of each cell's rows, and any labels."""
     if not population:
+        if rows.labels is not None:
+            check_labels(rows.labels, rows.source.place)
         rows, cells = rows.by_cell(carry=False)
         offsets = [own.start for own in cells.values()] or [0]
         return rows, np.array([*offsets, len(rows.values)]), list(cells)
@@ -129,12 +135,22 @@ def _cells(rows: Rows, population: bool) -> tuple[Rows, Ints, list[Hashable]]:
     return rows, np.arange(len(rows.values) + 1), [] if rows.labels is None else list(rows.labels)
 
 
-def _periods(rows: Rows, reading: Reading) -> dict[str, Any]:
-    """Return the periods, or None, of the increments, which may go by their columns' names."""
-    periods = {name: rows.periods.get(name) for name in rows.increments}
+def _species_called(name: Any, rows: Rows, reading: Reading) -> Any:
+    """Return the species that a name stands for, which may be its column's, or in another case."""
     renamed = checks.as_selection(reading.options.species) or {}
+    if name in rows.species or not isinstance(name, str):
+        return name
+    if name in renamed:
+        return renamed[name]
+    [found] = headers.matches(rows.species, [headers.species_name(name)])
+    return rows.species[found[0]] if len(found) == 1 else name
+
+
+def _periods(rows: Rows, reading: Reading) -> dict[str, Any]:
+    """Return the periods, or None, of the species that hold increments."""
+    periods = {name: rows.periods.get(name) for name in rows.increments}
     for given, period in as_periods(reading.increments).items():
-        name = given if given in rows.species else renamed.get(given, headers.species_name(given))
+        name = _species_called(given, rows, reading)
         if period is None:
             periods.setdefault(name, None)
         elif periods.get(name) is not None:

@@ -177,7 +177,7 @@ def _species_columns(
 
 def check_results(table: Table, column: int, may_lack: bool) -> None:
     """Refuse a workbook's errors and uncalculated formulas. #N/A may stand for a missing value."""
-    if not table.workbook:
+    if not table.workbook or table.columns[column].dtype != TEXT:
         return
     heading, values = table.headings[column], table.columns[column]
     marked = np.flatnonzero(np.strings.startswith(values, "#")).tolist()

@@ -1,5 +1,6 @@
 """Tables with a column for each species and none of times, which the user gives as ``times=``."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -13,6 +14,8 @@ from pymc_srn.observations.tables.columns import Head, Table, file_grid
 from pymc_srn.observations.tables.options import Reading
 from pymc_srn.observations.values.numerals import as_texts, is_number
 
+_UNIT = re.compile(r"-?|\(.*\)|\[.*\]|a\.u\.|units?", re.IGNORECASE)
+
 
 def is_untimed(headings: Sequence[str], reading: Reading) -> bool:
     """Tell whether ``times=`` is for the rows: the headings name species, and so are no times."""
@@ -23,9 +26,9 @@ def is_untimed(headings: Sequence[str], reading: Reading) -> bool:
         is_long = any(headers.rank(heading, "species") is not None for heading in headings)
         is_long &= any(headers.rank(heading, "count") is not None for heading in headings)
         return all(headers.matches(headings, wanted)) or (is_long and len(wanted) > 1)
-    # Numbered headings, as of frames, are those of a wide table whose species is not named yet.
+    # A time for each numbered heading, as of frames, is for a wide table that lacks species=.
     numbered = sum(any(map(str.isdigit, heading)) for heading in headings)
-    return any(headings) and numbered < max(2, len(headings) - 1)
+    return numbered < 2 or numbered != np.size(np.asarray(reading.times, dtype=object))
 
 
 def _may_be_for_rows(reading: Reading) -> bool:
@@ -40,25 +43,34 @@ def file_table(data: bytes, name: str, reading: Reading) -> Table | None:
         return None
 
     def header(head: Head) -> int | None:
-        """Return the last row of headings above the first number, unless that is a row of units."""
-        rows = [(index, headers.headings_of(row)) for index, row in enumerate(head) if any(row)]
-        data = next((k for k, (_, row) in enumerate(rows) if any(map(is_number, row))), 0)
-        above = [(index, row) for index, row in rows[:data] if len(row) >= len(rows[data][1])]
-        return next((index for index, row in above[::-1] if is_untimed(row, reading)), None)
+        """Return the last row above the first number that is as wide, and holds no units."""
+        rows = [headers.headings_of(row) for row in head]
+        data = next((index for index, row in enumerate(rows) if any(map(is_number, row))), 0)
+        for index, row in reversed(list(enumerate(rows[:data]))):
+            is_unsplit = len(row) == 1 and re.search("[,;|\t]", row[0])
+            if len(row) >= len(rows[data]) and not (is_unsplit or _are_units(row)):
+                return index if is_untimed(row, reading) else None
+        return None
 
-    if (found := file_grid(data, name, reading.options, header)) is None:
+    found = file_grid(data, name, reading.options, header)
+    if found is None or len(found[0].source.numbers) < 2:
         return None
     grid = found[0]
-    top = headers.headings_of([str(column[0]) for column in grid.columns])
-    columns, source = [column[1:] for column in grid.columns], grid.source.take(slice(1, None))
-    return replace(grid, headings=top, columns=columns, source=source)
+    top, second = ([str(column[row]) for column in grid.columns] for row in (0, 1))
+    rows = slice(2 if _are_units(second) and set(second) - {"", "-"} else 1, None)
+    columns, source = [column[rows] for column in grid.columns], grid.source.take(rows)
+    return replace(grid, headings=headers.headings_of(top), columns=columns, source=source)
+
+
+def _are_units(row: Sequence[str]) -> bool:
+    return all(map(_UNIT.fullmatch, row))
 
 
 def with_times(table: Table, reading: Reading) -> Table:
     """Return a table with ``times=`` as its column of times."""
     where, rows = table.source.name, len(table.source.numbers)
     for heading in table.headings:
-        if headers.rank(heading, "time") == 0 or headers.split_unit(heading)[0] == "Time":
+        if headers.rank(heading, "time") in (0, 1):
             raise InputError(f"{where} has the column {heading!r} of times, so leave times= out.")
     is_one = isinstance(reading.times, str) or not np.iterable(reading.times)
     times = checks.as_vector([reading.times] * rows if is_one else reading.times, "times")

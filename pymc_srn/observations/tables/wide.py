@@ -14,7 +14,7 @@ from pymc_srn.observations import checks
 from pymc_srn.observations.checks import first, plural, shown
 from pymc_srn.observations.increments import as_periods
 from pymc_srn.observations.tables import headers, layout
-from pymc_srn.observations.tables.cell_labels import SUMMARY, check_labels
+from pymc_srn.observations.tables.cell_labels import SUMMARY
 from pymc_srn.observations.tables.columns import Head, Table, file_grid, frame_table
 from pymc_srn.observations.tables.options import Reading
 from pymc_srn.observations.tables.rows import Rows
@@ -61,8 +61,8 @@ def file_rows(data: bytes, name: str, reading: Reading, refusal: InputError | No
     found = file_grid(data, name, reading.options, lambda head: first_row(head, reading.times))
     if found is None:
         raise refusal or InputError(
-            f"{name} has no row with several times or readings. For a single column of readings, "
-            "give times= as a mapping from its heading."
+            f"{name} has no row with several times or readings, nor any readings under the name "
+            "of a species. For one column of many cells, give times= as a mapping from its heading."
         )
     grid, above = found
     top = headers.headings_of([str(column[0]) for column in grid.columns])
@@ -310,7 +310,6 @@ def _labels(table: Table, columns: list[int], cell: int | None) -> NDArray[Any]:
             return np.arange(len(table.source.numbers)).astype(object)
     layout.check_results(table, cell, may_lack=False)
     labels, seen = layout.column_labels(table, cell), set()
-    check_labels(labels, table.source.place)
     for row, label in enumerate(labels):
         if label in seen:
             raise InputError(

@@ -153,6 +153,11 @@ class Stamps:
     def time(self, value: Any, what: str) -> float:
         """Return one more time, such as the end, on the same clock."""
         exact = None if self.kind == "number" else self._exact(value, what)
+        if self.kind == "number" and isinstance(value, date | np.datetime64 | str):
+            raise InputError(
+                f"The times are plain numbers, so {what} must be a finite number too, not "
+                f"{shown(value)}. If they are a spreadsheet's serial numbers, save them as dates."
+            )
         if exact is None:
             return checks.as_time(value, what)
         return float((exact - (self.zero or 0)) / self.step)

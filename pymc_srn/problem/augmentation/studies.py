@@ -1,7 +1,7 @@
 """From a network as its user wrote it, to the one that is simulated and solved."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,8 @@ from pymc_srn.observations.matching import match_names
 from pymc_srn.observations.panels import STATE
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.resolution import COLUMNS, warn_if_unresolved
+from pymc_srn.observations.values.clock import Calendar
+from pymc_srn.problem.augmentation.calendars import on_calendars
 from pymc_srn.problem.augmentation.counters import readable, state_species, with_counters
 from pymc_srn.problem.augmentation.forcing import with_time
 from pymc_srn.problem.augmentation.start_columns import Tracer, is_symbolic, with_start
@@ -33,13 +35,14 @@ def augment(
     initial: Any = None,
     order: CellOrder | None = None,
     trace: Tracer | None = None,
+    calendars: Sequence[Calendar | None] = (),
 ) -> tuple[Network, dict[str, Any]]:
     """Return the network to run and all its rates, with the cells in order.
 
-    A study that needs no additions gets its own network back.
+    A study that needs no additions gets its own network back. ``calendars`` are the records'.
     """
     order = order or CellOrder()
-    given = in_cell_order(all_rates(network, rates), order)
+    given = on_calendars(in_cell_order(all_rates(network, rates), order), calendars)
     for event in network._events:
         for name in (*symbols(event.time), *symbols(event.amount)):
             if isinstance(given[name], Schedule) or is_symbolic(given[name]):
