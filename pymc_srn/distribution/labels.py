@@ -15,6 +15,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_srn.arguments import CellOrder, find_labels, label_order
+from pymc_srn.distribution.graphs.tensors import has_dims
 from pymc_srn.errors import InputError
 
 
@@ -44,7 +45,7 @@ class ModelCells(CellOrder):
     """Also puts variables in the order of the cells, and remembers what was matched."""
 
     def __init__(self, model: pm.Model | None, dim: str | None, records: Any) -> None:
-        self._model = model
+        self._model = None if model is None else model.root
         self._dims: dict[str, list[int] | None] = {} if dim is None else {dim: None}
         labels = self._coords(dim)
         self.is_fixed = False  # whether a constant has been put in order
@@ -68,7 +69,7 @@ class ModelCells(CellOrder):
         return aligned
 
     def arrange(self, what: str, tensor: TensorVariable) -> TensorVariable:
-        """Return a vector in the order of the cells, if it lies along a labelled dimension."""
+        """Put a tensor's last axis in the order of the cells, if it is a labelled dimension."""
         orders = {
             dim: self.order(f"{what} (along {dim!r})", coords)
             for dim in sorted(self._last_dims(tensor))
@@ -81,7 +82,7 @@ class ModelCells(CellOrder):
             )
         order = next((order for order in orders.values() if order != sorted(order)), None)
         self._dims |= dict.fromkeys(orders, order)
-        return tensor if order is None else tensor[np.array(order)]
+        return tensor if order is None else tensor[..., np.array(order)]
 
     def _coords(self, dim: str | None) -> tuple[Hashable, ...] | None:
         return None if self._model is None else self._model.coords.get(dim)
@@ -116,7 +117,7 @@ def _same_last_axis(variable: Variable) -> Iterable[Variable]:
         inputs = inputs[:1] if len(op.idx_list) < inputs[0].ndim else []
     elif not isinstance(op, Elemwise | ViewOp | SpecifyShape):
         # Or a variable of pymc.dims, made plain.
-        inputs = inputs if len(inputs) == 1 and hasattr(inputs[0].type, "dims") else []
+        inputs = inputs if len(inputs) == 1 and has_dims(inputs[0]) else []
     return [x for x in inputs if x.ndim and (x.type.shape[-1] != 1 or variable.type.shape[-1] == 1)]
 
 

@@ -51,7 +51,8 @@ class Schedule:
         if interpolation not in _INTERPOLATIONS:
             hint = suggest(interpolation, _INTERPOLATIONS)
             raise InputError(f"Unknown interpolation {interpolation!r}.{hint}")
-        moments, entries = _moments(times), _entries(values)
+        moments = _moments(times)
+        entries = _rows(values, len(moments)) if hasattr(values, "owner") else _entries(values)
         if all(isinstance(time, float) for time in moments):
             _check_times(np.array([moments]), interpolation, "A Schedule's times")
         if len(entries) != len(moments):
@@ -98,13 +99,23 @@ def _check_times(times: np.ndarray, interpolation: str, what: str) -> None:
         )
 
 
+def _rows(variable: Any, times: int) -> tuple[Any, ...]:
+    """Split a PyTensor variable along the axis of a schedule's times, leaving it symbolic."""
+    if not variable.ndim:
+        raise InputError("A Schedule's values must be a list, with one value for each time.")
+    dims = getattr(variable.type, "dims", ())
+    tensor = variable.values if dims else variable
+    shape = tensor.type.shape
+    if shape[0] is None or (dims and None in shape):
+        shape = tuple(tensor.shape.eval(mode="FAST_COMPILE"))
+    # Named dimensions have no order, so the one of the times is told by its name or its length.
+    if len(dims) == 2 and (dims[1] == "time" or shape[0] != times == shape[1]):
+        tensor, shape = variable.transpose(*dims[::-1]).values, shape[::-1]
+    return tuple(tensor[index] for index in range(shape[0]))
+
+
 def _entries(values: Any) -> tuple[Any, ...]:
-    """Split values along their first axis, leaving tensors symbolic."""
-    if hasattr(values, "eval") and hasattr(values, "type") and values.ndim:
-        length = values.type.shape[0]
-        if length is None:
-            length = int(values.shape.eval()[0])
-        return tuple(values[index] for index in range(length))
+    """Split values along their first axis."""
     if hasattr(values, "iterrows"):
         return tuple(row for _, row in values.iterrows())
     if "time" in getattr(values, "dims", ()):
