@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_srn.errors import InputError
+from pymc_srn.rounding import extent_of, precedes
 
 
 def species_names(keyword: str, value: Any) -> tuple[str, ...]:
@@ -31,22 +32,23 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 def increasing_times(times: ArrayLike, since: float = -np.inf) -> np.ndarray:
-    """Read one finite time or several, in order and from ``since`` on."""
+    """Read one finite time or several, in order and from ``since`` on, rounding aside."""
     moments = np.empty(0)
     with suppress(ValueError):  # a ragged list
         moments = np.atleast_1d(times)
     if moments.ndim != 1 or not moments.size or moments.dtype.kind not in "iuf":
         raise InputError("times must be a list of numbers, as in [0, 1, 2].")
     moments = moments.astype(float)
-    for i in np.flatnonzero(~np.isfinite(moments) | (moments < since)):
+    extent = extent_of(moments)
+    for i in np.flatnonzero(~np.isfinite(moments) | precedes(moments, since, extent)):
         bound = f" from {since:g} on" if since > -np.inf else ""
         raise InputError(f"times[{i}] is {moments[i]:g}. Give finite times{bound}.")
-    for i in np.flatnonzero(np.diff(moments) < 0) + 1:
+    for i in np.flatnonzero(precedes(moments[1:], moments[:-1], extent)) + 1:
         raise InputError(
             f"times must increase, but times[{i}] = {moments[i]:g} follows {moments[i - 1]:g}. "
             "Sort the times."
         )
-    return moments
+    return np.maximum.accumulate(np.maximum(moments, since))
 
 
 def find_labels(given: Iterable[Hashable], wanted: Iterable[Hashable]) -> list[int | None]:

@@ -1,5 +1,6 @@
 """The error and the warning that this package raises."""
 
+import sys
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -10,6 +11,17 @@ class InputError(ValueError):
 
 class AccuracyWarning(UserWarning):
     """An approximation's error is too large to ignore. The message names the remedy."""
+
+
+def user_level() -> int:
+    """Return the ``stacklevel`` at which the caller's warning points to the user's own line."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("pymc_srn", "contextlib"):
+            break
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -47,6 +47,7 @@ class BaseNetwork:
     _start: Start
     _events: tuple[Event, ...]
     _added: ClassVar[Additions] = Additions()
+    _fixed_values: ClassVar[tuple[Any, ...]] = ()  # of an imported model, each a `FixedValue`
 
     @property
     def _declared(self) -> Any:

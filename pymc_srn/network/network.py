@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from hashlib import sha256
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network import display
 from pymc_srn.network.base import BaseNetwork, Start, State
+from pymc_srn.network.fixed_values import still_fixed, warn_of_fixed_values
 from pymc_srn.network.formula import format_law
 from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.limits import MAX_CHARACTERS
@@ -20,7 +21,13 @@ from pymc_srn.network.parser import parse
 from pymc_srn.network.rates import default_rates
 from pymc_srn.network.sbml.sources import Source, Volume, require
 from pymc_srn.network.sbml.writer import write_sbml
-from pymc_srn.network.start import Initial, complete_start, format_count, read_initial
+from pymc_srn.network.start import (
+    Initial,
+    complete_start,
+    format_count,
+    read_initial,
+    warn_if_forgotten,
+)
 from pymc_srn.network.white_noise import read_white_noise, refuse_white_noise, with_white_noise
 
 
@@ -35,7 +42,7 @@ class Network(BaseNetwork):
         ``k * A * B * (B - 1)``. ``-> M ; v / (1 + P^2)`` gives the whole propensity.
         ``<->`` takes two rates, ``label:`` may open a line and ``#`` starts a comment.
         ``N := S + I + R`` names an expression. ``at 10, 20: A += 5, B = 0`` gives doses and
-        resets counts at set times.
+        resets counts at set times; with ``after`` for ``at``, a reading at that time comes first.
     initial : mapping, or list of (probability, mapping), optional
         Each species' count at the start, as a number or a frozen discrete law from
         `scipy.stats`. Species left out start at 0.
@@ -93,6 +100,18 @@ class Network(BaseNetwork):
         time: str | None = None,
         white_noise: Mapping[str, str | float] | None = None,
     ) -> None:
+        self._fill(text, initial, rates, stationary, time, white_noise)
+        warn_if_forgotten(self, self.species)
+
+    def _fill(
+        self,
+        text: str,
+        initial: Initial | None,
+        rates: Mapping[str, Any] | None,
+        stationary: bool,
+        time: str | None,
+        white_noise: Mapping[str, str | float] | None,
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(
                 f"A network's text must be one string, not {type(text).__name__}. Join lines with"
@@ -136,7 +155,9 @@ class Network(BaseNetwork):
 
         Each kinetic law is the whole propensity, and the parameters' values become default
         rates. Laws may read the time. Events at fixed times become doses, resets and schedules.
-        Events that the counts trigger, rate rules and delays in laws are refused.
+        Events that the counts trigger, rate rules and delays in laws are refused. Initial
+        assignments and schedules are worked out once, and later rates that they would have to
+        follow get a warning.
 
         Parameters
         ----------
@@ -197,7 +218,7 @@ class Network(BaseNetwork):
         Parameters
         ----------
         file : path or open file
-            Where to write.
+            Where to write. A path that ends in ``.gz`` is compressed.
 
         Examples
         --------
@@ -237,14 +258,19 @@ class Network(BaseNetwork):
         start = (
             self._start if initial is None else complete_start(read_initial(initial), self.species)
         )
-        return Network(
+        given, named = default_rates(self, rates), () if initial is None else self.species
+        network = _copy(
             self.text,
-            initial=start,
-            rates={**self.rates, **default_rates(self, rates)},
-            stationary=self.stationary if stationary is None else stationary,
-            time=self.time,
-            white_noise=self.white_noise,
+            start,
+            {**self.rates, **given},
+            self.stationary if stationary is None else stationary,
+            self.time,
+            self.white_noise,
+            still_fixed(self, given, has_new_start=initial is not None),
         )
+        warn_if_forgotten(network, named)
+        warn_of_fixed_values(self, given, start, named)
+        return network
 
     @property
     def initial(self) -> State | Start:
@@ -269,14 +295,25 @@ class Network(BaseNetwork):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Text is flat, where pickling a deep law would recurse several frames for each level.
-        build = partial(Network, initial=self._start, rates=self.rates, stationary=self.stationary)
-        return partial(build, time=self.time, white_noise=dict(self.white_noise)), (self.text,)
+        arguments = self.text, self._start, self.rates, self.stationary, self.time
+        return _copy, (*arguments, dict(self.white_noise), self._fixed_values)
 
     def __repr__(self) -> str:
         return display.as_text(self)
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+
+def _copy(*arguments: Any) -> Network:
+    """Build a network without repeating its warnings. Pickles call this, so it must stay.
+
+    The arguments are those of `Network` in their order, and then the fixed values.
+    """
+    network = object.__new__(Network)
+    network._fill(*arguments[:-1])
+    vars(network).update(_fixed_values=arguments[-1])
+    return network
 
 
 def check_network(network: object) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 from pymc_srn.errors import InputError, suggest
@@ -55,8 +55,8 @@ def parse(text: str, counted: Collection[str] = (), time: str | None = None) -> 
             if name in definitions:
                 raise scanner.error(f"{name!r} is defined twice. Remove one definition.", first)
             definitions[name] = scanner, scanner.law()
-        elif name == "at" and "=" in scanner.line and not {"@", ";"} & set(scanner.line):
-            events += [(scanner, event) for event in _events(scanner)]
+        elif name in ("at", "after") and "=" in scanner.line and not {"@", ";"} & set(scanner.line):
+            events += [(scanner, event) for event in _events(scanner, name == "after")]
         else:
             if not (name and scanner.take(":")):
                 name, scanner.column = "", first
@@ -83,7 +83,7 @@ def _lines(text: str) -> Iterator[Scanner]:
             yield Scanner(number, code)
 
 
-def _events(scanner: Scanner) -> Iterator[Event]:
+def _events(scanner: Scanner, is_after: bool) -> Iterator[Event]:
     hint = "An event reads 'at 10, 20: A += 5, B = 0'."
     times = [scanner.law()]
     changes: list[tuple[str, Expression, bool]] = []
@@ -97,7 +97,7 @@ def _events(scanner: Scanner) -> Iterator[Event]:
         if not (sign := scanner.take("+=", "=")):
             raise scanner.expected("'+=' for a dose or '=' for a reset", hint)
         changes.append((species, scanner.law(), sign == "+="))
-    events = (Event(time, *change) for time in times for change in changes)
+    events = (Event(time, *change, is_after) for time in times for change in changes)
     return islice(events, limits.MAX_EVENTS + 1)
 
 
@@ -230,7 +230,7 @@ class _Resolver:
                 raise scanner.error(problem, scanner.mentions.get(name, 0))
         if not symbols(amount) and whole_count(float(evaluate(amount, {}))) is None:
             raise scanner.error(f"the amount {format_law(amount)} is not a count, 0 or more.", 0)
-        return Event(time, event.species, amount, event.is_dose)
+        return replace(event, time=time, amount=amount)
 
     def _reaction(self, statement: _Statement) -> Reaction:
         scanner, column = statement.scanner, statement.column

@@ -13,6 +13,7 @@ from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Symbol, evaluate, symbols
 from pymc_srn.network.formula import format_law
 from pymc_srn.network.reaction import Reaction
+from pymc_srn.rounding import earliest, extent_of, latest, precedes
 
 START = " (start "  # follows the species in the name of a rate that carries part of ``initial``
 _INTERPOLATIONS = ("constant", "linear")
@@ -160,8 +161,17 @@ class RateTable:
         """Return the times at which one cell's rates change."""
         return self.changes if self.changes.ndim == 1 else self.changes[cell]
 
+    def begins_after(self, starts: np.ndarray) -> np.ndarray:
+        """Say for each cell whether some rate has no value yet at its start."""
+        return precedes(starts, self.since, extent_of(starts, self.changes))
+
     def epochs(self, times: np.ndarray, cells: np.ndarray, side: Any) -> np.ndarray:
-        """Return the epoch just ``"left"`` or ``"right"`` of each time, in the cell beside it."""
+        """Return the epoch just ``"left"`` or ``"right"`` of each time, in the cell beside it.
+
+        A change whose time differs from one of them by rounding counts as at that time.
+        """
+        beyond = earliest if side == "left" else latest
+        times = beyond(times, extent_of(times, self.changes))
         if self.changes.ndim == 1:
             return np.searchsorted(self.changes, times, side=side)
         # Complex numbers sort by their real parts first.
@@ -192,6 +202,12 @@ def _named(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, A
     for name in (name for name in given if name not in known):
         if name in network.species:
             raise InputError(f"{name!r} is a species, not a rate. Give its count in initial=.")
+        for fixed in network._fixed_values:
+            if name in fixed.inputs:
+                raise InputError(
+                    f"The network has no rate {name!r}. Its value went into {fixed.source} when the"
+                    " model was read. Change it in the model, and read that again."
+                )
         raise InputError(f"The network has no rate {name!r}.{suggest(name, network.parameters)}")
     return given
 
@@ -226,10 +242,11 @@ def rate_layout(rates: Mapping[str, Any], cells: int) -> RateLayout:
     tables = [np.broadcast_to(own, (sets, own.shape[1])) for own in times.values()]
     since = np.max([np.full(sets, -np.inf), *(own[:, 0] for own in tables)], axis=0)
     changes = np.sort(np.hstack([np.empty((sets, 0)), *(own[:, 1:] for own in tables)]))
+    # A change at the very start is kept, since a stationary network settles before it.
+    first = earliest(since, extent_of(since, changes))
     if sets == 1:
-        # A change at the very start is kept, since a stationary network settles before it.
-        changes = np.unique(changes[changes >= since])[None]
-    begins = np.column_stack([np.nextafter(since, -np.inf), changes])
+        changes = np.unique(changes[changes >= first])[None]
+    begins = np.column_stack([np.nextafter(first, -np.inf), changes])
     entries: list[tuple[str, Any]] = []
     index = np.empty((*begins.shape, len(rates)), dtype=np.int64)
     for column, (name, rate) in enumerate(rates.items()):

@@ -55,10 +55,12 @@ class Event:
     species: str
     amount: Expression
     is_dose: bool
+    is_after: bool = False  # it follows all else at its time, readings too
 
     def __str__(self) -> str:
         sign = "+=" if self.is_dose else "="
-        return f"at {format_law(self.time)}: {self.species} {sign} {format_law(self.amount)}"
+        word = "after" if self.is_after else "at"
+        return f"{word} {format_law(self.time)}: {self.species} {sign} {format_law(self.amount)}"
 
 
 def format_equation(reaction: Reaction) -> str:

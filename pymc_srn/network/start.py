@@ -1,14 +1,15 @@
 """The law of the counts at the start: a mixture of states whose counts are fixed or random."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pymc_srn.errors import InputError, suggest
-from pymc_srn.network.base import BaseNetwork, Start, State
+from pymc_srn.errors import InputError, suggest, user_level
+from pymc_srn.network.base import BaseNetwork, Start, State, driving_species
 from pymc_srn.network.expression import evaluate, linear_form
 from pymc_srn.network.formula import format_number
 from pymc_srn.network.frozen import FrozenDict
@@ -62,6 +63,29 @@ def complete_start(start: Start, species: Sequence[str]) -> Start:
         (weight, FrozenDict({name: state.get(name, 0) for name in species}))
         for weight, state in start
     )
+
+
+def warn_if_forgotten(network: BaseNetwork, named: Iterable[str]) -> None:
+    """Warn of a count among those named on which a stationary start is sure not to depend."""
+    if not network.stationary:
+        return
+    driving = set(driving_species(network))
+    # A molecule is forgotten if it can vanish by itself, or turn into others that can.
+    fading: set[str] = set()
+    alone = [r for r in network.reactions if r.constant and sum(r.reactants.values()) == 1]
+    while True:
+        found = {n for r in alone if driving & r.products.keys() <= fading for n in r.reactants}
+        if found == fading:
+            break
+        fading = found
+    for name in named:
+        if name in fading and any(state[name] != 0 for _, state in network._start):
+            warnings.warn(
+                f"The count of {name!r} in initial has no effect: with stationary=True, initial "
+                f"only fixes the conserved totals, and {name!r} is in none. Leave out one of them.",
+                stacklevel=user_level(),
+            )
+            return
 
 
 def _read_state(state: Any) -> State:

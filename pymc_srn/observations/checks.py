@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.rounding import extent_of, precedes
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -260,7 +261,9 @@ def checked_readings(
 
 def check_started(times: Floats, t_start: Floats | float, place: Place) -> None:
     """Refuse readings that were taken before the start, which may be given for each row."""
-    if (row := first(times < t_start)) is not None:
+    if not (times < t_start).any():
+        return
+    if (row := first(precedes(times, t_start, extent_of(times)))) is not None:
         start = np.broadcast_to(t_start, times.shape)[row]
         raise InputError(
             f"The reading at {place(row)} (time {shown(times[row])}) comes before the start, at "

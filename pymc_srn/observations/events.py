@@ -20,6 +20,7 @@ from pymc_srn.observations.checks import (
     shown,
 )
 from pymc_srn.observations.values.clock import Stamps, read_stamps
+from pymc_srn.rounding import extent_of, precedes
 
 
 def event_times(
@@ -32,7 +33,7 @@ def event_times(
         stamps = read_stamps(times, time_unit=time_unit).started(t_start)
     events = stamps.in_order(checks.by_index)
     start = 0.0 if t_start is None else stamps.time(t_start, "t_start")
-    if len(events) and events[0] < start:
+    if len(events) and precedes(events[0], start, extent_of(events)):
         raise InputError(
             f"The first event, at time {shown(events[0])}, comes before the start, at "
             f"{shown(start)}. Set t_start= to when the observation began."
@@ -44,7 +45,7 @@ def event_times(
             "when the observation began: t_start=0 if it did then, or the time of the first event."
         )
     end = None if t_end is None else stamps.time(t_end, "t_end")
-    return np.append(start, events), end, stamps
+    return np.append(events[:1].min(initial=start), events), end, stamps
 
 
 def event_counts(

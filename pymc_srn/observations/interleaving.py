@@ -15,7 +15,7 @@ def after_start(
 ) -> CellRows:
     """Return readings after a row for the start, unless the first of them is the start."""
     if not is_given:
-        times = np.append(t_start, times)
+        times = np.append(min(t_start, times[0]), times)  # the start may be later by rounding
         readings = np.vstack([np.full(readings.shape[1], np.nan), readings])
         source = source and replace(source, numbers=np.append(-1, source.numbers))
     return times, np.empty((len(times), 0), np.int64), readings, source
@@ -35,6 +35,7 @@ def among_jumps(
     end, since they would be taken for times of reading.
     """
     moments, counts, blanks, path_source = path
+    times = times.clip(moments[0], moments[-1])  # they may lie outside by rounding
     numbers, path_numbers = np.full(len(times), -1), np.full(len(moments), -1)
     if path_source is not None:
         path_numbers[: len(path_source.numbers)] = path_source.numbers

@@ -52,6 +52,7 @@ from pymc_srn.observations.tables.individuals import individuals, read_visits
 from pymc_srn.observations.tables.options import Covariates, Options, Reading, Times
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.observations.values.clock import Calendar, Origin, Stamps, read_stamps
+from pymc_srn.rounding import extent_of, precedes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,7 +131,8 @@ class Snapshots:
             raise InputError(f"{both[0]!r} is both watched and read at times. Give it only once.")
         if both := sorted(set(watched.species) & set(self._covariates)):
             raise InputError(f"{both[0]!r} is both watched and a covariate. Rename the covariate.")
-        if self._times[-1] > watched.t_end:
+        last = self._times[-1]
+        if last > watched.t_end and precedes(watched.t_end, last, extent_of(self._times)):
             raise InputError(
                 f"The reading at time {shown(self._times[-1])} comes after the watched trajectory "
                 f"ends, at {shown(watched.t_end)}. If it was watched that long, give it t_end=."
@@ -307,6 +309,8 @@ class Snapshots:
         codes = np.array([[np.nan if seen is None else code_of(seen)] for seen in outcomes])
         start = float(times[0]) if t_start is None else t_start
         check_started(times, start, place)
+        if t_start is not None:
+            t_start = start = min(t_start, float(times[0]))  # it may be later by rounding
         if t_start is None:
             check_first(panel, codes[0], place)
         watched = None
@@ -559,7 +563,10 @@ def _start(t_start: float | None, watched: Trajectory | None) -> float:
         return start or 0.0
     if not isinstance(watched, Trajectory):
         raise InputError(f"watched must be a Trajectory, not {shown(watched)}.")
-    if start not in (None, watched.t_start):
+    if start in (None, watched.t_start):
+        return watched.t_start
+    both = np.array([start, watched.t_start])
+    if precedes(both.min(), both.max(), extent_of(both, watched.t_end)):
         raise InputError(
             f"t_start={shown(start)}, but the watched trajectory starts at "
             f"{shown(watched.t_start)}. Leave t_start out."

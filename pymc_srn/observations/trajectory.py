@@ -17,6 +17,7 @@ from pymc_srn.observations.tables import frames
 from pymc_srn.observations.tables.cells import frame_rows, trajectories
 from pymc_srn.observations.tables.files import File
 from pymc_srn.observations.values.clock import Calendar, Origin, Stamps, read_stamps
+from pymc_srn.rounding import extent_of, precedes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +88,7 @@ class Trajectory:
         stamps = stamps.started()
         times = stamps.in_order(place)
         end = times[-1] if t_end is None else stamps.time(t_end, "t_end")
-        if end < times[-1]:
+        if end < times[-1] and precedes(end, times[-1], extent_of(times)):
             raise InputError(
                 f"t_end={shown(t_end)} comes before {place(len(times) - 1)}, at time "
                 f"{shown(times[-1])}. Give a later end, or remove the rows after it."

@@ -12,6 +12,7 @@ from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.trials import REACTION
 from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
+from pymc_srn.rounding import within
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
 from pymc_srn.solvers.moments.moment_solver import is_narrow
@@ -100,7 +101,7 @@ def _of_cell(
 ) -> States:
     records = likelihood.problem.records
     rows = records.offsets[cell : cell + 2]
-    inside = times[(times >= records.times[rows[0]]) & (times <= records.times[rows[1] - 1])]
+    inside = times[within(times, records.times[rows[0]], records.times[rows[1] - 1])[0]]
 
     def gather(solvers: Sequence[Solver], draws: int) -> States:
         total = States(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))

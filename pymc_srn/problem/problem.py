@@ -16,6 +16,7 @@ from pymc_srn.network.rates import RateTable
 from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
+from pymc_srn.problem.alignment import aligned
 from pymc_srn.problem.augmentation.magnus import Clock
 from pymc_srn.problem.augmentation.resets import resets_of
 from pymc_srn.problem.blocks import Block, joined_block, split_blocks
@@ -50,18 +51,20 @@ class Problem:
         watched = network.stoichiometry[:, columns(network, records.observed)].any(axis=1)
         seen = (network.reactions[j] for j in np.flatnonzero(watched))
         refuse_white_noise(seen, "a Trajectory cannot hold", "Read its counts with Snapshots.")
-        first, self.resets = records.offsets[:-1], resets_of(network, table)
+        first, self.resets = records.offsets[:-1], resets_of(network, table, records.times)
         if {np.size(table.since), len(self.resets.times)} - {0, 1, len(records)}:
             raise InputError(
                 f"Some times are given cell by cell, but not for these {len(records)} cell(s). "
                 "Build the model again."
             )
-        for cell in np.flatnonzero(records.times[first] < table.since)[:1]:
+        for cell in np.flatnonzero(table.begins_after(records.times[first]))[:1]:
             raise InputError(
                 f"A Schedule begins at time {np.resize(table.since, len(first))[cell]:g}, after "
                 f"{records.where(int(first[cell]))}. Give it a value from the start of the "
                 "record on."
             )
+        self.resets.warn_if_single_precision(records.times)
+        self.records = records = aligned(network, records, self.resets)
         self.resets.warn_if_past(records.times[first])
         if network.stationary:
             warn_if_unsettled(table, records.times[first])

@@ -18,6 +18,7 @@ from pymc_srn.observations.records import Records
 from pymc_srn.problem.augmentation.magnus import Steps
 from pymc_srn.problem.augmentation.resets import Resets
 from pymc_srn.problem.clearings import Clearings
+from pymc_srn.rounding import latest, within
 
 
 class Timeline(NamedTuple):
@@ -124,14 +125,21 @@ def pooled(timeline: Timeline, reading: np.ndarray) -> tuple[np.ndarray, np.ndar
 def cut(timeline: Timeline, times: np.ndarray, *, output: bool = False) -> Timeline:
     """Add an empty update at each of the sorted times that falls within a cell's record.
 
-    It comes after any update at the same time. With ``output``, it is marked with its index. The
-    times may have a row for each cell.
+    It comes after any update at the same time, and the times may have a row for each cell. With
+    ``output``, it is marked with its index, and also follows updates whose times coincide with it.
     """
     start, end = timeline.end[timeline.offsets[:-1], None], timeline.end[timeline.offsets[1:] - 1]
+    if output:
+        cell, index = np.nonzero(within(times, start, end))
+        extent = np.maximum(np.abs(start[:, 0]), np.abs(end))
+        place = _search(timeline, cell, latest(times[index], extent[cell]), "right")
+        place = np.maximum(place, timeline.offsets[cell] + 1)
+        moments = np.clip(times[index], timeline.end[place - 1], end[cell])
+        return _insert(timeline, place, cell, moments, output=index)
     cell, index = np.nonzero((times >= start) & (times <= end[:, None]))
     moments = times[index] if times.ndim == 1 else times[cell, index]
     place = _search(timeline, cell, moments, "right")
-    return _insert(timeline, place, cell, moments, output=index if output else -1)
+    return _insert(timeline, place, cell, moments)
 
 
 def in_steps(timeline: Timeline, steps: Steps) -> Timeline:

@@ -14,6 +14,7 @@ from pymc_srn.observations.records import Records
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.histograms import Bins
 from pymc_srn.problem.requests import Evaluation, Outcome, States
+from pymc_srn.rounding import within
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
 from pymc_srn.solvers.projection.error_budget import SOURCES, ErrorBudget
 
@@ -31,13 +32,13 @@ def output_times(
     if times is None:
         times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
     moments = increasing_times(times)
-    for time in moments[~((moments >= starts.min()) & (moments <= ends.max()))][:1]:
+    for time in moments[~within(moments, starts.min(), ends.max())[0]][:1]:
         raise InputError(
             f"Time {time:g} is outside the records, which run from {starts.min():g} to "
             f"{ends.max():g}. For later times, use forecast."
         )
     check_size(len(records) * len(moments), "Each number by cell and time", "Use fewer times.")
-    return moments, (moments >= starts[:, None]) & (moments <= ends[:, None])
+    return moments, within(moments, starts, ends)
 
 
 def species_variables(species: Sequence[str]) -> list[str]:

@@ -24,6 +24,7 @@ from pymc_srn.problem.augmentation.studies import records_for
 from pymc_srn.problem.blocks import joined_block
 from pymc_srn.problem.timeline import cut
 from pymc_srn.queries.master_equation import pose, solve_projected, unobserved
+from pymc_srn.rounding import within
 from pymc_srn.simulation.next_reaction import Chain, Draws, Intervals, run_chain
 from pymc_srn.solvers.ffsp.truncation import Answer
 from pymc_srn.solvers.moments.kept import close_kept
@@ -225,7 +226,7 @@ class ProjectedNetwork:
 
     def _times(self, times: ArrayLike) -> np.ndarray:
         moments, (start, end) = increasing_times(times), self._timeline.end[[0, -1]]
-        if moments[0] < start or moments[-1] > end:
+        if not within(moments, start, end).all():
             raise InputError(f"times must lie within the projection: from {start:g} to {end:g}.")
         return moments
 

@@ -14,6 +14,7 @@ from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.problem.augmentation.magnus import Clock
 from pymc_srn.problem.augmentation.resets import resets_of
+from pymc_srn.rounding import earliest, latest
 from pymc_srn.simulation import direct_method
 from pymc_srn.simulation.firing import Mechanism, new_setting
 from pymc_srn.simulation.leaping_method import leap_cells
@@ -50,15 +51,20 @@ def stops_with_events(
     """Add a stop for each dose and reset. ``resumed`` cells have had those at their start."""
     if not network._events:
         return Stops(offsets, times, np.full(len(times), -1), np.zeros(0, np.int64))
-    resets, starts = resets_of(network, table), times[offsets[:-1]]
+    resets, starts = resets_of(network, table, times), times[offsets[:-1]]
+    resets.warn_if_single_precision(times)
     if resumed:
-        starts = np.nextafter(starts, np.inf)
+        since = np.nextafter(latest(starts, resets.extent), np.inf)
     else:
+        since = earliest(starts, resets.extent)
         resets.warn_if_past(starts)
-    cell, moments, maps = resets.within(starts, times[offsets[1:] - 1])
+    cell, moments, maps = resets.within(since, latest(times[offsets[1:] - 1], resets.extent))
     # Complex numbers sort by their real parts first.
     keys = np.repeat(np.arange(len(starts)), np.diff(offsets)) + 1j * times
-    place = np.maximum(np.searchsorted(keys, cell + 1j * moments), offsets[cell] + 1)
+    place = np.searchsorted(keys, cell + 1j * earliest(moments, resets.extent))
+    # An event follows the start, and comes before any other stop whose time coincides with its own.
+    place = np.clip(place, offsets[cell] + 1, np.maximum(offsets[cell + 1] - 1, offsets[cell] + 1))
+    moments = np.clip(moments, times[place - 1], times[np.minimum(place, offsets[cell + 1] - 1)])
     return Stops(
         offsets + np.cumsum(np.bincount(cell + 1, minlength=len(offsets))),
         np.insert(times, place, moments),
@@ -103,7 +109,7 @@ def run(
 ) -> direct_method.Paths:
     """Run the kernel, and explain a failure."""
     offsets, stops = schedule.offsets, schedule.times
-    for cell in np.flatnonzero(stops[offsets[:-1]] < table.since)[:1]:
+    for cell in np.flatnonzero(table.begins_after(stops[offsets[:-1]]))[:1]:
         raise InputError(
             f"A Schedule begins at time {np.resize(table.since, len(starts))[cell]:g}, but the "
             f"simulation starts at {stops[offsets[cell]]:g}. Give it a value from the start on."

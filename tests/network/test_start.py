@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_srn import InputError, Network
+from pymc_srn import InputError, Network, simulate_counts
 from pymc_srn.network.start import draw_start, start_distribution
 
 GENE = "Off <-> On @ a, b\nOn -> On + M @ k"
@@ -101,3 +101,17 @@ def test_a_mixture_too_large_to_write_out_is_refused():
     text = "".join(f"S{i} -> @ k\n" for i in range(2000))
     with pytest.raises(InputError, match="10,000 states of 2,000 species"):
         Network(text, initial=[(1e-4, {"S1": count}) for count in range(10_000)])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_count_that_a_stationary_start_forgets_gets_a_warning():
+    text = "Off <-> On @ 1, 1\nOn -> On + M @ 1\nM -> P @ 1\nP -> Spent @ 1"
+    network = Network(text, initial={"Off": 1, "Spent": 3}, stationary=True)
+    started = {"Off": 1, "M": 4}
+    with pytest.warns(UserWarning, match="'M' in initial has no effect"):
+        Network(text, initial=started, stationary=True)
+    with pytest.warns(UserWarning, match="'M' in initial has no effect"):
+        network.replace(initial=started)
+    with pytest.warns(UserWarning, match="'M' in initial has no effect"):
+        simulate_counts(network, [0], initial=started)
+    assert Network(text, initial=started).replace(stationary=True).initial["M"] == 4

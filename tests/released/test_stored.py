@@ -5,6 +5,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import pymc_srn as srn
@@ -109,6 +110,18 @@ def test_a_pickled_network_with_white_noise():
         rates={"beta": 2, "sigma": 0.1},
         white_noise={"infect": "sigma", "recover": 0.25},
     )
+
+
+def test_a_pickled_network_from_sbml_keeps_its_strict_event_and_its_warnings():
+    network = pickle.loads(Path(__file__).with_name("imported.pickle").read_bytes())
+    rates = {"k": 6, "q": 3, "on": 1}
+    assert network == srn.Network(
+        "r: A -> @ k * q\nafter on: A += 2", initial={"A": 4}, rates=rates
+    )
+    with pytest.warns(UserWarning, match="'q' does not reach the initial assignment to 'k'"):
+        network.replace(rates={"q": 1})
+    with pytest.warns(UserWarning, match="'on' does not reach the conditions"):
+        network.replace(rates={"on": 6})
 
 
 def test_a_record_with_a_dead_time_as_a_pickle_and_as_draws():

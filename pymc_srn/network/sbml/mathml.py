@@ -12,6 +12,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.network import limits
 from pymc_srn.network.expression import Expression, Number, Symbol, product, symbols
 from pymc_srn.network.formula import call, compare, signed_sum, substitute
+from pymc_srn.network.sbml.annotations import annotated
 
 TIME = "<time>"  # no identifier can be spelled so
 _ZERO, _ONE, _TWO = Number(0.0), Number(1.0), Number(2.0)
@@ -24,6 +25,13 @@ def _true(value: Expression) -> Expression:
 def _quotient(top: Expression, bottom: Expression) -> Expression:
     ratio = call("div", top, bottom)
     return call("where", call("lt", ratio, _ZERO), call("ceil", ratio), call("floor", ratio))
+
+
+def _remainder(top: Expression, bottom: Expression) -> Expression:
+    """Return SBML's ``rem``, which has the sign of the top where ``mod`` has that of the bottom."""
+    size = Number(abs(bottom.value)) if isinstance(bottom, Number) else call("abs", bottom)
+    negative = call("neg", call("mod", call("neg", top), size))
+    return call("where", call("lt", top, _ZERO), negative, call("mod", top, size))
 
 
 def _hyperbolic(op: str, x: Expression) -> Expression:
@@ -75,7 +83,7 @@ _FIXED: dict[tuple[int, int], Callable[..., Expression]] = {
         call("sqrt", x) if degree == _TWO else call("pow", x, call("div", _ONE, degree))
     ),
     (libsbml.AST_FUNCTION_QUOTIENT, 2): _quotient,
-    (libsbml.AST_FUNCTION_REM, 2): lambda a, b: call("sub", a, call("mul", b, _quotient(a, b))),
+    (libsbml.AST_FUNCTION_REM, 2): _remainder,
     (libsbml.AST_LOGICAL_NOT, 1): lambda x: call("eq", x, _ZERO),
     (libsbml.AST_LOGICAL_IMPLIES, 2): lambda a, b: call("where", a, _true(b), _ONE),
 }
@@ -162,6 +170,8 @@ class Translator:
             raise InputError(f"the function {name!r} is not defined.")
         if name in self._expanding:
             raise InputError(f"the function {name!r} calls itself, which SBML forbids.")
+        if annotated(definition, "operation") == "mod":  # as `to_sbml` has defined it
+            return ["a", "b"], call("mod", Symbol("a"), Symbol("b"))
         # Older files stand in for these by a dummy function, and say so only in an annotation.
         for marker in ("annotations/distribution", "annotations/symbols"):
             if marker in definition.getAnnotationString():

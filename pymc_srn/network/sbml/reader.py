@@ -23,6 +23,7 @@ from pymc_srn.network.limits import (
 from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import Event, Reaction
 from pymc_srn.network.sbml.annotations import annotated
+from pymc_srn.network.sbml.dependence import Dependence
 from pymc_srn.network.sbml.document import parse_document, some
 from pymc_srn.network.sbml.kinetic_laws import DISCRETE, Kinetics, divide_out, without_ones
 from pymc_srn.network.sbml.names import unused
@@ -32,6 +33,7 @@ from pymc_srn.network.sbml.sources import Source, Volume, clean, located, name_o
 from pymc_srn.network.sbml.timed_events import TimedEvents
 from pymc_srn.network.sbml.volume import Conversion, Counts
 from pymc_srn.network.start import whole_count
+from pymc_srn.rounding import just_after
 
 Built = TypeVar("Built", bound=BaseNetwork)
 
@@ -183,12 +185,26 @@ class _Reader:
                 lines.append(str(self._event(event)))
         time = scope.clock if self.is_timed else None
         with located("written as reactions"):
-            return cls("\n".join(lines), initial=self.initial, rates=rates, time=time)
+            network = cls("\n".join(lines), initial=self.initial, rates=rates, time=time)
+        dependence = Dependence(scope, network)
+        used = sorted({*self.used, *self.amounts, *self.derived, *scope.sizes_in_use()})
+        fixed = dependence.at_the_start(used, sorted(counts.factors))
+        vars(network).update(_fixed_values=(*fixed, *dependence.of_events(self.events)))
+        return network
+
+    def _changes(self, name: str) -> dict[float, float]:
+        """Return the value that events give a name at each time."""
+        # Only a definition can show whether a rate has changed at a time or just after it.
+        is_shown = any(name in symbols(law) for law in self.derived.values())
+        return {
+            float(just_after(time, 1.0)) if is_after and is_shown else time: value
+            for (time, is_after), value in self.events.changes[name].items()
+        }
 
     def _rate(self, key: str) -> float | Schedule | None:
         """Return the default of a name in a law, if it is a rate and has one."""
         scope, name = self.scope, self.scope.names[key]
-        changes = self.events.changes.get(name, {})
+        changes = self._changes(name) if name in self.events.changes else {}
         since = annotated(scope.elements[key], "since")
         if not changes and (key in scope.species or not since):
             return scope.start(key) if key not in scope.species and scope.has_value(key) else None

@@ -44,6 +44,8 @@ class Scope:
     ----------
     elements : dict
         The libSBML element of each identifier. A local parameter is under a new one of its own.
+    rules, assignments : dict
+        The assignment rule, or the initial assignment, of each identifier that has one.
     names : dict
         The network's name for each identifier.
     keys : dict
@@ -63,10 +65,10 @@ class Scope:
         self.elements = _by_key(elements, lambda item: item.getId(), "is declared")
         self.names = {key: original_name(item) for key, item in self.elements.items()}
         self.rules = _by_key(model.getListOfRules(), lambda item: item.getVariable(), "has a rule")
-        self._assignments = _by_key(
+        self.assignments = _by_key(
             model.getListOfInitialAssignments(), lambda item: item.getSymbol(), "is assigned"
         )
-        for key in (*self.rules, *self._assignments):
+        for key in (*self.rules, *self.assignments):
             self.element(key)
         self._locals = self._rename_locals(reactions)
         labels = {item.getId() for item in reactions}
@@ -77,6 +79,7 @@ class Scope:
             self.clock = unused("time" if "t" in taken else "t", taken)
         self.names[TIME] = self.clock
         self._laws: dict[str, Expression] = {}
+        self._start_inputs: dict[str, list[str]] = {}
         self._starts: dict[str, Expression] = {TIME: Number(0.0)}
 
     def _rename_locals(self, reactions: list[Any]) -> dict[str, dict[str, Expression]]:
@@ -114,7 +117,7 @@ class Scope:
 
     def has_value(self, key: str) -> bool:
         """Tell whether the model says what a species, compartment or parameter starts at."""
-        return key in self.rules or key in self._assignments or self._stated(key) is not None
+        return key in self.rules or key in self.assignments or self._stated(key) is not None
 
     def start(self, key: str) -> float:
         """Return the value that an identifier has in a formula at time 0."""
@@ -124,7 +127,7 @@ class Scope:
     def start_amount(self, key: str) -> float:
         """Return the amount of a species at time 0."""
         species = self.species[key]
-        if key in self._assignments:
+        if key in self.assignments:
             volume = self._volume(key)
             return self.start(key) * (self.start(volume) if volume else 1)
         if species.isSetInitialConcentration() and species.getInitialConcentration():
@@ -134,6 +137,25 @@ class Scope:
     def start_value(self, key: str) -> float:
         """Return what a name stands for at time 0 in a resolved law: an amount or a rate."""
         return self.start_amount(key) if key in self.species else self.start(key)
+
+    def start_inputs(self, key: str) -> list[str]:
+        """Return the identifiers from which `start_value` has directly worked out a value."""
+        if key not in self._start_inputs:
+            formula = self._starting(key) if key in self.rules or key in self.assignments else None
+            inputs = [] if formula is None else [used for used in symbols(formula) if used != TIME]
+            # A count and a concentration are related by the size of their compartment.
+            if key in self.species and (formula is not None or self._stated(key)):
+                species = self.species[key]
+                if self._volume(key) or species.isSetInitialConcentration():
+                    inputs.append(species.getCompartment())
+            self._start_inputs[key] = inputs
+        return self._start_inputs[key]
+
+    def sizes_in_use(self) -> list[str]:
+        """Return the compartments and stoichiometries that the formulas so far have needed."""
+        kinds = "compartment", "speciesReference"
+        needed = (key for key in self.elements if key in self._laws)
+        return [key for key in needed if self.elements[key].getElementName() in kinds]
 
     def constant(self, node: Any) -> float | None:
         """Return the value of a formula if it has no names in it."""
@@ -182,9 +204,9 @@ class Scope:
         return Number(value)
 
     def _starting(self, key: str) -> Expression:
-        if key in self._assignments and key not in self.rules:
+        if key in self.assignments and key not in self.rules:
             with located(f"the initial assignment to {key!r}"):
-                return self._math.translate(self._assignments[key].getMath())
+                return self._math.translate(self.assignments[key].getMath())
         if (formula := self._formula(key)) is not None:
             return formula
         value = self._stated(key)

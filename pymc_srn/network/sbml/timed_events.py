@@ -4,13 +4,15 @@ import math
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Expression, Number, Symbol, symbols
-from pymc_srn.network.formula import format_law, substitute
+from pymc_srn.network.formula import call, format_law, substitute
 from pymc_srn.network.limits import MAX_EVENTS
 from pymc_srn.network.reaction import Event
 from pymc_srn.network.sbml.affine import ONE, ZERO, affine, combine
@@ -18,7 +20,8 @@ from pymc_srn.network.sbml.document import some
 from pymc_srn.network.sbml.kinetic_laws import without_ones
 from pymc_srn.network.sbml.scope import Scope, is_fixed
 from pymc_srn.network.sbml.sources import located
-from pymc_srn.network.sbml.triggers import onsets, value_of
+from pymc_srn.network.sbml.triggers import Trigger, same_order, unchanged, value_of
+from pymc_srn.rounding import extent_of, merged
 
 Moment = tuple[float, bool]
 """A time, and whether it is just after that time."""
@@ -53,9 +56,15 @@ class TimedEvents:
     counts : list of (str, Event)
         The doses and resets, each with its event, in the order that holds at equal times.
     changes : dict
-        For each parameter or boundary species that changes, its new value at each time.
+        For each parameter or boundary species that changes, its new value at each `Moment`.
     values : dict
         The values at the start of whatever the events read or change, counts aside.
+    inputs : dict
+        For each name that changes, the names from which its times and values were worked out.
+    amount_inputs : dict
+        Likewise for each event whose dose or reset has read such a name.
+    conditions : dict
+        For each event, tests of the parameters. At any values that pass them, it fires as listed.
     """
 
     def __init__(self, model: Any, scope: Scope) -> None:
@@ -64,6 +73,9 @@ class TimedEvents:
         events: dict[str, Any] = {}
         self._targets: dict[str, list[str]] = {}
         self.values: dict[str, float] = {}
+        self.inputs: dict[str, set[str]] = defaultdict(set)
+        self.amount_inputs: dict[str, set[str]] = defaultdict(set)
+        self.conditions: dict[str, list[Expression]] = {}
         self._frozen: dict[str, str] = {}  # an event for each name of which it kept the value only
         for number, event in enumerate(model.getListOfEvents(), start=1):
             label = event.getId()
@@ -87,12 +99,13 @@ class TimedEvents:
                     raise InputError(f"the limit is {MAX_EVENTS:,} assignments by events.")
         self._fired = {firing.event for firing in firings}
         self._history: dict[str, list[tuple[Moment, float]]] = defaultdict(list)
-        self.counts = self._play(firings)
-        self.changes = {
-            name: {time: value for (time, _), value in history}
-            for name, history in self._history.items()
-            if history
-        }
+        self.counts = self._play(_without_rounding(firings))
+        self.changes = {name: dict(history) for name, history in self._history.items() if history}
+
+    def setters(self, name: str) -> list[str]:
+        """List the events that change a name."""
+        events = (label for label, names in self._targets.items() if name in names)
+        return [label for label in events if label in self._fired]
 
     def doubts(self, network: BaseNetwork) -> list[str]:
         """List what the network does not keep of the events."""
@@ -104,7 +117,8 @@ class TimedEvents:
                 " in Antimony)."
             )
         kept = {*network.species, *network.parameters}
-        unread = [label for label, names in self._targets.items() if kept.isdisjoint(names)]
+        needed = kept.union(*self.amount_inputs.values(), *(self.inputs[name] for name in kept))
+        unread = [label for label, names in self._targets.items() if needed.isdisjoint(names)]
         if unread := [label for label in unread if label in self._fired]:
             doubts.append(
                 f"The model's events {some(unread)} change nothing that a reaction depends on, and"
@@ -185,22 +199,30 @@ class TimedEvents:
         delay = self._fixed(event.getDelay(), "delay") if event.isSetDelay() else ZERO
         if (wait := value_of(delay, self.values)) < 0:
             raise InputError(f"its delay is {wait:g}. Make it 0 or more.")
-        priority = None
+        conditions, priority = [call("le", ZERO, delay)], None
         if event.isSetPriority():
-            priority = value_of(self._fixed(event.getPriority(), "priority"), self.values)
+            rank = self._fixed(event.getPriority(), "priority")
+            priority = value_of(rank, self.values)
+            conditions.append(unchanged(rank, self.values))
         formulas = map(self._assignment, event.getListOfEventAssignments())
         assignments = dict(zip(self._targets[label], formulas, strict=True))
         # Each of these attributes is true in Level 2, and so wherever it is omitted.
         true_before = trigger.getInitialValue() or not trigger.isSetInitialValue()
         persists = trigger.getPersistent() or not trigger.isSetPersistent()
         is_early = event.getUseValuesFromTriggerTime() or not event.isSetUseValuesFromTriggerTime()
+        if is_early and any(self._counted.intersection(symbols(x)) for x in assignments.values()):
+            conditions.append(unchanged(delay, self.values))  # a dose would add to an old count
+        solved = Trigger(test, self._scope.clock, self.values, true_before)
         firings = []
-        for onset in onsets(test, self._scope.clock, self.values, true_before):
-            if persists or onset.until == math.inf or onset.time + wait < onset.until:
-                time = combine("add", onset.formula, delay)
+        for onset in solved.onsets:
+            time = combine("add", onset.formula, delay)
+            if not persists and onset.end is not None:
+                conditions.append(same_order(time, onset.end, self.values))
+            if persists or onset.end is None or onset.time + wait < onset.until:
                 moment = onset.time + wait, onset.is_after
                 triggered = (onset.formula, (onset.time, onset.is_after)) if is_early else None
                 firings.append(_Firing(label, assignments, priority, time, moment, triggered))
+        self.conditions[label] = [*solved.conditions, *conditions]
         kept = {name for firing in firings for name in symbols(firing.time)}
         self._freeze(label, *(Symbol(name) for name in symbols(test) if name not in kept))
         return firings
@@ -224,7 +246,7 @@ class TimedEvents:
                 if isinstance(effect, float):
                     self._history[name].append((firing.moment, effect))
         # Times may be rates and so come to coincide, and then the order written decides.
-        order = sorted(range(len(firings)), key=lambda index: firings[index].rank)
+        order = sorted(range(len(firings)), key=lambda index: -(firings[index].priority or 0.0))
         return [(firings[index].event, event) for index in order for event in counts[index]]
 
     def _effects(self, firing: _Firing) -> dict[str, Event | float]:
@@ -243,16 +265,21 @@ class TimedEvents:
         effects: dict[str, Event | float] = {}
         for name, written in firing.assignments.items():
             formula = substitute(written, now)
+            earlier = self._changing.intersection(symbols(written))
+            inputs = earlier.union(symbols(firing.time), *(self.inputs[x] for x in earlier))
             if name in self._counted:
                 effects[name] = self._change_of_count(firing, name, formula)
+                if earlier:
+                    self.amount_inputs[firing.event] |= inputs
             else:
+                self.inputs[name] |= inputs.union(symbols(formula))
                 effects[name] = value_of(formula, self.values)
                 self._freeze(firing.event, formula)
         return effects
 
     def _change_of_count(self, firing: _Firing, name: str, formula: Expression) -> Event:
         if name not in symbols(formula):
-            return Event(firing.time, name, formula, is_dose=False)
+            return Event(firing.time, name, formula, is_dose=False, is_after=firing.moment[1])
         slope, rest = affine(formula, name) or (ZERO, ZERO)
         if symbols(slope) or not math.isclose(value_of(slope, {}), 1, rel_tol=1e-12):
             raise InputError(
@@ -264,7 +291,26 @@ class TimedEvents:
                 f"it adds to the count that {name!r} had before its delay, which is not supported."
                 " For a dose, set useValuesFromTriggerTime to false (fromTrigger in Antimony)."
             )
-        return Event(firing.time, name, rest, is_dose=True)
+        return Event(firing.time, name, rest, is_dose=True, is_after=firing.moment[1])
+
+
+def _without_rounding(firings: list[_Firing]) -> list[_Firing]:
+    """Make simultaneous the firings, and their triggers, whose times differ only by rounding."""
+    times = [firing.moment[0] for firing in firings]
+    times += [firing.triggered[1][0] for firing in firings if firing.triggered]
+    same = dict(zip(times, merged(np.array(times), extent_of(times)).tolist(), strict=True))
+
+    def moved(moment: Moment) -> Moment:
+        return same[moment[0]], moment[1]
+
+    return [
+        replace(
+            firing,
+            moment=moved(firing.moment),
+            triggered=firing.triggered and (firing.triggered[0], moved(firing.triggered[1])),
+        )
+        for firing in firings
+    ]
 
 
 def _check_order(

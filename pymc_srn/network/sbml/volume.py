@@ -34,12 +34,15 @@ class Counts:
     ----------
     scales : dict
         The molecules in a unit of each species' amount, by its name, where that may not be 1.
+    factors : set of str
+        The identifiers of the conversion factors whose values have been used.
     """
 
     def __init__(self, scope: Scope, counted: Collection[str]) -> None:
         self.scope = scope
         self.counted = counted
         self.scales: dict[str, float] = {}
+        self.factors: set[str] = set()
 
     def count(self, key: str, amount: float, what: str) -> int:
         """Return the count for an amount of a species. `what` names the amount in errors."""
@@ -80,7 +83,10 @@ class Counts:
     def _conversion_factor(self, name: str) -> float:
         species = self.scope.species[self.scope.keys[name]]
         factor = species.getConversionFactor() or species.getModel().getConversionFactor()
-        return self.scope.start(factor) if factor else 1.0
+        if not factor:
+            return 1.0
+        self.factors.add(factor)
+        return self.scope.start(factor)
 
     def _refusal(self, key: str, amount: float, count: float, what: str) -> InputError:
         fault = "negative" if count < 0 else "over 2^53" if count > MAX_COUNT else "fractional"

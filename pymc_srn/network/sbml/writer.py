@@ -3,7 +3,7 @@
 The XML is built directly, because libSBML rounds numbers to 15 digits and regroups products.
 """
 
-import io
+import gzip
 import math
 import os
 from collections.abc import Collection, Iterator
@@ -29,10 +29,13 @@ _TAGS = {"add": "plus", "sub": "minus", "neg": "minus", "mul": "times", "div": "
 _TAGS |= {"pow": "power", "log": "ln", "sqrt": "root", "ceil": "ceiling"}
 _MATHML = "http://www.w3.org/1998/Math/MathML"
 _TIME = "http://www.sbml.org/sbml/symbols/time"
+_MOD = "pymc_srn_mod"  # the identifier of the function that stands for ``mod``
 
 
 def write_sbml(network: BaseNetwork, file: Source) -> None:
     """Write a network to a path or an open file."""
+    if not (isinstance(file, str | os.PathLike) or hasattr(file, "write")):
+        raise InputError(f"to_sbml takes a path or an open file, not {type(file).__name__}.")
     _refuse_unsupported(network)
     root = Element(
         "sbml", xmlns="http://www.sbml.org/sbml/level3/version2/core", level="3", version="2"
@@ -42,11 +45,13 @@ def write_sbml(network: BaseNetwork, file: Source) -> None:
     # ASCII, with references for other characters, suits a file opened in any encoding.
     content = b'<?xml version="1.0" encoding="UTF-8"?>\n' + tostring(root, "us-ascii") + b"\n"
     if isinstance(file, str | os.PathLike):
-        Path(file).expanduser().write_bytes(content)
-    else:
-        file.write(
-            content if isinstance(file, io.RawIOBase | io.BufferedIOBase) else content.decode()
-        )
+        path = Path(file).expanduser()
+        path.write_bytes(gzip.compress(content, mtime=0) if path.suffix == ".gz" else content)
+        return
+    try:
+        file.write(content.decode())
+    except TypeError:  # it was opened in binary mode
+        file.write(content)
 
 
 def _refuse_unsupported(network: BaseNetwork) -> None:
@@ -62,7 +67,7 @@ def _refuse_unsupported(network: BaseNetwork) -> None:
             " counts."
         )
     _refuse_untimely(network)
-    spelled: dict[str, str] = {}
+    spelled = {_MOD: "mod()"}
     for name in (*network.species, *network._derived, *network.parameters):
         if (other := spelled.setdefault(to_id(name), name)) != name:
             raise InputError(f"{name!r} and {other!r} are spelled alike in SBML. Rename one.")
@@ -109,6 +114,7 @@ def _add_list(parent: Element, tag: str, items: list[Element]) -> None:
 
 def _model(network: BaseNetwork) -> Element:
     taken = {to_id(name) for name in (*network.species, *network._derived, *network.parameters)}
+    taken.add(_MOD)
     cell = unused("cell", taken)
     model = Element("model", sboTerm=DISCRETE, substanceUnits="item", extentUnits="item")
     if network.time:
@@ -150,23 +156,41 @@ def _model(network: BaseNetwork) -> Element:
     for number, event in enumerate(events, start=1):
         event.set("id", unused(f"_event_{number}", taken))
     _add_list(model, "listOfEvents", events)
+    if any(element.text == _MOD for element in model.iter("ci")):
+        model.insert(1 if network.time else 0, _node("listOfFunctionDefinitions", _mod()))
     return model
+
+
+def _mod() -> Element:
+    """Define ``mod``, which has the sign of its divisor, by ``rem``, which has the dividend's."""
+    a, b = Symbol("a"), Symbol("b")
+    rest = Call("rem", (a, b))
+    is_opposite = call("lt", call("mul", rest, b), Number(0.0))
+    body = _value(call("where", is_opposite, call("add", rest, b), rest), None)
+    arguments = (_node("bvar", _value(name, None)) for name in (a, b))
+    definition = Element("functionDefinition", id=_MOD)
+    annotate(definition, operation="mod")
+    SubElement(definition, "math", xmlns=_MATHML).append(_node("lambda", *arguments, body))
+    return definition
 
 
 def _events(network: BaseNetwork) -> Iterator[Element]:
     for index, event in enumerate(network._events):
         value = call("add", Symbol(event.species), event.amount) if event.is_dose else event.amount
         # Falling priorities keep the order of events at one time.
-        yield _event(event.time, event.species, value, len(network._events) - index)
+        priority = len(network._events) - index
+        yield _event(event.time, event.species, value, priority, event.is_after)
     for name, schedule in _schedules(network).items():
         for time, rate in zip(schedule.times[1:], schedule.values[1:], strict=True):
             yield _event(Number(time), name, Number(rate), 0)
 
 
-def _event(time: Expression, name: str, value: Expression, priority: int) -> Element:
+def _event(
+    time: Expression, name: str, value: Expression, priority: int, is_after: bool = False
+) -> Element:
     event = Element("event", useValuesFromTriggerTime="false")
     trigger = SubElement(event, "trigger", initialValue="false", persistent="true")
-    reached = _node("apply", Element("geq"), _time(), _value(time, None))
+    reached = _node("apply", Element("gt" if is_after else "geq"), _time(), _value(time, None))
     SubElement(trigger, "math", xmlns=_MATHML).append(reached)
     SubElement(event, "priority").append(_math(Number(priority), None))
     assignment = Element("eventAssignment", variable=to_id(name))
@@ -232,6 +256,9 @@ def _value(law: Expression, clock: str | None) -> Element:
         leaf = Element("ci" if isinstance(law, Symbol) else "cn")
         leaf.text = to_id(law.name) if isinstance(law, Symbol) else format_number(law.value)
         return leaf
+    if law.op == "mod":
+        parts = (Symbol(_MOD), *law.args)
+        return _node("apply", *(_value(part, clock) for part in parts))
     if law.op != "where" and law.op not in _COMPARISONS:
         return _apply(_TAGS.get(law.op, law.op), law.args, clock)
     test, then, otherwise = law.args if law.op == "where" else (law, Number(1.0), Number(0.0))

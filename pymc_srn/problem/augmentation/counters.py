@@ -19,7 +19,6 @@ from pymc_srn.network.expression import (
 from pymc_srn.network.formula import format_law, signed_sum, substitute
 from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.network import Network
-from pymc_srn.network.reaction import Event
 from pymc_srn.observations.covariates import named_arguments
 from pymc_srn.observations.matching import listing
 from pymc_srn.observations.panels import ENTRIES, STATE, Panel, code_of
@@ -217,7 +216,7 @@ class _Counters:
                     "watched sum nor an increment can follow. Read the count itself."
                 )
             amount = Call("mul", (Number(weights[event.species]), event.amount))
-            self.events.append(Event(event.time, counter, amount, is_dose=True))
+            self.events.append(replace(event, species=counter, amount=amount))
 
     def finished(self, readings: Mapping[str, tuple[Expression, ...]]) -> Network:
         network = self.network

@@ -10,8 +10,10 @@ import numpy as np
 from pymc_srn.arguments import CellOrder
 from pymc_srn.errors import InputError
 from pymc_srn.network.expression import Number, linear_form, symbols
+from pymc_srn.network.fixed_values import warn_of_fixed_values
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import Schedule, all_rates, in_cell_order
+from pymc_srn.network.start import warn_if_forgotten
 from pymc_srn.observations.covariates import named_arguments
 from pymc_srn.observations.increments import period_names
 from pymc_srn.observations.matching import match_names
@@ -51,8 +53,12 @@ def augment(
                     "each cell. To infer a time or an amount, use a law that reads the time."
                 )
     numbers = fixed_numbers(given)
+    declared, named = network, [*initial.keys()] if hasattr(initial, "keys") else []
     if initial is not None:
         network, given = with_start(network, given, initial, order, trace)
+        warn_if_forgotten(network, named)
+    own = {} if rates is None else {name: given[name] for name, _ in rates.items()}
+    warn_of_fixed_values(declared, own, network._start, [*named, *columns.observed])
     network, given = with_time(network, given)
     network = with_counters(network, columns, numbers)
     return network, dict(zip(network.parameters, given.values(), strict=True))

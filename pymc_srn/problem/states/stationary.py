@@ -247,9 +247,9 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistrib
 
 def warn_if_unsettled(table: RateTable, starts: np.ndarray) -> None:
     """Warn of a change of rate before a stationary start, which is taken to be long past."""
-    for cell in np.flatnonzero(starts > table.changes.min(axis=-1, initial=np.inf))[:1]:
-        changes = table.changes_of(cell)
-        change = changes[changes < starts[cell]].max()
+    epochs = table.epochs(starts, np.arange(len(starts)), "left")
+    for cell in np.flatnonzero(epochs)[:1]:
+        change = table.changes_of(cell)[epochs[cell] - 1]
         whose = f" of cell {cell}" * (len(starts) > 1)
         warnings.warn(
             f"A Schedule changes at time {change:g}, before the start{whose} at {starts[cell]:g}. "

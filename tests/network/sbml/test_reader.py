@@ -108,6 +108,12 @@ def test_mathematics_agrees_with_libsbmls_own_evaluator(formula):
     assert propensities(read(model(reaction(formula))), A=1) == pytest.approx([expected])
 
 
+@pytest.mark.parametrize("k, q", [(7, 3), (-7, 3), (7, -3), (-7, -3), (-6, 3), (-5.5, 2), (0, -2)])
+def test_quotient_and_remainder_have_the_signs_of_c(k, q):
+    network = read(model(reaction("100 + 10 * quotient(k, q) + rem(k, q)"), k=k, q=q))
+    assert propensities(network, A=1) == [100 + 10 * int(k / q) + np.fmod(k, q)]
+
+
 def test_quotient_and_remainder_round_towards_zero():
     network = read(model(reaction("100 + 10 * quotient(-7, A) + rem(-7, A)")))
     assert propensities(network, A=2) == [100 - 30 - 1]

@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+import pymc_srn as srn
 from pymc_srn import InputError, Network, Schedule
 from tests.network.sbml.builder import event, functions, listed, model, reaction, rules, species
 from tests.support.laws import propensities
@@ -18,7 +19,7 @@ def read(*events, law="k * A", extra="", **options):
 
 
 def lines(network):
-    return [line for line in network.text.splitlines() if line.startswith("at ")]
+    return [line for line in network.text.splitlines() if line.startswith(("at ", "after "))]
 
 
 def test_the_time_reaches_a_law_directly_or_through_rules_and_functions():
@@ -41,29 +42,29 @@ def test_a_model_whose_laws_do_not_read_the_time_has_no_name_for_it():
 @pytest.mark.parametrize(
     "trigger, options, times",
     [
-        ("time >= 10", {}, ["10"]),
-        ("10 < time", {}, ["10"]),
-        ("time == 10", {}, ["10"]),
-        ("!(time < 10)", {}, ["10"]),
-        ("time / 60 - 1 >= 2", {}, ["180"]),
-        ("8 - 2 * time <= 0", {}, ["4"]),
-        ("time > q", {}, ["q"]),
-        ("time - q >= 1", {}, ["1 + q"]),
-        ("time >= unset", {}, ["unset"]),
-        ("(time >= 1 && time < 2) || time >= 5", {}, ["1", "5"]),
-        ("time >= 1 || time >= 5", {}, ["1"]),
-        ("time > 0", {}, ["0"]),
-        ("time >= 0", {"initialValue": False}, ["0"]),
-        ("time < 4 || time > 6", {"initialValue": False}, ["0", "6"]),
-        ("time < 4 || time > 6", {}, ["6"]),
-        ("time >= 1", {"delay": "q"}, ["1 + q"]),
-        ("(time > 1 && time < 2) || time > 5", {"delay": "2"}, ["3", "7"]),
-        ("(time > 1 && time < 2) || time > 5", {"delay": "2", "persistent": False}, ["7"]),
+        ("time >= 10", {}, ["at 10"]),
+        ("10 < time", {}, ["after 10"]),
+        ("time == 10", {}, ["at 10"]),
+        ("!(time < 10)", {}, ["at 10"]),
+        ("time / 60 - 1 >= 2", {}, ["at 180"]),
+        ("8 - 2 * time <= 0", {}, ["at 4"]),
+        ("time > q", {}, ["after q"]),
+        ("time - q >= 1", {}, ["at 1 + q"]),
+        ("time >= unset", {}, ["at unset"]),
+        ("(time >= 1 && time < 2) || time >= 5", {}, ["at 1", "at 5"]),
+        ("time >= 1 || time >= 5", {}, ["at 1"]),
+        ("time > 0", {}, ["after 0"]),
+        ("time >= 0", {"initialValue": False}, ["at 0"]),
+        ("time < 4 || time > 6", {"initialValue": False}, ["at 0", "after 6"]),
+        ("time < 4 || time > 6", {}, ["after 6"]),
+        ("time >= 1", {"delay": "q"}, ["at 1 + q"]),
+        ("(time > 1 && time < 2) || time > 5", {"delay": "2"}, ["after 3", "after 7"]),
+        ("(time > 1 && time < 2) || time > 5", {"delay": "2", "persistent": False}, ["after 7"]),
     ],
 )
 def test_an_event_fires_whenever_its_trigger_turns_true(trigger, options, times):
     network = read(event(trigger, DOSE, **options), unset=None)
-    assert lines(network) == [f"at {time}: A += 5" for time in times]
+    assert lines(network) == [f"{time}: A += 5" for time in times]
 
 
 @pytest.mark.parametrize(
@@ -119,7 +120,8 @@ def test_priorities_order_simultaneous_events():
 
 def test_a_strict_trigger_fires_after_one_that_includes_the_time():
     network = read(event("time > 1", DOSE, "after"), event("time >= 1", {"A": "0"}))
-    assert lines(network) == ["at 1: A = 0", "at 1: A += 5"]
+    assert lines(network) == ["after 1: A += 5", "at 1: A = 0"]
+    assert srn.simulate_counts(network, [1, 1 + 1e-9], rng=0)["A"].values.tolist() == [[0, 5]]
 
 
 def test_simultaneous_doses_need_no_order():
@@ -177,3 +179,26 @@ def test_a_trigger_that_reads_a_count_through_a_rule_is_refused():
 def test_what_is_not_kept_of_an_event_is_pointed_out(trigger, changes, doubt):
     with pytest.warns(UserWarning, match=doubt):
         read(event(trigger, changes), law="k * k2 * A", k2=4)
+
+
+def test_an_event_whose_value_only_another_event_reads_is_not_called_idle():
+    setter = event("time >= 2", {"q": "5"}, "b")
+    assert read(event("time >= 3", {"k": "q"}), setter).rates == {"k": Schedule([0, 3], [2, 5])}
+    assert lines(read(event("time >= 3", {"A": "q"}), setter)) == ["at 3: A = 5"]
+    first, last = event("time >= 1", {"j": "7"}, "c"), event("time >= 3", {"k": "q"})
+    chain = read(first, event("time >= 2", {"q": "j"}, "b"), last, j=1)
+    assert chain.rates == {"k": Schedule([0, 3], [2, 7])}
+
+
+def test_priorities_order_events_whose_times_differ_by_rounding():
+    low = event("time >= 0.3", {"k": "k + 1"}, "low", priority="1")
+    high = event("time >= 0.1", {"k": "10 * k"}, "high", delay="0.2", priority="2")
+    assert read(low, high).rates["k"] == Schedule([0, 0.3], [2, 21])
+
+
+@pytest.mark.parametrize("relation, shown", [(">=", [50, 50]), (">", [20, 50])])
+def test_a_rule_shows_a_parameter_as_it_is_at_the_time_of_its_event(relation, shown):
+    pool = [species("A"), species("B"), species("Y", boundary=True)]
+    change = event(f"time {relation} 1", {"q": "5"})
+    network = read(change, law="0 * A", pool=pool, extra=rules(Y="q * A"), q=2)
+    assert srn.simulate_counts(network, [1, 2], rng=0)["Y"].values.tolist() == [shown]

@@ -1,4 +1,6 @@
+import gzip
 import io
+import tempfile
 from pathlib import Path
 
 import libsbml
@@ -106,8 +108,8 @@ def test_time_events_and_schedules_export_as_valid_sbml_and_come_back_the_same()
         clock = str(rng.choice(["t", "time", "τ", "hours"]))
         lines = [f"-> A @ k * exp(-{clock} / T) * n", f"A -> β @ q\nage := {clock} + A"]
         lines += [
-            f"at {rng.choice(times)}: {rng.choice(['A', 'β', 'C'])} {rng.choice(['=', '+='])}"
-            f" {rng.choice(amounts)}"
+            f"{rng.choice(['at', 'after'])} {rng.choice(times)}: {rng.choice(['A', 'β', 'C'])}"
+            f" {rng.choice(['=', '+='])} {rng.choice(amounts)}"
             for _ in range(rng.integers(6))
         ]
         steps = [rng.choice([-np.inf, -3, 0, 0.5]), 2, 2 + rng.random()][: rng.integers(1, 4)]
@@ -126,6 +128,29 @@ def test_time_events_and_schedules_export_as_valid_sbml_and_come_back_the_same()
 def test_an_exported_propensity_is_not_taken_for_a_net_rate(text):
     network = Network(text, initial={"A": 3})
     assert Network.from_sbml(exported(network)) == network
+
+
+@pytest.mark.parametrize("a, b", [(7, 3), (-7, 3), (7, -3), (-7, -3), (6, -3), (1, 0.1), (-0.5, 2)])
+def test_mod_keeps_the_sign_of_its_divisor_for_us_and_for_other_readers(a, b):
+    rates = {"a": a, "b": b}
+    network = Network("-> M @ 9 + mod(a, b) + 0 * t", rates=rates, time="t")
+    text = exported(network)
+    assert faults(text) == [] and Network.from_sbml(text) == network
+    # Without our annotation, the function means what its MathML says.
+    foreign = Network.from_sbml(text.replace('operation="mod"', ""))
+    assert foreign != network and propensities(foreign, t=0) == pytest.approx([9 + a % b])
+
+
+def test_a_compressed_path_and_any_open_file_are_written(tmp_path):
+    network = models.telegraph()
+    network.to_sbml(tmp_path / "model.xml.gz")
+    assert gzip.decompress((tmp_path / "model.xml.gz").read_bytes()).decode() == exported(network)
+    with tempfile.NamedTemporaryFile(dir=tmp_path) as file:
+        network.to_sbml(file)
+        file.seek(0)
+        assert file.read().decode() == exported(network)
+    with pytest.raises(InputError, match="a path or an open file, not NoneType"):
+        network.to_sbml(None)
 
 
 def test_awkward_names_come_back_in_every_role():

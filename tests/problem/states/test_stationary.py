@@ -148,6 +148,7 @@ def test_a_hidden_second_mode_is_found_from_the_jumps_that_it_drives():
     assert srn.simulate_counts(net, [0], draws=200, rng=1)["X"].mean() == pytest.approx(200, abs=4)
 
 
+@pytest.mark.filterwarnings("ignore:The count of .A. in initial")  # it starts in one mode
 def test_a_toggle_switch_has_two_equal_modes():
     text = "-> A ; 60 / (1 + (B / 8)^4)\n-> B ; 60 / (1 + (A / 8)^4)\nA -> @ 1\nB -> @ 1"
     net = srn.Network(text, initial={"A": 60}, stationary=True)
