@@ -283,7 +283,13 @@ def _build(
     numbers = fixed_numbers(all_rates(network, rates))
     trace = partial(trace_start, arrange=order.arrange)
     network, rates = augment(
-        network, rates, records.columns, initial=initial, order=order, trace=trace
+        network,
+        rates,
+        records.columns,
+        initial=initial,
+        order=order,
+        trace=trace,
+        calendars=records.calendars,
     )
     tensor, table = rate_tensor(network, rates, cells, order, _pace(layout))
     if is_open:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from pymc_srn.arguments import CellOrder
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.base import BaseNetwork
+from pymc_srn.network.dates import as_date, holds_dates
 from pymc_srn.network.expression import Symbol, evaluate, symbols
 from pymc_srn.network.formula import format_law
 from pymc_srn.network.reaction import Reaction
@@ -28,7 +31,8 @@ class Schedule:
     times : sequence
         When each value takes effect, in increasing order. The first must be no later than the
         start of the record, and may be ``-inf``. Each is a number, or has an entry for each cell,
-        which is ``inf`` if that cell never changes.
+        which is ``inf`` if that cell never changes. If the records were read from dates, a time
+        may be a date, or text such as ``"2020-03-23"``.
     values : sequence
         One value for each time; the last holds for ever. Each is whatever a rate can be: a
         number, a PyMC variable, or either with one entry per cell. A vector variable serves too,
@@ -69,19 +73,35 @@ class Schedule:
 
 
 def _moments(times: Any) -> tuple[Any, ...]:
-    """Return each time as a float, or as it was given if it has an entry for each cell."""
-    moments: list[Any] = []
+    """Return each time as a float or a date, or as given if it has an entry for each cell."""
+    entries: tuple[Any, ...] = ()
     with suppress(InputError):
-        for time in () if hasattr(times, "owner") else _entries(times):
-            numbers = _numbers(list(time.values()) if isinstance(time, Mapping) else time)
-            ndim = 2 if numbers is None else numbers.ndim
-            moments.append(float(time) if ndim == 0 else time if ndim == 1 else None)
+        entries = () if hasattr(times, "owner") else _entries(times)
+    moments = [_moment(time) for time in entries]
     if not moments or any(time is None for time in moments):
         raise InputError(
-            "A Schedule's times must be a list of fixed numbers, as in [0, 10], or of one number "
-            "for each cell. To infer a time, put it in a law, as in where(t < onset, a, b)."
+            "A Schedule's times must be a list of fixed numbers or dates, as in [0, 10], or of "
+            "one for each cell. To infer a time, put it in a law, as in where(t < onset, a, b)."
         )
+    dates = [time for time in moments if isinstance(time, datetime)]
+    for earlier, later in pairwise(dates):
+        if (earlier.tzinfo is None) != (later.tzinfo is None):
+            raise InputError("Give all of a Schedule's dates a time zone, or none of them.")
+        if earlier.tzinfo is None and later <= earlier:
+            raise InputError(f"A Schedule's times must increase, but {later} follows {earlier}.")
     return tuple(moments)
+
+
+def _moment(time: Any) -> Any:
+    """Return one of a schedule's times, or None if it cannot be one."""
+    if hasattr(time, "owner"):
+        return None
+    if holds_dates(time):
+        return as_date(time) or time
+    numbers = _numbers(list(time.values()) if isinstance(time, Mapping) else time)
+    if numbers is None or numbers.ndim > 1:
+        return None
+    return time if numbers.ndim else float(time)
 
 
 def _check_times(times: np.ndarray, interpolation: str, what: str) -> None:
@@ -104,7 +124,7 @@ def _rows(variable: Any, times: int) -> tuple[Any, ...]:
     """Split a PyTensor variable along the axis of a schedule's times, leaving it symbolic."""
     if not variable.ndim:
         raise InputError("A Schedule's values must be a list, with one value for each time.")
-    dims = getattr(variable.type, "dims", ())
+    dims: tuple[str, ...] = getattr(variable.type, "dims", ())
     tensor = variable.values if dims else variable
     shape = tensor.type.shape
     if shape[0] is None or (dims and None in shape):
@@ -326,6 +346,11 @@ def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict
     defaults = map_entries({n: given[n] for n in network.parameters if n in given}, plain)
     for name, rate in defaults.items():
         for time in getattr(rate, "times", ()):
+            if holds_dates(time):
+                raise InputError(
+                    f"The default of {name!r} has dates, which mean a time only beside records. "
+                    "Give this Schedule in rates= where the network is used."
+                )
             plain(name, time)
     names = tuple(defaults)
     _check_signs(network, names, _stack(names, rate_layout(defaults, 1), 1))

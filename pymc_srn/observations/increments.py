@@ -16,6 +16,7 @@ from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Ints, Place, first, shown
+from pymc_srn.rounding import extent_of, latest
 
 PERIOD = " (period)"
 
@@ -107,7 +108,7 @@ class Increments(NamedTuple):
                 "that each reading covers, as a finite number above 0."
             )
         since, previous = self.times - periods, self.time_before(is_read)
-        row = first(is_read & (since + rounding(self.times, periods) < previous))
+        row = first(is_read & (since + leeway(self.times, periods) < previous))
         if row is None:
             return
         covers = (
@@ -167,17 +168,17 @@ class Increments(NamedTuple):
         is_read = ~np.isnan(self.readings)
         rows = np.flatnonzero(is_read & ~np.isnan(self.periods))
         cells, ends, periods = self.cells, self.times[rows], self.periods[rows]
-        since, slack = ends - periods, rounding(ends, periods)
+        since, slack = ends - periods, leeway(ends, periods)
         # Complex numbers sort by their real parts first.
-        keys, latest = cells + 1j * self.times, cells[rows] + 1j * (since + slack)
-        after = np.minimum(np.searchsorted(keys, latest, side="right"), rows) - 1
+        keys, wanted = cells + 1j * self.times, cells[rows] + 1j * (since + slack)
+        after = np.minimum(np.searchsorted(keys, wanted, side="right"), rows) - 1
         # A first increment from the start includes any dose at that time.
         first_rows = self.offsets[cells[rows]]
         is_first = _row_before(is_read)[rows] < first_rows
         is_from_start = is_first & (self.times[after] == self.times[first_rows])
         after = np.where(is_from_start, first_rows, after)
         # Between rows it begins a hair late, to follow a dose that only rounding sets apart.
-        between = since + rounding(ends, periods, share=0)
+        between = latest(since, extent_of(self.times)) + np.spacing(np.abs(ends))
         return Beginnings(rows, after, np.where(self.times[after] < since - slack, between, np.nan))
 
 
@@ -192,9 +193,9 @@ class Beginnings(NamedTuple):
     """When each begins, or NaN if it does so at that row."""
 
 
-def rounding(times: Floats, periods: Floats, share: float = _ROUNDING) -> Floats:
+def leeway(times: Floats, periods: Floats) -> Floats:
     """Return how far rounding may have moved the beginnings of periods that end at these times."""
-    return share * periods + 8 * np.spacing(np.abs(times) + periods)
+    return _ROUNDING * periods + (latest(times, extent_of(times)) - times)
 
 
 def period_names(increments: Collection[str], covariates: Collection[str]) -> tuple[str, ...]:

@@ -30,7 +30,7 @@ from pymc_srn.observations.increments import (
     Increments,
     as_periods,
     checked_increments,
-    rounding,
+    leeway,
     without_periods,
 )
 from pymc_srn.observations.interleaving import CellRows, after_start, among_jumps
@@ -497,7 +497,7 @@ class Snapshots:
         for name in self._increments:
             mine, theirs = self._covered(name), other._covered(name)
             ends = self._times[~np.isnan(self.counts[name])]
-            if (np.abs(mine - theirs) > rounding(ends, np.maximum(mine, theirs), share=0)).any():
+            if (np.abs(mine - theirs) > leeway(ends, np.maximum(mine, theirs))).any():
                 return False
         return True
 
