@@ -15,7 +15,7 @@ from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_srn.arguments import CellOrder, find_labels, label_order
-from pymc_srn.distribution.graphs.tensors import has_dims
+from pymc_srn.distribution.graphs.tensors import unconverted
 from pymc_srn.errors import InputError
 
 
@@ -117,7 +117,7 @@ def _same_last_axis(variable: Variable) -> Iterable[Variable]:
         inputs = inputs[:1] if len(op.idx_list) < inputs[0].ndim else []
     elif not isinstance(op, Elemwise | ViewOp | SpecifyShape):
         # Or a variable of pymc.dims, made plain.
-        inputs = inputs if len(inputs) == 1 and has_dims(inputs[0]) else []
+        inputs = [] if unconverted(variable) is variable else inputs
     return [x for x in inputs if x.ndim and (x.type.shape[-1] != 1 or variable.type.shape[-1] == 1)]
 
 

@@ -1,5 +1,6 @@
 """`ReactionProcess`, the PyMC distribution of a partly observed network's records."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -18,7 +19,7 @@ from pymc_srn.distribution.component import as_component
 from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.graphs.noise_tables import engine_noise, noise_models
 from pymc_srn.distribution.graphs.start_law import trace_start
-from pymc_srn.distribution.graphs.tensors import current_value
+from pymc_srn.distribution.graphs.tensors import as_tensor, current_value, foreign_draws
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.distribution.packing import column_labels, holds_records, read_observe
@@ -32,6 +33,7 @@ from pymc_srn.observations.panels import ENTRIES
 from pymc_srn.observations.records import Records
 from pymc_srn.planning.diagnosis import check_evaluation
 from pymc_srn.problem.augmentation.counters import check_readable
+from pymc_srn.problem.augmentation.start_columns import with_first_states_read
 from pymc_srn.problem.augmentation.studies import augment, fixed_numbers, records_for
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
@@ -61,7 +63,8 @@ class ReactionProcess(pm.Distribution):
         The start of the species that it names; the others start as in the network. A count is a
         number, a variable, a frozen law of SciPy, or a discrete PyMC law of the model's variables,
         such as ``pm.Poisson.dist(mean)``, which is summed out. A probability may be a variable.
-        All of these may have one entry for each cell.
+        All of these may have one entry for each cell. If it names states of a panel, each
+        individual starts from it, and its first row is a reading like the others.
     observed : Trajectory, Snapshots, a list or dict of them, or `pm.Data`, optional
         The data. `pm.Data` holds ``pack(records)``, and needs `observe`.
     dims : str, optional
@@ -118,11 +121,16 @@ class ReactionProcess(pm.Distribution):
         order = ModelCells(
             model, dims[0] if dims else None, observe if observed is None else observed
         )
-        layout = _layout(network, observed, observe, t_end, order)
+        layout = _layout(network, observed, observe, t_end, order, initial)
         if dims and dims[0] in model.dim_lengths:
+            if size is not None:
+                raise InputError(f"{dims[0]!r} says how many cells there are. Leave out size.")
             size = model.dim_lengths[dims[0]]
         arguments = network, rates, initial, layout, order, size, max_events, solver
-        rv = _planned(_build(*arguments, has_cells=bool(dims)))
+        rv = _build(*arguments, has_cells=bool(dims))
+        if observed is not None:
+            _check_all_are_sampled(rv)
+        rv = _planned(rv)
 
         own = [f"{model.name_for(name)}_{axis}" for axis in ("cell", "row", "column")]
         cell, row, column = dims = dims + own[len(dims) :]
@@ -180,8 +188,22 @@ def unplanned(
 ) -> TensorVariable:
     """Return a process without data, and do not yet plan for any records that it imitates."""
     order = ModelCells(pm.Model.get_context(error_if_none=False), None, observe)
-    layout = _layout(network, None, observe, t_end, order)
+    layout = _layout(network, None, observe, t_end, order, initial)
     return _build(network, rates, initial, layout, order, size, max_events, solver, has_cells=False)
+
+
+def _check_all_are_sampled(rv: TensorVariable) -> None:
+    """Refuse parameters that no sampler would set, since each evaluation would draw them anew."""
+    _, rates, _, _, *noise = rv.owner.inputs
+    for place, parameters in (("rates or the start", [rates]), ("noise", noise)):
+        if draws := foreign_draws(parameters):
+            names = [draw.name for draw in draws if draw.name]
+            culprit = repr(names[0]) if names else "a distribution from .dist"
+            raise InputError(
+                f"The {place} cannot depend on {culprit}, which is random but no variable of this "
+                "model. Define it in this model, as in pm.Gamma('k', 2, 1), and then make the "
+                "rates and the records that use it."
+            )
 
 
 def _planned(rv: TensorVariable) -> TensorVariable:
@@ -200,7 +222,7 @@ class _Layout(NamedTuple):
 
 
 def _layout(
-    network: Network, observed: Any, observe: Any, t_end: Any, order: ModelCells
+    network: Network, observed: Any, observe: Any, t_end: Any, order: ModelCells, initial: Any
 ) -> _Layout:
     check_network(network)
     is_array = isinstance(observed, Variable | np.ndarray)
@@ -221,6 +243,8 @@ def _layout(
             observe = dict(zip(order.labels or (), order("the data", observe), strict=True))
         order.is_fixed = True
         like = records_for(network, observe)
+        if observed is not None:  # otherwise the value is yet to come, with the rows that it has
+            like = with_first_states_read(network, like, initial, order)
         return _Layout(like, pt.constant(like.to_array()), True)
     columns = read_observe(observe)
     if not columns.panel:
@@ -228,7 +252,9 @@ def _layout(
     if is_array:
         warn_if_rounded(observed)
     template = (
-        pt.cast(observed, "float64") if is_array else _blank(len(columns.observed), t_end, order)
+        pt.cast(as_tensor(observed), "float64")
+        if is_array
+        else _blank(len(columns.observed), t_end, order)
     )
     if (data := current_value(template)) is None:
         raise InputError("observed and t_end must be numbers or pm.Data, not random variables.")
@@ -240,7 +266,7 @@ def _blank(species: int, t_end: Any, order: ModelCells) -> TensorVariable:
     if t_end is None:
         raise InputError("Without data, give t_end, the time at which draws end.")
     if isinstance(t_end, Variable):
-        t_end = order.arrange("t_end", getattr(t_end, "values", t_end))
+        t_end = order.arrange("t_end", as_tensor(t_end))
         ends = current_value(t_end)
     else:
         ends = t_end = np.asarray(order("t_end", t_end))
@@ -308,6 +334,8 @@ def _build(
         network, columns, numbers, options, noise, table, is_real, single, order.ties
     )
 
+    if max_events is not None and not records.observed:
+        warnings.warn("max_events has no effect, since no species is watched.", stacklevel=3)
     if max_events is None and records.columns.panel and _are_absorbing(network, records.observed):
         max_events = max(len(records.observed), 1)
     elif max_events is None:
@@ -346,4 +374,4 @@ def _pace(layout: _Layout) -> float:
 def _count(name: str, value: Any) -> TensorVariable:
     number = current_value(value) if isinstance(value, Variable) else value
     whole_number(name, number[()] if isinstance(number, np.ndarray) else number, 1)
-    return pt.cast(value if isinstance(value, Variable) else np.int64(value), "int64")
+    return pt.cast(as_tensor(value) if isinstance(value, Variable) else np.int64(value), "int64")

@@ -10,11 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
-from pymc_srn.distribution.graphs.tensors import as_tensor, example_values, initial_values, is_data
+from pymc_srn.distribution.graphs.jax_op import Check
+from pymc_srn.distribution.graphs.tensors import (
+    as_tensor,
+    example_values,
+    initial_values,
+    is_data,
+    keeping_shape,
+)
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.errors import InputError
 from pymc_srn.network.expression import Symbol, factors
@@ -71,15 +77,36 @@ def rate_tensor(
     entries = [entry for _, entry in layout.entries]
     if not any(isinstance(rate, Schedule) for rate in given.values()):
         values = _side_by_side([_column(entry) for entry in entries])
-        return values[:, None], planning
+        values = values.reshape((values.shape[0], 1, len(entries)))
+        return _checking_probabilities(values, given), planning
     values, columns = _pool(entries, _whole_vectors(given, starts))
-    places = columns[layout.places]
+    return _checking_probabilities(_look_up(values, columns[layout.places]), given), planning
+
+
+def _look_up(values: TensorVariable, places: np.ndarray) -> TensorVariable:
+    """Pick from values (1 or cell, column) the columns in places (1 or cell, epoch, parameter)."""
     if len(places) == 1:
-        picked = values[:, places.ravel()]
-        return picked.reshape((values.shape[0], *places.shape[1:])), planning
-    if values.type.shape[0] != 1:
-        places = places + np.arange(cells)[:, None, None] * (columns.max() + 1)
-    return values.ravel()[places.ravel()].reshape(places.shape), planning
+        return values[:, places.ravel()].reshape((values.shape[0], *places.shape[1:]))
+    if values.type.shape[0] == 1:
+        return values.ravel()[places.ravel()].reshape(places.shape)
+    cells = np.repeat(np.arange(len(places)), places[0].size)
+    return values[cells, places.ravel()].reshape(places.shape)
+
+
+def _checking_probabilities(tensor: TensorVariable, rates: Mapping[str, Any]) -> TensorVariable:
+    """Return rates that raise an error where the start's probabilities do not add up to 1.
+
+    Two independent ones may do so at the initial point alone.
+    """
+    probabilities = {place: rates[n] for place, n in enumerate(rates) if n.startswith(START)}
+    if not any(isinstance(entry, _Entry) for entry in probabilities.values()):
+        return tensor
+    total = sum(tensor[:, 0, place] for place in probabilities)
+    message = (
+        "The probabilities in initial do not add up to 1 at every value of their variables. Write "
+        "the last as the rest of 1, or take them from a pm.Dirichlet."
+    )
+    return Check(InputError, message)(tensor, ~pt.any(abs(total - 1) > 1e-5))
 
 
 def _values_of(rate: Any) -> Sequence[Any]:
@@ -214,12 +241,8 @@ def _whole_vectors(
             for row, entry in enumerate(rate.values)
         )
         if is_whole:
-            message = (
-                f"The Schedule of the {describe_rate(name)} has {length} times, but no longer as "
-                "many values. Build the model again."
-            )
-            check = CheckAndRaise(InputError, message)
-            found[source] = check(source, pt.eq(source.shape[0], length))
+            what = f"The Schedule of the {describe_rate(name)} has a vector of values"
+            found[source] = keeping_shape(source, {0: length}, what)
     return found
 
 

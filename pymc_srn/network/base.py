@@ -22,6 +22,7 @@ class Additions:
 
     declared: Any = None  # the network as its user wrote it
     uncounted: Any = None  # the network before it got the species that count
+    started: frozenset[str] = frozenset()  # the species whose start was given where it is used
     sums: Mapping[str, Expression] = field(default_factory=dict)  # that are watched, as species
     # For each column that is read: the true value, and the other counts that its noise takes.
     readings: Mapping[str, tuple[Expression, ...]] = field(default_factory=dict)

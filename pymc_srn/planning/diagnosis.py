@@ -6,9 +6,13 @@ import numpy as np
 
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.network.expression import symbols
-from pymc_srn.problem.feasibility import witness
+from pymc_srn.problem.augmentation.magnus import timed_laws
+from pymc_srn.problem.feasibility import blame_the_noise, witness
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request
+
+# Data are called impossible only if the steps in time missed less than this share of every law.
+_MOST_MISSED = 1e-3
 
 
 def rule_out(problem: Problem, request: Request, found: Evaluation) -> Evaluation:
@@ -22,6 +26,11 @@ def rule_out(problem: Problem, request: Request, found: Evaluation) -> Evaluatio
 def is_inaccurate(problem: Problem, evaluation: Evaluation, noisy: bool) -> bool:
     """Say whether truncation matters; beside Monte Carlo noise, only a larger error does."""
     return not evaluation.error.sum() <= max(problem.options.tol, 1e-2 if noisy else 1e-6)
+
+
+def amount(error: float) -> str:
+    """Put the size of an error in words. It is infinite if it could not be measured."""
+    return f"about {error:.1g}" if np.isfinite(error) else "an amount that could not be measured"
 
 
 def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> None:
@@ -39,17 +48,38 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
             + (f"{', '.join(laws[:5])}: bound a law with max(0, ...), or " if laws else "")
             + "the rates."
         )
+    is_timed, error = any(problem.network._added.forcing), evaluation.error.sum()
     if outcome == Outcome.TOO_COSTLY:
-        raise InputError(
+        message = (
             f"The likelihood was cut off at {place}: the hidden species react too often, or grow "
             "without bound, at these rates. Check their units, that the data suit them, and that "
             "the network is not explosive."
-            + (
-                " If they are right, raise max_states, which raises the work allowed too."
-                * (not noisy)
-            )
         )
-    if outcome == Outcome.IMPOSSIBLE:
+        if not noisy:
+            message += " If they are right, raise max_states, which raises the work allowed too."
+        if is_timed:
+            message += (
+                f" Or the law of {timed_laws(problem.network)} changes too often in time to be "
+                "followed; a prior on its rates can prevent that."
+            )
+        raise InputError(message)
+    cause = blame_the_noise(problem, int(evaluation.row[cell])) if outcome else None
+    if cause is not None:
+        warnings.warn(
+            f"The data are impossible at {place}: {cause}, so the likelihood is 0. Check "
+            "that reading, and the noise law with its parameters.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    elif outcome == Outcome.IMPOSSIBLE and is_timed and error > _MOST_MISSED:
+        warnings.warn(
+            f"Nothing was found to cause {place}, but the steps in time could not follow the law "
+            f"of {timed_laws(problem.network)}, so the log-likelihood is not known. Give it fewer, "
+            "slower or wider changes, and write a sudden input as a dose.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    elif outcome == Outcome.IMPOSSIBLE:
         warnings.warn(
             f"The data are impossible at these rates: nothing can cause {place}, so the "
             "log-likelihood is -inf. Check that row, the initial counts, and any rate of 0.",
@@ -73,23 +103,23 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
         )
     elif is_inaccurate(problem, evaluation, noisy) and problem.records.has_dead_time:
         warnings.warn(
-            f"The correction for missed events is off by about {evaluation.error.sum():.1g}: at "
+            f"The correction for missed events is off by {amount(error)}: at "
             "these rates, apparent intervals hardly outlast the dead time. Check both units.",
             AccuracyWarning,
             stacklevel=4,
         )
-    elif is_inaccurate(problem, evaluation, noisy) and problem.network._added.forcing:
+    elif is_inaccurate(problem, evaluation, noisy) and is_timed:
         warnings.warn(
             f"The state space could not be widened, or the steps in time shortened, enough: the "
-            f"log-likelihood is off by about {evaluation.error.sum():.1g}. Raise max_counts or "
-            "max_states, or give the laws that read the time fewer or slower changes.",
+            f"log-likelihood is off by {amount(error)}. Raise max_counts or max_states, or give "
+            f"the law of {timed_laws(problem.network)} fewer, slower or wider changes.",
             AccuracyWarning,
             stacklevel=4,
         )
     elif is_inaccurate(problem, evaluation, noisy):
         warnings.warn(
-            f"The state space could not be widened enough: the log-likelihood is too low by about "
-            f"{evaluation.error.sum():.1g}. Raise max_counts or max_states.",
+            f"The state space could not be widened enough: the log-likelihood is too low by "
+            f"{amount(error)}. Raise max_counts or max_states.",
             AccuracyWarning,
             stacklevel=4,
         )

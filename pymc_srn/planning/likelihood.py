@@ -16,9 +16,10 @@ from pymc_srn.planning.choice import choose, moment_solver, particle_solver
 from pymc_srn.planning.diagnosis import check_evaluation, rule_out
 from pymc_srn.planning.plan import Plan, blocks_in, describe, rebuild
 from pymc_srn.planning.trials import particle_filter, suits_particles
+from pymc_srn.problem.augmentation.curves import TooManyChanges
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.requests import Evaluation, Request
+from pymc_srn.problem.requests import Evaluation, Outcome, Request
 from pymc_srn.problem.solver import Solver
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 
@@ -173,4 +174,10 @@ class Likelihood:
 def _evaluate_chunk(
     likelihood: Likelihood, block: int, request: Request, cells: range
 ) -> Evaluation:
-    return likelihood.solvers[block].evaluate(request, cells)
+    try:
+        return likelihood.solvers[block].evaluate(request, cells)
+    except TooManyChanges:  # which planning would have refused, but a sampler must get past
+        found = Evaluation.zeros(len(cells))
+        found.loglik[:], found.outcome[:] = -np.inf, Outcome.TOO_COSTLY
+        found.row[:] = likelihood.problem.records.offsets[cells]
+        return found

@@ -117,6 +117,12 @@ def requests_for(
     return [likelihood.request(point[0], point[1], seed, **asked) for point, seed in pairs]
 
 
+def uses_particles(process: ObservedProcess, species: tuple[str, ...]) -> bool:
+    """Say whether the paths of some hidden species come from particles."""
+    likelihood = process.likelihood
+    return any(for_states(likelihood, s, True, 1).is_noisy for s in likelihood.solvers_for(species))
+
+
 def enough_particles(
     process: ObservedProcess,
     posterior: xr.Dataset,
@@ -130,9 +136,7 @@ def enough_particles(
     as that noise grows. A projection can be precise with too few particles for this.
     """
     likelihood = process.likelihood
-    if not any(
-        for_states(likelihood, s, True, 1).is_noisy for s in likelihood.solvers_for(species)
-    ):
+    if not uses_particles(process, species):
         return None, 0.0
     draws = np.unique(np.linspace(0, posterior.sizes["draw"] - 1, _PAIRS).astype(int))
     points = list(process.inputs(posterior.isel(chain=[0], draw=np.resize(draws, _PAIRS))))

@@ -1,5 +1,6 @@
 """The hidden species, averaged over a posterior of the rates."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,7 +18,13 @@ from pymc_srn.distribution.observed import (
 )
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.posterior.cell_types import NAMES, CellTypes, cell_types, types_dataset
-from pymc_srn.posterior.each_draw import FEWER, check_draws, enough_particles, states_at_each_draw
+from pymc_srn.posterior.each_draw import (
+    FEWER,
+    check_draws,
+    enough_particles,
+    states_at_each_draw,
+    uses_particles,
+)
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.histograms import Bins, Histogram
 from pymc_srn.problem.problem import hidden_names
@@ -122,6 +129,8 @@ def hidden_states(
             part = part.rename({name: f"{process.name}_{name}" for name in own})
         parts.append(part)
     noise = max(part.attrs.get("particle_noise", 0.0) for part in parts)
+    if particles is not None and not any(map(_needs_particles, processes, chosen)):
+        warnings.warn("particles has no effect: these hidden states need none.", stacklevel=3)
     merged = xr.merge(parts, join="exact", compat="equals")
     return merged.assign_attrs(kind=kind, particle_noise=noise)
 
@@ -136,6 +145,10 @@ def _names(observed: ObservedProcess | ObservedMixture, species: Any) -> tuple[s
         raise InputError(NO_STATES)
     each = [hidden_names(own.experiment.network, own.records, species) for own in observed.types]
     return tuple(name for name in each[0] if all(name in names for names in each))
+
+
+def _needs_particles(observed: ObservedProcess | ObservedMixture, names: tuple[str, ...]) -> bool:
+    return bool(names) and any(uses_particles(process, names) for process in observed.types)
 
 
 def _states(

@@ -7,7 +7,7 @@ some do, their counts show which way to widen one.
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,10 @@ def witness(
     There are no steps if the search ran out of time. ``rates`` has any sets that may apply.
     """
     rows = problem.timeline.reading[problem.timeline.row == row].max(axis=0)
+    for reading, index in zip(problem.readings, rows, strict=True):
+        is_noisy = reading.noise is not None and index >= 0 and not reading.others
+        if is_noisy and not can_give(reading.noise, noise_table[index], 0):
+            return None
     needed = [
         (reading.value.name, _least_count(reading.noise, noise_table[index]))
         for reading, index in zip(problem.readings, rows, strict=True)
@@ -49,9 +53,42 @@ def witness(
     return _witness(problem, row, nonzero.tobytes(), tuple(needed))
 
 
+def blame_the_noise(problem: Problem, row: int) -> str | None:
+    """Name a reading in a row of the records that its noise gives at no true value, if any."""
+    records, indices = problem.records, problem.timeline.reading[problem.timeline.row == row]
+    for column, index in enumerate(indices.max(axis=0, initial=-1)):
+        reading = problem.readings[column]
+        if reading.noise is None or index < 0 or records.columns.panel:
+            continue
+        if not can_give(reading.noise, problem.noise_table[index], len(reading.others)):
+            return (
+                f"its noise cannot give {reading.name} = {records.readings[row, column]:g} at any "
+                "true value, whatever the rates"
+            )
+    return None
+
+
+def can_give(noise: Programs, inputs: np.ndarray, others: int) -> bool:
+    """Say whether some true value gives a reading, beside some values of ``others`` more counts."""
+    # A definition may take any real value, and an increment may be negative.
+    for counts in chain(_trial_counts(), [np.geomspace(1e-12, 2**16, 2**16)]):
+        values = np.concatenate([counts, -counts])
+        for other in (1.0, 1e3, 1e6, 0.0) if others else (0.0,):
+            arguments = np.column_stack([values, np.full((len(values), others), other)])
+            if np.isfinite(law_values(noise, 0, np.array(inputs), arguments)).any():
+                return True
+    return False
+
+
+def _trial_counts() -> Iterator[np.ndarray]:
+    yield np.arange(256.0)
+    yield np.arange(2.0**16)
+    yield np.geomspace(2**16, 2**53, 2**16).round()
+
+
 def _least_count(noise: Programs, inputs: np.ndarray) -> float:
     """Return the least true count that can give a reading, which is infinite if none can."""
-    for counts in (np.arange(256.0), np.arange(2.0**16), np.geomspace(2**16, 2**53, 2**16).round()):
+    for counts in _trial_counts():
         possible = np.isfinite(law_values(noise, 0, np.array(inputs), counts[:, None]))
         if possible.any():
             return min(counts[possible.argmax()], 2**16)

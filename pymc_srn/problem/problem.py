@@ -17,6 +17,7 @@ from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.alignment import aligned
+from pymc_srn.problem.augmentation.curves import CountRanges, conserved_ranges
 from pymc_srn.problem.augmentation.magnus import Clock
 from pymc_srn.problem.augmentation.resets import resets_of
 from pymc_srn.problem.blocks import Block, joined_block, split_blocks
@@ -127,8 +128,18 @@ class Problem:
         if block not in self._clocks:
             every = range(len(self.network.reactions))
             reactions = every if self.network.stationary and block.species else block.reactions
-            self._clocks[block] = Clock(self.network, reactions)
+            ranges = self._count_ranges() if self.network._added.forcing else None
+            self._clocks[block] = Clock(self.network, reactions, ranges)
         return self._clocks[block]
+
+    def _count_ranges(self) -> CountRanges:
+        """Return the bounds that conserved totals, and the watched counts, put on some species."""
+        species, counts = self.network.species, self.records.counts
+        ranges = dict(conserved_ranges(species, self.ceilings(species)))
+        if self.options.method != "ump":  # whose particles ignore the data
+            for name, column in zip(self.records.observed, counts.T, strict=True):
+                ranges[name] = column.min(), column.max()
+        return ranges
 
     @cached_property
     def is_population(self) -> bool:

@@ -15,7 +15,6 @@ from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.observations.matching import looks_like_frames
 from pymc_srn.observations.records import Records
-from pymc_srn.problem.augmentation.magnus import Steps
 from pymc_srn.problem.augmentation.resets import Resets
 from pymc_srn.problem.clearings import Clearings
 from pymc_srn.rounding import latest, within
@@ -140,21 +139,6 @@ def cut(timeline: Timeline, times: np.ndarray, *, output: bool = False) -> Timel
     moments = times[index] if times.ndim == 1 else times[cell, index]
     place = _search(timeline, cell, moments, "right")
     return _insert(timeline, place, cell, moments)
-
-
-def in_steps(timeline: Timeline, steps: Steps) -> Timeline:
-    """Return a timeline that is cut into steps, each of which is an epoch."""
-    return Timeline(
-        offsets=np.append(0, steps.last[timeline.offsets[1:] - 1] + 1),
-        end=steps.end,
-        duration=steps.duration,
-        epoch=np.arange(len(steps.end)),
-        counts=timeline.counts[steps.segment],
-        jump=steps.at_ends(timeline.jump),
-        reading=steps.at_ends(timeline.reading),
-        output=steps.at_ends(timeline.output),
-        row=timeline.row[steps.segment],
-    )
 
 
 def _cells(timeline: Timeline) -> np.ndarray:

@@ -19,6 +19,7 @@ from pymc_srn.planning.hidden_species import hidden_species, warn_if_states_disa
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.particle_count import measure_noise, trial_run
 from pymc_srn.planning.plan import Plan
+from pymc_srn.problem.augmentation.start_columns import with_first_states_read
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
 from pymc_srn.problem.augmentation.studies import augment, records_for
 from pymc_srn.problem.options import Options
@@ -91,7 +92,8 @@ def loglik(
         a dict of records by label.
     initial : mapping, or list of (probability, mapping), optional
         The start of the species that it names; the others start as in the network. A count, a
-        frozen law's parameter or a probability may have one entry for each cell.
+        frozen law's parameter or a probability may have one entry for each cell. If it names
+        states of a panel, each individual starts from it, and its first row is a reading.
     method : {"auto", "ffsp", "cmp", "moments", "ump", "pf"}, default "auto"
         ``"auto"`` is exact where that is affordable, and otherwise tries the others. ``"ffsp"``
         insists on the exact solution. ``"cmp"`` projects with particles and ``"moments"`` with
@@ -262,6 +264,7 @@ def _prepare(
     check_network(network)
     records = records_for(network, observed)
     order = CellOrder(observed if isinstance(observed, Mapping) else None)
+    records = with_first_states_read(network, records, initial, order)
     options = replace(Options.from_keywords(keywords), once=once)
     network, rates = augment(network, rates, records.columns, initial=initial, order=order)
     table = rate_table(network, rates, len(records))

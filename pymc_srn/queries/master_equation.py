@@ -20,6 +20,7 @@ from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
 from pymc_srn.network.white_noise import refuse_white_noise
 from pymc_srn.observations.records import Records
+from pymc_srn.planning.diagnosis import amount
 from pymc_srn.problem.augmentation.studies import augment
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.options import Options
@@ -174,6 +175,12 @@ def pose(
         raise InputError("method='pf' solves no equation. For simulations, use simulate_counts.")
     if options.method in ("cmp", "ump") and not options.keep:
         raise InputError("A projection needs keep, with the species to keep, as in keep=['M'].")
+    idle, cause = ["guide", "leap"], "the particles here are neither guided nor leap"
+    if not options.keep:
+        idle, cause = [*idle, "particles", "estimator", "time_step"], "only keep needs particles"
+    for name in idle:
+        if keywords.get(name):
+            warnings.warn(f"{name} has no effect: {cause}. Leave it out.", stacklevel=3)
     # Without data the paper's unconditional estimator is consistent, and it is the less biased.
     if options.keep and not records.observed and keywords.get("method") != "cmp":
         options = replace(options, method="ump")
@@ -253,9 +260,9 @@ def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, rates: Any
         raise _too_large(problem, block) from None
     if answer.step_error > _LOST:
         warnings.warn(
-            f"The steps in time could not be shortened enough, and leave an error of about "
-            f"{answer.step_error:.1g} that is not in error_bound. End sooner, or give the laws "
-            "that read the time fewer or slower changes.",
+            f"The steps in time could not be shortened enough, so the laws are off by "
+            f"{amount(answer.step_error)}, which is not in error_bound. End sooner, or give the "
+            "laws that read the time fewer, slower or wider changes.",
             AccuracyWarning,
             stacklevel=4,
         )

@@ -12,8 +12,10 @@ from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
+from pymc_srn.problem.augmentation.curves import CountRanges, conserved_ranges
 from pymc_srn.problem.augmentation.magnus import Clock
 from pymc_srn.problem.augmentation.resets import resets_of
+from pymc_srn.problem.augmentation.steps import Spans
 from pymc_srn.rounding import earliest, latest
 from pymc_srn.simulation import direct_method
 from pymc_srn.simulation.firing import Mechanism, new_setting
@@ -73,22 +75,34 @@ def stops_with_events(
     )
 
 
-def _in_steps(network: Network, table: RateTable, first: float, last: float) -> RateTable:
+def _stepped_rates(
+    network: Network, table: RateTable, first: float, last: float, ranges: CountRanges
+) -> RateTable:
     """Return rates whose epochs are short steps, if a law reads the time."""
-    if not (network._added.forcing and (clock := Clock(network, range(len(network.reactions))))):
+    clock = Clock(network, range(len(network.reactions)), ranges)
+    if not clock:
         return table
     sets, epochs, size = table.values.shape
     edges = np.full((sets, epochs + 1), last)
     edges[:, 0], edges[:, 1:-1] = first, table.changes.clip(first, last)
-    spans = np.arange(sets * epochs), edges[:, :-1].ravel(), edges[:, 1:].ravel()
-    mesh = clock.whole_mesh(table.values, *spans)
+    start, end = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+    spans = Spans(table.values, np.arange(len(start)), start, end, np.zeros(len(start), bool))
+    mesh = clock.checked_mesh(spans)
     density = np.clip(_STEP_VALUES / (2 * size * len(mesh.row) + 1), _LEAST_DENSITY, _MOST_DENSITY)
-    steps = clock.steps(table.values, mesh, *spans, spans[0] < 0, density)
-    own = steps.segment // epochs
-    rank = np.arange(len(own)) - np.searchsorted(own, own)
-    values, ends = np.zeros((sets, rank.max() + 1, size)), np.full((sets, rank.max() + 1), np.inf)
-    values[own, rank], ends[own, rank] = steps.rates, np.where(steps.end < last, steps.end, np.inf)
+    steps = clock.cut(spans, mesh, density)
+    values = steps.table()
+    ends = np.full(values.shape[:2], np.inf)
+    ends[steps.places] = np.where(steps.end < last, steps.end, np.inf)
     return RateTable(values, ends[:, :-1], table.since)
+
+
+def _count_ranges(network: Network, starts: np.ndarray, schedule: Stops) -> CountRanges:
+    """Return the bounds on the counts from the conserved totals to which no event adds."""
+    totals = network._totals
+    if network._events:
+        totals = totals[~(schedule.maps[:, 1] @ totals.T).any(axis=0)]
+    ceilings = np.column_stack([(starts @ totals.T).max(axis=0), totals])
+    return conserved_ranges(network.species, ceilings)
 
 
 @lru_cache(maxsize=16)
@@ -114,7 +128,9 @@ def run(
             f"A Schedule begins at time {np.resize(table.since, len(starts))[cell]:g}, but the "
             f"simulation starts at {stops[offsets[cell]]:g}. Give it a value from the start on."
         )
-    table = _in_steps(network, table, stops.min(), stops.max())
+    if network._added.forcing:
+        ranges = _count_ranges(network, starts, schedule)
+        table = _stepped_rates(network, table, stops.min(), stops.max(), ranges)
     ends = np.full(table.values.shape[:2], np.inf)
     ends[:, :-1] = table.changes
     limit = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Real
@@ -108,6 +109,8 @@ def simulate(
     names = network.species if observe is None else species_names("observe", observe)
     check_readable(network, "observe", names)
     resolution = Resolution.of(dead_time, t_crit, chs)
+    if not chs and t_crit is None:
+        warnings.warn("chs=False has no effect without t_crit. Leave it out.", stacklevel=3)
     network, rates = augment(network, rates, Columns(names), initial=initial)
     # Even a trajectory without jumps is several Python objects.
     check_size(size * (80 + 4 * len(network.species)), f"{size:,} cells", SMALLER)

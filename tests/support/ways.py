@@ -33,7 +33,9 @@ def force(way, monkeypatch):
         monkeypatch.setattr(following, "_SMALL", 0.01)
         monkeypatch.setattr(following, "_WORTH", 0.0)
     elif way == "implicit steps":
-        explicitly = stepping._explicitly
+        solve = stepping._solve_explicitly
         monkeypatch.setattr(
-            stepping, "_explicitly", lambda box, cutter, _, trial: explicitly(box, cutter, 0, trial)
+            stepping,
+            "_solve_explicitly",
+            lambda box, cutter, _, trial: solve(box, cutter, 0, trial),
         )

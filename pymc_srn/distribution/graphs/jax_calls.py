@@ -77,6 +77,33 @@ def with_slopes(evaluate: Callable) -> Callable:
     return rows
 
 
+def input_table(compute: Callable, *inputs: Any) -> Any:
+    """Return the table of `ProgramInputs`, whose last two inputs have a gradient."""
+    *code, shared, rows = inputs
+    slots = code[3]
+
+    @jax.custom_vjp
+    def table(shared: Any, rows: Any) -> Any:
+        return call_back(compute, [(len(rows), len(slots))], *code, shared, rows)[0]
+
+    table.defvjp(
+        lambda *given: (table(*given), given),
+        lambda given, cotangent: input_cotangents(compute, *code, *given, cotangent),
+    )
+    return table(shared, rows)
+
+
+def input_cotangents(compute: Callable, *inputs: Any) -> tuple:
+    """Return the cotangents of the shared numbers and the rows, given that of the table."""
+    *_, shared, rows, _ = inputs
+    return call_back(compute, [shared.shape, rows.shape], *inputs)
+
+
+def nan_unless(x: Any, *conditions: Any) -> Any:
+    """Return the first argument if all the others are true, and otherwise NaN."""
+    return jnp.where(jnp.all(jnp.array(conditions)), x, jnp.nan).astype(x.dtype)
+
+
 @jax.custom_vjp
 def finite_gradient(x: Any) -> Any:
     """Return the argument, with a gradient of 0 where it would not be finite."""

@@ -6,6 +6,7 @@ from functools import cache
 from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Op, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.raise_op import CheckAndRaise
 
 
 class JaxOp(Op):
@@ -18,6 +19,15 @@ class JaxOp(Op):
     def for_jax(self) -> Op:
         """Return the Op that takes this one's place before the graph is simplified."""
         return self
+
+
+class Check(JaxOp, CheckAndRaise):
+    """Raises an error unless some conditions hold. JAX cannot, so there the value becomes NaN."""
+
+    def in_jax(self) -> Callable:
+        from pymc_srn.distribution.graphs.jax_calls import nan_unless
+
+        return nan_unless
 
 
 @cache

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_srn.distribution.graphs.tensors import example_values
+from pymc_srn.distribution.graphs.tensors import as_tensor, example_values
 from pymc_srn.errors import InputError
 from pymc_srn.observations.panels import STATE, Panel, code_of
 from pymc_srn.problem.laws.interpreter import Programs
@@ -41,7 +41,7 @@ class PanelModel:
         codes = np.array([code_of(outcome) for outcome in outcomes])
         return logs[pt.eq(pt.as_tensor_variable(rows)[:, :1], codes).argmax(axis=1)]
 
-    def check(self, rows: np.ndarray) -> None:
+    def check(self, rows: np.ndarray, table: np.ndarray) -> None:
         """Refuse readings that are none of the outcomes."""
         self.panel.decode(rows[:, 0])
 
@@ -70,7 +70,7 @@ def trace_panel(panel: Panel) -> tuple[PanelModel, list[TensorVariable]]:
         elif chance.ndim:
             raise InputError(f"misclassification[{true!r}][{seen!r}] must be a scalar.")
         else:
-            parameters.append(pt.cast(chance, "float64"))
+            parameters.append(pt.cast(as_tensor(chance), "float64"))
             slopes.append(slope)
     stacked = np.moveaxis(np.reshape(slopes, (-1, size, size)), 0, 2)
     bare = replace(panel, misclassification={})

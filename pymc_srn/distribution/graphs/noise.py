@@ -1,38 +1,69 @@
-"""Turn a measurement law into a program for the engine, and the rows of that program's inputs.
+"""Turn a measurement law into a program for the solvers, and the rows of that program's inputs.
 
 A law is a function from the true value to a PyMC distribution. Its log density is traced once, for
-scalars. What depends on the counts becomes the program, and the rest is computed by PyTensor for
-each distinct reading with its covariates, as a row of the noise table.
+scalars. What depends on the counts becomes the program. The rest is computed for each distinct
+reading with its covariates, as a row of the noise table.
 """
 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.graph import Constant, ancestors, clone_replace, vectorize_graph
+from pytensor.gradient import disconnected_grad
+from pytensor.graph import Constant, Variable, ancestors, clone_replace, vectorize_graph
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
-from pymc_srn.distribution.graphs.densities import FiniteGradient, log_density
-from pymc_srn.distribution.graphs.scalarise import Untranslatable, scalarise
-from pymc_srn.distribution.graphs.tensors import example_values, interpret, is_random
+from pymc_srn.distribution.graphs.jax_op import Check
+from pymc_srn.distribution.graphs.program_inputs import FiniteGradient, ProgramInputs
+from pymc_srn.distribution.graphs.scalarise import (
+    TranslatedInputs,
+    Untranslatable,
+    log_density,
+    scalarise,
+    translate_inputs,
+)
+from pymc_srn.distribution.graphs.tensors import (
+    detach,
+    example_values,
+    interpret,
+    is_random,
+    unconverted,
+)
 from pymc_srn.errors import AccuracyWarning, InputError
 from pymc_srn.network.expression import Expression, is_whole, linear_form
 from pymc_srn.observations.covariates import named_arguments
+from pymc_srn.problem.feasibility import can_give
 from pymc_srn.problem.laws.interpreter import Programs
 from pymc_srn.problem.laws.programs import look_up
 
 _ALMOST_ZERO = 1e-8  # stands for a count of 0 in a law, such as Gamma, that needs a positive one
-_NEGLIGIBLE = 25.0  # the fall in log density past which larger counts no longer matter
+_LARGE_COUNT = 10**6  # at which a law is tried, to see that it looks up nothing past an array's end
+_OTHER_COUNT = 1000  # that the other species which a law takes have in such trials
+_NEGLIGIBLE = 25.0  # the fall in log density past which a table ends
 _MOST_ENTRIES = 10**7  # in the table of a law that the kernels cannot interpret
+_CHEAP_ENTRIES = 10**6  # in a table that is made wider than the readings need, to hold every count
+
+
+class Column(NamedTuple):
+    """A column of noisy readings."""
+
+    name: str
+    law: Callable
+    arguments: Sequence[Expression]  # the true value, and the other counts that the law takes
+    covariates: tuple[str, ...]
+    rows: np.ndarray  # (distinct, 1 + covariate) sorted
+    largest: Sequence[float]  # that each argument can be, or inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,52 +74,77 @@ class NoiseModel:
     parameters: list[TensorVariable]
     initial: list[np.ndarray]  # the parameters at the initial point
     row: list[TensorVariable]  # scalars: a reading, and then every covariate
-    inputs: list[TensorVariable]  # for that row
-    program: Programs  # the log density, from those and the counts; NaN where it is undefined
-    given: list[TensorVariable]  # vectors: the true value, the other counts, and the covariates
-    readings: TensorVariable  # drawn for those
+    program: Programs  # the log density, from a row of inputs and the counts; NaN if undefined
+    inputs: TranslatedInputs | TensorVariable  # a tensor is the log density at each count
+    given: list[TensorVariable]  # the true value, the other counts, and the covariates
+    readings: TensorVariable  # drawn for those, which are vectors if the law takes vectors
 
     def table(self, rows: Any, parameters: Sequence[Any]) -> TensorVariable:
         """Return (row, input), with a finite gradient by the parameters."""
-        rows, values = (
-            pt.as_tensor_variable(rows),
-            dict(zip(self.parameters, parameters, strict=True)),
-        )
+        rows = pt.as_tensor_variable(rows)
+        values = dict(zip(self.parameters, parameters, strict=True))
+        if not isinstance(self.inputs, TranslatedInputs):
+            return self._for_each_row([self.inputs], rows, values)[0]
+        code, by_row, shared = self.inputs
+        if by_row:
+            rows = pt.concatenate([rows, *self._for_each_row(by_row, rows, values)], axis=1)
+        guarded = {placeholder: FiniteGradient()(value) for placeholder, value in values.items()}
+        shared = [values[x] if x in values else vectorize_graph(x, guarded) for x in shared]
+        return ProgramInputs()(*code, _flattened(shared), rows)
+
+    def _for_each_row(
+        self, graphs: list[TensorVariable], rows: TensorVariable, values: dict[Variable, Any]
+    ) -> list[TensorVariable]:
+        """Return some graphs of one row as matrices (row, entry)."""
         batch = {scalar: rows[:, i].astype(scalar.dtype) for i, scalar in enumerate(self.row)}
         batch |= _copies(values, rows.shape[0])
-        for node in toposort(self.inputs) if len(self.row) > 1 else ():
-            # To pick entries, as in sigma[batch], needs no copy of the whole array for each row.
-            if isinstance(node.op, Subtensor) and {*self.row}.isdisjoint(
-                ancestors(node.inputs[:1])
-            ):
-                indices = indices_from_subtensor(node.inputs[1:], node.op.idx_list)
-                if not any(isinstance(index, slice) for index in indices):
-                    indices = vectorize_graph(list(map(pt.as_tensor_variable, indices)), batch)
-                    indices = [pt.broadcast_to(index, rows.shape[:1]) for index in indices]
-                    array = vectorize_graph(node.inputs[0].copy(), values)
-                    batch[node.outputs[0]] = FiniteGradient()(array[tuple(indices)])
-        inputs = vectorize_graph([x.copy() for x in self.inputs], batch)
-        columns = [pt.flatten(x, 2) if x.ndim > 1 else x[:, None] for x in inputs]
-        return pt.concatenate([column.astype("float64") for column in columns], axis=1)
+        # To pick entries, as in sigma[batch], needs no copy of the whole array for each row.
+        for node in toposort(graphs):
+            if not isinstance(node.op, Subtensor) or {*self.row} & {*ancestors(node.inputs[:1])}:
+                continue
+            indices = indices_from_subtensor(node.inputs[1:], node.op.idx_list)
+            if len(self.row) > 1 and not any(isinstance(index, slice) for index in indices):
+                indices = vectorize_graph(list(map(pt.as_tensor_variable, indices)), batch)
+                indices = [pt.broadcast_to(index, rows.shape[:1]) for index in indices]
+                array = vectorize_graph(node.inputs[0].copy(), values)
+                batch[node.outputs[0]] = FiniteGradient()(array[tuple(indices)])
+        found = vectorize_graph([graph.copy() for graph in graphs], batch)
+        return [pt.cast(pt.flatten(x, 2) if x.ndim > 1 else x[:, None], "float64") for x in found]
 
-    def check(self, rows: np.ndarray) -> None:
+    def check(self, rows: np.ndarray, table: np.ndarray) -> None:
         """Refuse readings that are not of the law's kind, and covariates that are no indices."""
-        if self.readings.dtype.startswith(("int", "uint", "bool")):
-            for reading in rows[rows[:, 0] % 1 != 0, 0][:1]:
-                raise InputError(
-                    f"The noise of {self.species!r} is a discrete distribution, which cannot give "
-                    f"the reading {reading:g}. Use a continuous one, or round the readings."
-                )
+        if not self.readings.dtype.startswith("float"):
+            self._check_discrete(rows[:, 0], table)
         for scalar, values in zip(self.row, rows.T, strict=True):
             if scalar.dtype == "int64" and (values % 1).any():
                 raise InputError(f"The covariate {scalar.name!r} must be a whole number.")
 
+    def _check_discrete(self, readings: np.ndarray, table: np.ndarray) -> None:
+        cause = f"The noise of {self.species!r} is a discrete distribution, which cannot give the"
+        if len(fractions := readings[readings % 1 != 0]):
+            raise InputError(
+                f"{cause} reading {fractions[0]:g}. Use a continuous one, or round the readings."
+            )
+        others = len(self.given) - len(self.row)
+        for row in np.flatnonzero(readings < 0):
+            if not can_give(self.program, table[row], others):
+                raise InputError(
+                    f"{cause} negative reading {readings[row]:g}. If that stands for a missing "
+                    "one, give NaN; if it corrects an earlier report, subtract it from that."
+                )
+
     def draw(self, given: Sequence[np.ndarray], values: Sequence[Any], rng: Any) -> np.ndarray:
         """Draw readings for what is `given`, at these values of the parameters."""
         function, generators = self._sampler
-        seeds = rng.integers(2**63, size=generators)
+
+        def readings(*arguments: np.ndarray) -> np.ndarray:
+            seeds = rng.integers(2**63, size=generators)
+            return function(*arguments, *values, *map(np.random.default_rng, seeds))[0]
+
         arrays = [np.nan_to_num(x).astype(v.dtype) for x, v in zip(given, self.given, strict=True)]
-        return function(*arrays, *values, *map(np.random.default_rng, seeds))[0]
+        if self.readings.ndim:
+            return readings(*arrays)
+        return np.array([readings(*map(np.asarray, row)) for row in zip(*arrays, strict=True)])
 
     @cached_property
     def _sampler(self) -> tuple[Callable[..., list[Any]], int]:
@@ -102,81 +158,80 @@ class NoiseModel:
         return {name: value for name, value in vars(self).items() if name != "_sampler"}
 
 
-class Column(NamedTuple):
-    """A column of noisy readings."""
-
-    name: str
-    law: Callable
-    arguments: Sequence[Expression]  # the true value, and the other counts that the law takes
-    covariates: tuple[str, ...]
-    rows: np.ndarray  # (distinct, 1 + covariate) sorted
-
-
 def trace_noise(column: Column) -> tuple[NoiseModel, list[TensorVariable]]:
     """Return a user's law as graphs, and the outside variables that are its parameters."""
-    name, law = column.name, column.law
-    column = column._replace(
-        rows=column.rows if len(column.rows) else np.zeros((1, column.rows.shape[1]))
+    if not len(column.rows):
+        column = column._replace(rows=np.zeros((1, column.rows.shape[1])))
+    traced = _defined_at_zero(column)
+    counts = [int(min(largest, 1)) for largest in column.largest]
+    example: dict[Variable, Any] = dict(zip(traced.counts, counts, strict=True))
+    example |= zip(traced.row, traced.typed([0.0, *column.rows[0, 1:]]), strict=True)
+    example |= zip(traced.placeholders, traced.initial, strict=True)
+    try:
+        scalarised = scalarise(traced.log_density, traced.counts, example)
+        program, inputs = scalarised.program, translate_inputs(scalarised, traced.row, example)
+    except Untranslatable:
+        program, inputs = _tabulate(column, traced)
+    model = NoiseModel(
+        species=column.name,
+        parameters=traced.placeholders,
+        initial=traced.initial,
+        row=traced.row,
+        program=program,
+        inputs=inputs,
+        given=traced.given,
+        readings=traced.drawn,
     )
-
-    def above_zero(count: Any, **others: Any) -> Any:
-        return law(pt.maximum(count, np.float64(_ALMOST_ZERO)), **others)
-
-    # A law that is undefined at a count of 0 is taken at its limit there.
-    for variant in (law, above_zero):
-        traced = _trace(column, variant)
-        at = interpret([*traced.counts, *traced.row, *traced.placeholders], [traced.log_density])
-        others, covariates = [1000] * (len(traced.counts) - 1), traced.typed(column.rows[0])[1:]
-        try:
-            at_zero, at_one, _ = (
-                np.isnan([at(n, *others, x, *covariates, *traced.initial) for x in (0, 1)]).any()
-                for n in (0, 1, 10**6)
-            )
-        except IndexError:
-            raise past_the_end(name, bool(column.covariates)) from None
-        if at_one or not at_zero:
-            return _translate(column, traced), traced.parameters
-    raise InputError(
-        f"The noise of {name!r} is undefined at a true count of 0. Add a background, as in "
-        "lambda count: pm.Poisson.dist(count + 0.1)."
-    )
+    return model, traced.parameters
 
 
-def past_the_end(name: str, has_covariates: bool) -> InputError:
+def past_the_end(name: str, has_covariates: bool, largest: float = np.inf) -> InputError:
     """Return the error for a law that indexes an array wrongly."""
-    return InputError(
-        f"The noise of {name!r} looks up a count past the end of an array. It must hold for every "
-        "count: index with pm.math.minimum(count, last)."
-        + " If the index is a covariate, count it from 0."
-        * has_covariates
+    counts = "every count" if largest == np.inf else f"every count up to {largest:g}"
+    message = (
+        f"The noise of {name!r} looks up a count past the end of an array. It must hold for "
+        f"{counts}: index with pm.math.minimum(count, last)."
     )
+    if has_covariates:
+        message += (
+            " If the index is a covariate, count it from 0; if the array has grown since the "
+            "model was built, build it again."
+        )
+    return InputError(message)
 
 
 class _Traced(NamedTuple):
-    parameters: list[TensorVariable]
-    placeholders: list[TensorVariable]
+    """The graphs of a law."""
+
+    parameters: list[TensorVariable]  # the variables that it refers to
+    placeholders: list[TensorVariable]  # that stand for those in the graphs
     initial: list[np.ndarray]
-    counts: list[TensorVariable]
-    row: list[TensorVariable]
+    counts: list[TensorVariable]  # scalars: the true value, and the other counts
+    row: list[TensorVariable]  # scalars: a reading, and then every covariate
     log_density: TensorVariable
-    given: list[TensorVariable]
+    given: list[TensorVariable]  # the counts and the covariates of draws
     drawn: TensorVariable
 
-    def typed(self, row: np.ndarray) -> list[np.ndarray]:
+    def typed(self, row: Any) -> list[np.ndarray]:
         return [np.array(x, scalar.dtype) for x, scalar in zip(row, self.row, strict=True)]
 
 
-def _trace(column: Column, function: Callable) -> _Traced:
+def _trace(column: Column, is_count: bool) -> _Traced:
+    """Call a law with symbols, and cut its graphs off from the variables that it refers to.
+
+    The true value is an integer if it ``is_count``, and otherwise a real number.
+    """
     name, wanted = column.name, named_arguments(column.law)
     names = ["count", *(other for other in wanted if other not in column.covariates)]
-    kinds = ["int64" if is_whole(law) else "float64" for law in column.arguments]
+    are_counts = [is_count, *map(is_whole, column.arguments[1:])]
+    kinds = ["int64" if is_integer else "float64" for is_integer in are_counts]
 
-    def call(ndim: int, indices: Sequence[str]) -> tuple[list[TensorVariable], TensorVariable]:
+    def call(ndim: int, indices: Sequence[str]) -> tuple[list[TensorVariable], Variable]:
         dtypes = [*kinds, *("int64" if c in indices else "float64" for c in column.covariates)]
         pairs = zip([*names, *column.covariates], dtypes, strict=True)
         given = [pt.tensor(own, dtype=dtype, shape=(None,) * ndim) for own, dtype in pairs]
-        result = function(given[0], **{x.name: x for x in given[1:] if x.name in wanted})
-        if not (isinstance(result, TensorVariable) and is_random(result)):
+        result = column.law(given[0], **{x.name: x for x in given[1:] if x.name in wanted})
+        if not (isinstance(result, Variable) and is_random(unconverted(result))):
             raise InputError(
                 f"The noise of {name!r} must return a PyMC distribution, as in "
                 "lambda count: pm.Binomial.dist(count, 0.6). For a new one, use pm.CustomDist.dist."
@@ -191,86 +246,180 @@ def _trace(column: Column, function: Callable) -> _Traced:
         try:
             scalars, one = call(0, whole)
         except (TypeError, IndexError) as error:
-            if not column.covariates:
-                raise
-            raise InputError(
-                f"The noise of {name!r} failed: {error}. A covariate that is an index must be a "
-                "whole number, and the array a tensor, as in pt.as_tensor(values)[batch]."
-            ) from error
+            _explain(column, error)
+            raise
     if one.ndim:
         raise InputError(
             f"The noise of {name!r} gives several readings for one count. Pick each reading's "
             "parameter by a covariate, as in lambda count, batch: pm.Normal.dist(count, sd[batch])."
         )
-    given, many = call(1, whole)
+    try:
+        given, many = call(1, whole)
+        many = change_dist_size(many, given[0].shape[0])
+    except Exception:
+        # The law takes only scalars, as one of pymc.dims does, so readings are drawn one by one.
+        given, many = call(0, whole)
     # What both calls have in common existed before them: it is what the function refers to.
     common = set(ancestors([one])) & set(ancestors([many]))
     if one in common:
         raise InputError(f"The noise of {name!r} must depend on the true count.")
-    parameters = [
-        v
-        for v in ancestors([one], blockers=common)
-        if v in common and isinstance(v, TensorVariable) and not isinstance(v, Constant)
-    ]
-    placeholders = [v.type() for v in parameters]
-    if parameters:
-        one, many = clone_replace([one, many], dict(zip(parameters, placeholders, strict=True)))
+    (one, many), outside = detach([one, many], common, inputs=[*scalars, *given])
+
     counts, row = scalars[: len(names)], [pt.dscalar("reading"), *scalars[len(names) :]]
-    density, drawn = log_density(one, row[0]), change_dist_size(many, given[0].shape[0])
+    density = log_density(one, row[0], f"The noise of {name!r}")
+    if isinstance(one.owner.op, RandomVariable):
+        # A law that is written for one count, as with a sum, may not do for a vector of them.
+        given = [pt.vector(scalar.name, dtype=scalar.dtype) for scalar in scalars]
+        many = vectorize_graph(one, dict(zip(scalars, given, strict=True)))
+        many = change_dist_size(many, given[0].shape[0])
+    parameters = [*outside.values()]
     initial = example_values(parameters)
-    return _Traced(parameters, placeholders, initial, counts, row, density, given, drawn)
+    return _Traced(parameters, [*outside], initial, counts, row, density, given, many)
 
 
-def _translate(column: Column, traced: _Traced) -> NoiseModel:
-    example: dict[Any, Any] = dict.fromkeys(traced.counts, 1)
-    example |= zip(traced.row, [0.0, *traced.typed(column.rows[0])[1:]], strict=True)
-    example |= zip(traced.placeholders, traced.initial, strict=True)
+def _explain(column: Column, error: Exception) -> None:
+    """Raise an error that says how to mend a law that failed, if its likely cause is known."""
+    if "XTensor" in str(error):
+        raise InputError(
+            f"The noise of {column.name!r} gives a variable of pymc.dims to a plain distribution. "
+            "Write .values after the variable, as in pm.Normal.dist(count, sd.values), or use a "
+            "distribution of pymc.dims."
+        ) from error
+    if column.covariates:
+        raise InputError(
+            f"The noise of {column.name!r} failed: {error}. A covariate that is an index must be a "
+            "whole number, and the array a tensor, as in pt.as_tensor(values)[batch]."
+        ) from error
+
+
+def _defined_at_zero(column: Column) -> _Traced:
+    """Trace a law, and take it at its limit wherever it is undefined at a count of 0."""
+    plain = _trace(column, is_whole(column.arguments[0]))
+    first, *later = _trials(column, plain)
+    if not any(map(_fails_at_zero, (first, *later))):
+        return plain
     try:
-        program, inputs = scalarise(traced.log_density, traced.counts, example)
-    except Untranslatable:
-        program, inputs = _tabulate(column, traced)
-    own = traced.placeholders, traced.initial, traced.row
-    return NoiseModel(column.name, *own, inputs, program, traced.given, traced.drawn)
+        traced = _trace(column, is_count=False)
+    except (TypeError, IndexError, InputError):  # a law that indexes by the count takes no fraction
+        limit = first
+        traced = plain
+    else:
+        traced = _above_zero(traced, is_always=_fails_at_zero(first))
+        limit = _trials(column, traced)[0]
+    if np.isnan(limit[0]).all() and _fails_at_zero(limit):
+        raise InputError(
+            f"The noise of {column.name!r} is undefined at a true count of 0. Add a background, as "
+            "in lambda count: pm.Poisson.dist(count + 0.1)."
+        )
+    # A law may have no limit that gives a reading, as a binomial has none that is cut off above 0.
+    return traced if np.isfinite(limit[0]).any() else plain
 
 
-def _tabulate(column: Column, traced: _Traced) -> tuple[Programs, list]:
-    """Make a law's inputs its log density at every count, up to where that stops mattering."""
+def _trials(column: Column, traced: _Traced) -> np.ndarray:
+    """Return the log density (case, count, reading) at the counts 0 and 1, of a few readings.
+
+    The first case is the initial point and the first row. In each other one, a covariate or a
+    parameter is 0, as a background may be in another row or in later data.
+    """
+    density = interpret([*traced.counts, *traced.row, *traced.placeholders], [traced.log_density])
+    first = [*traced.typed(column.rows[0])[1:], *traced.initial]
+    cases = [[*first[:i], np.zeros_like(value), *first[i + 1 :]] for i, value in enumerate(first)]
+    counts = 0, int(min(column.largest[0], 1))
+    others = [int(min(largest, _OTHER_COUNT)) for largest in column.largest[1:]]
+    readings = 0.0, 1.0, column.rows[0, 0]
+    try:
+        density(*(int(min(largest, _LARGE_COUNT)) for largest in column.largest), 0, *first)
+        found = [
+            density(count, *others, reading, *case)[0]
+            for case, count, reading in product([first, *cases], counts, readings)
+        ]
+    except IndexError:
+        raise past_the_end(column.name, bool(column.covariates), max(column.largest)) from None
+    return np.reshape(found, (-1, len(counts), len(readings)))
+
+
+def _fails_at_zero(trial: np.ndarray) -> bool:
+    at_zero, at_one = np.isnan(trial).any(axis=1)
+    return at_zero and not at_one
+
+
+def _above_zero(traced: _Traced, is_always: bool) -> _Traced:
+    """Put a tiny number for a count of 0: always, or only where the law is undefined there."""
+
+    def lifted(graph: TensorVariable, count: TensorVariable, least: Any) -> TensorVariable:
+        return graph_replace(graph, {count: pt.switch(pt.eq(count, 0), least, count)}, strict=False)
+
+    count, least = traced.counts[0], np.float64(_ALMOST_ZERO)
+    drawn = lifted(traced.drawn, traced.given[0], least)
+    if not is_always:
+        at_zero = graph_replace(traced.log_density, {count: pt.constant(np.float64(0))})
+        least = pt.switch(pt.isnan(disconnected_grad(at_zero)), least, 0.0)
+    return traced._replace(log_density=lifted(traced.log_density, count, least), drawn=drawn)
+
+
+def _tabulate(column: Column, traced: _Traced) -> tuple[Programs, TensorVariable]:
+    """Make a law's inputs its log density at every count, and warn if the table must end sooner."""
     name, rows, (value, *others) = column.name, column.rows, column.arguments
-    if others or not (
-        is_whole(value) and (form := linear_form(value)) and min(form[1], *form[0].values()) >= 0
-    ):
+    form = linear_form(value)
+    if others or not (is_whole(value) and form and min(form[1], *form[0].values()) >= 0):
         raise InputError(
             f"The noise of {name!r} uses an operation that must be tabulated, which can be done "
             "only for one count. Write the law with arithmetic and a standard distribution."
         )
+    count, reading = traced.counts[0], traced.row[0]
 
-    def row(width: Any, reading: TensorVariable) -> TensorVariable:
+    def densities(width: Any, reading_given: TensorVariable) -> TensorVariable:
         copies = _copies({p: p for p in traced.placeholders}, width)
-        counts = {traced.counts[0]: pt.arange(width, dtype="int64"), traced.row[0]: reading}
-        return vectorize_graph(traced.log_density, counts | copies)
+        given = {count: pt.arange(width, dtype=count.dtype), reading: reading_given}
+        return vectorize_graph(traced.log_density, given | copies)
+
+    widest, cap = _MOST_ENTRIES // max(len(rows), 100), _cap(traced)
+    largest = min(column.largest[0], cap)
+    if largest < (widest if cap < np.inf else _CHEAP_ENTRIES // len(rows)):
+        return look_up(int(largest) + 1), densities(int(largest) + 1, reading)
 
     size = pt.lscalar()
-    at = interpret([size, *traced.row, *traced.placeholders], [row(size, traced.row[0])])
-    width, settled = 64, False
+    function = interpret([size, *traced.row, *traced.placeholders], [densities(size, reading)])
     extremes = rows[np.unique([rows.argmin(axis=0), rows.argmax(axis=0)])]
-    while not settled and 4 * width * max(len(rows), 100) <= _MOST_ENTRIES:
+    width, is_settled = 64, False
+    while not is_settled and 4 * width <= widest:
         width *= 2
-        found = np.fmax([at(width, *traced.typed(x), *traced.initial)[0] for x in extremes], -1e300)
-        # Parameters will move: a detection probability may fall to a third of its start.
-        tails, peaks = found[:, width // 3 :], found.max(axis=1)
-        flat = np.ptp(tails, axis=1) < 1e-9
-        settled = all((peaks > -1e300) & (flat | (tails.max(axis=1) < peaks - _NEGLIGIBLE)))
-    if not settled:
-        warnings.warn(
-            f"The noise of {name!r} uses an operation that must be tabulated, so true counts "
-            f"above {width - 1:,} are taken to give the same readings as that one. If they can "
-            "occur, write the law with arithmetic and a standard distribution.",
-            AccuracyWarning,
-            stacklevel=5,
-        )
+        found = [function(width, *traced.typed(row), *traced.initial)[0] for row in extremes]
+        is_settled = all(map(_has_settled, found))
+    if largest < width:
+        return look_up(int(largest) + 1), densities(int(largest) + 1, reading)
+    # No width is known to be enough: the parameters and the rates may move anywhere.
+    warnings.warn(
+        f"The noise of {name!r} uses an operation that must be tabulated, so true counts above "
+        f"{width - 1:,} are taken to give the same readings as that one. The error of that is not "
+        "measured. Write the law with arithmetic and a standard distribution, or choose the "
+        "largest count yourself, as in pm.math.minimum(count, 1000).",
+        AccuracyWarning,
+        stacklevel=5,
+    )
     message = f"A reading of {name!r} is past its tabulated noise. Build the model again."
-    reading = CheckAndRaise(InputError, message)(traced.row[0], traced.row[0] <= rows[-1, 0])
-    return look_up(width), [row(width, reading)]
+    checked = Check(InputError, message)(reading, reading <= rows[-1, 0])
+    return look_up(width), densities(width, checked)
+
+
+def _cap(traced: _Traced) -> float:
+    """Return the number at which a law caps the count wherever it uses it, or else inf."""
+    caps = [0.0]
+    for node in toposort([traced.log_density]):
+        if traced.counts[0] not in node.inputs:
+            continue
+        is_minimum = getattr(node.op, "scalar_op", None) == pt.minimum(0, 1).owner.op.scalar_op
+        numbers = [float(x.data) for x in node.inputs if is_minimum and isinstance(x, Constant)]
+        caps.append(min(numbers, default=np.inf))
+    return np.ceil(max(caps))
+
+
+def _has_settled(densities: np.ndarray) -> bool:
+    """Say whether the log densities of a reading are level or negligible at the larger counts."""
+    densities = np.fmax(densities, -1e300)
+    # Parameters will move: a detection probability may fall to a third of its start.
+    tail, peak = densities[len(densities) // 3 :], densities.max()
+    return peak > -1e300 and (np.ptp(tail) < 1e-9 or tail.max() < peak - _NEGLIGIBLE)
 
 
 def _copies(parameters: dict[TensorVariable, Any], size: Any) -> dict[TensorVariable, Any]:
@@ -279,3 +428,13 @@ def _copies(parameters: dict[TensorVariable, Any], size: Any) -> dict[TensorVari
         placeholder: FiniteGradient()(pt.broadcast_to(value, (size, *value.shape)))
         for placeholder, value in parameters.items()
     }
+
+
+def _flattened(tensors: Sequence[TensorVariable]) -> TensorVariable:
+    """Return the entries of some tensors as one vector of doubles."""
+    tensors = [pt.cast(tensor, "float64") for tensor in tensors]
+    if not tensors:
+        return pt.constant(np.zeros(0))
+    if all(tensor.ndim == 0 for tensor in tensors):
+        return pt.stack(tensors)
+    return pt.concatenate([tensor.ravel() for tensor in tensors])

@@ -4,7 +4,7 @@ Rates, schedules, starts, noise and misclassification all take their variables t
 so that plain variables, those of `pymc.dims`, data and deterministics serve alike everywhere.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,9 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_srn.distribution.graphs.jax_op import Check
+from pymc_srn.errors import InputError
+
 
 def has_dims(value: Any) -> bool:
     """Say whether a value is a variable with named dimensions, as those of `pymc.dims` are."""
@@ -31,6 +34,13 @@ def as_tensor(value: Any) -> TensorVariable:
     if isinstance(value, list | tuple):
         return pt.as_tensor_variable([x.values if has_dims(x) else x for x in value])
     return value.values if has_dims(value) else pt.as_tensor_variable(value)
+
+
+def unconverted(value: Any) -> Any:
+    """Return the variable of `pymc.dims` whose ``values`` a tensor is, or else the value."""
+    node = value.owner if isinstance(value, TensorVariable) else None
+    is_conversion = node is not None and len(node.inputs) == 1 and has_dims(node.inputs[0])
+    return node.inputs[0] if is_conversion else value
 
 
 def is_random(variable: Variable) -> bool:
@@ -76,9 +86,9 @@ def foreign_draws(outputs: Sequence[Variable]) -> list[Variable]:
 
 
 def detach(
-    outputs: Sequence[Variable], outside: Iterable[Variable]
+    outputs: Sequence[Variable], outside: Iterable[Variable], inputs: Sequence[Variable] = ()
 ) -> tuple[list[TensorVariable], dict[TensorVariable, TensorVariable]]:
-    """Cut graphs off from the ``outside`` variables, and from any data and inputs.
+    """Cut graphs off from the ``outside`` variables, from data, and from symbols but ``inputs``.
 
     Return plain copies that depend on placeholders alone, and the tensor that each placeholder
     stands for. The copies can be rewritten without harm to a model.
@@ -87,7 +97,7 @@ def detach(
     placeholders, replacements = {}, {}
     for variable in ancestors(outputs, blockers=outside):
         is_array = isinstance(variable, TensorVariable) or has_dims(variable)
-        is_edge = variable in outside or variable.owner is None
+        is_edge = variable in outside or (variable.owner is None and variable not in inputs)
         if is_array and is_edge and not isinstance(variable, Constant):
             tensor = as_tensor(variable)
             placeholders[placeholder := tensor.type()] = tensor
@@ -96,6 +106,13 @@ def detach(
     if any(map(has_dims, ancestors(copies))):
         copies = rewrite_graph(copies, include=("lower_xtensor",))
     return list(copies), placeholders
+
+
+def keeping_shape(tensor: TensorVariable, lengths: Mapping[int, int], what: str) -> TensorVariable:
+    """Return a tensor that raises an error if `pm.set_data` changes the lengths of some axes."""
+    message = f"{what} whose length has changed since the model was built. Build it again."
+    are_same = [pt.eq(tensor.shape[axis], n) for axis, n in lengths.items()]
+    return Check(InputError, message)(tensor, *are_same)
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., list[Any]]:

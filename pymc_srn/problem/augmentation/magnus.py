@@ -1,241 +1,236 @@
-"""Choose the steps in time for laws that read it, and set the clock in each; see `forcing`."""
+"""Choose the steps in time for laws that read it, and set the clock in each.
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+The *clock* is the three rates that `forcing` adds: two times, and the weight of the first. A step
+of the Magnus method has two halves, which share their times and swap their weights.
+"""
+
+import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
 from pymc_srn.arguments import check_size
-from pymc_srn.errors import InputError
-from pymc_srn.network.expression import Call, Expression, symbols
+from pymc_srn.errors import AccuracyWarning
+from pymc_srn.network.expression import symbols
 from pymc_srn.network.network import Network
+from pymc_srn.problem.augmentation.curves import CountRanges, Functions, Intervals, TooManyChanges
 from pymc_srn.problem.augmentation.forcing import CLOCK
-from pymc_srn.problem.laws.bisection import Bisection, bisect
-from pymc_srn.problem.laws.programs import compile_programs, law_gradient, law_values
+from pymc_srn.problem.augmentation.mesh import Crossings, Mesh, common_mesh, even_mesh, search
+from pymc_srn.problem.augmentation.steps import Spans, Steps, spread
+from pymc_srn.problem.laws.bisection import CONSTANT, SWITCH, VARYING
+from pymc_srn.problem.laws.programs import all_law_values, compile_programs
 
-_NODE, _WEIGHT = 0.5 - 3**0.5 / 6, 0.5 + 3**0.5 / 3  # Gauss's first node, and its weight in a half
-_FINEST = 1e-11  # the share of the time to which a switch is located
-_ROOM, _MOST_ROOM = 2**14, 2**22  # for the pieces of a mesh: for each interval, and in all
+# Gauss's first node, as a share of a step. The second is as far from the end.
+_NODE = 0.5 - 3**0.5 / 6
+# The weight of the first node in the first half of a step, and of the second in the second.
+_WEIGHT = 0.5 + 3**0.5 / 3
+# Fixed steps may miss this share of a law's integral, which is about their own error.
+_MOST_MISSED = 1e-3
+# A function that is negative by less than this, a moment outside a record, has just passed
+# through 0. One that is more negative has jumped, as the terms of a valid law may.
+_SUNK = 1e-6
 _FEWER = "Shorten the record, or give the laws that read the time fewer or slower changes."
 
 
-class Mesh(NamedTuple):
-    """Pieces of time in which the laws are smooth and vary little, in order of row and time."""
-
-    row: np.ndarray  # of the rates, counted over their sets and epochs
-    start: np.ndarray
-    end: np.ndarray
-    is_switch: np.ndarray  # an instant at which a law jumps or has a kink
-    is_complete: bool  # False if there was no room for all the pieces
-
-    def merged(self, nodes: int) -> "Mesh":
-        """Join smooth neighbours, as long as so many even nodes would leave none unvisited."""
-        is_new = np.append(True, np.diff(self.row) != 0)[: len(self.row)]
-        is_new |= self.is_switch | np.roll(self.is_switch, 1)
-        whole = least = 0.0
-        for index, width in enumerate((self.end - self.start).tolist()):
-            whole, least = whole + width, min(least, width)
-            if is_new[index] or whole >= nodes * least:
-                is_new[index], whole, least = True, width, width
-        return self.joined(is_new)
-
-    def joined(self, is_new: np.ndarray) -> "Mesh":
-        """Join each piece that is not new to the one before it."""
-        spans = self.row[is_new], self.start[is_new], self.end[np.roll(is_new, -1)]
-        return Mesh(*spans, self.is_switch[is_new], self.is_complete)
-
-
-class Steps(NamedTuple):
-    """Segments of a record, each cut into steps that have constant rates."""
-
-    segment: np.ndarray  # (step)
-    last: np.ndarray  # (segment) its last step
-    end: np.ndarray  # (step)
-    duration: np.ndarray  # (step)
-    rates: np.ndarray  # (step, parameter)
-    switch: np.ndarray  # (step) the piece of the mesh, if that is a switch, or -1
-
-    def at_ends(self, values: np.ndarray) -> np.ndarray:
-        """Give each segment's value to its last step, and -1 to the others."""
-        placed = np.full((len(self.segment), *values.shape[1:]), -1)
-        placed[self.last] = values
-        return placed
-
-    def joined(self) -> "Steps":
-        """Return the steps with each pair of halves as one, whose clock is that of the second."""
-        is_first = (self.rates[:, -1] == _WEIGHT) & (self.duration > 0)
-        duration, kept = self.duration * (1 + np.roll(is_first, 1)), ~is_first
-        own = (a[kept] for a in (self.end, duration, self.rates, self.switch))
-        return Steps(self.segment[kept], np.cumsum(kept)[self.last] - 1, *own)
+def timed_laws(network: Network, reactions: Iterable[int] | None = None) -> str:
+    """Name the first few reactions whose laws read the time, as their user wrote them."""
+    forcing = network._added.forcing
+    timed = [j for j in reactions or range(len(forcing)) if forcing[j]]
+    return ", ".join(f"'{network._declared.reactions[j]}'" for j in timed[:5])
 
 
 class Clock:
-    """The functions of time in some reactions' laws. It is false if there are none."""
+    """The functions of time in some reactions' laws. It is false if there are none.
 
-    def __init__(self, network: Network, reactions: Iterable[int]) -> None:
+    ``ranges`` holds what is known of the counts, which matters if such a function reads them too.
+    """
+
+    def __init__(
+        self, network: Network, reactions: Iterable[int], ranges: CountRanges | None = None
+    ) -> None:
         forcing = network._added.forcing
-        functions = list(dict.fromkeys(f for j in reactions if forcing for f in forcing[j]))
-        self._is_read, self._column = bool(functions), len(network.parameters) - len(CLOCK)
-        self._is_stationary = network.stationary
-        if functions:
-            tests = list(dict.fromkeys(pair for f in functions for pair in _tests(f)))
-            self._functions, self._tests, self._crossings = (
-                compile_programs(own, network.parameters, ())
-                for own in (functions, [test for test, _ in tests], [zero for _, zero in tests])
-            )
+        self._reactions = [j for j in reactions if forcing and forcing[j]]
+        self._network, self._ranges = network, ranges or {}
+        self._column = len(network.parameters) - len(CLOCK)
+        if self._reactions:
+            self._functions = Functions(network, self._reactions)
+            functions = dict.fromkeys(f for j in self._reactions for f in forcing[j])
+            read = [name for name in network.species if any(name in symbols(f) for f in functions)]
+            self._programs = compile_programs(functions, network.parameters, read)
+            self._counts = np.ones((1, len(read)))
 
     def __bool__(self) -> bool:
-        return self._is_read
+        return bool(self._reactions)
 
-    def mesh(self, rates: np.ndarray, row: np.ndarray, start: np.ndarray, end: np.ndarray) -> Mesh:
-        """Cover some segments, each with its ``row`` of the ``rates[set, epoch, parameter]``."""
-        rows, which = np.unique(row[end > start], return_inverse=True)
+    @property
+    def reads_counts(self) -> bool:
+        """Whether some function reads the time and a count together."""
+        return bool(self) and self._functions.read_counts
+
+    def mesh(
+        self, spans: Spans, ranges: CountRanges | None = None, *, for_gradient: bool = False
+    ) -> Mesh:
+        """Cover some segments. ``ranges`` may bound some counts more narrowly than is known."""
+        lasts = spans.end > spans.start
+        rows, interval = np.unique(spans.row[lasts], return_inverse=True)
+        start, end = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
+        np.minimum.at(start, interval, spans.start[lasts])
+        np.maximum.at(end, interval, spans.end[lasts])
+        rates = spans.rates_of(rows)
         if not len(rows):
-            return Mesh(rows, start[:0], end[:0], rows > 0, True)
-        first, last = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
-        np.minimum.at(first, which, start[end > start])
-        np.maximum.at(last, which, end[end > start])
-        shortest = max(_FINEST * (last.max() - first.min()), 16 * np.spacing(np.abs(end).max()))
-        whole = Mesh(rows, first, last, rows < 0, True)
-        found = self._bisected(rates, whole, shortest, by_variation=False)
-        # Neighbours that are both smooth, or both part of one switch, become one piece again.
-        is_switch = found.is_switch & (found.end - found.start <= shortest)
-        is_new = np.append(True, (np.diff(found.row) != 0) | (is_switch[1:] != is_switch[:-1]))
-        joined = found._replace(is_switch=is_switch).joined(is_new)
-        return self._bisected(rates, joined, 1e4 * shortest, by_variation=True)
-
-    def whole_mesh(self, rates: np.ndarray, *segments: np.ndarray) -> Mesh:
-        """Return the `mesh`, for those who cannot measure the error of one that is incomplete."""
-        if not (mesh := self.mesh(rates, *segments)).is_complete:
-            raise InputError(f"A law changes too often in time to be followed. {_FEWER}")
+            return even_mesh(rows, start, end, rates.shape[1])
+        intervals = Intervals(rates, rows // spans.rates.shape[1], start, end)
+        if for_gradient:  # which needs the jumps on the very edges too
+            intervals = intervals.widened()
+        pieces = self._functions.cut(intervals, {**self._ranges, **(ranges or {})}, for_gradient)
+        if pieces is None:
+            return even_mesh(rows, start, end, rates.shape[1])
+        mesh = common_mesh(pieces, rows, rates)
+        if for_gradient and len(mesh.crossings.before):
+            interval = np.searchsorted(rows, mesh.row[mesh.kind == SWITCH])
+            interval = interval.repeat(np.diff(mesh.crossings.first))
+            self._keep_within(mesh.crossings, rates[interval], start[interval], end[interval])
         return mesh
 
-    def _bisected(self, rates: np.ndarray, mesh: Mesh, shortest: float, by_variation: bool) -> Mesh:
-        count, values = len(mesh.row), rates.reshape(-1, rates.shape[2])[mesh.row]
-        group, room = np.unique(mesh.row // rates.shape[1], return_inverse=True)[1], 0
-        used = room
-        while used + 2 > room and room < min(_ROOM * count, _MOST_ROOM) + 4 * count:
-            room = max(16 * room, 1024 + 4 * count)
-            pieces = np.empty((room, 4))
-            pieces[:count, :3] = np.column_stack([np.arange(count), mesh.start, mesh.end])
-            job = self._functions, values, self._column, group, shortest, by_variation, pieces
-            used = bisect(Bisection(*job), count)
-        pieces = pieces[:used][pieces[:used, 3] < 2]
-        parent, start, end, fails = pieces[np.lexsort((pieces[:, 1], pieces[:, 0]))].T
-        parent, is_complete = parent.astype(np.int64), mesh.is_complete and used + 2 <= room
-        is_switch = mesh.is_switch[parent] if by_variation else fails > 0
-        return Mesh(mesh.row[parent], start, end, is_switch, is_complete)
-
-    def steps(
-        self,
-        rates: np.ndarray,
-        mesh: Mesh,
-        row: np.ndarray,
-        start: np.ndarray,
-        end: np.ndarray,
-        jumps: np.ndarray,
-        density: float,
-        split: int = 1,
-    ) -> Steps:
-        """Cut segments into ``density`` steps for each piece of a mesh, and ``split`` each step.
-
-        A segment that ``jumps`` ends in a step of no length, with the clock at that very time.
-        """
-        # Complex numbers sort by their real parts first.
-        first = np.searchsorted(mesh.row + 1j * mesh.end, row + 1j * start, side="right")
-        count = np.searchsorted(mesh.row + 1j * mesh.start, row + 1j * end) - first
-        count = np.where(end > start, count, 0)
-        segment, rank = spread(count + (jumps | (count == 0)))
-        is_instant = rank == count[segment]
-        piece = np.where(is_instant, -1, first[segment] + rank)
-        opens, closes = np.append(mesh.start, np.inf)[piece], np.append(mesh.end, np.inf)[piece]
-        low = np.clip(opens, start[segment], end[segment])
-        high, is_switch = np.minimum(closes, end[segment]), np.append(mesh.is_switch, False)[piece]
-        is_whole = is_instant | is_switch
-        width = np.append(mesh.end - mesh.start, 1.0)[piece]
-        parts = split * np.maximum(np.ceil(density * (high - low) / width - 1e-9), 1)
-        halves = np.where(is_whole, 1, 2 * parts).astype(np.int64)
-        check_size(halves.sum() * (3 * rates.shape[2] + 20), "The steps in time", _FEWER)
-
-        part, rank = spread(halves)
-        duration = ((high - low) / halves)[part]
-        begins, is_second = low[part] + (rank - rank % 2) * duration, rank % 2 == 1
-        values = rates.reshape(-1, rates.shape[2])[row[segment[part]]]
-        clock = values[:, self._column :]
-        clock[:, 0], clock[:, 1] = (begins + 2 * duration * node for node in (_NODE, 1 - _NODE))
-        clock[:, 2] = np.where(is_second, 1 - _WEIGHT, _WEIGHT)
-        wholes = np.cumsum(halves)[is_whole] - 1
-        clock[wholes, 0] = np.where(is_switch, opens, high)[is_whole]
-        clock[wholes, 1], clock[wholes, 2] = np.where(is_switch, closes, high)[is_whole], 0.5
-        self._set_idle(values, row[segment[part]], duration > 0, jumps[segment[part]])
-        ends = low[part] + (rank + 1) * duration
-        ends[np.cumsum(halves) - 1] = high
-        last = np.flatnonzero(np.diff(segment[part], append=len(row)))
-        switch = np.where(is_switch, piece, -1)[part]
-        return Steps(segment[part], last, ends, duration, values, switch)
-
-    def _set_idle(
-        self, rates: np.ndarray, row: np.ndarray, lasts: np.ndarray, jumps: np.ndarray
+    def _keep_within(
+        self, crossings: Crossings, rates: np.ndarray, start: np.ndarray, end: np.ndarray
     ) -> None:
+        """Let a crossing read the laws beyond its interval only if it must, and they hold there."""
+        before, after = (times.clip(start, end) for times in (crossings.before, crossings.after))
+        is_kept = (before != crossings.before) | (after != crossings.after)
+        for i in np.flatnonzero(is_kept & crossings.weight_gradient.any(axis=1)):
+            pairs = (before[i], crossings.before[i]), (after[i], crossings.after[i])
+            is_kept[i] = not all(
+                self._holds(self._at(rates[i], inside), self._at(crossings.rates[i], outside))
+                for inside, outside in pairs
+                if inside != outside
+            )
+        crossings.before[is_kept], crossings.after[is_kept] = before[is_kept], after[is_kept]
+
+    def checked_mesh(self, spans: Spans, *, for_gradient: bool = False) -> Mesh:
+        """Return the `mesh`, and refuse or warn on behalf of a solver that reports no error."""
+        mesh = self.mesh(spans, for_gradient=for_gradient)
+        if mesh.error == np.inf:
+            raise TooManyChanges(
+                f"The law of {timed_laws(self._network, self._reactions)} changes too often in "
+                f"time to be followed at these rates. {_FEWER}"
+            )
+        if mesh.error > _MOST_MISSED:
+            warnings.warn(
+                f"The law of {timed_laws(self._network, self._reactions)} has a pulse or a pole "
+                "that is narrower than the rounding of the time, so part of it is missed. Widen "
+                "it, or write a sudden input as a dose.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return mesh
+
+    def cut(self, spans: Spans, mesh: Mesh, density: float, split: int = 1) -> Steps:
+        """Cut segments into ``density`` steps for each varying piece, and ``split`` each of those.
+
+        The two halves of such a step are returned as steps of their own. A constant piece takes
+        one step. A segment that has a jump ends in a step of no length, with the clock at that
+        very time.
+        """
+        # A part is the overlap of a segment and a piece, or else an instant at a segment's end.
+        first = search(mesh.row, mesh.end, spans.row, spans.start, "right")
+        count = search(mesh.row, mesh.start, spans.row, spans.end, "left") - first
+        count = np.where(spans.end > spans.start, count, 0)
+        segment, rank = spread(count + (spans.has_jump | (count == 0)))
+        overlaps = np.flatnonzero(rank < count[segment])
+        piece = first[segment[overlaps]] + rank[overlaps]
+        start, end, kind = spans.end[segment], spans.end[segment], np.full(len(segment), CONSTANT)
+        start[overlaps] = np.maximum(mesh.start[piece], spans.start[segment[overlaps]])
+        end[overlaps], kind[overlaps] = np.minimum(mesh.end[piece], end[overlaps]), mesh.kind[piece]
+
+        share = (end - start)[overlaps] / (mesh.end - mesh.start)[piece]
+        halves = 2 * split * np.maximum(np.ceil(density * share - 1e-9), 1)
+        count, first_crossing = np.ones(len(segment), np.int64), np.full(len(segment), -1)
+        count[overlaps] = np.where(kind[overlaps] == VARYING, halves, 1)
+        length = end - start
+        is_switch = kind[overlaps] == SWITCH
+        crosses, piece = overlaps[is_switch], piece[is_switch]
+        switch = np.searchsorted(np.flatnonzero(mesh.kind == SWITCH), piece)
+        count[crosses] = np.diff(mesh.crossings.first)[switch]
+        first_crossing[crosses] = mesh.crossings.first[switch]
+        # Where a segment ends within a switch, each side gets half of it. If the likelihood has a
+        # kink there, as for an onset at a reading, the gradient is then the mean of its two sides.
+        opens, closes = mesh.start[piece], mesh.end[piece]
+        sides = 0.5 * (start[crosses] == opens) + 0.5 * (end[crosses] == closes)
+        length[crosses] = sides * (closes - opens)
+        check_size(count.sum() * (3 * spans.rates.shape[2] + 20), "The steps in time", _FEWER)
+
+        part, rank = spread(count)
+        duration = (length / count)[part]
+        ends = np.minimum(start[part] + (rank + 1) * duration, end[part])
+        ends[np.cumsum(count) - 1] = end
+        steps = Steps(
+            spans=spans,
+            segment=segment[part],
+            end=ends,
+            duration=duration,
+            rates=spans.rates_of(spans.row[segment[part]]),
+            is_varying=kind[part] == VARYING,
+            crossing=np.where(kind[part] == SWITCH, first_crossing[part] + rank, -1),
+            weight_gradient=mesh.crossings.weight_gradient,
+        )
+        self._set_clock(steps, mesh, start[part] + (rank - rank % 2) * duration, rank % 2 == 1)
+        self._set_idle_clock(steps)
+        return steps
+
+    def _set_clock(
+        self, steps: Steps, mesh: Mesh, begins: np.ndarray, is_second: np.ndarray
+    ) -> None:
+        """Set the clock, given when each pair of halves begins and which halves are second."""
+        first, second, weight = (steps.rates[:, self._column + i] for i in range(len(CLOCK)))
+        # Any time within a constant step would do, so these are the nodes of every step.
+        length = np.where(steps.is_varying, 2 * steps.duration, steps.duration)
+        first[:], second[:] = begins + _NODE * length, begins + (1 - _NODE) * length
+        weight[:] = np.where(steps.is_varying, np.where(is_second, 1 - _WEIGHT, _WEIGHT), 0.5)
+        crosses = np.flatnonzero(steps.crossing >= 0)
+        crossing = steps.crossing[crosses]
+        steps.rates[crosses, : self._column] = mesh.crossings.rates[crossing, : self._column]
+        first[crosses] = mesh.crossings.before[crossing]
+        second[crosses] = mesh.crossings.after[crossing]
+
+    def _set_idle_clock(self, steps: Steps) -> None:
         """Set the clock in the steps that have no length and no jump, such as each cell's first."""
-        idle, clock = np.flatnonzero(~lasts & ~jumps), rates[:, self._column :]
-        if self._is_stationary:
+        rates, row = steps.rates, steps.spans.row[steps.segment]
+        idle = np.flatnonzero((steps.duration == 0) & ~steps.spans.has_jump[steps.segment])
+        lasting = np.flatnonzero(steps.duration > 0)
+        if self._network.stationary:
             distinct, index = np.unique(rates[idle], axis=0, return_inverse=True)
             settled = [self.just_before(own, own[self._column]) for own in distinct]
             rates[idle] = np.reshape(settled, distinct.shape)[index.ravel()]
-        elif len(lasting := np.flatnonzero(lasts)):
+        elif len(lasting):
             # Any time would do, but a law such as t^-0.5 is infinite at the start.
             later = lasting[np.searchsorted(lasting, idle).clip(0, len(lasting) - 1)]
             is_alike = row[idle] == row[later]
-            clock[idle[is_alike]] = clock[later[is_alike]]
+            rates[idle[is_alike], self._column :] = rates[later[is_alike], self._column :]
 
     def just_before(self, rates: np.ndarray, time: float) -> np.ndarray:
         """Return the rates at which a network has settled: before any switch at this very time.
 
         The clock stays at the time itself if a law, such as ``sqrt(t)``, does not hold before it.
         """
-        at, before, nowhere = rates.copy(), rates.copy(), np.zeros((1, 0))
-        at[self._column :] = time, time, 0.5
-        before[self._column :] = at[self._column :]
-        before[self._column : -1] -= max(4 * np.spacing(abs(time)), 1e-100)
-        for function in range(len(self._functions.start) - 1):
-            now, then = (law_values(self._functions, function, x, nowhere)[0] for x in (at, before))
-            if not np.isfinite(then) or -1e-12 < then < 0 <= now:
-                return at
-        return before
+        at = self._at(rates, time)
+        before = self._at(rates, time - max(4 * np.spacing(abs(time)), 1e-100))
+        return before if self._holds(at, before) else at
 
-    def pullback(self, steps: Steps, bar: np.ndarray) -> np.ndarray:
-        """Take the adjoint of the steps' rates, and add what comes of moving each jump of a law.
+    def _at(self, rates: np.ndarray, time: float) -> np.ndarray:
+        """Return some rates with the clock standing at a time."""
+        return np.append(rates[: self._column], [time, time, 0.5])
 
-        In the step across a jump, the clock's weight is the share of the time before it.
-        """
-        nowhere, clock = np.zeros((1, 0)), self._column
-        for step in np.flatnonzero(steps.switch >= 0) if len(self._tests.start) > 1 else ():
-            before, after = steps.rates[step], steps.rates[step].copy()
-            after[clock] = before[clock + 1]
-            for test in range(len(self._tests.start) - 1):
-                if np.ptp([law_values(self._tests, test, x, nowhere) for x in (before, after)]):
-                    chosen = np.eye(len(self._tests.start) - 1)[:, [test]].copy()
-                    slopes = law_gradient(self._crossings, before, nowhere, chosen)
-                    worth = bar[step, clock + 2] / (after[clock] - before[clock])
-                    bar[step, :clock] -= worth * slopes[:clock] / (slopes[clock] or np.inf)
-                    break
-        bar[:, clock:] = 0.0
-        return bar
+    def _holds(self, inside: np.ndarray, outside: np.ndarray) -> bool:
+        """Say whether the functions stay finite just outside a record, and none sinks below 0."""
+        now, then = (all_law_values(self._programs, x, self._counts) for x in (inside, outside))
+        has_sunk = (then > -_SUNK) & (then < 0) & (now >= 0)
+        return bool(np.isfinite(then).all() and not has_sunk.any())
 
 
-def spread(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Repeat each index so many times, and number its copies."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-
-
-def _tests(law: Expression) -> Iterator[tuple[Expression, Expression]]:
-    """Yield the parts that jump at times which the rates decide, each with what then crosses."""
-    if isinstance(law, Call):
-        for argument in law.args:
-            yield from _tests(argument)
-        if law.op in ("lt", "le", "floor", "ceil") and {CLOCK[0]} < set(symbols(law)):
-            yield law, Call("sub", law.args) if len(law.args) == 2 else law.args[0]
-        elif law.op == "mod" and {CLOCK[0]} < set(symbols(law)):
-            yield Call("floor", (Call("div", law.args),)), Call("div", law.args)
+def whole_steps(halves: Steps) -> Steps:
+    """Join each pair of halves into one step, whose clock is that of the second."""
+    is_second = halves.is_varying & (np.cumsum(halves.is_varying) % 2 == 0)
+    kept = np.flatnonzero(is_second | ~halves.is_varying)
+    duration = np.where(is_second, 2 * halves.duration, halves.duration)
+    return halves.take(kept, halves.end[kept], duration[kept])

@@ -1,6 +1,7 @@
 """Read ``initial=`` where a network is used, and make rates of all that varies in it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from pymc_srn.network.frozen import FrozenDict
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import START
 from pymc_srn.network.start import complete_start, format_count, read_count, read_initial
+from pymc_srn.observations.records import Records
 from pymc_srn.problem.augmentation.augmented import augmented, with_rates
+from pymc_srn.problem.augmentation.counters import state_species
 from pymc_srn.problem.augmentation.start_laws import WEIGHT, ByCell, RateLaw
 from pymc_srn.problem.laws.interpreter import Programs
 
@@ -69,7 +72,38 @@ def with_start(
             "With stationary=True, initial only fixes the conserved totals, so it can neither be "
             "inferred nor differ by cell. Give numbers, or leave out stationary=True."
         )
-    return augmented(with_rates(network, added), _start=start), {**rates, **added}
+    network = augmented(with_rates(network, added), _start=start, started=frozenset(named))
+    return network, {**rates, **added}
+
+
+def with_first_states_read(
+    network: Network, records: Records, initial: Any, order: CellOrder
+) -> Records:
+    """Let ``initial`` start the individuals of a panel, if it names any of their states.
+
+    A first row that was the start becomes a reading, after a new row for the start at its time.
+    """
+    if initial is None or not (panel := records.columns.panel):
+        return records
+    named = {name for _, state in _mixture(initial, network.species, order) for name in state}
+    first = records.offsets[:-1]
+    is_given = ~np.isnan(records.readings[first]).all(axis=1)
+    if named.isdisjoint(state_species(network, panel.states)) or not is_given.any():
+        return records
+    rows = first[is_given]
+    sources = [
+        replace(source, numbers=np.append(-1, source.numbers)) if source and is_moved else source
+        for source, is_moved in zip(records.sources, is_given, strict=False)
+    ]
+    return replace(
+        records,
+        times=np.insert(records.times, rows, records.times[rows]),
+        counts=np.insert(records.counts, rows, records.counts[rows], axis=0),
+        readings=np.insert(records.readings, rows, np.nan, axis=0),
+        conditions=np.insert(records.conditions, rows, np.nan, axis=0),
+        offsets=records.offsets + np.append(0, np.cumsum(is_given)),
+        sources=tuple(sources),
+    )
 
 
 def is_start_column(name: str) -> bool:

@@ -108,6 +108,13 @@ class Tabulated:
         return self.ppf(random_state.random(size))
 
 
+def most_count(count: Any) -> float:
+    """Return the most that a count at the start can be, in any cell and at any rates."""
+    if isinstance(count, ByCell):
+        return max(map(most_count, count.options))
+    return count if isinstance(count, int) else count.support()[1]
+
+
 def depends_on_rates(start: Start, species: tuple[str, ...]) -> bool:
     """Say whether the law of some species at a start changes with the rates."""
     has_laws = any(isinstance(state[name], RateLaw) for _, state in start for name in species)

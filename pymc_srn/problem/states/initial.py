@@ -1,5 +1,6 @@
 """The law of each cell's start, and draws from it for simulations and particles."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,7 +39,7 @@ def cell_starts(
     counts: Any = [] if records is None else records.counts[first].T
     keys = np.column_stack([*counts, states, np.resize(own, (cells, own.shape[1]))])
     examples, index = _distinct(keys)
-    starts, seen = [], []
+    starts, seen, overridden = [], [], []
     for cell in examples:
         seen.append({name: int(count) for name, count in zip(observed, keys[cell], strict=False)})
         try:
@@ -48,7 +49,25 @@ def cell_starts(
         except InputError as error:
             place = f"In {records.where(int(first[cell]))}: " if records else ""
             raise InputError(f"{place}{error}") from None
+        overridden += _overridden(network, start, seen[-1])
+    if overridden:
+        name, given, count = overridden[0]
+        warnings.warn(
+            f"initial gives {name} = {given}, but a record starts with {name} = {count}, which is "
+            "used in its place. Leave that species out of initial, or correct one of the two.",
+            stacklevel=2,
+        )
     return starts, seen, index
+
+
+def _overridden(network: Network, start: Start, seen: Mapping[str, int]) -> list[tuple]:
+    """Return the fixed counts in ``initial=`` that differ from a record's first, beside those."""
+    return [
+        (name, start[0][1][name], count)
+        for name, count in seen.items()
+        if name in network._added.started and not network.stationary
+        if all(isinstance(state[name], int) and state[name] != count for _, state in start)
+    ]
 
 
 def _distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,6 +86,11 @@ def _own_start(network: Network, rates: np.ndarray, code: float) -> Start:
         if state not in states or network.stationary:
             cause = "stationary=True" if network.stationary else f"the state {state!r} is a sum"
             raise InputError(f"the first row cannot be the start, since {cause}. Give t_start=.")
+        if not network._added.started.isdisjoint(states):
+            raise InputError(
+                "the first row is the start, so initial cannot say in which state the individual "
+                "starts. Give Snapshots.from_states each individual's first time as t_start=."
+            )
         given = dict.fromkeys(states, 0) | {state: 1}
 
     def own(count: Any) -> Any:

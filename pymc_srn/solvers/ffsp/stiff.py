@@ -9,90 +9,115 @@ import numpy as np
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.network.expression import symbols
 from pymc_srn.problem.augmentation.forcing import TIME
-from pymc_srn.problem.augmentation.magnus import Steps
-from pymc_srn.solvers.ffsp.cutting import Cutter
+from pymc_srn.problem.augmentation.steps import Steps
+from pymc_srn.solvers.ffsp.cutting import Cuts, Cutter, clock_starts, split_steps
 from pymc_srn.solvers.ffsp.kernels.implicit import NARROW, WEIGHTS, Implicit
 from pymc_srn.solvers.ffsp.kernels.structures import Segments
 from pymc_srn.solvers.ffsp.kernels.workspace import IMPLICIT_STAGES, ORDER
 from pymc_srn.solvers.ffsp.truncation import Answer, Truncation
 
-_LEAST_WORK = 5e7  # of a pass by series or tables, below which nothing is worth replacing them
-_STEPS, _PASSES = 20, 4  # expected for each segment; and their cost in all, in forward passes
-_MOST_PARTS, _MOST_ROUNDS = 6, 40
-_ROUNDING = 3e-13  # in one step's estimate of its error
-_MOST_NUMBERS = 10**8  # in the band
+# A pass by series or tables of fewer multiplications than this is not worth replacing.
+_LEAST_WORK = 5e7
+# The implicit steps that a segment is expected to need.
+_STEPS = 20
+# The cost of finding and taking them, in forward passes.
+_PASSES = 4
+# One round cuts a step into at most this many parts, since a large error is a rough guide.
+_MOST_PARTS = 6
+# The most rounds, which ends a refinement that does not converge.
+_MOST_ROUNDS = 40
+# The rounding in one step's estimate of its error in the log-likelihood.
+_ROUNDING = 3e-13
+# The most numbers in the band of the matrix, which bounds the memory.
+_MOST_NUMBERS = 10**8
+# In a box that is too small anyway, the steps may err by this share of the box's own error,
+_SHARE_OF_TRUNCATION = 0.01
+# up to this much in the log-likelihood.
+_MOST_ROUGH_ERROR = 1e-3
 
 
-def break_even(box: Truncation, segments: Segments, width: int) -> float:
-    """Return the work of series or tables at which implicit steps in a band cost as much."""
+def break_even(box: Truncation, segments: Segments, width: int, pieces: int = 0) -> float:
+    """Return the work of series or tables at which implicit steps in a band cost as much.
+
+    Each of the ``pieces`` of a mesh is expected to need a step too.
+    """
     if box.size * (2 * width + 1) > _MOST_NUMBERS:
         return np.inf
-    steps = _STEPS * np.count_nonzero(segments.duration)
+    steps = max(_STEPS * np.count_nonzero(segments.duration), pieces)
     return max(_LEAST_WORK, _PASSES * steps * _step_work(box, width))
 
 
 def _step_work(box: Truncation, width: int) -> float:
-    forced, reactions = box.layout.scheme.is_forced, len(box.lattice.factor)
-    factoring = (IMPLICIT_STAGES if forced else ORDER) * (width * (width + 10) + 10 * reactions)
-    return box.size * (factoring + IMPLICIT_STAGES * (2 * width + 30.0))
+    """Return the multiplications of one implicit step."""
+    # Under a clock every Euler stage has its own matrix. Otherwise those of one length share it.
+    matrices = IMPLICIT_STAGES if box.layout.scheme.is_forced else ORDER
+    factoring = width * (width + 10) + 10 * len(box.lattice.factor)
+    solving = 2 * width + 30.0
+    return box.size * (matrices * factoring + IMPLICIT_STAGES * solving)
 
 
 def solve_implicitly(
-    box: Truncation, cutter: Cutter, cuts: np.ndarray, budget: float, share: float = 1.0
-) -> tuple[Answer, np.ndarray] | None:
-    """Refine some cuts until each cell is right to a share of ``tol``; return them too.
+    box: Truncation, cutter: Cutter, cuts: Cuts, budget: float, share: float = 1.0
+) -> tuple[Answer, Cuts] | None:
+    """Add to some cuts until each cell is right to a share of ``tol``, and return them too.
 
-    A cut is a row of the records plus 1j times a time. The result is None where only logarithms
-    can hold the filter.
+    The result is None where only logarithms can hold the filter.
     """
     asked, weights = cutter.job, cutter.segments.multiplicity
-    is_direct = not (asked.with_terms or len(asked.uniforms))
-    is_direct &= not len(asked.cotangent) or np.array_equal(asked.cotangent, weights)
-    steps, best, left = cutter.at(cuts), None, _PASSES * budget
+    steps, best, work_left = cutter.implicit_steps(cuts), None, _PASSES * budget
     for _ in range(_MOST_ROUNDS):
-        answer, errors = _pass(box, cutter, steps, min(budget, left), weights)
+        answer, errors = _solve_in(steps, box, cutter, min(budget, work_left), weights)
         if answer.in_logs:
             return None
         if answer.is_cut_off:
             break
-        left -= answer.job.work[0]
+        work_left -= answer.job.work[0]
         errors = np.nan_to_num(errors, nan=1.0, posinf=1.0)
         allowed = weights.sum() * max(share * asked.tol, _ROUNDING * len(errors))
-        allowed = max(allowed, min(0.01 * answer.error, 1e-3) if answer.verdict else 0.0)
-        best = replace(answer, step_error=errors.sum() * (errors.sum() > allowed)), steps
-        if not best[0].step_error:
+        if answer.verdict:
+            allowed = max(allowed, min(_SHARE_OF_TRUNCATION * answer.error, _MOST_ROUGH_ERROR))
+        if errors.sum() <= allowed:
+            best = answer, steps
             break
-        steps = cutter.split(steps, _parts(errors, allowed))
+        best = replace(answer, step_error=errors.sum()), steps
+        steps = split_steps(steps, _parts(errors, allowed))
     cuts = cutter.cuts_of(steps)
     answer, steps = best or (answer, steps)
-    error = answer.step_error if cutter.is_complete else np.inf
-    if not (is_direct or answer.is_cut_off):
-        answer = _pass(box, cutter, steps, budget, None)[0]
-    return replace(answer, step_error=error), cuts
+
+    # The passes that measured the error may have been the job itself.
+    has_other_weights = len(asked.cotangent) and not np.array_equal(asked.cotangent, weights)
+    if (asked.with_terms or len(asked.uniforms) or has_other_weights) and not answer.is_cut_off:
+        whole, _ = _solve_in(steps, box, cutter, budget, None)
+        answer = replace(whole, step_error=answer.step_error)
+    return answer, cuts
 
 
 def _parts(errors: np.ndarray, allowed: float) -> np.ndarray:
-    """Return the parts for each step that would share out half of what is allowed evenly."""
+    """Return the parts for each step that would share out half of what is allowed evenly.
+
+    The error of a part goes as its length to the power `ORDER`.
+    """
     roots = errors ** (1 / ORDER)
-    each = (allowed / (2 * roots.sum())) ** (1 / (ORDER - 1))
-    parts = np.clip(np.ceil(roots / each - 0.2), 1, _MOST_PARTS).astype(np.int64)
+    root_of_each = (allowed / (2 * roots.sum())) ** (1 / (ORDER - 1))
+    # A step that is only a little too long stays whole, unless it is the worst.
+    parts = np.clip(np.ceil(roots / root_of_each - 0.2), 1, _MOST_PARTS).astype(np.int64)
     parts[errors.argmax()] = max(parts[errors.argmax()], 2)
     return parts
 
 
-def _pass(
-    box: Truncation, cutter: Cutter, steps: Steps, budget: float, weights: np.ndarray | None
+def _solve_in(
+    steps: Steps, box: Truncation, cutter: Cutter, budget: float, weights: np.ndarray | None
 ) -> tuple[Answer, np.ndarray]:
     """Do the job, or with weights only the passes that measure the error of each step."""
-    segments, job = cutter.in_steps(steps)
+    segments, job = cutter.problem_in(steps)
     if weights is not None:
         job = job.replace(cotangent=weights, with_terms=False, uniforms=EMPTY)
     rank, width = box.band[0], np.maximum(box.band[1], NARROW)
-    own = Implicit(
+    implicit = Implicit(
         rank=rank,
         width=width,
         place=_places(box, rank, width),
-        begins=cutter.begins(steps),
+        begins=clock_starts(steps),
         clock=cutter.clock_column,
         is_coupled=any(TIME in symbols(factor) for factor in box.layout.scheme.coupled),
         scalars=np.empty(len(box.lattice.factor)),
@@ -101,13 +126,13 @@ def _pass(
         vector=np.empty(box.size + 2 * width.max()),
         errors=np.zeros(len(steps.end)),
     )
-    work = _step_work(box, width.max()) / box.size
-    job = job.replace(implicit=own.address, step_work=work, owned=own)
-    return cutter.pulled_back(box.solve(segments, job, budget), steps), own.errors
+    step_work = _step_work(box, width.max()) / box.size
+    job = job.replace(implicit=implicit.address, step_work=step_work, owned=implicit)
+    return cutter.pulled_back(box.solve(segments, job, budget), steps), implicit.errors
 
 
 def _places(box: Truncation, rank: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Return `Implicit.place`."""
+    """Return where in the band each hidden reaction's move from each state belongs."""
     sizes, target = np.diff(box.lattice.first), box.lattice.target[box.layout.scheme.kind < 0]
     row = np.where(target < 0, rank, rank[box.lattice.first[:-1].repeat(sizes) + target])
     return 2 * width.repeat(sizes) * rank + row

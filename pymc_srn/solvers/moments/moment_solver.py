@@ -24,7 +24,7 @@ from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.moments.kernels.moment_filter import GIVEN_UP, solve_moments
 from pymc_srn.solvers.moments.kernels.structures import Closure, Pass, Runs
 from pymc_srn.solvers.moments.marginals import by_state, marginals
-from pymc_srn.solvers.moments.runs import build_runs, in_steps
+from pymc_srn.solvers.moments.runs import build_runs, check_jumps_in_time, with_clock
 from pymc_srn.solvers.moments.starts import MomentStarts
 from pymc_srn.solvers.moments.system import System
 
@@ -61,6 +61,7 @@ class MomentSolver(Solver):
     def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...] = ()) -> None:
         super().__init__(problem, block, kept)
         self.system, self._clock = System(problem, block, kept), problem.clock(block)
+        check_jumps_in_time(self.system, block)
         self._starts, options = MomentStarts(self.system), problem.options
         self.needs_python = self._starts.vary or bool(self._clock)
         self.step_tol = min(_STEP_TOL * (options.tol / Options.tol) ** 0.5, 0.05)
@@ -115,7 +116,7 @@ class MomentSolver(Solver):
     def _first_rates(self, request: Request, cell: int) -> np.ndarray:
         runs, rates = self.runs(range(cell, cell + 1), False), request.rates_of(cell)[None]
         if self._clock and self.problem.network.stationary:
-            runs, rates, _ = in_steps(runs, rates, self._clock, 1.0)
+            return with_clock(runs, rates, self._clock, 1.0)[1].rates[0]
         return rates[0, runs.epoch[0]]
 
     def _level(self, box: Box, most: int) -> Level | None:
@@ -173,11 +174,10 @@ class MomentSolver(Solver):
         """Solve in the first box that is wide enough, or else in the widest that is allowed."""
         shared = len(request.rates) == 1
         runs = runs or self.runs(cells, shared)
-        rates, to_rates = request.rates if shared else request.rates[cells.start : cells.stop], None
+        rates, steps = request.rates if shared else request.rates[cells.start : cells.stop], None
         if self._clock:
-            runs, rates, to_rates = in_steps(
-                runs, rates, self._clock, (_STEP_TOL / self.step_tol) ** 0.25
-            )
+            runs, steps = with_clock(runs, rates, self._clock, (_STEP_TOL / self.step_tol) ** 0.25)
+            rates = steps.table()
         done, depth = self._run(self.root, runs, rates, request, **asked), 1
         while len(done.level.closure.rim) or self._starts.vary:
             is_lost = Outcome.UNREACHED in done.job.outcome[:, 0]
@@ -190,7 +190,7 @@ class MomentSolver(Solver):
                 break
             done = wider
         gradient = done.gradient
-        return done if to_rates is None else done._replace(gradient=lambda: to_rates(gradient()))
+        return done if steps is None else done._replace(gradient=lambda: steps.pullback(gradient()))
 
     def _run(
         self,

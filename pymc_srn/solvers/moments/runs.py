@@ -1,11 +1,18 @@
 """Turn a timeline into the runs of the moment filter."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_srn.network.expression import Call, Expression, symbols
+from pymc_srn.problem.augmentation.forcing import TIME
 from pymc_srn.problem.augmentation.magnus import Clock
+from pymc_srn.problem.augmentation.steps import Spans, Steps, in_steps
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.laws.bisection import VARYING
+from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.timeline import Timeline, pooled
+from pymc_srn.solvers.moments.closure import in_sums
 from pymc_srn.solvers.moments.kernels.structures import Runs
 from pymc_srn.solvers.moments.system import System
 
@@ -42,34 +49,42 @@ def build_runs(system: System, timeline: Timeline, start: np.ndarray, is_pooled:
     )
 
 
-def in_steps(
+def with_clock(
     runs: Runs, rates: np.ndarray, clock: Clock, refinement: float
-) -> tuple[Runs, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """Cut runs into a clock's steps; return their rates, and the way back for a gradient."""
-    sets, epochs, parameters = rates.shape
-    own = np.repeat(np.arange(len(runs.start)), np.diff(runs.offsets)) % sets
-    start = np.roll(runs.end, 1)
-    start[runs.offsets[:-1]] = runs.end[runs.offsets[:-1]]
-    spans = own * epochs + runs.epoch, start, runs.end
-    mesh = clock.whole_mesh(rates, *spans)
-    steps = clock.steps(rates, mesh, *spans, runs.jump >= 0, _DENSITY * refinement)
-    own = own[steps.segment]
-    epoch = np.arange(len(own)) - np.searchsorted(own, own)
-    values = np.zeros((sets, epoch.max() + 1, parameters))
-    values[own, epoch] = steps.rates
+) -> tuple[Runs, Steps]:
+    """Return runs whose segments are a clock's steps, and those steps."""
+    spans = Spans.of(runs, runs.epoch, rates)
+    mesh = clock.checked_mesh(spans, for_gradient=True)
+    # Constant pieces are cut too, or the gradient by a jump's time would be as rough as the steps
+    # that the moments choose for themselves.
+    mesh = mesh._replace(kind=np.maximum(mesh.kind, VARYING))
+    steps = clock.cut(spans, mesh, _DENSITY * refinement)
+    updates = "jump", "reading", "probe", "output"
+    return runs.replace(**in_steps(runs, steps, ("counts", "row"), updates)), steps
 
-    def to_rates(bar: np.ndarray) -> np.ndarray:
-        found = np.zeros((sets * epochs, parameters))
-        np.add.at(found, spans[0][steps.segment], clock.pullback(steps, bar[own, epoch]))
-        return found.reshape(rates.shape)
 
-    cut = runs.replace(
-        offsets=np.append(0, steps.last[runs.offsets[1:] - 1] + 1),
-        duration=steps.duration,
-        epoch=epoch,
-        counts=runs.counts[steps.segment],
-        end=steps.end,
-        row=runs.row[steps.segment],
-        **{n: steps.at_ends(getattr(runs, n)) for n in ("jump", "reading", "probe", "output")},
-    )
-    return cut, values, to_rates
+def check_jumps_in_time(system: System, block: Block) -> None:
+    """Refuse a law that jumps at a time which several dropped counts decide.
+
+    The closure reads a law at whole values of only one count at a time, and the clock knows the
+    times of the jumps only where all are whole.
+    """
+    network = system.problem.network
+    for j in block.reactions if network._added.forcing else ():
+        for jump in (jump for law in network._added.forcing[j] for jump in _jumps_in_time(law)):
+            sums = in_sums(jump, set(system.dropped), set(network.species))[1]
+            if len(sums) > 1:
+                names = sorted({name for weights in sums.values() for name in weights})
+                raise TooLarge(
+                    f"The law of '{network._declared.reactions[j]}' jumps at a time that depends "
+                    f"on {', '.join(names)}, which moments cannot follow. Put all but one of them "
+                    "in keep, or use method='ffsp'."
+                )
+
+
+def _jumps_in_time(law: Expression) -> Iterator[Expression]:
+    if isinstance(law, Call) and TIME in symbols(law):
+        if law.op in ("lt", "le", "floor", "ceil", "mod"):
+            yield law
+        for argument in law.args:
+            yield from _jumps_in_time(argument)

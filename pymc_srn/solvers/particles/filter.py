@@ -11,6 +11,7 @@ from pymc_srn.compiled.parallel.threads import helped
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Number
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
+from pymc_srn.problem.augmentation.steps import Spans, in_steps
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.laws.interpreter import scratch_size
 from pymc_srn.problem.laws.readings import compile_noise
@@ -18,7 +19,7 @@ from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome, Request
 from pymc_srn.problem.solver import PLAIN, Proposal
 from pymc_srn.problem.states.initial import draw_starts
-from pymc_srn.problem.timeline import Timeline, cut, in_steps, jump_kinds
+from pymc_srn.problem.timeline import Timeline, cut, jump_kinds
 from pymc_srn.simulation.firing import new_setting
 from pymc_srn.simulation.leaps import Mover, new_mover
 from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity, padded
@@ -128,15 +129,15 @@ class ParticleFilter:
         if not self.clock:
             return timeline, rates[0]
         growth = max(particle_count(self.problem, request) / 500, 1.0)
-        mesh, density = self.clock.whole_mesh(rates, *_spans(timeline)), _DENSITY * growth**0.125
-        ends = timeline.duration > 0
-        piece = np.searchsorted(mesh.end, timeline.end[ends]).clip(0, len(mesh.end) - 1)
+        mesh = self.clock.checked_mesh(Spans.of(timeline, timeline.epoch, rates))
+        density, ends = _DENSITY * growth**0.125, timeline.duration > 0
         shares = 0.5 ** np.arange(1, _HALVINGS + np.log2(growth) / 2 + 1) / density
-        gaps = np.outer((mesh.end - mesh.start)[piece], shares)
+        gaps = np.outer(mesh.widths_before(timeline.end[ends]), shares)
         cuts = (timeline.end[ends, None] - gaps)[gaps < timeline.duration[ends, None]]
         timeline = cut(timeline, np.sort(cuts))
-        steps = self.clock.steps(rates, mesh, *_spans(timeline), timeline.jump >= 0, density)
-        return in_steps(timeline, steps), steps.rates
+        steps = self.clock.cut(Spans.of(timeline, timeline.epoch, rates), mesh, density)
+        fields = in_steps(timeline, steps, ("counts", "row"), ("jump", "reading", "output"))
+        return Timeline(**fields), steps.rates
 
     def run(
         self,
@@ -291,7 +292,3 @@ class ParticleFilter:
         entries = np.empty((2 * segments * min(size, cells) + size, COUNTS + kept + factors))
         offsets, snapshots = np.zeros(2 * segments + 1, int), np.zeros((segments, 2), int)
         return Summaries(entries, offsets, snapshots, new_index(size), self._kept, factors)
-
-
-def _spans(timeline: Timeline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return timeline.epoch, np.append(timeline.end[0], timeline.end[:-1]), timeline.end

@@ -15,15 +15,15 @@ from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.augmentation.studies import augment
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
-from pymc_srn.simulation.sample_paths import _in_steps
+from pymc_srn.simulation.sample_paths import _stepped_rates
 
 NET = srn.Network("-> M @ 1 + 0.8 * sin(3 * t)\nM -> @ decay", time="t")
 NETWORK, RATES = augment(NET, {"decay": 1.0})
-TABLE, ENDS = rate_table(NETWORK, RATES), np.linspace(8, 10, 21)
+TABLE, ENDS = rate_table(NETWORK, RATES), np.linspace(6, 12, 61)
 
 
 def simulation_steps(end):
-    steps = _in_steps(NETWORK, TABLE, 0.0, end)
+    steps = _stepped_rates(NETWORK, TABLE, 0.0, end, {})
     return np.append(steps.changes[0], end), steps.values[0]
 
 
@@ -45,9 +45,9 @@ def relative_error(ends, rates, decay):
 @pytest.mark.parametrize(
     ("steps", "slow", "fast"),
     [
-        (simulation_steps, 1e-9, 0.011),
-        (lambda end: particle_steps(end, 500), 3e-5, 0.015),
-        (lambda end: particle_steps(end, 20_000), 5e-6, 0.0012),
+        (simulation_steps, 1e-9, 0.013),
+        (lambda end: particle_steps(end, 500), 4e-5, 0.018),
+        (lambda end: particle_steps(end, 20_000), 6e-6, 0.0014),
     ],
 )
 def test_the_mean_of_a_slow_and_of_an_instant_species(steps, slow, fast):

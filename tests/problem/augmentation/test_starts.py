@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pymc.dims as pmd
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
+from scipy.linalg import expm
 
 import pymc_srn as srn
 from pymc_srn.distribution.graphs.tensors import interpret
@@ -126,3 +128,74 @@ def test_counts_in_data_follow_new_cells():
         assert draw(model["y"])[1, 1, 1] == pytest.approx(400 * SURVIVES, abs=40)
         pm.set_data({"n": [2, 30, 4]})
     assert logp(model) == pytest.approx(stats.binom.logpmf([2, 5, 1], [2, 30, 4], SURVIVES))
+
+
+@pytest.mark.parametrize("convert", [lambda law: law, lambda law: law.values])
+def test_a_law_of_pymc_dims_goes_to_its_cells_by_its_coordinates(convert):
+    if not hasattr(pmd, "Poisson"):
+        pytest.skip("pymc.dims has no Poisson before PyMC 6")
+
+    def initial(_):
+        means = pmd.Normal("m", 5, 1, dims="other")
+        return {"A": convert(pmd.Poisson.dist(means))}
+
+    both = [expected(poisson(N, 3)), expected(poisson(N, 9), 5)]
+    assert logp(build(initial, TWO), m=np.array([9.0, 3.0])) == pytest.approx(both)
+
+
+def test_a_nested_model_takes_the_variables_of_the_one_around_it():
+    with pm.Model() as model:
+        count, mean = pm.Poisson("n", 6), pm.Gamma("m", 3, 1)
+        with pm.Model("inner"):
+            start = [(0.5, {"A": count}), (0.5, {"A": pm.ZeroInflatedPoisson.dist(0.5, mean)})]
+            srn.ReactionProcess("y", NET, observed=ONE, initial=start)
+    pmf = 0.5 * (N == 7) + 0.25 * poisson(N, 9)
+    assert logp(model, "inner::y", n=np.int64(7), m=9.0) == pytest.approx(expected(pmf))
+
+
+def test_probabilities_that_add_up_to_1_only_at_first_are_refused_later():
+    model = build(lambda _: [(pm.Beta("p", 1, 1), {"A": 3}), (pm.Beta("q", 1, 1), {"A": 4})])
+    with pytest.raises(srn.InputError, match="do not add up to 1 at every value"):
+        logp(model, p=0.5, q=0.2)
+
+
+ILLNESS = srn.Network("Well -> Ill @ 0.3 \n Ill -> Dead @ 0.2")
+ERRORS = {"Well": {"Ill": 0.1}, "Ill": {"Well": 0.2}}
+PATIENTS = srn.Snapshots.from_states(
+    [60, 61, 5, 7],
+    ["Ill", "Ill", "Well", "Dead"],
+    cell=list("aabb"),
+    misclassification=ERRORS,
+    exact="Dead",
+)
+
+
+def hidden_markov(well):
+    """The forward algorithm for the two patients."""
+    start, generator = np.array([well, 1 - well]), np.array([[-0.3, 0.3], [0, -0.2]])
+    seen_ill = np.array([0.1, 0.8])
+    a = start * seen_ill @ expm(generator) @ seen_ill
+    b = start * (1 - seen_ill) @ expm(2 * generator) @ [0, 0.2]
+    return np.log([a, b])
+
+
+def either_state(well):
+    return [(well, {"Well": 1}), (1 - well, {"Ill": 1})]
+
+
+def test_initial_gives_the_chances_of_a_misclassified_first_state():
+    with pm.Model() as model:
+        start = either_state(pm.Beta("well", 1, 1))
+        srn.ReactionProcess("y", ILLNESS, observed=PATIENTS, initial=start)
+    assert logp(model, well=0.97) == pytest.approx(hidden_markov(0.97))
+
+
+def test_initial_is_refused_for_a_panel_whose_rows_are_already_an_array():
+    with pytest.raises(srn.InputError, match="first time as t_start"):
+        srn.ReactionProcess.dist(ILLNESS, observe=PATIENTS, initial=either_state(0.5))
+
+
+def test_a_start_that_the_record_replaces_is_warned_of():
+    path = srn.Trajectory([0, 1], counts={"A": [3, 2]})
+    with pytest.warns(UserWarning, match="initial gives A = 5, but a record starts with A = 3"):
+        srn.loglik(NET, path, initial={"A": 5})
