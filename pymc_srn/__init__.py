@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from pymc_srn.queries.fisher_information import fisher_information
     from pymc_srn.queries.master_equation import solve_cme
     from pymc_srn.queries.projected_network import project
-    from pymc_srn.sampling.calibration.rounds import calibrate
+    from pymc_srn.sampling.calibration.loop import calibrate
+    from pymc_srn.sampling.find_modes import find_modes
     from pymc_srn.sampling.stages import sample
     from pymc_srn.simulation.ssa import simulate, simulate_counts
 
@@ -55,7 +56,8 @@ _MODULES = {
     "posterior.residuals": "event_terms",
     "posterior.plots": "plot_trajectory plot_hidden plot_predictive plot_residuals",
     "posterior.dwell_times": "plot_dwell_times",
-    "sampling.calibration.rounds": "calibrate",
+    "sampling.calibration.loop": "calibrate",
+    "sampling.find_modes": "find_modes",
     "sampling.stages": "sample",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

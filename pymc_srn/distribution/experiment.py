@@ -27,6 +27,7 @@ from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.states.initial import draw_cell_starts
+from pymc_srn.progress import working_on
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.sample_paths import Stops, TooManyEvents
 from pymc_srn.simulation.ssa import simulate_records
@@ -54,6 +55,7 @@ class Experiment:
         records = Records.from_array(value, *self.columns)
         return replace(records, single=self.single and len(records) == 1)
 
+    @working_on("Planning the likelihood")
     def plan(self, value: np.ndarray) -> PlannedLikelihood:
         """Plan the likelihood for a value. The plan is valid for any other value too."""
         key = blake2b(repr(value.shape).encode() + value.tobytes()).digest()
@@ -140,7 +142,8 @@ class Experiment:
                 f"The rates have {len(rates)} entries, for {cells} cell(s). Give a scalar, or one "
                 "entry for each cell."
             )
-        for place in np.argwhere(~np.isfinite(rates))[:1]:
+        if len(faulty := np.argwhere(~np.isfinite(rates))):
+            place = faulty[0]
             name = describe_rate(self.network.parameters[place[-1]])
             raise InputError(f"The {name} is {rates[tuple(place)]}. Narrow its prior.")
         return replace(self.initial, values=rates)

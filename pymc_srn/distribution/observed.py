@@ -31,7 +31,7 @@ class ObservedProcess:
     def __init__(self, model: pm.Model, rv: TensorVariable, component: int | None = None) -> None:
         self.model, self.name, self.value = model, rv.name, model.rvs_to_values[rv]
         self.rv, self.is_component = processes_in(rv)[component or 0], component is not None
-        self.title = self.name + f", type {component}" * self.is_component
+        self.title = f"{self.name}, type {component}" if self.is_component else self.name
         self.experiment: Experiment = self.rv.owner.op.experiment
         _, self.rates, _, _, *self.noise_parameters = self.rv.owner.inputs
         self.dim: str | None = (model.named_vars_to_dims.get(self.name) or [None])[0]

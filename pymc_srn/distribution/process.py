@@ -26,7 +26,7 @@ from pymc_srn.distribution.packing import column_labels, holds_records, read_obs
 from pymc_srn.distribution.rate_tensor import rate_tensor
 from pymc_srn.distribution.step import PseudoMarginal
 from pymc_srn.distribution.variable import ReactionProcessRV, warn_if_rounded
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import all_rates
 from pymc_srn.observations.panels import ENTRIES
@@ -38,6 +38,7 @@ from pymc_srn.problem.augmentation.studies import augment, fixed_numbers, record
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome
+from pymc_srn.progress import working_on
 
 STEP_METHODS.append(PseudoMarginal)
 
@@ -282,6 +283,7 @@ def _blank(species: int, t_end: Any, order: ModelCells) -> TensorVariable:
     return pt.atleast_1d(pt.cast(t_end, "float64"))[:, None, None] * unit
 
 
+@working_on("Building the reaction process")
 def _build(
     network: Network,
     rates: Mapping[str, Any] | None,
@@ -335,7 +337,9 @@ def _build(
     )
 
     if max_events is not None and not records.observed:
-        warnings.warn("max_events has no effect, since no species is watched.", stacklevel=3)
+        warnings.warn(
+            "max_events has no effect, since no species is watched.", stacklevel=user_level()
+        )
     if max_events is None and records.columns.panel and _are_absorbing(network, records.observed):
         max_events = max(len(records.observed), 1)
     elif max_events is None:
@@ -353,12 +357,14 @@ def _are_absorbing(network: Network, entries: Sequence[str]) -> bool:
     return not any(is_left.get(state, True) for state in states)
 
 
+@working_on("Checking the data against the network")
 def _warn_if_impossible(process: ObservedProcess, records: Records) -> None:
     """Name the row now, since a sampler would only say that its first logp is -inf."""
     problem = process.planned.problem
     if not process.planned.is_noisy:
         found = process.likelihood.evaluate(problem.rates.values)
         if found.outcome.max() == Outcome.IMPOSSIBLE:
+            records = replace(records, noise=problem.records.noise)  # they know their files' lines
             check_evaluation(replace(problem, records=records), found, noisy=False)
 
 

@@ -17,17 +17,15 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from pytensor.graph import Variable, ancestors
+from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_srn.distribution.adaptation import Proposals
-from pymc_srn.distribution.callers import calling_model, sampler_wanted
-from pymc_srn.distribution.graphs.op import NO_GRADIENT, LogLikelihood
 from pymc_srn.distribution.observed import find_processes
 from pymc_srn.distribution.variable import processes_in
-from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.planning.bias import warn_of_bias
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
+from pymc_srn.planning.accuracy import warn_of_bias
 from pymc_srn.problem.requests import Outcome
 
 Point = dict[str, np.ndarray]
@@ -77,11 +75,12 @@ class PseudoMarginal(BlockedStep):
     ) -> None:
         model = pm.modelcontext(model)
         self.vars = get_value_vars_from_user_vars(vars, model)
-        for rv in filter(processes_in, (model.values_to_rvs[value] for value in self.vars)):
-            raise InputError(
-                f"The ReactionProcess {rv.name!r} has no data, and MCMC cannot sample a record. "
-                "Give it observed=, or draw it with pm.sample_prior_predictive."
-            )
+        for rv in (model.values_to_rvs[value] for value in self.vars):
+            if processes_in(rv):
+                raise InputError(
+                    f"The ReactionProcess {rv.name!r} has no data, and MCMC cannot sample a "
+                    "record. Give it observed=, or draw it with pm.sample_prior_predictive."
+                )
         self.independent, self.blocked, self.rng = independent, blocked, get_random_generator(rng)
         processes = find_processes(model)
         self._planned = [(process.planned, process.is_component) for process in processes]
@@ -177,7 +176,7 @@ class PseudoMarginal(BlockedStep):
             excused = (Outcome.IMPOSSIBLE, Outcome.PARTICLES_DIED) if is_component else ()
             likelihood.check(likelihood.evaluate(rates, noise_table).excusing(*excused))
             if bias:
-                warn_of_bias(likelihood, rates, noise_table)
+                warn_of_bias(likelihood, likelihood.request(rates, noise_table, seed=0))
 
     def _review(self) -> SamplerWarning | None:
         """Warn, once for each cause in a chain, about a kept draw that should not be trusted."""
@@ -206,11 +205,10 @@ class PseudoMarginal(BlockedStep):
     def competence(var: Variable, has_grad: bool) -> Competence:
         if processes_in(var):
             return Competence.IDEAL
-        if has_grad or not var.dtype.startswith("float") or not (fed := _fed_by(var)):
-            return Competence.INCOMPATIBLE
-        if (sampler := sampler_wanted()) != "pymc" and not all(op.has_gradient for op in fed):
-            raise InputError(f"nuts_sampler={sampler!r} cannot sample {var.name!r}. {NO_GRADIENT}")
-        return Competence.IDEAL
+        is_ours = getattr(var.tag, "beside_reaction_process", False)
+        if is_ours and not has_grad and var.dtype.startswith("float"):
+            return Competence.IDEAL
+        return Competence.INCOMPATIBLE
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list, dict[str, list]]:
@@ -223,19 +221,9 @@ class PseudoMarginal(BlockedStep):
         return (lambda stats: {"accept_rate": stats["accept_rate"]},)
 
 
-def _fed_by(rv: Variable) -> list[LogLikelihood]:
-    """Return the networks' likelihoods that depend on a variable of the model at hand."""
-    if (model := calling_model()) is None:
-        return []
-    terms = [
-        v for v in ancestors([model.logp()]) if v.owner and isinstance(v.owner.op, LogLikelihood)
-    ]
-    return [v.owner.op for v in terms if model.rvs_to_values.get(rv) in set(ancestors([v]))]
-
-
 def _warn(message: str) -> SamplerWarning | None:
     """Warn now, or in a chain's own process return a warning for PyMC to carry to the user."""
     if multiprocessing.parent_process() is not None:
         return SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
-    warnings.warn(message, AccuracyWarning, stacklevel=2)
+    warnings.warn(message, AccuracyWarning, stacklevel=user_level())
     return None

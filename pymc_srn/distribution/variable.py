@@ -9,8 +9,10 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary, finalize, ref
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.mixture import MixtureRV
@@ -22,17 +24,18 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_srn.arguments import check_size, within_memory
-from pymc_srn.distribution.callers import calling_model, draws_wanted
 from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.graphs.op import LogLikelihood
-from pymc_srn.distribution.graphs.tensors import current_value
+from pymc_srn.distribution.graphs.tensors import current_model, current_value, is_random
 from pymc_srn.distribution.packing import same_times
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.observations.records import as_records
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
 
 _SMALLER = "Lower max_events, or draw fewer cells or fewer times, as from a thinned posterior."
+_built_in: WeakKeyDictionary[Experiment, ref[pm.Model]] = WeakKeyDictionary()
+_numbers_held = np.zeros(1, np.int64)  # in all the draws that are still in memory
 
 
 class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
@@ -55,6 +58,13 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
         return self.name
 
     def make_node(self, rng: Variable, *parameters: TensorVariable) -> Apply:
+        # PyMC shows a step method the variable alone, and not its model. Tags survive its copies.
+        variables = list(filter(is_random, ancestors(parameters)))
+        if (model := current_model()) is not None:
+            _built_in.setdefault(self.experiment, ref(model))
+            variables += model.free_RVs  # `pm.do` may put any of them among the rates
+        for variable in variables:
+            variable.tag.beside_reaction_process = True
         observed, measured, _, covariates = self.experiment.columns.names
         columns = 1 + len(observed) + len(measured) + len(covariates)
         value = pt.tensor(dtype="float64", shape=(None, None, columns))
@@ -69,22 +79,24 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
     @within_memory(_SMALLER)
     def perform(self, node: Apply, inputs: list, outputs: list) -> None:
         given, rates, template, max_events, *parameters = inputs
-        rows, draws = int(self.rows(template.shape[1], int(max_events))), draws_wanted()
-        # Padding a draw takes two more arrays of its size.
-        numbers = (draws + 2) * len(template) * rows * template.shape[2]
-        check_size(numbers, f"{draws:,} draw(s) of a ReactionProcess", _SMALLER)
+        rows = int(self.rows(template.shape[1], int(max_events)))
+        numbers = len(template) * rows * template.shape[2]
+        # Padding a draw takes two more arrays of its size, and PyMC copies all that it has kept.
+        check_size(3 * numbers + 2 * _numbers_held.item(), "Draws of a ReactionProcess", _SMALLER)
         self._check_model(template)
         rng = deepcopy(given)  # an Op must not change its input
         drawn = self.experiment.draw(rates, template, int(max_events), parameters, rng)
         outputs[0][0], outputs[1][0] = rng, drawn.to_array(rows)
+        _numbers_held[0] += numbers
+        finalize(outputs[1][0], np.subtract, _numbers_held, numbers, _numbers_held)
 
     def _check_model(self, template: np.ndarray) -> None:
         """Warn of draws that are not comparable with the data, as `pm.observe` can leave them."""
-        if (model := calling_model()) is None:
+        if (model := _model_of(self.experiment)) is None:
             return
         self.experiment.ties.check(model)
         for rv in model.observed_RVs:
-            if not any(own.owner.op.experiment is self.experiment for own in processes_in(rv)):
+            if not _holds(rv, self.experiment):
                 continue
             data = current_value(model.rvs_to_values[rv])
             if data is None or np.array_equal(data, template):
@@ -98,7 +110,7 @@ class ReactionProcessRV(MeasurableOp, RNGConsumerOp):
                     "compare the two, build the ReactionProcess with observed=records, or each "
                     "type of a mixture with observe=records.",
                     AccuracyWarning,
-                    stacklevel=1,
+                    stacklevel=user_level(),
                 )
 
     def infer_shape(self, *arguments: Any) -> list:
@@ -132,6 +144,21 @@ def processes_in(variable: Variable) -> list[TensorVariable]:
     return parts if all(map(is_process, parts)) else []
 
 
+def _holds(variable: Variable, experiment: Experiment) -> bool:
+    return any(own.owner.op.experiment is experiment for own in processes_in(variable))
+
+
+def _model_of(experiment: Experiment) -> pm.Model | None:
+    """Return the current model if it holds a process, or else the one that that was built in.
+
+    They differ after `pm.observe` or `pm.do`, which copy a model.
+    """
+    model = current_model()
+    if model is not None and any(_holds(rv, experiment) for rv in model.basic_RVs):
+        return model
+    return _built_in[experiment]() if experiment in _built_in else None
+
+
 def warn_if_rounded(value: Any) -> None:
     """Warn of records that are held in single precision, as `pm.Data` does if floatX says so."""
     parts = ancestors([value]) if isinstance(value, Variable) else [value]
@@ -140,7 +167,7 @@ def warn_if_rounded(value: Any) -> None:
             "The records are held in single precision, which rounds their times to 7 digits. Give "
             "them as observed=records, or set pytensor.config.floatX = 'float64' for pm.Data.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
 
 
@@ -170,7 +197,7 @@ def _logp(op: ReactionProcessRV, values: Any, *inputs: Any, **kwargs: Any) -> Te
             f"The value must be one record or an array (cell, row, column), not one of "
             f"{value.ndim} dimensions. For several cells, give pymc_srn.pack(records)."
         )
-    if (model := calling_model()) is not None:
+    if (model := _model_of(experiment)) is not None:
         experiment.ties.check(model)
     warn_if_rounded(value)
     value = value.astype("float64")

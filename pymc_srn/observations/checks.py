@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.rounding import extent_of, precedes
 
 Floats = NDArray[np.float64]
@@ -88,7 +88,7 @@ def as_floats(values: Any, what: str, place: Place = by_index) -> Floats:
             warnings.warn(
                 f"{what} at {place(row)} may have been rounded: {array.dtype} does not hold every "
                 f"whole number near {shown(array[row])}. Keep counts as integers or float64.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )
     if array.dtype.kind in "biuf":
         return array.astype(np.float64)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_srn.arguments import species_names
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Ints, Place, first, shown
 from pymc_srn.rounding import extent_of, latest
@@ -133,7 +133,7 @@ class Increments(NamedTuple):
                 "but no time has passed since the start or the row before. Give each increment "
                 "the time at which its interval ends, and t_start= the time at which the first "
                 "begins.",
-                stacklevel=4,
+                stacklevel=user_level(),
             )
 
     def warn_if_sparse(self, place: Place) -> None:
@@ -160,7 +160,7 @@ class Increments(NamedTuple):
             f"{short:g}, and not the {long:g} since it was last read. Say what its readings cover, "
             f"as in increments={{{name!r}: {long:g}}} or {{{name!r}: {short:g}}}; if that varies, "
             "give a period for each row.",
-            stacklevel=4,
+            stacklevel=user_level(),
         )
 
     def beginnings(self) -> "Beginnings":

@@ -10,8 +10,10 @@ from pymc_srn.observations.tables.cells import file_readings, file_rows, snapsho
 from pymc_srn.observations.tables.files import File
 from pymc_srn.observations.tables.options import Covariates, Options, Reading, Times
 from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.progress import working_on
 
 
+@working_on("Reading the table")
 def read_trajectory(
     file: File, *, t_end: Any = None, split_jumps: bool = False, **options: Any
 ) -> Trajectory:
@@ -69,6 +71,7 @@ def read_trajectory(
     return paths if isinstance(paths, Trajectory) else next(iter(paths.values()))
 
 
+@working_on("Reading the table")
 def read_trajectories(
     file: File, *, t_end: Any = None, split_jumps: bool = False, **options: Any
 ) -> dict[Hashable, Trajectory]:
@@ -101,6 +104,7 @@ def read_trajectories(
     return paths
 
 
+@working_on("Reading the table")
 def read_snapshots(
     file: File,
     *,

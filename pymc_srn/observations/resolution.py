@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations.checks import Floats, Ints
 
 COLUMNS = ("CHS vectors", "critical time", "dead time", "unusable interval")  # sorted
@@ -100,7 +100,7 @@ def warn_if_unresolved(name: str, durations: Floats, levels: Ints) -> None:
             f"Every interval of {name!r} is a whole number of frames of {shortest:.3g}, and "
             f"{np.mean(frames < 1.5):.0%} last one frame. Jumps between frames are missed, which "
             "biases fast rates. Give the level in each frame as Snapshots.",
-            stacklevel=6,
+            stacklevel=user_level(),
         )
         return
     for own in (durations[levels == level] for level in np.unique(levels)):
@@ -110,6 +110,6 @@ def warn_if_unresolved(name: str, durations: Floats, levels: Ints) -> None:
                 f"The intervals of {name!r} stop abruptly at {shortest:.3g}, as if briefer ones "
                 "were missed, which biases fast rates. Give Trajectory.from_dwell_times a "
                 f"dead_time of {shortest:.3g} or more.",
-                stacklevel=6,
+                stacklevel=user_level(),
             )
             return

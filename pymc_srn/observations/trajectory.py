@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations import checks, events
 from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import Floats, Ints, Selection, Source, frozen, plural, shown
@@ -205,13 +205,15 @@ class Trajectory:
         if isinstance(levels, Mapping) and species != "Open":
             warnings.warn(
                 f"species={species!r} has no effect, since levels names the species. Leave it out.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )
         named = levels if isinstance(levels, Mapping) else {species: levels}
         lengths, edges, counts = events.dwell_rows(durations, named, t_start, time_unit)
         resolution = Resolution.of(dead_time, t_crit, chs)
         if not chs and t_crit is None:
-            warnings.warn("chs=False has no effect without t_crit. Leave it out.", stacklevel=2)
+            warnings.warn(
+                "chs=False has no effect without t_crit. Leave it out.", stacklevel=user_level()
+            )
         if dead_time is not None or t_crit is not None or unusable is not None:
             marks = events.unusable_marks(unusable, durations, len(lengths))
             return cls._resolved(lengths, edges, counts, marks, resolution)
@@ -255,7 +257,7 @@ class Trajectory:
             warnings.warn(
                 "A table holds the apparent intervals, but not dead_time, t_crit, chs or unusable. "
                 "Give them to from_dwell_times again when you read it, or pickle the record.",
-                stacklevel=3,
+                stacklevel=user_level(),
             )
 
     @staticmethod

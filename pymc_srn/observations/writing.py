@@ -12,8 +12,10 @@ from pymc_srn.observations.tables.cell_labels import written_labels
 from pymc_srn.observations.tables.files import File
 from pymc_srn.observations.tables.frames import frame, write, written_times
 from pymc_srn.observations.trajectory import Trajectory
+from pymc_srn.progress import working_on
 
 
+@working_on("Writing the trajectories")
 def write_trajectories(
     cells: Sequence[Trajectory] | Mapping[Hashable, Trajectory], file: File
 ) -> None:

@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.network.expression import symbols
 from pymc_srn.problem.augmentation.magnus import timed_laws
+from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.problem.feasibility import blame_the_noise, witness
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request
@@ -25,7 +26,8 @@ def rule_out(problem: Problem, request: Request, found: Evaluation) -> Evaluatio
 
 def is_inaccurate(problem: Problem, evaluation: Evaluation, noisy: bool) -> bool:
     """Say whether truncation matters; beside Monte Carlo noise, only a larger error does."""
-    return not evaluation.error.sum() <= max(problem.options.tol, 1e-2 if noisy else 1e-6)
+    allowed = BUDGETS.truncation_beside_noise if noisy else BUDGETS.truncation
+    return not evaluation.error.sum() <= max(problem.options.tol, allowed)
 
 
 def amount(error: float) -> str:
@@ -66,10 +68,10 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
     cause = blame_the_noise(problem, int(evaluation.row[cell])) if outcome else None
     if cause is not None:
         warnings.warn(
-            f"The data are impossible at {place}: {cause}, so the likelihood is 0. Check "
-            "that reading, and the noise law with its parameters.",
+            f"The data are impossible at {place}: {cause}. The likelihood is 0, so check that "
+            "reading, and the noise law with its parameters.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     elif outcome == Outcome.IMPOSSIBLE and is_timed and error > _MOST_MISSED:
         warnings.warn(
@@ -77,21 +79,21 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
             f"of {timed_laws(problem.network)}, so the log-likelihood is not known. Give it fewer, "
             "slower or wider changes, and write a sudden input as a dose.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     elif outcome == Outcome.IMPOSSIBLE:
         warnings.warn(
             f"The data are impossible at these rates: nothing can cause {place}, so the "
             "log-likelihood is -inf. Check that row, the initial counts, and any rate of 0.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     elif outcome == Outcome.UNREACHED:
         warnings.warn(
             f"No state that was tried leads to {place}, so the log-likelihood is not known. Check "
             "that the network can make that row; if it can, raise max_counts or max_states.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     elif outcome == Outcome.PARTICLES_DIED:
         warnings.warn(
@@ -99,14 +101,14 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
             "possible. Raise particles, keep the species that drive the observed reactions, or try "
             "rates nearer the data.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     elif is_inaccurate(problem, evaluation, noisy) and problem.records.has_dead_time:
         warnings.warn(
             f"The correction for missed events is off by {amount(error)}: at "
             "these rates, apparent intervals hardly outlast the dead time. Check both units.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     elif is_inaccurate(problem, evaluation, noisy) and is_timed:
         warnings.warn(
@@ -114,12 +116,12 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
             f"log-likelihood is off by {amount(error)}. Raise max_counts or max_states, or give "
             f"the law of {timed_laws(problem.network)} fewer, slower or wider changes.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     elif is_inaccurate(problem, evaluation, noisy):
         warnings.warn(
             f"The state space could not be widened enough: the log-likelihood is too low by "
             f"{amount(error)}. Raise max_counts or max_states.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )

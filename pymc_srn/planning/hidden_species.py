@@ -6,19 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.planning.diagnosis import rule_out
 from pymc_srn.planning.likelihood import Likelihood
-from pymc_srn.planning.trials import REACTION
+from pymc_srn.planning.trials import affordable
+from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
 from pymc_srn.rounding import within
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
-from pymc_srn.solvers.moments.moment_solver import is_narrow
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
 
-_CHECK_REACTIONS, _FAR = 2e7, 0.25  # in a check of moments; and an error of a mean, in sds
 _PASSES = 12  # a smoothed path without particles, in passes of the likelihood
 
 
@@ -47,17 +46,14 @@ def for_states(likelihood: Likelihood, solver: Solver, smoothed: bool, draws: in
         is_short = draws and not solver.draws_paths and likelihood.suits_particles(solver.block)
     else:
         is_short = smoothed and not solver.draws_paths
-    return likelihood.particle_solver(solver.block) if is_short else solver
+    return likelihood.best_filter(solver.block) if is_short else solver
 
 
 def work_of_states(likelihood: Likelihood, particles: float) -> float:
     """Return about the multiplications in one draw of every cell's hidden paths."""
     solvers = (for_states(likelihood, solver, True, 1) for solver in likelihood.solvers)
     particles = particles or DEFAULT_PARTICLES
-    return sum(
-        REACTION * own.reactions * particles if own.is_noisy else _PASSES * own.work
-        for own in solvers
-    )
+    return sum(own.cost(particles) * (1 if own.is_noisy else _PASSES) for own in solvers)
 
 
 def warn_if_states_disagree(
@@ -66,12 +62,13 @@ def warn_if_states_disagree(
     """Compare the means that moments gave for the first cell with those of particles."""
     for solver in likelihood.solvers_for(tuple(found.pmf)):
         names = [name for name in solver.block.species if name in found.pmf]
-        if solver.method != "moments" or not names or not likelihood.suits_particles(solver.block):
+        is_unchecked = solver.is_biased and not solver.is_noisy
+        if not (is_unchecked and names and likelihood.suits_particles(solver.block)):
             continue
-        plain = likelihood.particle_solver(solver.block)
-        asked = replace(
-            request, particles=int(np.clip(_CHECK_REACTIONS / plain.reactions, 200, 4000))
-        )
+        plain = likelihood.best_filter(solver.block)
+        most = affordable([plain], BUDGETS.slow_work)
+        particles = np.clip(most, BUDGETS.fewest_particles, 4 * DEFAULT_PARTICLES)
+        asked = replace(request, particles=int(particles))
         other = plain.states(asked, 0, times, smoothed=smoothed, draws=0)
         for name in (name for name in names if name in other.pmf):
             (ours, own), (theirs, variance) = (
@@ -79,13 +76,13 @@ def warn_if_states_disagree(
             )
             gap = np.abs(ours - theirs) / np.sqrt(np.maximum(variance, own) + 0.01)
             worst = np.argmax(excess := gap - 4 / np.sqrt(other.samples))
-            if excess[worst] > _FAR:
+            if excess[worst] > BUDGETS.target_error:
                 warnings.warn(
                     f"The conditional moments misjudge {name}: at time {times[worst]:g} its mean "
                     f"is {ours[worst]:.3g}, and by particles {theirs[worst]:.3g}. Add it to keep, "
                     "or use method='pf'.",
                     AccuracyWarning,
-                    stacklevel=5,
+                    stacklevel=user_level(),
                 )
                 return
 
@@ -109,7 +106,8 @@ def _of_cell(
             if len(inside) and set(solver.block.species).intersection(species):
                 other = for_states(likelihood, solver, smoothed, draws)
                 found = other.states(request, cell, inside, smoothed=smoothed, draws=draws)
-                if other.is_noisy and other.is_biased and is_narrow(solver, request, cell):
+                # Moments of counts that vary little are better than particles that leap.
+                if other.proposal.leap and solver.assumed_bias(request) is not None:
                     laws = solver.states(request, cell, inside, smoothed=smoothed, draws=0)
                     found = replace(laws, paths=found.paths) if found.paths else found
             else:

@@ -1,6 +1,5 @@
 """The likelihood of a network's rates given some records: a product over blocks and cells."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -11,48 +10,42 @@ import numpy as np
 
 from pymc_srn.compiled.parallel.cluster import Remote
 from pymc_srn.compiled.parallel.threads import thread_map
-from pymc_srn.errors import AccuracyWarning
-from pymc_srn.planning.choice import choose, moment_solver, particle_solver
+from pymc_srn.planning.choice import choose
 from pymc_srn.planning.diagnosis import check_evaluation, rule_out
-from pymc_srn.planning.plan import Plan, blocks_in, describe, rebuild
-from pymc_srn.planning.trials import particle_filter, suits_particles
+from pymc_srn.planning.plan import NOT_MEASURED, BlockPlan, Plan, blocks_in, describe
+from pymc_srn.planning.trials import affordable, best_by_trial
 from pymc_srn.problem.augmentation.curves import TooManyChanges
 from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.budgets import BUDGETS, WORK_PER_SECOND
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request
-from pymc_srn.problem.solver import Solver
+from pymc_srn.problem.solver import Choice, Proposal, Solver
+from pymc_srn.solvers import candidates
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 
 
 class Likelihood:
-    """Plans a problem, or follows a plan made earlier, and then takes any rates."""
+    """Holds a solver for each block, and takes any rates.
+
+    Without choices or a plan, each block gets the first solver that fits. No trial is run here.
+    """
 
     def __init__(
-        self, problem: Problem, plan: Plan | None = None, solvers: Sequence[Solver] | None = None
+        self, problem: Problem, plan: Plan | None = None, choices: Sequence[Choice] | None = None
     ) -> None:
         self.problem, options, blocks = problem, problem.options, problem.blocks()
         if plan is not None:
-            pairs = zip(blocks, plan.blocks, strict=True)
-            solvers = [rebuild(problem, block, own) for block, own in pairs]
-        elif solvers is None and options.method == "ump":
-            warnings.warn(
-                "method='ump' is inconsistent: its error does not shrink as particles grow, so "
-                "its likelihood gives a wrong posterior. For inference use method='cmp'.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        self.solvers = list(solvers or (choose(problem, block) for block in blocks))
+            choices = [_rebuilt(problem, *pair) for pair in zip(blocks, plan.blocks, strict=True)]
+        self.choices = list(choices or (choose(problem, block) for block in blocks))
+        self.solvers = [choice.solver for choice in self.choices]
         self.is_noisy = any(solver.is_noisy for solver in self.solvers)
-        self.has_tables = any(s.is_noisy and s.method != "pf" for s in self.solvers)  # CMP or UMP
         used = set(problem.records.observed).union(*(block.species for block in blocks))
-        self.plan = plan or Plan(
-            describe(self.solvers),
-            tuple(name for name in problem.network.species if name not in used),
-            options.particles if self.is_noisy else None,
-        )
+        summed_out = tuple(name for name in problem.network.species if name not in used)
+        particles = options.particles if self.is_noisy else None
+        self.plan = plan or Plan(describe(self.choices), summed_out, particles)
+        self.plan = replace(self.plan, seconds=self.cost(self.plan.particles) / WORK_PER_SECOND)
         self.solvers_for = lru_cache(maxsize=8)(self._solvers_for)
-        self.particle_solver = lru_cache(maxsize=None)(self._particle_solver)
-        self.suits_particles = lru_cache(maxsize=None)(lambda own: suits_particles(problem, own))
+        self.best_filter = lru_cache(maxsize=None)(self._best_filter)
         self._recent: dict[bytes, Evaluation] = {}
         self._remote = Remote(options.client, self) if options.client else None
 
@@ -61,34 +54,80 @@ class Likelihood:
         options = replace(self.problem.options, client=None)
         return Likelihood, (replace(self.problem, options=options), self.plan)
 
+    def cost(self, particles: float | None = None) -> float:
+        """Return about the work of one evaluation."""
+        return sum(solver.cost(particles or BUDGETS.fewest_particles) for solver in self.solvers)
+
+    def with_plan(self, **changes: Any) -> "Likelihood":
+        """Return the same solvers with other particles, or with their accuracy."""
+        plan = replace(self.plan, **changes)
+        noise, bias = (plan.accuracy.noise, plan.accuracy.bias) if plan.accuracy else (None, None)
+        other = Likelihood(self.problem, choices=self.choices)
+        other.best_filter = self.best_filter
+        other.plan = replace(
+            plan,
+            noise=noise and noise.value,
+            bias=bias.bound if bias and bias.basis != NOT_MEASURED else None,
+            seconds=self.cost(plan.particles) / WORK_PER_SECOND,
+        )
+        return other
+
+    def with_best_particles(self, noise: float) -> "Likelihood":
+        """Return the likelihood whose particles trials have chosen, for a noise of that size."""
+        choices = list(self.choices)
+        for index, (solver, reason) in enumerate(self.choices):
+            if solver.is_noisy:
+                best = best_by_trial(candidates.particle_rivals(self.problem, solver), noise**2)
+                choices[index] = Choice(best.solver, "; ".join(filter(None, [reason, best.reason])))
+        return self if choices == self.choices else Likelihood(self.problem, choices=choices)
+
     def with_moments(self) -> "Likelihood":
         """Return the likelihood that has conditional moments in place of any particles."""
-        if not self.is_noisy:
+        choices = [
+            Choice(candidates.moment_solver(self.problem, own.solver.block))
+            if own.solver.is_noisy
+            else own
+            for own in self.choices
+        ]
+        return Likelihood(self.problem, choices=choices) if self.is_noisy else self
+
+    def with_wider_moments(self, work: float) -> "Likelihood":
+        """Return the likelihood whose moments keep more species within some work, or itself."""
+        solvers = [
+            own if own.is_exact or not work else candidates.wider_moments(self.problem, own, work)
+            for own in self.solvers
+        ]
+        if solvers == self.solvers:
             return self
-        solvers = [moment_solver(self.problem, s.block) if s.is_noisy else s for s in self.solvers]
-        return Likelihood(self.problem, solvers=solvers)
+        return Likelihood(self.problem, choices=[Choice(solver) for solver in solvers])
 
-    def with_particles(self) -> "Likelihood":
-        """Return the likelihood that has particles in place of any conditional moments."""
-        smooth = [s.is_biased and not s.is_noisy for s in self.solvers]
-        pairs = zip(self.solvers, smooth, strict=True)
-        solvers = [particle_solver(self.problem, s.block) if swap else s for s, swap in pairs]
-        return Likelihood(self.problem, solvers=solvers) if any(smooth) else self
+    def with_particles_at(self, request: Request, variance: float) -> "Likelihood":
+        """Return the likelihood whose projected blocks have the best particles for a point."""
+        rates = replace(self.problem.rates, values=request.rates)
+        there = replace(self.problem, rates=rates, noise_table=request.noise_table)
+        choices = list(self.choices)
+        for index, solver in enumerate(self.solvers):
+            if not solver.is_exact:
+                rivals = candidates.references(there, solver)
+                choices[index] = best_by_trial(rivals, variance)
+        return Likelihood(there, choices=choices)
 
-    def with_proposals_for(self, rates: np.ndarray, noise_table: np.ndarray) -> "Likelihood":
-        """Return the likelihood whose particle filters suit a point, or itself if they do."""
-        if all(solver.method != "pf" for solver in self.solvers):
-            return self
-        table = replace(self.problem.rates, values=rates)
-        there = replace(self.problem, rates=table, noise_table=noise_table)
-        solvers = [particle_filter(there, s.block) if s.method == "pf" else s for s in self.solvers]
-        is_same = [s.proposal for s in solvers] == [s.proposal for s in self.solvers]
-        return self if is_same else Likelihood(self.problem, solvers=solvers)
+    def plain_filter(self, block: Block) -> Solver:
+        """Return a block's unguided particle filter."""
+        return candidates.particle_filter(self.problem, block)
 
-    def with_shorter_leaps(self) -> "Likelihood":
-        """Return the likelihood whose leaps are half as long."""
-        blocks = tuple(replace(own, leap=own.leap / 2) for own in self.plan.blocks)
-        return Likelihood(self.problem, replace(self.plan, blocks=blocks))
+    def suits_particles(self, block: Block) -> bool:
+        """Say whether enough particles can run through a cell in the time that a user will wait."""
+        work = BUDGETS.slow_work * len(self.problem.records)
+        return affordable([self.plain_filter(block)], work) >= BUDGETS.fewest_particles
+
+    def reference_for(self, solver: Solver) -> Solver:
+        """Return the filter that checks a solver: the best one, with leaps half as long as its."""
+        best = self.best_filter(solver.block)
+        if not solver.proposal.leap:
+            return best
+        proposal = best.proposal._replace(leap=solver.proposal.leap / 2)
+        return candidates.filter_with(self.problem, solver.block, proposal)
 
     def request(
         self,
@@ -161,14 +200,21 @@ class Likelihood:
         threads = self.problem.options.threads if heavy else 1
         return thread_map(lambda task: function(self, *task), tasks, threads)
 
-    def _particle_solver(self, block: Block) -> Solver:
-        own = (solver for solver in self.solvers if solver.block == block and solver.method == "pf")
-        return next(own, None) or particle_filter(self.problem, block)
+    def _best_filter(self, block: Block) -> Solver:
+        filters = candidates.particle_filters(self.problem, block)
+        return best_by_trial(filters, BUDGETS.target_error**2).solver
 
     def _solvers_for(self, species: tuple[str, ...]) -> list[Solver]:
         """Return solvers that hold these species too, although they may influence nothing seen."""
         known = {solver.block: solver for solver in self.solvers}
-        return [known.get(b) or choose(self.problem, b) for b in self.problem.blocks(species)]
+        return [
+            known.get(b) or choose(self.problem, b).solver for b in self.problem.blocks(species)
+        ]
+
+
+def _rebuilt(problem: Problem, block: Block, plan: BlockPlan) -> Choice:
+    proposal = Proposal(plan.guided, plan.leap)
+    return Choice(candidates.rebuilt(problem, block, plan.method, plan.kept, proposal), plan.reason)
 
 
 def _evaluate_chunk(

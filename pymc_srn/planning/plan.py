@@ -1,26 +1,16 @@
-"""A plan: how each block of a likelihood is solved."""
+"""A plan: how each block of a likelihood is solved, and with what error."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from pymc_srn.problem.blocks import Block
-from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.solver import Proposal, Solver
-from pymc_srn.solvers.ffsp.exact import ExactSolver
-from pymc_srn.solvers.missed_events.channel_solver import ChannelSolver
-from pymc_srn.solvers.moments.moment_solver import MomentSolver
-from pymc_srn.solvers.particles.estimates import ParticleSolver
-from pymc_srn.solvers.projection.projected import ProjectedSolver
+import numpy as np
 
-SOLVERS: dict[str, type[Solver]] = {
-    "ffsp": ExactSolver,
-    "cmp": ProjectedSolver,
-    "ump": ProjectedSolver,
-    "pf": ParticleSolver,
-    "moments": MomentSolver,
-    "hjc": ChannelSolver,
-}
+from pymc_srn.problem.budgets import BUDGETS
+from pymc_srn.problem.solver import Choice, Solver
+from pymc_srn.progress import duration
+from pymc_srn.solvers.candidates import SOLVERS
+
+MEASURED, ASSUMED, NOT_MEASURED = "measured", "assumed", "not measured"
 _METHODS = {
     "ffsp": "exact FFSP",
     "cmp": "CMP",
@@ -29,6 +19,65 @@ _METHODS = {
     "moments": "moments",
     "hjc": "exact, with missed events",
 }
+
+
+@dataclass(frozen=True)
+class Figure:
+    """The size of one error of a log-likelihood, and how that is known."""
+
+    basis: str  # MEASURED, ASSUMED or NOT_MEASURED
+    value: float
+    standard_error: float = 0.0
+    note: str = ""  # why it is assumed, or was not measured
+
+    @classmethod
+    def unknown(cls, why: str) -> "Figure":
+        """Return the figure of an error that was not measured."""
+        return cls(NOT_MEASURED, np.inf, note=why)
+
+    @classmethod
+    def total(cls, figures: Sequence["Figure"]) -> "Figure":
+        """Add up the biases of some blocks. The sum is no better known than the worst of them."""
+        worst = max(figures, key=lambda own: (MEASURED, ASSUMED, NOT_MEASURED).index(own.basis))
+        values = [own.value if worst.basis == MEASURED else own.bound for own in figures]
+        variance = sum(own.standard_error**2 for own in figures) if worst.basis == MEASURED else 0
+        return cls(worst.basis, float(sum(values)), float(variance**0.5), worst.note)
+
+    @property
+    def bound(self) -> float:
+        """A size that the error is unlikely to pass."""
+        return abs(self.value) + BUDGETS.standard_errors * self.standard_error
+
+    def is_within(self, limit: float) -> bool:
+        """Say whether it was looked for closely enough, and not found to be past a limit."""
+        if self.basis == ASSUMED:
+            return True
+        is_clear = abs(self.value) > max(limit, BUDGETS.standard_errors * self.standard_error)
+        return not is_clear and self.standard_error <= max(limit, BUDGETS.large_noise)
+
+    def with_error(self) -> str:
+        """Return the value and its standard error."""
+        return f"{self.value:+.{2 if abs(self.value) < 1 else 1}f} ± {self.standard_error:.2f}"
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The errors of an approximate log-likelihood. Plans, warnings and fits all report this."""
+
+    noise: Figure | None = None  # the sd from run to run
+    bias: Figure | None = None
+
+    def __str__(self) -> str:
+        parts = []
+        if self.noise is not None:
+            parts.append(f"log-likelihood noise about {self.noise.value:.2f} (measured)")
+        if self.bias is not None and self.bias.basis == MEASURED:
+            parts.append(f"bias {self.bias.with_error()} (measured)")
+        elif self.bias is not None and self.bias.basis == ASSUMED:
+            parts.append(f"bias under {self.bias.value:.2g} (assumed, since {self.bias.note})")
+        elif self.bias is not None:
+            parts.append(f"bias not measured, since {self.bias.note}")
+        return ", ".join(parts)
 
 
 @dataclass(frozen=True)
@@ -46,7 +95,7 @@ class BlockPlan:
     states : int
         The most states that the FFSP holds at once, at the planning rates.
     reason : str
-        Why the method was chosen, unless it was asked for or the exact solution is cheap.
+        Which methods were passed over, and why.
     guided : bool
         Whether its particles are steered towards the data.
     leap : float
@@ -64,7 +113,7 @@ class BlockPlan:
     @property
     def exact(self) -> bool:
         """Whether nothing is projected."""
-        return self.method in ("ffsp", "hjc")
+        return SOLVERS[self.method].is_exact
 
 
 @dataclass(frozen=True)
@@ -82,7 +131,11 @@ class Plan:
     noise : float or None
         The standard deviation of the log-likelihood with that many, if it was measured.
     bias : float or None
-        A bound on its bias, if a projection or a leap was checked against a finer particle filter.
+        A bound on its bias, if that was measured against a particle filter or is assumed.
+    accuracy
+        Both errors. Print it to see their standard errors, and whether each was measured.
+    seconds : float or None
+        Roughly what one evaluation takes on one core.
     """
 
     blocks: tuple[BlockPlan, ...]
@@ -90,6 +143,8 @@ class Plan:
     particles: int | None = None
     noise: float | None = None
     bias: float | None = None
+    accuracy: Accuracy | None = field(default=None, compare=False)
+    seconds: float | None = field(default=None, compare=False)
 
     @property
     def exact(self) -> bool:
@@ -111,17 +166,18 @@ class Plan:
         for block in self.blocks:
             kept = "all" if block.exact else _listed(block.kept)
             if block.species:
-                method = _METHODS[block.method] + ", guided" * block.guided
-                method += f", leaps of {block.leap:.2g}" * (block.leap > 0)
+                method = _METHODS[block.method]
+                if block.guided:
+                    method += ", guided"
+                if block.leap:
+                    method += f", leaps of {block.leap:.2g}"
                 rows.append((_listed(block.species), method, kept, f"{block.states:,}"))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["Exact plan" if self.exact else "Projected plan"]
         if self.particles is not None:
             lines[0] += f", {self.particles:,} particles"
-        if self.noise is not None:
-            lines[0] += f", log-likelihood noise about {self.noise:.2f}"
-        if self.bias is not None:
-            lines[0] += f", bias under {self.bias:.2g}"
+        if self.accuracy is not None and str(self.accuracy):
+            lines[0] += f", {self.accuracy}"
         if len(rows) > 1:
             lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         else:
@@ -129,6 +185,8 @@ class Plan:
         lines += [f"  {_listed(b.species)}: {b.reason}" for b in self.blocks if b.reason]
         if self.summed_out:
             lines.append(f"  summed out: {_listed(self.summed_out)}")
+        if self.seconds is not None:
+            lines.append(f"  one evaluation: {duration(self.seconds)}")
         return "\n".join(lines)
 
 
@@ -138,20 +196,12 @@ def _listed(names: tuple[str, ...]) -> str:
     return ", ".join(names) or "none"
 
 
-def describe(solvers: Sequence[Solver]) -> tuple[BlockPlan, ...]:
-    """Return the plan of each solver."""
+def describe(choices: Sequence[Choice]) -> tuple[BlockPlan, ...]:
+    """Return the plan of each block."""
     return tuple(
-        BlockPlan(s.block.species, s.method, s.kept, s.size, s.reason, *s.proposal) for s in solvers
+        BlockPlan(own.block.species, own.method, own.kept, own.size, reason, *own.proposal)
+        for own, reason in choices
     )
-
-
-def rebuild(problem: Problem, block: Block, plan: BlockPlan) -> Solver:
-    """Return the solver that follows a block's plan."""
-    solver: Any = SOLVERS[plan.method]
-    extra = [Proposal(plan.guided, plan.leap)] * solver.is_noisy
-    built = solver(problem, block, plan.kept, *extra)
-    built.reason = plan.reason
-    return built
 
 
 def blocks_in(plan: Plan, part: str) -> dict[int, type[Solver]]:

@@ -1,107 +1,154 @@
-"""Short runs that show a noisy solver's work and noise, and the choice of a proposal by them.
+"""Run particles a few times: to measure their noise, to choose their number, and to choose one."""
 
-Costs are counted in multiplications and not timed, so that every machine makes the same plan.
-"""
-
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
-from pymc_srn.problem.blocks import Block
-from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.solver import Proposal, Solver
-from pymc_srn.simulation.leaps import ABUNDANT, DEFAULT_LEAP
-from pymc_srn.solvers.particles.estimates import ParticleSolver
-from pymc_srn.solvers.particles.pilot import pilot_states, telling_cells
-from pymc_srn.solvers.projection.projected import ProjectedSolver
-
-MOST_WORK = 1e12  # for a noise of 1, past which particles are out of reach
-# The reactions of one particle in one cell past which it leaps, and is too slow even if it does.
-_MOST_SINGLES, _MOST_LEAPS = 1e5, 1e6
-_LEAP_WORTH, _GUIDE_WORTH = 3.0, 1.5  # how many times cheaper each must prove
-_LITTLE_WORK = 4e7  # which no guide could repay
-REACTION = 100.0  # the multiplications that one reaction of a particle is worth
-_TRIAL_REACTIONS, _FEWEST_RUNS, _MOST_RUNS = 1.5e6, 6, 30
+from pymc_srn.compiled.parallel.threads import thread_map
+from pymc_srn.problem.budgets import BUDGETS
+from pymc_srn.problem.requests import Request
+from pymc_srn.problem.solver import Choice, Solver, telling_cells
+from pymc_srn.progress import working_on
+from pymc_srn.solvers.candidates import Candidate
 
 
-class Trial(NamedTuple):
-    """A solver, and its work for a log-likelihood of noise 1: infinite if the particles died."""
+class Estimate(NamedTuple):
+    """What repeated runs say of a log-likelihood. Each field has an entry for each cell."""
 
-    solver: Solver
-    work: float
+    level: np.ndarray  # the log of their mean likelihood, which is -inf if all died
+    variance: np.ndarray  # of the log of one run, which is infinite if all died
+    runs: int
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Estimate":
+        """Summarise log-likelihoods (run, ...), which are -inf where the particles died."""
+        runs, is_lost = len(values), np.isneginf(values).all(axis=0)
+        variance = scored(values).var(axis=0, ddof=int(runs > 1))
+        level = logsumexp(values, axis=0) - np.log(runs)
+        return cls(level, np.where(is_lost, np.inf, variance), runs)
+
+    @property
+    def level_variance(self) -> np.ndarray:
+        """The variance of the level, if the runs' noise is Gaussian."""
+        return np.expm1(self.variance.clip(max=BUDGETS.dead_run)) / self.runs
 
 
-@lru_cache(maxsize=16)
-def unguided_filter(problem: Problem, block: Block) -> ParticleSolver:
-    """Return the filter that leaps if it is told to, or if single steps are too slow."""
-    plain, leap = ParticleSolver(problem, block), problem.options.leap
-    if leap is False or not block.species:
-        return plain
-    if leap is None and (
-        plain.reactions <= _MOST_SINGLES * len(problem.records)
-        or max(own.max() for own in pilot_states(problem, block).values()) < ABUNDANT
+def scored(values: np.ndarray) -> np.ndarray:
+    """Return log-likelihoods (run, ...) in which a run that died lies a little below the others."""
+    best = np.nan_to_num(values.max(axis=0), neginf=0.0)
+    return np.where(np.isneginf(values), best - BUDGETS.dead_run, values)
+
+
+def repeated(solver: Solver, request: Request, cells: Sequence[int], runs: int) -> np.ndarray:
+    """Return the log-likelihoods (run, cell) of some cells, with one seed after another."""
+    problem = solver.problem
+    seeds = request.seed + np.arange(runs if solver.is_noisy else 1)
+    requests = [replace(request, seed=seed) for seed in seeds.tolist()]
+    chunks = solver.chunks(len(request.rates) == 1)
+    # A population that shares one solution has other errors than a cell on its own.
+    is_shared = len(chunks) == 1 and problem.is_population
+    parts = chunks if is_shared else [range(cell, cell + 1) for cell in cells]
+
+    def run(own: Request) -> np.ndarray:
+        values = np.concatenate([solver.evaluate(own, part).loglik for part in parts])
+        return values[list(cells)] if is_shared else values
+
+    return np.array(thread_map(run, requests, problem.options.threads))
+
+
+def choose_particles(
+    variances_with: Callable[[int], np.ndarray],
+    target: float,
+    most_tried: float,
+    most: float,
+    fewest: int = BUDGETS.fewest_particles,
+) -> tuple[int, float]:
+    """Return the particles that bring a summed variance down to a target, and that variance.
+
+    ``variances_with`` measures the variance of each cell with some number of particles. A variance
+    falls in proportion to that number only once it is small, so the number is tried in steps of
+    four, up to ``most_tried``.
+    """
+    most = int(max(min(most, BUDGETS.most_particles), fewest))
+    tried = fewest
+    variances = variances_with(tried)
+    while variances.max() > max(min(4 * target, 1.0), target) and 2 * tried <= min(
+        most_tried, most
     ):
-        return plain
-    size = leap if isinstance(leap, float) else DEFAULT_LEAP
-    leaping = ParticleSolver(problem, block, (), Proposal(leap=size))
-    return leaping if leap or _LEAP_WORTH * leaping.reactions < plain.reactions else plain
+        tried = int(min(4 * tried, most_tried, most))
+        variances = variances_with(tried)
+    of_one = float(variances.sum()) * tried
+    particles = int(np.clip(np.round(of_one / target, -1), tried, most))
+    return particles, of_one / particles
 
 
-def suits_particles(problem: Problem, block: Block) -> bool:
-    """Say whether particles can run through a cell often enough for a posterior."""
-    solver = unguided_filter(problem, block)
-    most = _MOST_LEAPS if solver.proposal.leap else _MOST_SINGLES
-    return solver.reactions <= most * len(problem.records)
+def fewest_particles(solvers: Iterable[Solver]) -> int:
+    """Return the fewest that are of use. A filter has no tables to fill, so it needs fewer."""
+    has_tables = any(solver.has_tables for solver in solvers)
+    return BUDGETS.fewest_particles if has_tables else BUDGETS.fewest_particles // 4
 
 
-@lru_cache(maxsize=16)
-def filter_trial(problem: Problem, block: Block) -> Trial:
-    """Return the trial of the particle filter, with a guide if that pays."""
-    asked = _filter(problem, block, guided=bool(problem.options.guide))
-    if not suits_particles(problem, block):
-        return Trial(asked, 2 * MOST_WORK)
-    first = trial(asked)
-    if problem.options.guide is not None or first.work < _LITTLE_WORK * len(problem.records):
-        return first
-    solver = _filter(problem, block, guided=True)
-    other = trial(solver) if solver.particle_filter.guides else first
-    return other if _GUIDE_WORTH * other.work < first.work else first
+def affordable(solvers: Iterable[Solver], work: float) -> float:
+    """Return how many particles some solvers can run within some work."""
+    return work / max(sum(solver.cost(2) - solver.cost(1) for solver in solvers), 1.0)
 
 
-def particle_filter(problem: Problem, block: Block) -> Solver:
-    """Return that filter, with no trial if the options leave no choice."""
-    if problem.options.guide is None and block.species:
-        return filter_trial(problem, block).solver
-    return _filter(problem, block, guided=bool(problem.options.guide and block.species))
+def best_by_trial(rivals: Sequence[Candidate], target: float) -> Choice:
+    """Return the first solver that reaches a variance quickly, or else the one that is quickest.
+
+    The trial is a few runs on a cell or two. Runs can agree with each other and yet all miss a
+    rare path that matters, so a solver is also judged by how far its runs lie below its rivals'.
+    """
+    if len(rivals) == 1:
+        return Choice(rivals[0].build())
+    trials: dict[str, _Trial] = {}
+    works: dict[str, float] = {}
+    for rival in rivals:
+        if min(works.values(), default=np.inf) <= rival.worth_trying_above:
+            continue
+        with working_on(f"Planning: trying {rival.title}"):
+            if solver := rival.built():
+                trials[rival.title] = _trial(solver)
+                works = _works(trials, target)
+    best = min(works, key=works.__getitem__)
+    reasons = [
+        f"{title} takes {work / works[best]:.1f}× the work for the same noise"
+        if work < np.inf
+        else f"the particles die under {title}"
+        for title, work in works.items()
+        if title != best
+    ]
+    return Choice(trials[best].solver, "; ".join(reasons))
 
 
-def _filter(problem: Problem, block: Block, guided: bool) -> ParticleSolver:
-    unguided = unguided_filter(problem, block)
-    if not guided:
-        return unguided
-    return ParticleSolver(problem, block, (), unguided.proposal._replace(guided=True))
+class _Trial(NamedTuple):
+    solver: Solver
+    values: np.ndarray  # (run, cell) with the fewest particles
 
 
-def trial(solver: Any) -> Trial:
-    """Run a solver a few times on a cell or two."""
-    problem, cells = solver.problem, telling_cells(solver.problem)[:2]
-    if (reactions := solver.reactions / len(problem.records)) == np.inf:
-        return Trial(solver, np.inf)
-    particles = int(np.clip(_TRIAL_REACTIONS / (reactions * len(cells)), 30, 300))
-    runs = _FEWEST_RUNS * _TRIAL_REACTIONS / (particles * reactions * len(cells))
-    seeds = range(int(np.clip(runs, _FEWEST_RUNS, _MOST_RUNS)))
-    requests = [replace(problem.request, seed=seed, particles=particles) for seed in seeds]
-    values = [[solver.evaluate(r, range(c, c + 1)).loglik[0] for r in requests] for c in cells]
-    if np.isfinite(values).mean() < 0.7:
-        return Trial(solver, np.inf)
-    # A run that died is taken as a few units below the others.
-    best = np.max(values, axis=1, keepdims=True).clip(-1e300)
-    variance = np.var(np.where(np.isfinite(values), values, best - 8), axis=1, ddof=1).mean()
-    variance *= len(problem.records)
-    work = REACTION * reactions * particles * max(variance, 0.1)
-    if isinstance(solver, ProjectedSolver):
-        work += 2 * solver.space.work / len(telling_cells(problem)) * max(variance, 1)
-    guides = solver.particle_filter.guides
-    return Trial(solver, len(problem.records) * work + (guides.work if guides else 0.0))
+def _trial(solver: Solver) -> _Trial:
+    problem, particles = solver.problem, BUDGETS.fewest_particles
+    cells = telling_cells(problem)[:2]
+    work = solver.cost(particles) * len(cells) / len(problem.records)
+    runs = int(np.clip(BUDGETS.slow_work / 2 / work, 4, BUDGETS.runs))
+    request = replace(problem.request, particles=particles)
+    return _Trial(solver, repeated(solver, request, cells, runs))
+
+
+def _works(trials: dict[str, _Trial], target: float) -> dict[str, float]:
+    """Return the work with which each solver would reach a variance."""
+    estimates = {title: Estimate.of(trial.values) for title, trial in trials.items()}
+    floors = [own.level - 2 * np.sqrt(own.level_variance) for own in estimates.values()]
+    works = {}
+    for title, (solver, values) in trials.items():
+        # The log of an unbiased estimate is low by half its variance.
+        shortfall = np.max(floors, axis=0) - scored(values).mean(axis=0)
+        variance = np.maximum(estimates[title].variance, 2 * shortfall).mean()
+        wanted = variance * len(solver.problem.records) / target
+        works[title] = solver.cost(
+            max(BUDGETS.fewest_particles * wanted, fewest_particles([solver]))
+        )
+    return works

@@ -39,7 +39,8 @@ def cell_types(
     for index, process in enumerate(observed.types):
         for run, found in evaluate_each_draw(process, posterior, "Types", progressbar):
             joint[run.draws, :, index] += found.loglik
-    for _, cell in np.argwhere(~np.isfinite(joint.max(axis=2)))[:1]:
+    if len(faulty := np.argwhere(~np.isfinite(joint.max(axis=2)))):
+        _, cell = faulty[0]
         raise InputError(
             f"No type of {observed.name!r} can make the record of cell {cell} at a draw. Give the "
             "model that was sampled."

@@ -11,11 +11,11 @@ import xarray as xr
 
 from pymc_srn.arguments import check_size
 from pymc_srn.distribution.observed import ObservedProcess
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.planning.hidden_species import for_states, hidden_species
-from pymc_srn.planning.particle_count import particles_for, variances_of
-from pymc_srn.posterior.progress import with_progress
+from pymc_srn.planning.trials import Estimate, choose_particles
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
+from pymc_srn.progress import with_progress
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
 
 Result = TypeVar("Result")
@@ -142,26 +142,27 @@ def enough_particles(
     points = list(process.inputs(posterior.isel(chain=[0], draw=np.resize(draws, _PAIRS))))
     times = np.unique(process.records.times[process.records.offsets[:-1]])
     used = np.max(posterior.attrs.get("particles", likelihood.plan.particles or DEFAULT_PARTICLES))
-    particles, most = given or int(used), given or max(_MOST_PARTICLES, int(used))
-    while True:
+
+    def variances_with(particles: int) -> np.ndarray:
         requests = requests_for(process, 2 * points, rng, particles=particles)
         found = hidden_species(likelihood, requests, times, species, smoothed=True)
         estimates = np.array([[_estimate(cell) for cell in cells] for cells in found])
-        pairs = estimates.reshape(2, _PAIRS, -1)
-        noise = float(np.sqrt(variances_of(pairs).typical.max()))
-        if np.isinf(pairs).all(axis=0).mean() > 0.3:  # pairs that both died measure nothing
-            noise = max(noise, 2 * _TOO_NOISY)
-        if noise <= _NOISE or particles >= most:
-            break
-        bounds = 1.5 * particles, min(8 * particles, most)
-        particles = particles_for(noise**2 * particles, _NOISE**2, *bounds)
+        variances = Estimate.of(estimates.reshape(2, _PAIRS, -1)).variance
+        return np.atleast_1d(variances.clip(max=_TOO_NOISY**2 * 4).mean(axis=0).max())
+
+    if given:
+        particles, variance = given, variances_with(given).item()
+    else:
+        most = max(_MOST_PARTICLES, int(used))
+        particles, variance = choose_particles(variances_with, _NOISE**2, most, most, int(used))
+    noise = variance**0.5
     if noise > _TOO_NOISY:
         warnings.warn(
             f"The hidden states of {process.name!r} may be biased: {particles:,} particles leave a "
             f"noise of {noise:.1f} in their log-likelihood. Raise particles (four times as many "
             "halve it), or use method='ffsp' if the network allows it.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     return particles, noise
 

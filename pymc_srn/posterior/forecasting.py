@@ -19,10 +19,12 @@ from pymc_srn.observations.records import Records
 from pymc_srn.posterior.each_draw import FEWER, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.augmentation.counters import can_watch, check_readable, with_counters
+from pymc_srn.progress import working_on
 from pymc_srn.simulation.ssa import simulate_records
 
 
 @within_memory(f"{FEWER}.")
+@working_on("Forecasting")
 def forecast(
     idata: Any,
     t_end: ArrayLike,

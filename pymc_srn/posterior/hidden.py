@@ -16,7 +16,7 @@ from pymc_srn.distribution.observed import (
     find_observed,
     one_process,
 )
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.posterior.cell_types import NAMES, CellTypes, cell_types, types_dataset
 from pymc_srn.posterior.each_draw import (
     FEWER,
@@ -28,6 +28,7 @@ from pymc_srn.posterior.each_draw import (
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.histograms import Bins, Histogram
 from pymc_srn.problem.problem import hidden_names
+from pymc_srn.progress import working_on
 from pymc_srn.queries.datasets import output_times, species_variables, states_size
 from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
 
@@ -37,6 +38,7 @@ _USUAL_SIZE = 2 * 10**7  # numbers in the paths, past which the default times gr
 
 
 @within_memory(f"{FEWER}{_OR_LESS}.")
+@working_on("Drawing the hidden states")
 def hidden_states(
     idata: Any,
     *,
@@ -112,7 +114,7 @@ def hidden_states(
     chosen = [_names(process, species) for process in processes]
     taken = ["chain", "draw"]
     for process, names in zip(processes, chosen, strict=True):
-        prefix = f"{process.name}_" * (len(processes) > 1)
+        prefix = f"{process.name}_" if len(processes) > 1 else ""
         own = ["time", *process.cells, *species_variables(names)]
         taken += [prefix + name for name in (*own, *NAMES * isinstance(process, ObservedMixture))]
     check_names(taken, "Rename that species or dimension, or choose with species= or var_name=.")
@@ -130,7 +132,9 @@ def hidden_states(
         parts.append(part)
     noise = max(part.attrs.get("particle_noise", 0.0) for part in parts)
     if particles is not None and not any(map(_needs_particles, processes, chosen)):
-        warnings.warn("particles has no effect: these hidden states need none.", stacklevel=3)
+        warnings.warn(
+            "particles has no effect: these hidden states need none.", stacklevel=user_level()
+        )
     merged = xr.merge(parts, join="exact", compat="equals")
     return merged.assign_attrs(kind=kind, particle_noise=noise)
 

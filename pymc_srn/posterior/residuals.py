@@ -18,10 +18,11 @@ from pymc_srn.posterior.each_draw import FEWER, EqualDraws, at_each_draw, check_
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.requests import Evaluation
 from pymc_srn.problem.timeline import jump_kinds
-from pymc_srn.solvers.missed_events.channel_solver import ChannelSolver
+from pymc_srn.progress import working_on
 
 
 @within_memory(f"{FEWER}.")
+@working_on("Computing the terms of each event")
 def event_terms(
     idata: Any,
     *,
@@ -72,8 +73,9 @@ def event_terms(
     timeline, kinds = problem.timeline, len(jump_kinds(problem.network, records.observed)[0])
     # A dose or reset has a row too, but nobody waited for it.
     is_jump = np.isin(events, timeline.row[(timeline.jump >= 0) & (timeline.jump < kinds)])
-    for solver in (s for s in process.likelihood.solvers if isinstance(s, ChannelSolver)):
-        is_jump = np.concatenate([record.is_finished for record in solver.records])
+    for solver in process.likelihood.solvers:
+        if (awaited := solver.awaited_rows()) is not None:
+            is_jump = awaited
     shape = posterior.sizes["chain"], posterior.sizes["draw"], len(events)
     check_names(["loglik", "residual", *process.cells], "Rename the dimension of cells.")
     check_draws(2 * int(np.prod(shape)), "The terms")

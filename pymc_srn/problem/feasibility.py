@@ -36,7 +36,7 @@ def witness(
     rows = problem.timeline.reading[problem.timeline.row == row].max(axis=0)
     for reading, index in zip(problem.readings, rows, strict=True):
         is_noisy = reading.noise is not None and index >= 0 and not reading.others
-        if is_noisy and not can_give(reading.noise, noise_table[index], 0):
+        if is_noisy and not _can_give(reading.noise, noise_table[index], 0):
             return None
     needed = [
         (reading.value.name, _least_count(reading.noise, noise_table[index]))
@@ -60,15 +60,19 @@ def blame_the_noise(problem: Problem, row: int) -> str | None:
         reading = problem.readings[column]
         if reading.noise is None or index < 0 or records.columns.panel:
             continue
-        if not can_give(reading.noise, problem.noise_table[index], len(reading.others)):
+        if not _can_give(reading.noise, problem.noise_table[index], len(reading.others)):
+            value = records.readings[row, column]
+            cause = f"its noise cannot give {reading.name} = {value:g}, whatever the rates"
+            if value >= 0:
+                return cause
             return (
-                f"its noise cannot give {reading.name} = {records.readings[row, column]:g} at any "
-                "true value, whatever the rates"
+                f"{cause}. If a negative reading stands for a missing one, give NaN; if it "
+                "corrects an earlier report, subtract it from that"
             )
     return None
 
 
-def can_give(noise: Programs, inputs: np.ndarray, others: int) -> bool:
+def _can_give(noise: Programs, inputs: np.ndarray, others: int) -> bool:
     """Say whether some true value gives a reading, beside some values of ``others`` more counts."""
     # A definition may take any real value, and an increment may be negative.
     for counts in chain(_trial_counts(), [np.geomspace(1e-12, 2**16, 2**16)]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
@@ -11,10 +12,16 @@ import numpy as np
 
 from pymc_srn.arguments import leap_size, species_names, whole_number
 from pymc_srn.compiled.parallel.cluster import Connection
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 
 METHODS = ("auto", "ffsp", "cmp", "moments", "ump", "pf")
 ESTIMATORS = ("cells", "regression")
+_UNUSED = {  # the keywords that each method has no use for
+    "ffsp": ("particles", "guide", "estimator", "time_step"),
+    "moments": ("estimator", "time_step"),
+    "pf": ("estimator", "time_step"),
+    "ump": ("guide",),
+}
 
 
 @dataclass(frozen=True)
@@ -79,4 +86,11 @@ class Options:
                     "Leave out one of the two."
                 )
             given["method"] = "cmp" if method == "auto" else method
+        method = given.get("method", "auto")
+        for name in _UNUSED.get(method, ()):
+            if name in given:
+                warnings.warn(
+                    f"{name} has no effect with method={method!r}. Leave out one of the two.",
+                    stacklevel=user_level(),
+                )
         return cls(**given)

@@ -58,7 +58,8 @@ class Problem:
                 f"Some times are given cell by cell, but not for these {len(records)} cell(s). "
                 "Build the model again."
             )
-        for cell in np.flatnonzero(table.begins_after(records.times[first]))[:1]:
+        if (is_faulty := table.begins_after(records.times[first])).any():
+            cell = int(np.argmax(is_faulty))
             raise InputError(
                 f"A Schedule begins at time {np.resize(table.since, len(first))[cell]:g}, after "
                 f"{records.where(int(first[cell]))}. Give it a value from the start of the "

@@ -204,7 +204,8 @@ def _classify(
         low, high = (start + np.searchsorted(times, time[event], s) for s in ("left", "right"))
         after = records.counts[low : high + 1] * keeps[own] + adds[own]
         shows = (after[:-1] == records.counts[low + 1 : high + 1]).all(axis=1)
-        for row in low + 1 + np.flatnonzero(shows & change[low + 1 : high + 1].any(axis=1))[:1]:
+        if len(faulty := low + 1 + np.flatnonzero(shows & change[low + 1 : high + 1].any(axis=1))):
+            row = faulty[0]
             jump[row], unseen[event] = len(kinds) + own, False
         if unseen[event] and (after[-1] != records.counts[high]).any():
             counts = ", ".join(
@@ -215,8 +216,9 @@ def _classify(
                 f"that time shows it after {records.where(int(high))}. Add that row, or correct "
                 "the event's time."
             )
-    for row in np.flatnonzero(change.any(axis=1) & (jump < 0))[:1]:
-        raise _unexplained(records, int(row), change[row], kinds)
+    if (is_faulty := change.any(axis=1) & (jump < 0)).any():
+        row = int(np.argmax(is_faulty))
+        raise _unexplained(records, row, change[row], kinds)
     return jump, (cell[unseen], time[unseen], len(kinds) + which[unseen])
 
 

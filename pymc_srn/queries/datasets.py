@@ -32,7 +32,8 @@ def output_times(
     if times is None:
         times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
     moments = increasing_times(times)
-    for time in moments[~within(moments, starts.min(), ends.max())[0]][:1]:
+    if len(faulty := moments[~within(moments, starts.min(), ends.max())[0]]):
+        time = faulty[0]
         raise InputError(
             f"Time {time:g} is outside the records, which run from {starts.min():g} to "
             f"{ends.max():g}. For later times, use forecast."

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,31 +10,29 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import CellOrder, check_size, whole_number, within_memory
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
-from pymc_srn.planning.bias import settle_bias, warn_of_bias
+from pymc_srn.planning.accuracy import warn_of_bias
 from pymc_srn.planning.hidden_species import hidden_species, warn_if_states_disagree
 from pymc_srn.planning.likelihood import Likelihood
-from pymc_srn.planning.particle_count import measure_noise, trial_run
 from pymc_srn.planning.plan import Plan
+from pymc_srn.planning.planner import measured_likelihood
 from pymc_srn.problem.augmentation.start_columns import with_first_states_read
-from pymc_srn.problem.augmentation.start_laws import UnusableStart
 from pymc_srn.problem.augmentation.studies import augment, records_for
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Evaluation, Outcome
-from pymc_srn.problem.solver import TooLarge
+from pymc_srn.progress import working_on
 from pymc_srn.queries.datasets import check_result_names, output_times, states_dataset, states_size
 from pymc_srn.solvers.projection.error_budget import SOURCES, ErrorBudget, error_budget
 
-# The standard deviation of a log-likelihood that unset particles aim for, and that earns a warning.
-_NOISE, _TOO_NOISY = 0.3, 1.5
-_FIRST_TRIAL = 500  # particles
-_FEW_SAMPLES, _FEW_PATHS = 50, 25
+_FEW_SAMPLES = 50  # effective particles behind a smoothed law, below which it is rough
+_FEW_PATHS = 25  # that an exact solver draws in about the time of a slow single evaluation
 _SMALLER = "Ask for fewer times, draws, species or cells."
 
 
+@working_on("Planning the likelihood")
 def plan(
     network: Network,
     observed: Any,
@@ -55,7 +52,9 @@ def plan(
     -------
     Plan
         The independent blocks of hidden species, and for each its method, kept species and
-        number of states. A projected plan also has its particles and their measured noise.
+        number of states, with what was passed over and why. A projected plan also has its
+        particles, and its noise and bias. The plan is that of a model, which is evaluated many
+        times; a single `loglik` may afford the exact solution instead.
 
     Examples
     --------
@@ -65,13 +64,12 @@ def plan(
     Exact plan
       hidden species  method      kept  states
       Off, On         exact FFSP  all   2
+      one evaluation: under 1 ms
     """
-    likelihood = _prepare(network, observed, rates, initial, solver, once=False)
-    if likelihood.plan.noise is None:
-        measure_noise(likelihood, _NOISE)
-    return likelihood.plan
+    return _prepare(network, observed, rates, initial, solver, once=False, needs_noise=True).plan
 
 
+@working_on("Computing the log-likelihood")
 def loglik(
     network: Network,
     observed: Any,
@@ -102,7 +100,8 @@ def loglik(
     keep : str or list of str, optional
         The hidden species that a projection keeps in its FFSP. Alone, it implies CMP.
     particles : int, optional
-        For each cell. By default chosen from the measured noise.
+        For each cell. By default chosen from the measured noise. Setting it turns off the check of
+        a projection's bias.
     guide : bool, optional
         Whether to steer particles towards the data. By default they are, where a short trial shows
         that it pays. ``False`` gives the paper's plain filter.
@@ -146,6 +145,7 @@ def loglik(
     return float(evaluation.loglik[0]) if likelihood.problem.records.single else evaluation.loglik
 
 
+@working_on("Filtering")
 def filter(
     network: Network,
     observed: Any,
@@ -202,6 +202,7 @@ def filter(
     )
 
 
+@working_on("Smoothing")
 def smooth(
     network: Network,
     observed: Any,
@@ -248,7 +249,7 @@ def smooth(
             "distinct particles, although they ran many times. Raise particles; "
             "effective_particles shows which times are affected.",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     return found
 
@@ -260,58 +261,23 @@ def _prepare(
     initial: Any,
     keywords: Mapping[str, Any],
     once: bool = True,
+    needs_noise: bool = False,
 ) -> Likelihood:
     check_network(network)
     records = records_for(network, observed)
     order = CellOrder(observed if isinstance(observed, Mapping) else None)
     records = with_first_states_read(network, records, initial, order)
     options = replace(Options.from_keywords(keywords), once=once)
-    network, rates = augment(network, rates, records.columns, initial=initial, order=order)
+    network, rates = augment(
+        network, rates, records.columns, initial=initial, order=order, calendars=records.calendars
+    )
     table = rate_table(network, rates, len(records))
     noise = np.zeros((0, 1))
     if records.noise:
         from pymc_srn.distribution.graphs.noise_tables import fixed_noise  # only noise needs PyMC
 
         records, noise = fixed_noise(network, records)
-    likelihood = _measured(Problem(network, records, options, table, noise))
-    # Whoever sets the particles pays for no check, unless leaps were the plan's own idea.
-    leaps_unasked = options.leap is None and any(own.leap for own in likelihood.plan.blocks)
-    if (options.particles is None or leaps_unasked) and (likelihood.plan.noise or 0) <= _TOO_NOISY:
-        return settle_bias(likelihood, _NOISE)
-    return likelihood
-
-
-def _measured(problem: Problem) -> Likelihood:
-    """Choose the particles; if they struggle, the exact solution or else moments."""
-    likelihood, options = Likelihood(problem), problem.options
-    if options.particles is None and likelihood.is_noisy:
-        measure_noise(likelihood, _NOISE, _FIRST_TRIAL)
-        if likelihood.plan.noise is None or likelihood.plan.noise > 1.5 * _NOISE:
-            measure_noise(likelihood, _NOISE)
-        if options.method == "auto" and (likelihood.plan.noise or np.inf) > 1.5 * _NOISE:
-            with suppress(TooLarge, UnusableStart):
-                return Likelihood(replace(problem, options=replace(options, method="ffsp")))
-            with suppress(TooLarge, UnusableStart):
-                if (likelihood.plan.noise or 0) > _TOO_NOISY:
-                    likelihood = _instead_of_particles(likelihood)
-    if (trial := trial_run(likelihood)).outcome.max() > Outcome.IMPOSSIBLE:
-        likelihood.check(trial)
-    if (likelihood.plan.noise or 0) > _TOO_NOISY:
-        warnings.warn(
-            f"The log-likelihood has a noise of about {likelihood.plan.noise:.1f}, even with "
-            f"{likelihood.plan.particles:,} particles. Give more particles, or keep more of the "
-            "species that drive the observed reactions.",
-            AccuracyWarning,
-            stacklevel=4,
-        )
-    return likelihood
-
-
-def _instead_of_particles(likelihood: Likelihood) -> Likelihood:
-    solvers = likelihood.with_moments().solvers
-    for solver in (solver for solver in solvers if solver.method == "moments"):
-        solver.reason = "too many states to solve exactly; the particles are too noisy, or die"
-    return Likelihood(likelihood.problem, solvers=solvers)
+    return measured_likelihood(Problem(network, records, options, table, noise), needs_noise)
 
 
 def _report(likelihood: Likelihood, evaluation: Evaluation) -> None:
@@ -340,7 +306,7 @@ def _states(
     moments, inside = output_times(records, times)
     numbers = states_size(likelihood, names, inside) + 2 * draws * inside.size * len(names)
     check_size(numbers, "The hidden states", _SMALLER)
-    if error_budget and likelihood.plan.method in ("pf", "moments"):
+    if error_budget and not all(solver.has_tables for solver in likelihood.part("projected")):
         raise InputError(
             f"error_budget splits the error of CMP, and the method is {likelihood.plan.method!r}. "
             "Give method='cmp', or leave it out; plan gives the noise or the bias."
@@ -352,7 +318,7 @@ def _states(
     if not draws:
         warn_if_states_disagree(likelihood, requests[0], moments[inside[0]], found[0], smoothed)
     if error_budget and likelihood.problem.options.particles is not None:
-        warn_of_bias(likelihood, rates)
+        warn_of_bias(likelihood, likelihood.request(rates, seed=0))
     budgets = [
         _budget(likelihood, cell, moments[within], found[cell].truncation_error)
         for cell, within in enumerate(inside if error_budget else ())

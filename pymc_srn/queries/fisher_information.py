@@ -18,13 +18,14 @@ from pymc_srn.distribution.graphs.noise_tables import initial_table
 from pymc_srn.distribution.graphs.tensors import current_value, interpret, is_data
 from pymc_srn.distribution.packing import holds_records
 from pymc_srn.distribution.process import unplanned
-from pymc_srn.errors import AccuracyWarning, InputError, suggest
+from pymc_srn.errors import AccuracyWarning, InputError, suggest, user_level
 from pymc_srn.network.expression import symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import RateTable, Schedule, all_rates, in_cell_order, map_entries
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.problem import Problem
+from pymc_srn.progress import working_on
 
 _BATCH = 250  # cells that are simulated and solved together
 _ROUGH = 0.2  # a relative Monte Carlo error past which that error is itself unsure
@@ -34,6 +35,7 @@ _STEP = 0.02  # in a log rate, for the curvature of moments
 _SHIFT, _MISMATCH, _SURE = 0.25, 0.1, 4.5
 
 
+@working_on("Computing the Fisher information")
 def fisher_information(
     network: Network,
     observe: Any,
@@ -273,13 +275,14 @@ def _warn_if_rough(names: tuple, scores: np.ndarray, is_exact: bool) -> None:
     (information, error), (mean, spread) = _total(scores**2), _total(scores)
     # Exact scores have a mean of 0, unless records that would balance them were never drawn.
     is_rough = (error > _ROUGH * information) | (is_exact & (abs(mean) > _SURE * spread))
-    for index in np.flatnonzero(is_rough & (information > _SINGULAR**2))[:1]:
+    if (is_faulty := is_rough & (information > _SINGULAR**2)).any():
+        index = int(np.argmax(is_faulty))
         warnings.warn(
             f"The information about {names[index]!r} rests on rare records, of which "
             f"{scores[..., 0].size:,} simulated cells hold too few. It may be off by more than its "
             "error says. Raise draws.",
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=user_level(),
         )
 
 
@@ -297,6 +300,6 @@ def _warn_if_inexact(names: tuple, scores: np.ndarray, curvatures: np.ndarray) -
                 f"{_total(curvatures)[0][index]:.3g}. Keep the species that have few molecules, or "
                 "use method='ffsp'.",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=user_level(),
             )
             return

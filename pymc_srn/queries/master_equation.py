@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, within_memory
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
 from pymc_srn.network.white_noise import refuse_white_noise
@@ -28,6 +28,7 @@ from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Outcome, Request
 from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.timeline import cut
+from pymc_srn.progress import working_on
 from pymc_srn.simulation.ssa import simulate_counts
 from pymc_srn.solvers.ffsp.kernels.structures import Job
 from pymc_srn.solvers.ffsp.segments import build_segments
@@ -53,6 +54,7 @@ class _Solution(NamedTuple):
 
 
 @within_memory(_SMALLER)
+@working_on("Solving the master equation")
 def solve_cme(
     network: Network,
     times: ArrayLike,
@@ -111,7 +113,8 @@ def solve_cme(
     names = keep if keep and species is None else hidden_names(network, problem.records, species)
     if not names:
         raise InputError("species names no species. Name some, or leave it out for all.")
-    for name in [name for name in names if keep and name not in keep][:1]:
+    if len(faulty := [name for name in names if keep and name not in keep]):
+        name = faulty[0]
         raise InputError(f"The projection drops {name}. Add it to keep, or take it out of species.")
 
     pmf: dict[str, np.ndarray] = {}
@@ -136,7 +139,7 @@ def solve_cme(
             errors[f"{source}_error"] = budget.marginal[SOURCES.index(source)]
         if (worst := (errors["projection_error"] + errors["time_step_error"]).max()) > _INACCURATE:
             message = f"The projected marginals are off by about {worst:.1g}. {budget.advice}"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warnings.warn(message, AccuracyWarning, stacklevel=user_level())
         errors["projection_error"] += bias
     if errors["error_bound"][-1] > max(
         problem.options.tol, _LOST_PROJECTED if projected else _LOST
@@ -146,7 +149,7 @@ def solve_cme(
             f"probability of {errors['error_bound'][-1]:.2g}. Raise max_counts or max_states, and "
             "check that the network is not explosive.",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     variables: dict[str, Any] = {f"{n}_pmf": (("time", f"{n}_count"), pmf[n]) for n in names}
     variables |= {name: ("time", values) for name, values in errors.items()}
@@ -180,7 +183,7 @@ def pose(
         idle, cause = [*idle, "particles", "estimator", "time_step"], "only keep needs particles"
     for name in idle:
         if keywords.get(name):
-            warnings.warn(f"{name} has no effect: {cause}. Leave it out.", stacklevel=3)
+            warnings.warn(f"{name} has no effect: {cause}. Leave it out.", stacklevel=user_level())
     # Without data the paper's unconditional estimator is consistent, and it is the less biased.
     if options.keep and not records.observed and keywords.get("method") != "cmp":
         options = replace(options, method="ump")
@@ -215,7 +218,7 @@ def solve_projected(
             f"{', '.join(block.kept)}."
             + (" Or raise max_counts." if block.problem.options.max_counts else ""),
             AccuracyWarning,
-            stacklevel=3,
+            stacklevel=user_level(),
         )
     return grid, answer, bias
 
@@ -264,7 +267,7 @@ def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, rates: Any
             f"{amount(answer.step_error)}, which is not in error_bound. End sooner, or give the "
             "laws that read the time fewer, slower or wider changes.",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     return _read(answer)
 

@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_srn.arguments import check_size, increasing_times, species_names, whole_number
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.reaction import Reaction, format_equation
@@ -23,6 +23,7 @@ from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.problem.augmentation.studies import records_for
 from pymc_srn.problem.blocks import joined_block
 from pymc_srn.problem.timeline import cut
+from pymc_srn.progress import working_on
 from pymc_srn.queries.master_equation import pose, solve_projected, unobserved
 from pymc_srn.rounding import within
 from pymc_srn.simulation.next_reaction import Chain, Draws, Intervals, run_chain
@@ -35,6 +36,7 @@ _BATCH = 256  # draws between chances of an interrupt
 _HELD = 1e-3  # the weighted share of draws that may meet the edge of the table without a warning
 
 
+@working_on("Projecting the network")
 def project(
     network: Network,
     keep: str | Sequence[str],
@@ -79,7 +81,8 @@ def project(
     (100, 2)
     """
     check_network(network)
-    for event in network._events[:1]:
+    if len(faulty := network._events):
+        event = faulty[0]
         raise InputError(
             f"project cannot follow doses or resets, such as '{event}'. solve_cme and filter can, "
             "with keep=."
@@ -215,7 +218,7 @@ class ProjectedNetwork:
                 f"{share:.1%} of the draws were held back at the edge of the tabulated states. "
                 "Project again with a lower tol, or raise max_counts or max_states.",
                 AccuracyWarning,
-                stacklevel=2,
+                stacklevel=user_level(),
             )
         found = dict(zip(self.species, np.moveaxis(self._counts[states], 2, 0), strict=True))
         found |= {"log_weight": log_weights} if self._observed else {}

@@ -1,1 +1,1 @@
-"""`sample`: calibration, NUTS and the correction."""
+"""`sample`: find the modes, fit a proposal, draw, measure the error, and report."""

@@ -1,111 +1,121 @@
-"""Check one run of the sampler against particles, and resample its result."""
+"""Adaptive importance sampling, which needs the values of a density and no gradient.
 
-from typing import Any, NamedTuple
+Each round draws from the proposal and fits it again. All the points are weighed against the mixture
+of all the rounds' proposals (Cornuet, Marin, Mira and Robert, 2012), so none is wasted.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
+from scipy.special import expit, logsumexp, softmax
 
-from pymc_srn.planning.particle_count import reactions_per_particle
-from pymc_srn.posterior.groups import add_group, groups_of, posterior_of
-from pymc_srn.sampling.calibration.fitter import Corrector, Values
-from pymc_srn.sampling.calibration.rounds import Calibration
-from pymc_srn.sampling.correction import Weights, smooth_weights
+from pymc_srn.progress import with_progress
+from pymc_srn.sampling.density import Density
+from pymc_srn.sampling.proposal import Proposal
+from pymc_srn.sampling.settings import SETTINGS
+from pymc_srn.sampling.weights import Weights, smooth_weights
 
-_FEWEST_POINTS = 24
-_UNSTEADY = 0.25  # the sd of a refit's change, past which the correction is not trusted
-# For weights at every draw: the noise variance to aim at, the most, and the reactions in all.
-_NOISE, _TOO_NOISY, _MOST_REACTIONS = 0.6, 3.0, 2e10
+_BATCH = 50  # points between two steps of the progress bar
+_ROUNDS = 3  # of adaptation, before the weights are judged
 
 
-class WeightedDraws(NamedTuple):
-    """A run of the sampler on the calibrated model, weighed against particles."""
+class Sample(NamedTuple):
+    """Independent points in random order, split among chains, and their weights."""
 
-    idata: Any
-    points: list[Values]
+    points: np.ndarray  # (chain, point, variable)
+    log_density: np.ndarray  # (chain, point)
     weights: Weights
-    shares: dict[str, np.ndarray]  # by process, (draw, group) its part of the log weights
-    variance: float  # of the particles' log-likelihood
-    is_checked: bool
-    faults: list[str]
+    is_accurate: bool  # no solver reported a trouble at any of them
+
+    def best(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return distinct points in random order, each chosen with a chance as its weight."""
+        weights = self.weights.smoothed.ravel()
+        count = min(count, np.count_nonzero(weights))
+        chosen = rng.choice(len(weights), count, replace=False, p=weights)
+        return self.points.reshape(len(weights), -1)[rng.permutation(chosen)]
 
 
-def weigh(
-    idata: Any, calibration: Calibration, rng: np.random.Generator, show: bool
-) -> WeightedDraws:
-    """Refit each correction with some of the draws, and weigh all of them by the change.
+class Evidence(NamedTuple):
+    """The log of the density's integral, and the diagnostics of that estimate."""
 
-    Where no correction fits, the weights are the particles' own estimates at every draw.
+    log_evidence: float
+    standard_error: float
+    pareto_k: float
+
+
+def importance_sample(
+    density: Density,
+    proposal: Proposal,
+    wanted: float,
+    chains: int,
+    rng: np.random.Generator,
+    show: bool = False,
+) -> Sample:
+    """Draw until the weights are worth so many points, or until it is clear that they are poor."""
+    points, values = np.empty((0, density.space.size)), np.empty(0)
+    rounds: list[tuple[Proposal, int]] = []
+    count, troubles = float(SETTINGS.first_points), density.troubles
+    while True:
+        batches = int(np.ceil(count / _BATCH / chains)) * chains
+        new = proposal.draw(batches * _BATCH, rng)
+        shown = with_progress(np.split(new, batches), "Drawing", batches, show)
+        points, values = np.vstack([points, new]), np.concatenate([values, *map(density, shown)])
+        rounds.append((proposal, len(new)))
+        parts = [own.log_density(points) + np.log(size / len(points)) for own, size in rounds]
+        log_weights = values - logsumexp(parts, axis=0)
+        order = rng.permutation(len(points)).reshape(chains, -1)
+        weights = smooth_weights(log_weights[order])
+        if weights.usable:
+            proposal = proposal.refitted(points, _tempered(log_weights, 2 * points.shape[1] + 20))
+
+        share = weights.effective_size / len(points)
+        is_enough = weights.effective_size >= wanted and not weights.faults
+        is_poor = share < SETTINGS.least_share / 2 and len(rounds) > _ROUNDS
+        if (
+            is_enough
+            or is_poor
+            or not weights.usable
+            or len(points) > wanted / SETTINGS.least_share
+        ):
+            return Sample(points[order], values[order], weights, density.troubles == troubles)
+        missing = 1.05 * wanted / share - len(points)
+        count = np.clip(missing, len(points) / 5, len(points) * (2 if share > 0.4 else 0.7))
+
+
+def _tempered(log_weights: np.ndarray, fewest: int) -> np.ndarray:
+    """Flatten weights until they are worth so many points, from which a law can be fitted."""
+    for power in 0.8 ** np.arange(40):
+        weights = softmax(power * log_weights)
+        if 1 / np.sum(weights**2) >= fewest:
+            break
+    return weights
+
+
+def evidence_of(weights: Weights) -> Evidence:
+    """Return the mean of the weights."""
+    raw = weights.raw.ravel()
+    relative_variance = max(np.sum(softmax(raw) ** 2) - 1 / raw.size, 0.0)
+    return Evidence(logsumexp(raw) - np.log(raw.size), relative_variance**0.5, weights.pareto_k)
+
+
+def bridged_evidence(
+    density: Density, draws: np.ndarray, effective_size: float, rng: np.random.Generator
+) -> Evidence:
+    """Estimate the evidence from a chain's draws (chain, draw, variable), by bridge sampling.
+
+    That works where importance sampling does not, since its weights are bounded (Meng and Wong,
+    1996). The error is that of Frühwirth-Schnatter (2004).
     """
-    posterior, correctors = (
-        posterior_of(idata).transpose("chain", "draw", ...),
-        calibration.correctors,
+    fitted, others = (half.reshape(-1, draws.shape[2]) for half in np.array_split(draws, 2, axis=1))
+    proposal, others = Proposal.around(fitted), others[:: -(-len(others) // 1000)]
+    ours, theirs = (
+        density(points) - proposal.log_density(points)
+        for points in (others, proposal.draw(len(others), rng))
     )
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    free = correctors[0].process.model.free_RVs
-    columns = [posterior[rv.name].values.astype(rv.dtype) for rv in free]
-    points: list[Values] = [[np.asarray(v[index]) for v in columns] for index in np.ndindex(shape)]
-    shares, variance, is_checked = {}, 0.0, True
-    faults = calibration.faults if any(own.check.is_blind for own in correctors) else []
-    for own in correctors:
-        inputs, name = own.inputs(points), own.process.name
-        used = own.correction(inputs)
-        if calibration.is_settled and not (own.is_exact or own.check.is_faulty):
-            chosen = rng.permutation(len(points))[: max(own.points_wanted, _FEWEST_POINTS)]
-            own.measure([points[i] for i in chosen], show)
-        shares[name], noise = own.correction(inputs) - used, own.check.noise / own.power
-        is_faulty = own.check.is_faulty or not calibration.is_settled
-        if not own.is_exact and (is_faulty or shares[name].std(axis=0).mean() > _UNSTEADY):
-            if found := _at_every_draw(own, points, len(correctors), show):
-                shares[name], noise = found[0] - used, found[1]
-            else:
-                faults += [fault for fault in calibration.faults if fault not in faults]
-                is_checked &= not own.check.is_noisy
-        variance += noise * used.shape[1]
-    weights = smooth_weights(np.hstack([*shares.values()]).sum(axis=1).reshape(shape))
-    return WeightedDraws(
-        idata, points, weights, shares, variance, is_checked, faults + weights.faults
-    )
-
-
-def _at_every_draw(
-    own: Corrector, points: list[Values], processes: int, show: bool
-) -> tuple[np.ndarray, float] | None:
-    """Return the errors (draw, group) and their noise, unless that would take too long."""
-    comparison, groups = own.comparison, len(own.correction.level)
-    target, allowed = _NOISE / (processes * groups), _MOST_REACTIONS / len(points)
-    if own.check.is_noisy or comparison.particles * reactions_per_particle(own.live) > allowed:
-        return None
-    noise = comparison.choose_particles(
-        own.arguments(points[:: -(-len(points) // 24)]), target, allowed
-    )
-    if noise * groups > _TOO_NOISY:
-        return None
-    return own.errors(points, 1, "Correcting", show).totals[:, 0], noise
-
-
-def resample(run: WeightedDraws, sources: np.ndarray) -> Any:
-    """Return a result in which every group of draws holds the corrected ones."""
-    # A copy, so that a failure leaves no mixture of corrected groups and others.
-    idata, chains, kept = run.idata.copy(), np.arange(len(sources))[:, None], flat(sources)
-    for name, group in groups_of(idata).items():
-        if name.startswith("warmup") or not {"chain", "draw"} <= set(group.dims):
-            continue
-        for key, variable in list(group.data_vars.items()):
-            if variable.dims[:2] == ("chain", "draw"):
-                group[key] = variable.copy(data=variable.values[chains, sources])
-        if name == "sample_stats":
-            log_weight = xr.DataArray(run.weights.raw[chains, sources], dims=("chain", "draw"))
-            group = group.assign(log_weight=log_weight, source_draw=(log_weight.dims, sources))
-            for key in {"lp", "logp"}.intersection(group.data_vars):
-                group[key] = group[key] + log_weight
-        elif name == "log_likelihood":
-            for key in run.shares.keys() & set(group.data_vars):
-                shares = run.shares[key][kept].reshape(*sources.shape, -1)
-                group[key] = group[key] + shares * shares.shape[2] / group[key].shape[2]
-        add_group(idata, name, group)
-    return idata
-
-
-def flat(sources: np.ndarray) -> np.ndarray:
-    """Count the sources (chain, draw) over all chains."""
-    return (np.arange(len(sources))[:, None] * sources.shape[1] + sources).ravel()
+    level = float(np.median(ours))
+    for _ in range(100):
+        above, below = expit(theirs - level), expit(level - ours)
+        level += np.log(above.mean() / below.mean())
+    variance = above.var() / above.mean() ** 2 / len(theirs)
+    variance += below.var() / below.mean() ** 2 / min(effective_size / 2, len(ours))
+    return Evidence(level, variance**0.5, smooth_weights(np.log(above)[None]).pareto_k)

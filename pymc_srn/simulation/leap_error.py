@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_srn.errors import AccuracyWarning
+from pymc_srn.errors import AccuracyWarning, user_level
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.simulation.leaps import DEFAULT_LEAP
@@ -57,7 +57,7 @@ def settle_leap(
                 f"Leaps of {size:.2g} are too long: halving them moves the counts by "
                 f"{gaps.max():.2g} standard deviations. Give leap={size / 4:.2g}, or leap=False.",
                 AccuracyWarning,
-                stacklevel=4,
+                stacklevel=user_level(),
             )
             break
         size, coarse = size / 2, fine

@@ -123,7 +123,8 @@ def run(
 ) -> direct_method.Paths:
     """Run the kernel, and explain a failure."""
     offsets, stops = schedule.offsets, schedule.times
-    for cell in np.flatnonzero(table.begins_after(stops[offsets[:-1]]))[:1]:
+    if (is_faulty := table.begins_after(stops[offsets[:-1]])).any():
+        cell = int(np.argmax(is_faulty))
         raise InputError(
             f"A Schedule begins at time {np.resize(table.since, len(starts))[cell]:g}, but the "
             f"simulation starts at {stops[offsets[cell]]:g}. Give it a value from the start on."

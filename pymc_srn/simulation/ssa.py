@@ -20,7 +20,7 @@ from pymc_srn.arguments import (
     whole_number,
     within_memory,
 )
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Symbol, evaluate
 from pymc_srn.network.network import Network, check_network
@@ -33,6 +33,7 @@ from pymc_srn.problem.augmentation.counters import check_readable
 from pymc_srn.problem.augmentation.forcing import TIME
 from pymc_srn.problem.augmentation.studies import augment
 from pymc_srn.problem.states.initial import draw_cell_starts
+from pymc_srn.progress import working_on
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.reading_stops import reading_stops
 from pymc_srn.simulation.sample_paths import SMALLER, Stops, merge, run, stops_with_events
@@ -45,6 +46,7 @@ DrawNoise = Callable[[str, list[np.ndarray], np.ndarray], np.ndarray]
 
 
 @within_memory(SMALLER)
+@working_on("Simulating")
 def simulate(
     network: Network,
     t_end: float,
@@ -110,7 +112,9 @@ def simulate(
     check_readable(network, "observe", names)
     resolution = Resolution.of(dead_time, t_crit, chs)
     if not chs and t_crit is None:
-        warnings.warn("chs=False has no effect without t_crit. Leave it out.", stacklevel=3)
+        warnings.warn(
+            "chs=False has no effect without t_crit. Leave it out.", stacklevel=user_level()
+        )
     network, rates = augment(network, rates, Columns(names), initial=initial)
     # Even a trajectory without jumps is several Python objects.
     check_size(size * (80 + 4 * len(network.species)), f"{size:,} cells", SMALLER)
@@ -133,6 +137,7 @@ def simulate(
 
 
 @within_memory(SMALLER)
+@working_on("Simulating")
 def simulate_counts(
     network: Network,
     times: ArrayLike,

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_srn.compiled.arena import floats, ints, new_arena, release, release_last, reserve
+from pymc_srn.compiled.arena import discard, floats, ints, new_arena, release, release_last, reserve
 from pymc_srn.compiled.linking import call, link, named_words
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, address_of, at
 from pymc_srn.compiled.structs import EMPTY, Struct, on_stack, reference_to
@@ -121,6 +121,7 @@ def test_named_words_follow_their_array():
 
 def test_an_arena_gives_zeros_frees_in_order_and_survives_a_refusal():
     link(reserve)
+    link(discard)
 
     @numba.njit
     def use(size):

@@ -141,8 +141,8 @@ def test_draws_after_observe_say_when_they_do_not_span_the_data():
     generative = fitted(ARRIVALS, None, observe="M", t_end=2)
 
     def predict(path):
-        model = pm.observe(generative, {"y": path})
-        return pm.sample_posterior_predictive(posterior(k=[1.0]), model, progressbar=False, **QUICK)
+        with pm.observe(generative, {"y": path}):
+            return pm.sample_posterior_predictive(posterior(k=[1.0]), progressbar=False, **QUICK)
 
     assert srn.unpack(predict(SHORT).posterior_predictive["y"])[0].t_end == SHORT.t_end
     with pytest.warns(srn.AccuracyWarning, match="not those of the data from pm.observe"):
@@ -151,8 +151,9 @@ def test_draws_after_observe_say_when_they_do_not_span_the_data():
         srn.plot_predictive(drawn)
 
 
-@pytest.mark.parametrize(("room", "draws"), [(10**13, 1), (10**7, 10**6)])
-def test_draws_that_would_not_fit_in_memory_are_refused_at_the_first(room, draws):
+@pytest.mark.parametrize(("room", "draws"), [(10**13, 1), (10**6, 10**6)])
+def test_draws_are_refused_before_they_fill_the_memory(room, draws, monkeypatch):
+    monkeypatch.setattr("pymc_srn.arguments._memory", lambda: 3e8)
     with fitted(ARRIVALS, SHORT, max_events=room), pytest.raises(srn.InputError, match="GB"):
         pm.sample_prior_predictive(draws, **QUICK)
 

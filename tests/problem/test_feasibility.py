@@ -100,3 +100,14 @@ def test_a_reading_in_the_far_tail_of_a_random_start_is_possible():
     net = srn.Network("A -> @ 1", initial={"A": stats.poisson(2)})
     found = srn.loglik(net, srn.Snapshots([0.5], counts={"A": [400]}))
     assert found == pytest.approx(stats.poisson.logpmf(400, 2 * np.exp(-0.5)), abs=1e-6)
+
+
+def test_a_negative_report_is_named_by_loglik_and_by_sample():
+    net, noise = srn.Network("-> A @ k", rates={"k": 1.0}), {"A": noises.poisson(1)}
+    record = srn.Snapshots([1, 2], {"A": [2, -99]}, noise=noise)
+    message = "time 2.*cannot give A = -99, whatever the rates. If a negative"
+    with pytest.warns(RuntimeWarning, match=message):
+        assert srn.loglik(net, record) == -np.inf
+    with pm.Model(), pytest.warns(RuntimeWarning), pytest.raises(srn.InputError, match=message):
+        srn.ReactionProcess("y", net, rates={"k": pm.LogNormal("k")}, observed=record)
+        srn.sample(quiet=True)

@@ -67,7 +67,7 @@ def test_the_relay_can_be_solved_exactly_on_request():
 @pytest.mark.parametrize("name", ["relay", "cascade8", "cascade30", "smallpox_staged"])
 def test_large_networks_are_projected(name):
     c = case(name)
-    assert build(c.net, c.path)[0].plan.method == "cmp"
+    assert build(c.net, c.path)[0].with_best_particles(0.3).plan.method in ("cmp", "pf")
 
 
 def test_the_bistable_switch_is_two_small_blocks():

@@ -96,6 +96,26 @@ def test_draws_of_increments_with_covariates():
     assert (list(cell.noise), list(cell.increments)) == (["make"], ["make"])
 
 
+def test_periods_of_increments_as_a_pickle_a_table_and_draws():
+    counts, periods = {"c": [4, 1], "d": [None, 3]}, {"c": None, "d": 2}
+    record = srn.Snapshots([1, 2], counts, increments=periods)
+    text = "time,c (increments),d (increments),c (period),d (period)\n"
+    text += "1.0,4.0,,,2.0\n2.0,1.0,3.0,,2.0\n"
+    assert srn.read_snapshots(io.StringIO(text)) == record
+    none = -np.inf
+    rows = [[0, none, none, none, none], [1, 4, none, none, 2], [2, 1, 3, none, 2]]
+    columns = ["time", "c (exact increment)", "d (exact increment)", "c (period)", "d (period)"]
+    assert srn.unpack(draws(rows, columns)) == [record]
+
+    dated, schedule = pickle.loads(Path(__file__).with_name("dates.pickle").read_bytes())
+    assert (dated, str(dated.origin)) == (record, "2020-03-21 00:00:00")
+    network = srn.Network("c: -> C @ k \n d: -> D @ 1")
+    numbers = srn.Schedule([0, 1], [2.0, 0.5])
+    assert srn.loglik(network, dated, {"k": schedule}) == srn.loglik(
+        network, record, {"k": numbers}
+    )
+
+
 def test_draws_of_states_with_an_exact_entry():
     rows = [[0, 0, 3033458708], [1, 0, 3380139481], [2.5, 1, -np.inf], [2.5, 1, 1293411866]]
     columns = ["time", "Dead (entries)", "state (one of Well, Ill, Dead, Ill|Well)"]

@@ -8,7 +8,8 @@ from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.distribution.observed import find_processes
-from pymc_srn.sampling.calibration.fitter import Corrector
+from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.sampling.calibration.corrector import Corrector
 from tests.support import chain
 from tests.support.chain import QUIET, assert_matches
 from tests.support.helpers import ARRIVALS, DECAY, PYTHON, QUEUE, arrivals, fitted
@@ -74,7 +75,7 @@ def interrupt(*args, **kwargs):
 
 
 def test_an_interrupted_correction_keeps_the_draws_and_says_so(monkeypatch):
-    monkeypatch.setattr("pymc_srn.sampling.importance.smooth_weights", interrupt)
+    monkeypatch.setattr("pymc_srn.sampling.stages.smooth_weights", interrupt)
     with pytest.warns(srn.AccuracyWarning, match="NOT corrected"):
         idata = srn.sample(model=chain.model(), var_names=["ratio"], **SHORT)
     assert idata.posterior.attrs["corrected"] == 0
@@ -86,7 +87,7 @@ def exhaust(*args, **kwargs):
     raise MemoryError
 
 
-@pytest.mark.parametrize("stage", ["weigh", "resample"])
+@pytest.mark.parametrize("stage", ["Calibration.errors_at", "reweighted"])
 def test_a_correction_that_fails_keeps_the_draws_and_says_so(monkeypatch, stage):
     monkeypatch.setattr(f"pymc_srn.sampling.stages.{stage}", exhaust)
     with pytest.warns(srn.AccuracyWarning, match="NOT corrected: MemoryError"):
@@ -121,7 +122,6 @@ def test_slow_hidden_states_go_to_some_draws_unless_asked_for_and_all_are_checke
 
 @pytest.mark.filterwarnings("ignore:Passing `log_prior`")
 def test_a_rate_of_pymc_dims_is_sampled_and_its_log_prior_follows_the_correction(monkeypatch):
-    monkeypatch.setattr("pymc_srn.sampling.importance._UNSTEADY", -1)  # so that weights differ
     with pm.Model(coords={"cell": [0]}):
         k = pmd.LogNormal("k", 0, 1, dims="cell")
         solver = {"method": "pf", "particles": 100}
@@ -220,10 +220,10 @@ def test_a_correction_that_nothing_mends_gives_way_to_weights_at_every_draw(monk
     def spoilt(self, points, show):
         measure(self, points, show)
         self.correction = self._frame._replace(slopes=self._frame.slopes + 0.35)
-        self.check = self.check._replace(is_misfit=True)
+        self.fit = self.fit._replace(misfit=1.0)
 
     monkeypatch.setattr(Corrector, "measure", spoilt)
-    monkeypatch.setattr("pymc_srn.sampling.calibration.rounds._MOST_WORK", 1.0)
+    monkeypatch.setattr(Likelihood, "with_wider_moments", lambda self, work: self)
     idata = srn.sample(1000, model=chain.model(), hidden_states=False, random_seed=1, **QUIET)
     assert idata.posterior.attrs["weights_ess"] < 1800
     assert_matches(idata.posterior, chain.posterior())

@@ -1,7 +1,7 @@
 """Random studies that use every kind of reading, start and time, and an independent solver.
 
-Each law is written twice, as text and in Python. The solver holds every species, and a running
-change, in one space, and integrates the master equation with SciPy's Runge-Kutta method.
+Each law is written twice, as text and in Python. The solver holds every species, and the running
+changes, in one space, and integrates the master equation with SciPy's Runge-Kutta method.
 """
 
 from itertools import product
@@ -25,7 +25,7 @@ TIMED = {
 # Each reaction's text, its change in U, V, W and A, and its law without rate or time.
 REACTIONS = (
     ("open: U -> V ; k0 * U", (-1, 1, 0, 0), lambda x: x["U"]),
-    ("V -> W ; k1 * V", (0, -1, 1, 0), lambda x: x["V"]),
+    ("pass: V -> W ; k1 * V", (0, -1, 1, 0), lambda x: x["V"]),
     ("W -> U ; k2 * W * (1 + A) / 2", (1, 0, -1, 0), lambda x: x["W"] * (1 + x["A"]) / 2),
     ("make: -> A ; k3 * (1 + V) / 2", (0, 0, 0, 1), lambda x: (1 + x["V"]) / 2),
     ("A -> ; k4 * A", (0, 0, 0, -1), lambda x: x["A"]),
@@ -64,10 +64,13 @@ def random_study(seed):
     names = [*(f"k{j}" for j in range(5)), "w", "later", "mean", "p", "sd0", "sd1"]
     s.point = dict(zip(names, rng.uniform(0.4, 0.9, len(names)), strict=True))
 
-    observe = [*s.net.species, *LABELS, "Open"]
+    observe = [*s.net.species, *LABELS, "Open", "pass"]
     given = {"rates": rates_of(s, s.point), "initial": initial_of(s, s.point, stats.poisson)}
     paths = srn.simulate(s.net, END, observe=observe, cells=s.cells, rng=rng, **given)
     s.seen = [_observe(s, path, cell, rng) for cell, path in enumerate(paths)]
+    s.has_periods = seed % 11 in (1, 3, 4, 9)
+    for seen, path in zip(s.seen, paths, strict=True) if s.has_periods else ():
+        _give_periods(s, seen, path, rng)
     return s
 
 
@@ -103,9 +106,45 @@ def _observe(s, path, cell, rng):
         counts = path.counts[s.watched]
         rows = np.append(0, np.flatnonzero(np.diff(counts)) + 1)
         watched = srn.Trajectory(path.times[rows], {s.watched: counts[rows]}, t_end=END)
+    # The second column is for the firings of "pass". Each increment covers the time since `since`.
     return SimpleNamespace(
-        times=times, readings=readings, gain=rng.uniform(1, 2, 3), watched=watched
+        times=times,
+        readings=np.column_stack([readings, np.full(3, np.nan)]),
+        since=np.tile(np.append(0, times[:-1]), (2, 1)).T,
+        gain=rng.uniform(1, 2, 3),
+        watched=watched,
     )
+
+
+def _give_periods(s, seen, path, rng):
+    """Read "pass" too, and let increments begin at any time since their column's reading before."""
+
+    def change(name, since, until):
+        rows = np.searchsorted(path.times, [since, until], "right") - 1
+        x = {n: counts[rows * [since > 0, 1]] for n, counts in path.counts.items()}
+        return np.diff(QUANTITIES[name](x) if name in QUANTITIES else x[name])[0]
+
+    seen.readings[:, 1] = np.where([rng.random() < 0.3, rng.random() < 0.3, True], 0, np.nan)
+    for column, name in enumerate([s.read, "pass"]):
+        previous = 0.0
+        for k in np.flatnonzero(~np.isnan(seen.readings[:, column])):
+            time, row_before = seen.times[k], seen.since[k, column]
+            since = rng.choice([previous, previous, row_before, rng.uniform(previous, time)])
+            if column:
+                seen.readings[k, column] = change(name, since, time)
+            elif s.is_change:
+                more = change(name, since, time) - change(name, row_before, time)
+                seen.readings[k, column] += more
+            seen.since[k, column], previous = since, time
+
+
+def _columns_of(s, seen):
+    """Return the counts and the increments of a record."""
+    if not s.has_periods:
+        return {s.read: seen.readings[:, 0]}, [s.read] if s.is_change else []
+    counts = dict(zip([s.read, "pass"], seen.readings.T, strict=True))
+    periods = dict(zip(counts, seen.times - seen.since.T, strict=True))
+    return counts, periods if s.is_change else {"pass": periods["pass"]}
 
 
 def records_of(s, r):
@@ -114,31 +153,37 @@ def records_of(s, r):
         "plain": lambda n: pm.Normal.dist(n, sd[0]),
         "covariates": lambda n, V, gain, batch: pm.Normal.dist(n + V / 4, sd[batch] * gain),
     }.get(s.noise)
+    columns = [_columns_of(s, seen) for seen in s.seen]
     return [
         srn.Snapshots(
             seen.times,
-            {s.read: seen.readings},
+            counts,
             noise=law and {s.read: law},
-            increments=[s.read] * s.is_change,
+            increments=increments,
             covariates={"gain": seen.gain, "batch": cell} if s.noise == "covariates" else None,
             watched=seen.watched,
         )
-        for cell, seen in enumerate(s.seen)
+        for cell, (seen, (counts, increments)) in enumerate(zip(s.seen, columns, strict=True))
     ]
 
 
 class Reference:
-    """One cell of a study. D is the running change, or count of firings, that is read."""
+    """One cell of a study. D is the running change, or count of firings, that is read.
+
+    E counts the firings of "pass", but only within a period whose count is read.
+    """
 
     def __init__(self, s, cell):
         self.s, self.cell, self.seen = s, cell, s.seen[cell]
         changes = range(-SPAN * (s.read not in LABELS), SPAN + 1)
         changes = changes if s.is_change or s.read in LABELS else [0]
         pool = [p for p in product(range(3), repeat=3) if sum(p) == 2]
-        self.states = np.array([(*p, a, d) for p, a, d in product(pool, range(TOP), changes)])
-        self.x = dict(zip("UVWAD", self.states.T, strict=True))
+        passes = range(1 + int(np.nanmax(self.seen.readings[:, 1], initial=0)))
+        self.states = np.array([(*p, *x) for p, *x in product(pool, range(TOP), changes, passes)])
+        self.x = dict(zip("UVWADE", self.states.T, strict=True))
         self.index = {state: i for i, state in enumerate(map(tuple, self.states.tolist()))}
         self.moves = [self.shift(step, j) for j, (_, step, _) in enumerate(REACTIONS)]
+        self.passing = self.shift(REACTIONS[1][1], 1, passes=1)
         self.effects = [self.effect(s.watched, step, j) for j, (_, step, _) in enumerate(REACTIONS)]
 
     def effect(self, name, step, j):
@@ -146,9 +191,9 @@ class Reference:
             return int(LABELS.get(name) == j)
         return QUANTITIES[name](dict(zip("UVWA", step, strict=True)))
 
-    def shift(self, step, j):
+    def shift(self, step, j, passes=0):
         change = self.effect(self.s.read, step, j) if self.x["D"].any() else 0
-        return self.mapping(self.states + np.array([*step, change]))
+        return self.mapping(self.states + np.array([*step, change, passes]))
 
     def mapping(self, after):
         sink = np.array([self.index.get(state, -1) for state in map(tuple, after.tolist())])
@@ -164,8 +209,9 @@ class Reference:
         parts = zip(rates, REACTIONS, s.timed, strict=True)
         return [k * law(self.x) * TIMED[timed](self.x, r, t) for k, (*_, law), timed in parts]
 
-    def inflow(self, flows, effect):
-        parts = zip(self.moves, flows, self.effects, strict=True)
+    def inflow(self, flows, effect, is_counting):
+        moves = [self.moves[0], self.passing if is_counting else self.moves[1], *self.moves[2:]]
+        parts = zip(moves, flows, self.effects, strict=True)
         return sum(move @ flow for move, flow, own in parts if own == effect)
 
     def first_law(self, r):
@@ -177,13 +223,13 @@ class Reference:
             rho = rho * stats.poisson.pmf(x["A"], r["mean"] * (1 + self.cell * ("cell" in s.start)))
         else:
             rho = rho * (x["A"] == (1 + self.cell) * (s.start == "by cell"))
-        rho = rho * (x["D"] == 0)
+        rho = rho * (x["D"] == 0) * (x["E"] == 0)
         if s.watched in QUANTITIES:
             rho = rho * (QUANTITIES[s.watched](x) == self.seen.watched.counts[s.watched][0])
         return rho / rho.sum()
 
     def density(self, r, k):
-        s, x, reading = self.s, self.x, self.seen.readings[k]
+        s, x, reading = self.s, self.x, self.seen.readings[k, 0]
         true = x["D"] if x["D"].any() else QUANTITIES[s.read](x)
         if np.isnan(reading) or not s.noise:
             return (true == reading) | np.isnan(reading)
@@ -201,28 +247,35 @@ class Reference:
         s, watched = self.s, self.seen.watched
         stops = [(t, "z", 0) for t in (END, r["w"], r["w"] / 2, s.changes[self.cell])]
         stops += [(t, "reading", k) for k, t in enumerate(self.seen.times)]
+        for k, column in np.argwhere(~np.isnan(self.seen.readings)):
+            if column or s.is_change:
+                stops.append((self.seen.since[k, column], "then begin", column))
         stops += [(own[0], "event", own is s.dose) for own in (s.dose, s.reset) if own]
         if watched is not None:
             jumps = zip(watched.times[1:], np.diff(watched.counts[s.watched]), strict=True)
             stops += [(t, "jump", step) for t, step in jumps if step and t not in (0.5, 0.9)]
-        rho, now = self.first_law(r), 0.0
+        rho, now, is_counting = self.first_law(r), 0.0, False
         for time, kind, which in sorted(stops):
 
-            def drift(t, rho, now=now, time=time):
+            def drift(t, rho, now=now, time=time, is_counting=is_counting):
                 inside = np.clip(t, now + 1e-13, time - 1e-13)
                 flows = [a * rho for a in self.propensities(r, inside)]
-                return self.inflow(flows, 0) - sum(flows)
+                return self.inflow(flows, 0, is_counting) - sum(flows)
 
             if time > now:
                 options = {"method": "DOP853", "rtol": 1e-10, "atol": 1e-13 * rho.sum()}
                 rho, now = solve_ivp(drift, (now, time), rho, **options).y[:, -1], time
             if kind == "jump":
-                rho = self.inflow([a * rho for a in self.propensities(r, time)], which)
+                rho = self.inflow([a * rho for a in self.propensities(r, time)], which, is_counting)
             elif kind == "event" and which:
                 rho = self.shift((0, 0, 0, 2), -1) @ rho
             elif kind == "event":
-                rho = self.mapping(self.states * [1, 1, 1, 0, 1] + [0, 0, 0, 1, 0]) @ rho
+                rho = self.mapping(self.states * [1, 1, 1, 0, 1, 1] + [0, 0, 0, 1, 0, 0]) @ rho
             elif kind == "reading":
                 rho = rho * self.density(r, which)
-                rho = self.mapping(self.states * [1, 1, 1, 1, 0]) @ rho if s.is_change else rho
+                if not np.isnan(passes := self.seen.readings[which, 1]):
+                    rho, is_counting = rho * (self.x["E"] == passes), False
+            elif kind == "then begin":
+                kept = [1, 1, 1, 1, 1, 0] if which else [1, 1, 1, 1, 0, 1]
+                rho, is_counting = self.mapping(self.states * kept) @ rho, is_counting or which == 1
         return np.log(rho.sum()), rho / rho.sum()

@@ -17,7 +17,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 
 _KEPT = 8  # likelihoods on each worker
 _placed: dict[str, Any] = {}
@@ -69,7 +69,7 @@ class Remote:
         """Return ``function(owner, *task)`` for each task, or None if the client has closed."""
         if (client := self._connection.client) is None:
             message = "The Dask client is closed, so this process does the work."
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+            warnings.warn(message, RuntimeWarning, stacklevel=user_level())
             return None
         count = min(len(tasks), 2 * max(1, sum(client.nthreads().values())))
         bounds = np.linspace(0, len(tasks), count + 1).astype(int)

@@ -4,11 +4,10 @@ import numpy as np
 
 from pymc_srn.compiled.linking import link
 from pymc_srn.compiled.parallel.threads import available_cores, thread_map
-from pymc_srn.distribution.graphs.dispatch import Call, Compiled, dispatch
-from pymc_srn.distribution.graphs.dispatch_moments import MomentChunk, dispatch_moments
+from pymc_srn.distribution.graphs.dispatch import NEVER, Compiled, dispatch
 from pymc_srn.planning.likelihood import Likelihood
-from pymc_srn.solvers.ffsp.exact import CHUNK_WORK, ExactSolver
-from pymc_srn.solvers.moments.moment_solver import RIM, MomentSolver
+from pymc_srn.problem.calls import Call
+from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 
 _OUTPUTS = "loglik", "rates_bar", "noise_bar"
 
@@ -16,44 +15,28 @@ _OUTPUTS = "loglik", "rates_bar", "noise_bar"
 def compile_call(
     likelihood: Likelihood, asked: Call, part: str, planned: np.ndarray
 ) -> tuple[Compiled | None, list[Compiled]]:
-    """Return what answers calls like this one: a whole, or its chunks, or neither."""
-    options, shared = likelihood.problem.options, len(asked.rates) == 1
-    solvers = likelihood.part(part)
-    exact = [s for s in solvers if isinstance(s, ExactSolver) and not s.needs_python]
-    smooth = [s for s in solvers if isinstance(s, MomentSolver) and not s.needs_python]
-    if len(exact) + len(smooth) < len(solvers) or options.client:
-        return None, []
-    others = [(s, _moment_chunk(s, cells, shared)) for s in smooth for cells in s.chunks(shared)]
-    chunks = [(s, cells, s.segments(cells, shared)) for s in exact for cells in s.chunks(shared)]
-    offsets = np.cumsum([0, *(len(cells) for _, cells, _ in chunks)])
-    rows = [
-        (solver.space.root.node.address, segments.address, cells.start, cells.stop, offset)
-        for (solver, cells, segments), offset in zip(chunks, offsets, strict=False)
-    ]
+    """Return what answers calls like this one: a whole, or else its chunks, or neither."""
+    options, chunks = likelihood.problem.options, []
+    for solver in likelihood.part(part):
+        own = None if options.client else solver.compiled_chunks(len(asked.rates) == 1)
+        if own is None:
+            return None, []
+        chunks += own
+    addresses = [(chunk.function, chunk.cells.address) for chunk in chunks]
     is_planned = not asked.value.shape[1] or np.array_equal(asked.value, planned)
     whole = Compiled(
         value=planned if is_planned else asked.value.copy(),
         is_planned=is_planned,
         shapes=_shapes(asked),
-        chunks=np.array(rows, dtype=np.int64).reshape(-1, 5),
-        budgets=np.array([s.space.explicit_budget(own) for s, _, own in chunks], float),
-        probe_of=np.concatenate([np.zeros(0, np.int64), *(r.probe_of for _, _, r in chunks)]),
-        tol=options.tol,
-        others=np.array([(link(dispatch_moments).address, x.address) for _, x in others], np.int64),
-        countdown=np.array([-1]),
+        chunks=np.array(addresses, dtype=np.int64).reshape(-1, 2),
+        calls=np.array([0, NEVER]),
         likelihood=likelihood,
-        owned=others,
+        owned=chunks,
     )
-    works = [row[0].work for row in chunks] + [row[0].work for row in others]
-    if sum(work > CHUNK_WORK for work in works) < 2 or (options.threads or available_cores()) == 1:
+    heavy = sum(chunk.work > CHUNK_WORK for chunk in chunks)
+    if heavy < 2 or (options.threads or available_cores()) == 1:
         return whole, []
-    empty = whole.replace(
-        is_planned=True, chunks=whole.chunks[:0], budgets=whole.budgets[:0], others=whole.others[:0]
-    )
-    return None, [
-        empty.replace(chunks=whole.chunks[i : i + 1], budgets=whole.budgets[i : i + 1])
-        for i in range(len(chunks))
-    ] + [empty.replace(others=row) for row in whole.others]
+    return None, [whole.replace(is_planned=True, chunks=row[None]) for row in whole.chunks]
 
 
 def suits(compiled: Compiled, likelihood: Likelihood, asked: Call) -> bool:
@@ -68,7 +51,8 @@ def answer_in_threads(chunks: list[Compiled], likelihood: Likelihood, asked: Cal
     function, no_rows = link(dispatch).ctypes, asked.value[:, :0]
 
     def answer(chunk: Compiled) -> Call | None:
-        own = asked.replace(value=no_rows, **{n: np.zeros_like(vars(asked)[n]) for n in _OUTPUTS})
+        outputs = {name: np.zeros_like(vars(asked)[name]) for name in _OUTPUTS}
+        own = asked.replace(value=no_rows, **outputs)
         return own if function(chunk.address, own.address) else None
 
     answers = thread_map(answer, chunks, likelihood.problem.options.threads)
@@ -81,9 +65,3 @@ def answer_in_threads(chunks: list[Compiled], likelihood: Likelihood, asked: Cal
 
 def _shapes(asked: Call) -> np.ndarray:
     return np.array([*asked.rates.shape, *asked.noise_table.shape])
-
-
-def _moment_chunk(solver: MomentSolver, cells: range, shared: bool) -> MomentChunk:
-    structures = solver.root.closure, solver.system.gauges, solver.runs(cells, shared)
-    limits = solver.step_tol, solver.budget, solver.patience, RIM
-    return MomentChunk(*structures, solver.root.starts, cells.start, *limits)

@@ -41,7 +41,7 @@ class PanelModel:
         codes = np.array([code_of(outcome) for outcome in outcomes])
         return logs[pt.eq(pt.as_tensor_variable(rows)[:, :1], codes).argmax(axis=1)]
 
-    def check(self, rows: np.ndarray, table: np.ndarray) -> None:
+    def check(self, rows: np.ndarray) -> None:
         """Refuse readings that are none of the outcomes."""
         self.panel.decode(rows[:, 0])
 

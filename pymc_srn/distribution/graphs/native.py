@@ -1,9 +1,10 @@
 """The bridge between compiled graphs and the engine.
 
-A graph holds only a small stub, the same for every model, so numba caches it once. The stub offers
-its `Call` along a chain of handlers. If the one with its token cannot answer (the first call, new
-data, a box yet to be built, threads, particles), the last calls back into Python, which answers
-and prepares that handler for next time.
+A graph holds only a small function, the *stub*, which is the same for every model so that numba
+caches it once. The stub looks in a linked list of *handlers* for the one with its likelihood's
+token, and has that one answer its `Call`. If there is none, or it cannot answer (on the first call,
+with new data, for a box yet to be built, with threads or particles), the last handler calls back
+into Python. That answers, and prepares a handler for next time.
 """
 
 from __future__ import annotations
@@ -23,19 +24,19 @@ from pymc_srn.compiled.linking import call, link, named_words
 from pymc_srn.compiled.spans import address_of, at, floats_at
 from pymc_srn.compiled.structs import Struct, on_stack, reference_to
 from pymc_srn.distribution.graphs.compiled_calls import answer_in_threads, compile_call, suits
-from pymc_srn.distribution.graphs.dispatch import Call, Compiled, dispatch
+from pymc_srn.distribution.graphs.dispatch import Compiled, dispatch
 from pymc_srn.distribution.graphs.planned import PlannedLikelihood
-from pymc_srn.errors import AccuracyWarning, InputError
-from pymc_srn.planning.comparison import Arguments, warn_if_particles_disagree
+from pymc_srn.distribution.graphs.visits import Visits
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.planning.diagnosis import is_inaccurate
 from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.planning.plan import blocks_in
+from pymc_srn.problem.calls import Call
 from pymc_srn.problem.requests import Evaluation, Outcome
 
 _ANSWERED, _FAILED, _INTERRUPTED = 1, 2, 3
 # Warm-up visits absurd rates some tens of times. More often than this, kept draws are affected.
 _PATIENCE = 200
-# Moments are checked at so many points, so many calls apart, once a sampler is past its first ones.
-_CHECKED_POINTS, _CALLS_APART, _FIRST_CALLS = 24, 37, 900
 NO_ROWS = "The records have no rows. Give the array that pymc_srn.pack(records) returns."
 WRONG_COTANGENT = "The cotangent of a log-likelihood must have one entry for each cell."
 
@@ -44,7 +45,7 @@ _lock, _failure = threading.Lock(), threading.local()
 
 
 class Handler(Struct):
-    """A link in the chain. It is never freed, since a graph may be reading it, but used again."""
+    """An entry of the list. A graph may be reading it, so it is used again and never freed."""
 
     mutable = True
     token: int  # or 0 if it is vacant
@@ -57,17 +58,13 @@ class Evaluator:
     """Answers the calls for some blocks of one planned likelihood."""
 
     def __init__(self, planned: PlannedLikelihood, part: str) -> None:
-        self._planned, self._part, self._troubles = planned, part, 0
+        self._planned, self._part, self.troubles = planned, part, 0
         self.token = planned.token * 4 + ("all", "noise-free", "noisy").index(part)
-        # The last is in use. Another thread may still be running one that it has replaced.
+        # The newest is in use. Older ones are kept, since another thread may be running one.
         self._compiled: deque[Compiled] = deque(maxlen=8)
-        self._chunks: list[Compiled] = []  # in its place, where threads share the work
-        is_biased = any(block.method == "moments" for block in planned.plan.blocks)
-        is_watched = is_biased and not planned.is_corrected
-        self._countdown, self._visited = (
-            np.array([_FIRST_CALLS if is_watched else -1]),
-            list[Arguments](),
-        )
+        self._chunks: list[Compiled] = []  # used instead where threads share the work
+        is_biased = any(not own.is_exact for own in blocks_in(planned.plan, "noise-free").values())
+        self._visits = Visits(is_wanted=is_biased and not planned.is_corrected)
 
     @classmethod
     def of(cls, planned: PlannedLikelihood, part: str) -> Evaluator:
@@ -92,8 +89,8 @@ class Evaluator:
         value = asked.value if asked.value.shape[1] else self._planned.value
         self._planned.choose_particles()
         likelihood = self._planned.of(value, asked.noise_table)
-        chunks, is_watched = self._chunks, self._countdown[0] >= 0
-        if chunks and not is_watched and answer_in_threads(chunks, likelihood, asked):
+        if (chunks := self._chunks) and answer_in_threads(chunks, likelihood, asked):
+            self._visits.note(likelihood, asked, is_usable=True)
             return
         cotangent = asked.cotangent if len(asked.cotangent) else None
         found = likelihood.evaluate(asked.rates, asked.noise_table, self._part, cotangent=cotangent)
@@ -102,29 +99,11 @@ class Evaluator:
             asked.rates_bar[:], asked.noise_bar[:] = found.rates_bar, found.noise_bar
         cut_off = found.outcome.max() > Outcome.IMPOSSIBLE or Outcome.UNREACHED in found.outcome
         if cut_off or is_inaccurate(likelihood.problem, found, likelihood.is_noisy):
-            self._troubles += 1
-            if self._troubles == _PATIENCE:
+            self.troubles += 1
+            if self.troubles == _PATIENCE:
                 _warn_of(likelihood, found)
         self._prepare(likelihood, asked)
-        if self._countdown[0] >= 0:
-            self._watch(likelihood, asked, is_usable=not found.outcome.any())
-
-    def _watch(self, likelihood: Likelihood, asked: Call, is_usable: bool) -> None:
-        """Note the sampler's point now and then, and at last compare moments with particles."""
-        with _lock:
-            self._countdown[0] = max(self._countdown[0] - 1, 0 if is_usable else 1)
-            if self._countdown[0] or len(self._visited) == _CHECKED_POINTS:
-                return
-            self._visited = [
-                x
-                for x in self._visited
-                if x[1].shape == asked.noise_table.shape and len(x[0]) == len(asked.rates)
-            ]
-            self._visited.append((asked.rates.copy(), asked.noise_table.copy()))
-            is_due = len(self._visited) == _CHECKED_POINTS
-            self._countdown[0] = -1 if is_due else _CALLS_APART
-        if is_due:
-            warn_if_particles_disagree(likelihood, self._visited)
+        self._visits.note(likelihood, asked, is_usable=not found.outcome.any())
 
     def _prepare(self, likelihood: Likelihood, asked: Call) -> None:
         with _lock:
@@ -136,12 +115,12 @@ class Evaluator:
             self._chunks = chunks
             if compiled is None:
                 return
-            compiled = compiled.replace(countdown=self._countdown)
+            compiled = compiled.replace(calls=self._visits.calls)
             if not self._compiled:
                 self._handler = _vacant_handler().words
                 finalize(self, self._handler.put, 0, 0)
             self._compiled.append(compiled)
-            # Compiled code reads the chain without the lock, so the token goes in last.
+            # Compiled code reads the list without the lock, so the token goes in last.
             self._handler[1], self._handler[2] = link(dispatch).address, compiled.address
             self._handler[0] = self.token
 
@@ -164,7 +143,7 @@ def _warn_of(likelihood: Likelihood, found: Evaluation) -> None:
             f"The log-likelihood was taken as -inf at {_PATIENCE} points, which cuts them out of "
             f"the posterior. At the last: {error}",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=user_level(),
         )
 
 

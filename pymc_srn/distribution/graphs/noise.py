@@ -40,10 +40,9 @@ from pymc_srn.distribution.graphs.tensors import (
     is_random,
     unconverted,
 )
-from pymc_srn.errors import AccuracyWarning, InputError
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.network.expression import Expression, is_whole, linear_form
 from pymc_srn.observations.covariates import named_arguments
-from pymc_srn.problem.feasibility import can_give
 from pymc_srn.problem.laws.interpreter import Programs
 from pymc_srn.problem.laws.programs import look_up
 
@@ -111,27 +110,17 @@ class NoiseModel:
         found = vectorize_graph([graph.copy() for graph in graphs], batch)
         return [pt.cast(pt.flatten(x, 2) if x.ndim > 1 else x[:, None], "float64") for x in found]
 
-    def check(self, rows: np.ndarray, table: np.ndarray) -> None:
+    def check(self, rows: np.ndarray) -> None:
         """Refuse readings that are not of the law's kind, and covariates that are no indices."""
-        if not self.readings.dtype.startswith("float"):
-            self._check_discrete(rows[:, 0], table)
+        fractions = rows[rows[:, 0] % 1 != 0, 0]
+        if len(fractions) and not self.readings.dtype.startswith("float"):
+            raise InputError(
+                f"The noise of {self.species!r} is a discrete distribution, which cannot give the "
+                f"reading {fractions[0]:g}. Use a continuous one, or round the readings."
+            )
         for scalar, values in zip(self.row, rows.T, strict=True):
             if scalar.dtype == "int64" and (values % 1).any():
                 raise InputError(f"The covariate {scalar.name!r} must be a whole number.")
-
-    def _check_discrete(self, readings: np.ndarray, table: np.ndarray) -> None:
-        cause = f"The noise of {self.species!r} is a discrete distribution, which cannot give the"
-        if len(fractions := readings[readings % 1 != 0]):
-            raise InputError(
-                f"{cause} reading {fractions[0]:g}. Use a continuous one, or round the readings."
-            )
-        others = len(self.given) - len(self.row)
-        for row in np.flatnonzero(readings < 0):
-            if not can_give(self.program, table[row], others):
-                raise InputError(
-                    f"{cause} negative reading {readings[row]:g}. If that stands for a missing "
-                    "one, give NaN; if it corrects an earlier report, subtract it from that."
-                )
 
     def draw(self, given: Sequence[np.ndarray], values: Sequence[Any], rng: Any) -> np.ndarray:
         """Draw readings for what is `given`, at these values of the parameters."""
@@ -395,7 +384,7 @@ def _tabulate(column: Column, traced: _Traced) -> tuple[Programs, TensorVariable
         "measured. Write the law with arithmetic and a standard distribution, or choose the "
         "largest count yourself, as in pm.math.minimum(count, 1000).",
         AccuracyWarning,
-        stacklevel=5,
+        stacklevel=user_level(),
     )
     message = f"A reading of {name!r} is past its tabulated noise. Build the model again."
     checked = Check(InputError, message)(reading, reading <= rows[-1, 0])

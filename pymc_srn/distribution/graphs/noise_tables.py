@@ -120,10 +120,8 @@ def initial_table(models: Sequence[Model], records: Records) -> np.ndarray:
         table = np.array(current_value(stack_tables(models, rows, initial)))
     except IndexError:
         raise past_the_end(" or ".join(model.species for model in models), True) from None
-    first = 0
     for model, own in zip(models, rows, strict=True):
-        model.check(own, table[first : first + len(own)])
-        first += len(own)
+        model.check(own)
     return table
 
 

@@ -1,6 +1,6 @@
 """The log-likelihood as a PyTensor Op, with its gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undefined
+from pytensor.gradient import (
+    DisconnectedType,
+    grad_not_implemented,
+    grad_undefined,
+)
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable, ancestors, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor import TensorVariable
@@ -18,12 +22,13 @@ from pytensor.tensor.rewriting.basic import register_specialize
 from pymc_srn.compiled.jit import source_digest
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.distribution.graphs import native
-from pymc_srn.distribution.graphs.dispatch import Call
+from pymc_srn.distribution.graphs.differences import or_zeros, scale_of, slopes_along
 from pymc_srn.distribution.graphs.jax_op import JaxOp
 from pymc_srn.distribution.graphs.planned import PlannedLikelihood
 from pymc_srn.distribution.graphs.tensors import is_data
 from pymc_srn.errors import InputError
 from pymc_srn.planning.plan import blocks_in
+from pymc_srn.problem.calls import Call
 
 NO_GRADIENT = (
     "The likelihood of a ReactionProcess comes from particles, which give no gradient. Use "
@@ -35,9 +40,10 @@ class LogLikelihood(JaxOp):
     """Maps ``(rates, value, noise_table)`` to the log-likelihood of each cell.
 
     With ``gradient`` it also takes a cotangent for the cells, and also returns the cotangents of
-    the rates and the log weights. Its first input, which it adds itself, is a token that names the
-    likelihood. Being a shared variable, it lets one compiled graph serve any data. With
-    ``planned``, which only a rewrite sets, a value without rows stands for the planned one.
+    the rates and of the noise table. The Op adds a first input itself: a *token*, which is a number
+    that names the likelihood. As that is a shared variable, one compiled graph serves any data. A
+    rewrite sets ``planned`` where the value is the one that was planned for, and then passes an
+    empty array in its place.
     """
 
     __props__ = ("likelihood", "part", "gradient", "planned")
@@ -53,7 +59,7 @@ class LogLikelihood(JaxOp):
         self.planned = planned
 
     def __str__(self) -> str:
-        return "ReactionLogLikelihood" + "Gradient" * self.gradient
+        return "ReactionLogLikelihoodGradient" if self.gradient else "ReactionLogLikelihood"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__props__}
@@ -111,18 +117,43 @@ class LogLikelihood(JaxOp):
 
     def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Variable]:
         token = DisconnectedType()()
-        if self.gradient or not self.has_gradient:
-            reason = "There are no second derivatives." if self.gradient else NO_GRADIENT
-            missing = [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        if not self.has_gradient:
+            missing = [grad_not_implemented(self, i, x, NO_GRADIENT) for i, x in enumerate(inputs)]
             return [token, *missing[1:]]
-        op = LogLikelihood(self.likelihood, self.part, True, self.planned)
-        _, rates_bar, noise_bar = op(*inputs, *cotangents)
+        if self.gradient:
+            rates_bar, noise_bar, *others = self._second_derivatives(inputs, outputs, cotangents)
+        else:
+            op = LogLikelihood(self.likelihood, self.part, True, self.planned)
+            _, rates_bar, noise_bar, *others = op(*inputs, *cotangents)
         # `Model.debug` differentiates by the data too. They are fixed, as a Poisson's counts are.
         value = inputs[2]
         value_bar = value.zeros_like() if is_data(value) else grad_undefined(self, 2, value)
-        return [token, rates_bar, value_bar, noise_bar]
+        return [token, rates_bar, value_bar, noise_bar, *others]
 
     L_op = pullback
+
+    def _second_derivatives(self, inputs: list, outputs: list, cotangents: list) -> list[Variable]:
+        """Return the cotangents of the rates, of the noise table and of the cells' cotangent."""
+        token, rates, value, table, weights = inputs
+        weights_bar, *slopes = slopes_along(
+            lambda rates, table: self(token, rates, value, table, weights),
+            [rates, table],
+            or_zeros(cotangents, outputs)[1:],
+            [scale_of(rates, keeps_sign=True), scale_of(table)],
+        )
+        # Where the likelihood is 0 on one side, the gradient there is 0 and means nothing.
+        is_defined = abs(weights_bar.sum()) < np.inf
+        slopes = [pt.switch(is_defined, slope, np.nan) for slope in slopes]
+        if not isinstance(cotangents[0].type, DisconnectedType):
+            _, *of_value = self(token, rates, value, table, cotangents[0])
+            slopes = [slope + own for slope, own in zip(slopes, of_value, strict=True)]
+        return [*slopes, weights_bar]
+
+
+def likelihoods_in(outputs: Iterable[Variable]) -> list[LogLikelihood]:
+    """Return the Ops of the networks' likelihoods in some graphs."""
+    nodes = dict.fromkeys(variable.owner for variable in ancestors(outputs) if variable.owner)
+    return [node.op for node in nodes if isinstance(node.op, LogLikelihood)]
 
 
 @register_specialize

@@ -9,13 +9,9 @@ import numpy as np
 
 from pymc_srn.observations.records import Records
 from pymc_srn.planning.likelihood import Likelihood
-from pymc_srn.planning.particle_count import measure_noise
+from pymc_srn.planning.planner import for_metropolis
 from pymc_srn.problem.problem import Problem
-from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
 
-# The noise in the log-likelihood at which pseudo-marginal Metropolis is about most efficient,
-# less a margin because it is measured at the initial point.
-_NOISE = 0.8
 _building = threading.RLock()
 
 
@@ -32,19 +28,20 @@ class PlannedLikelihood:
         self.is_noisy, self.is_corrected = likelihood.is_noisy, is_corrected
         self.value = np.array(value, dtype=float, order="C")
         self.token = uuid4().int >> 68  # tells compiled code which likelihood is meant
-        self._built = [(self.value, likelihood)]
+        self._built, self._has_particles = [(self.value, likelihood)], False
 
     def choose_particles(self) -> None:
-        """Plan the particles that suit Metropolis. `sample` needs none, so this waits."""
+        """Run the trials that suit Metropolis. `sample` needs none, so they wait until now."""
         with _building:
-            if self.is_noisy and self.plan.particles is None:
-                likelihood = self.of(self.value, self.problem.noise_table)
-                measure_noise(likelihood, _NOISE)
-                self.plan = replace(
-                    likelihood.plan, particles=likelihood.plan.particles or DEFAULT_PARTICLES
-                )
-                for _, built in self._built:
-                    built.plan = self.plan
+            if self.is_noisy and not self._has_particles:
+                likelihood = for_metropolis(self.of(self.value, self.problem.noise_table))
+                self.plan, self._has_particles = likelihood.plan, True
+                self._built = [(self.value, likelihood)]
+
+    def work_alone(self) -> None:
+        """Make a copy on a cluster's worker use one thread, and not call on the cluster itself."""
+        self.problem.options = replace(self.problem.options, client=None, threads=1)
+        self.token = uuid4().int >> 68  # the original may be in this very process
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": []}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, FunctionGraph, Op, Variable, node_rewriter
 from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
@@ -23,6 +23,7 @@ from pymc_srn.compiled.linking import link, linked
 from pymc_srn.compiled.spans import Floats, Ints, at
 from pymc_srn.compiled.structs import Struct, on_stack
 from pymc_srn.compiled.vectors import copy, zero
+from pymc_srn.distribution.graphs.differences import or_zeros, scale_of, slopes_along
 from pymc_srn.distribution.graphs.jax_op import JaxOp
 from pymc_srn.errors import InputError
 from pymc_srn.problem.laws.interpreter import evaluate, retrace
@@ -166,11 +167,18 @@ class ProgramInputs(JaxOp):
         return [[place >= fields] * len(node.outputs) for place in range(len(node.inputs))]
 
     def pullback(self, inputs: list, outputs: list, cotangents: list) -> list[Variable]:
-        if self.gradient:
-            reason = "There are no second derivatives."
-            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
         of_code = [DisconnectedType()() for _ in InputCode._fields]
-        return [*of_code, *ProgramInputs(gradient=True)(*inputs, *cotangents)]
+        if not self.gradient:
+            return [*of_code, *ProgramInputs(gradient=True)(*inputs, *cotangents)]
+        *code, shared, rows, table_bar = inputs
+        of_table, *slopes = slopes_along(
+            lambda *moved: [ProgramInputs()(*code, *moved), *self(*code, *moved, table_bar)],
+            [shared, rows],
+            or_zeros(cotangents, outputs),
+            [scale_of(shared), scale_of(rows)],
+        )
+        # An infinite entry, such as the log of a weight of 0, does not move.
+        return [*of_code, *slopes, pt.switch(pt.isnan(of_table), 0.0, of_table)]
 
     L_op = pullback
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, evaluate, symbols
 from pymc_srn.network.formula import call, format_law, format_number
@@ -66,7 +66,7 @@ def convert(
     read = _converted_apart if text.count("<") > _MANY_TAGS else _converted
     network, doubts = read(text, cls, volume, zero_by_default)
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=4)
+        warnings.warn(doubt, stacklevel=user_level())
     return network
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations.checks import Place
 from pymc_srn.observations.tables import quoting
 from pymc_srn.observations.values.numerals import MISSING, is_number
@@ -45,7 +45,7 @@ def check_labels(labels: Iterable[Hashable], place: Place) -> None:
             warnings.warn(
                 f"{text!r} at {place(row)} is taken for another cell than {other!r}. If they are "
                 "one, spell them alike.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )
             return
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations import checks, events
 from pymc_srn.observations.checks import Floats, Ints, Noise, first, shown
 from pymc_srn.observations.increments import Increments, as_periods
@@ -53,7 +53,7 @@ def trajectories(cls: type[Any], rows: Rows, t_end: Any, split: bool) -> Any:
         warnings.warn(
             f"Cell {shown(lone[0])} has one row only, {rows.source.place(cells[lone[0]].start)}, "
             "so it spans no time. Check the spelling of its label, or give t_end=.",
-            stacklevel=3,
+            stacklevel=user_level(),
         )
     return paths
 
@@ -185,7 +185,9 @@ def _check_read(rows: Rows) -> None:
         problem = f"There is no reading of {rows.species[column]!r} in {rows.source.name}."
         if unread.all():
             raise InputError(f"{problem} Give at least one.")
-        warnings.warn(f"{problem} Select the other species with species=[...].", stacklevel=4)
+        warnings.warn(
+            f"{problem} Select the other species with species=[...].", stacklevel=user_level()
+        )
 
 
 def file_rows(file: File, given: Mapping[str, Any], cells: bool = False) -> Rows:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.observations.checks import (
     MAX_COLUMNS,
     MAX_ROWS,
@@ -132,7 +132,9 @@ def frame_table(frame: Any, options: Options | None = None) -> Table:
 
     for option in ("encoding", "sheet"):
         if getattr(options, option, None) is not None:
-            warnings.warn(f"{option}= has no effect on a data frame. Leave it out.", stacklevel=2)
+            warnings.warn(
+                f"{option}= has no effect on a data frame. Leave it out.", stacklevel=user_level()
+            )
     if isinstance(frame, pd.Series):
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame):
@@ -226,7 +228,7 @@ def _gather(rows: Iterator[Row], header: int, name: str) -> tuple[list[str], lis
         warnings.warn(
             f"Line {annotated[0]} of {name} has text beyond the last heading, which was passed "
             "over as a remark. If it is one, head its column 'notes'.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     columns = [np.concatenate([block[:, c] for block in blocks]) for c in range(width)]
     return headings, columns, np.concatenate(lines)
@@ -319,7 +321,8 @@ def _sheets(
     name, titles, sheet = book.name, book.titles, options.sheet
     if options.encoding is not None:
         warnings.warn(
-            f"encoding= has no effect on the workbook {name}. Leave it out.", stacklevel=2
+            f"encoding= has no effect on the workbook {name}. Leave it out.",
+            stacklevel=user_level(),
         )
     if isinstance(sheet, int) and not isinstance(sheet, bool) and 0 <= sheet < len(titles):
         sheet = titles[sheet]

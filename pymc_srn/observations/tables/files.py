@@ -8,7 +8,7 @@ import warnings
 import zlib
 from typing import IO, Any
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations.checks import shown
 from pymc_srn.observations.tables.options import Options
 from pymc_srn.unicode import marked_codec, unmarked_utf16
@@ -50,7 +50,7 @@ def load(file: File, options: Options) -> tuple[bytes, str]:
         if is_text and options.encoding is not None:
             warnings.warn(
                 f"encoding= has no effect, since {name} is open as text. Pass its path instead.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )
             data = codecs.BOM_UTF8 + data.removeprefix(codecs.BOM_UTF8)  # which overrules it
     else:

@@ -5,7 +5,7 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Sequence
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.observations.checks import MAX_COLUMNS
 from pymc_srn.observations.tables import quoting
 from pymc_srn.observations.values.clock import UNITS
@@ -116,7 +116,7 @@ def _check_time(headings: Sequence[str], column: int, taken: Collection[int], wh
         warnings.warn(
             f"In {where}, {heading!r} is taken for the time, though {earlier[0]!r} comes before "
             "it. Name the column of times with time=.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import MAX_COLUMNS, Floats, Ints, shown
 from pymc_srn.observations.tables import headers, quoting, workbooks
@@ -99,7 +99,7 @@ def interpret(table: Table, options: Options, covariates: Mapping[str, str] | No
             f"In {where}, {', '.join(passed[:8])} held no number and went unread. If a column "
             "tells cells apart, name it with cell=. To pass over it quietly, list the "
             "species=[...].",
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     return rows
 
@@ -328,5 +328,5 @@ def _check_code_page(names: Iterable[str], table: Table) -> None:
         warnings.warn(
             f"{table.source.name} is not UTF-8. It was read as Western European, which gives the "
             f"name {shown(doubtful[0])}. {remedy}",
-            stacklevel=2,
+            stacklevel=user_level(),
         )

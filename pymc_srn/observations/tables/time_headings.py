@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations.checks import Floats, first, shown
 from pymc_srn.observations.tables import headers
 from pymc_srn.observations.tables.columns import Table
@@ -107,7 +107,9 @@ def column_times(
             "a list of times, or a function such as times=lambda frame: frame * 20."
         )
     if options.date_format is not None:
-        warnings.warn(f"date_format= has no effect, since {span} are no dates.", stacklevel=2)
+        warnings.warn(
+            f"date_format= has no effect, since {span} are no dates.", stacklevel=user_level()
+        )
     if len({h.prefix for h in run.values()}) > 1:
         raise InputError(
             f"Not all of {span} are written alike, so some may not be times. {_AS_THEY_ARE}; else "

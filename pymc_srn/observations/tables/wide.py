@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import first, plural, shown
 from pymc_srn.observations.increments import as_periods
@@ -182,7 +182,7 @@ def _warn_unread(table: Table, columns: list[int]) -> None:
             f"In {table.source.name}, {', '.join(odd[:8])} went unread, not being headed as the "
             "times are. Name labels with cell=, and covariates with covariates=. To pass over the "
             "rest quietly, give times= as a list.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
 
 
@@ -292,7 +292,7 @@ def _check_followed(
         warnings.warn(
             f"Left out {plural(int(empty.sum()), 'row')} with no reading, from "
             f"{table.source.place(row)} on.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
 
 

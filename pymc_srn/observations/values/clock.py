@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import LARGEST_EXACT, Floats, Place, first, shown
 from pymc_srn.observations.values import dates
@@ -226,7 +226,7 @@ def read_stamps(
             f"time_unit={time_unit!r} has no effect, since the times are clock ticks of no stated "
             "unit. Head their column as in 'time (ns)', give them as timedelta64, or leave "
             "time_unit out and give rates per tick.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     if step is None or not written_in:
         return stamps
@@ -267,7 +267,7 @@ def _from_numbers(values: NDArray[Any], place: Place) -> Stamps:
             warnings.warn(
                 f"The times are {values.dtype}, which is too coarse for their gaps: the tie at "
                 f"{place(row + 1)} may come from rounding. Keep times as float64 from the start.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )
     return Stamps(floats)
 

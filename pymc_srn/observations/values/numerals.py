@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations.checks import Floats, Place, shown
 
 TEXT = np.dtypes.StringDType()
@@ -69,7 +69,7 @@ def _check_local_time(moment: datetime.datetime) -> None:
         warnings.warn(
             f"The time {clock} comes twice in the zone {zone}, as daylight saving ends. It is "
             "taken as the first. For the second give it fold=1, or give the times in UTC.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
 
 

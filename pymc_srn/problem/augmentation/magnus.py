@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pymc_srn.arguments import check_size
-from pymc_srn.errors import AccuracyWarning
+from pymc_srn.errors import AccuracyWarning, user_level
 from pymc_srn.network.expression import symbols
 from pymc_srn.network.network import Network
 from pymc_srn.problem.augmentation.curves import CountRanges, Functions, Intervals, TooManyChanges
@@ -121,7 +121,7 @@ class Clock:
                 "that is narrower than the rounding of the time, so part of it is missed. Widen "
                 "it, or write a sudden input as a dose.",
                 AccuracyWarning,
-                stacklevel=2,
+                stacklevel=user_level(),
             )
         return mesh
 

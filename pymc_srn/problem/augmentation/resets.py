@@ -36,12 +36,13 @@ class Resets(NamedTuple):
         """Warn of an event that comes before the start of every cell that it is meant for."""
         for own, times in enumerate(self.times):
             start = starts.min() if len(self.times) == 1 else starts[own]
-            for time in times[precedes(times, start, self.extent)][:1]:
+            if len(faulty := times[precedes(times, start, self.extent)]):
+                time = faulty[0]
                 warnings.warn(
                     f"The event at time {time:g} has no effect, since it comes before the start"
                     f"{f' of cell {own}' * (len(self.times) > 1)} at {start:g}. Start no later "
                     "than it, or put its counts in initial and remove it.",
-                    stacklevel=2,
+                    stacklevel=user_level(),
                 )
                 return
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_srn.arguments import CellOrder
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.expression import Number, linear_form, symbols
 from pymc_srn.network.fixed_values import warn_of_fixed_values
 from pymc_srn.network.network import Network
@@ -85,14 +85,14 @@ def records_for(network: Network, observed: Any) -> Records:
         warnings.warn(
             f"The covariate {name!r} has no effect: no noise law has a parameter of that name "
             "without a default. For a rate that differs by cell or in time, see rates=.",
-            stacklevel=4,
+            stacklevel=user_level(),
         )
     for name in (name for name in records.measured if name not in records.increments):
         if _only_rises(network, name) and (row := _fall(records, name)) is not None:
             warnings.warn(
                 f"{name!r} can only rise, but its readings fall by {records.where(row)}. If each "
                 f"is the number since the reading before, give increments=[{name!r}].",
-                stacklevel=4,
+                stacklevel=user_level(),
             )
     return records
 

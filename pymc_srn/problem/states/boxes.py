@@ -50,6 +50,10 @@ class Box:
         low, high = np.maximum(self.low - steps[::2], 0), np.minimum(self.high + steps[1::2], caps)
         return Box(tuple(map(int, low)), tuple(map(int, high)))
 
+    def grown(self, shares: float | np.ndarray, caps: np.ndarray) -> Box:
+        """Move each face outwards by a share of the box's width."""
+        return self.widened(shares * self.widths, caps)
+
     def joined(self, other: Box) -> Box:
         """Return the least box that holds both."""
         return Box(tuple(map(min, self.low, other.low)), tuple(map(max, self.high, other.high)))
@@ -63,21 +67,38 @@ class Box:
         return face
 
 
-def widening(
-    errors: np.ndarray,
-    target: float,
-    widths: np.ndarray,
-    earlier: tuple[np.ndarray, np.ndarray] | None,
-) -> np.ndarray:
-    """Guess how far to move each face, from how fast its error fell with the last move."""
-    guess = 0.4 * widths
-    if earlier is not None:
-        with np.errstate(all="ignore"):
-            slope = np.log(earlier[0] / errors) / earlier[1]
-            secant = np.log(errors * len(errors) / target) / slope
-        guess = np.where((earlier[1] > 0) & (slope > 0), np.minimum(0.8 * secant, guess), guess)
-    steps = np.ceil(np.where(errors > GROSS, 0.75 * widths, np.maximum(guess, 1)))
-    return np.where((errors * len(errors) > target) & (errors.sum() > target), steps, 0)
+class Growth:
+    """Widens a box again and again, until the errors at its faces add up to a target."""
+
+    def __init__(self, target: float, caps: np.ndarray) -> None:
+        self._target, self._caps = target, caps
+        self.errors: np.ndarray | None = None  # of the last box, unless there was none
+        self._steps = np.zeros(0)  # by which its faces then moved
+
+    def widened(
+        self, box: Box, errors: np.ndarray, least: np.ndarray | int = 0, unit: int = 1
+    ) -> Box:
+        """Return the next box, which is the same one if its errors are small enough.
+
+        Each face moves by a whole number of ``unit``, and by ``least`` at least.
+        """
+        target, guess = self._target, 0.4 * box.widths
+        if self.errors is not None:
+            # An error falls about exponentially, so the last move tells how far there is to go.
+            with np.errstate(all="ignore"):
+                slope = np.log(self.errors / errors) / self._steps
+                secant = np.log(errors * len(errors) / target) / slope
+            is_known = (self._steps > 0) & (slope > 0)
+            guess = np.where(is_known, np.minimum(0.8 * secant, guess), guess)
+        steps = np.where(errors > GROSS, 0.75 * box.widths, np.maximum(guess, 1))
+        is_failing = (errors * len(errors) > target) & (errors.sum() > target)
+        steps = unit * np.ceil(np.maximum(np.where(is_failing, steps, 0), least) / unit)
+        self.errors, self._steps = errors, steps
+        return box.widened(steps, self._caps)
+
+    def forget(self) -> None:
+        """Learn nothing from the last move, since the box has changed in another way."""
+        self.errors = None
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.base import Start
 from pymc_srn.network.expression import symbols
 from pymc_srn.network.network import Network
@@ -55,7 +55,7 @@ def cell_starts(
         warnings.warn(
             f"initial gives {name} = {given}, but a record starts with {name} = {count}, which is "
             "used in its place. Leave that species out of initial, or correct one of the two.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     return starts, seen, index
 

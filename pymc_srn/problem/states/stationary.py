@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
-from pymc_srn.errors import InputError
+from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.conservation import null_space
 from pymc_srn.network.expression import evaluate
@@ -23,13 +23,13 @@ from pymc_srn.network.start import draw_start, start_distribution
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
 from pymc_srn.problem.laws.programs import compile_programs, law_gradient
 from pymc_srn.problem.states.attractors import attractors
-from pymc_srn.problem.states.boxes import UNBOUNDED, Box, StateIndex, reachable, widening
+from pymc_srn.problem.states.boxes import UNBOUNDED, Box, Growth, StateIndex, reachable
 from pymc_srn.problem.states.elimination import eliminated, elimination_work
 from pymc_srn.problem.states.gauss_seidel import relax
 
 MOST_STATES = 100_000
-# The multiplications of an elimination that is worth avoiding, and the most for sweeps instead.
-_DEAR, _MOST_SWEPT = 1e9, 4e9
+_DEAR = 1e9  # multiplications. If elimination takes more, Gauss-Seidel sweeps are tried first.
+_MOST_SWEPT = 4e9  # multiplications that those sweeps may take
 _REMEDY = "Give the start in initial= and leave out stationary=True."
 
 
@@ -147,7 +147,7 @@ def covering_box(network: Network, observed: Sequence[Mapping[str, int]]) -> Box
             open_faces = np.isin(np.arange(len(box.widths)), space.face)
             if not open_faces.any():
                 raise _ruled_out(seen)
-            box = box.widened(open_faces * box.widths * 0.75, np.full(len(species), UNBOUNDED))
+            box = box.grown(0.75 * open_faces, np.full(len(species), UNBOUNDED))
     return box
 
 
@@ -179,7 +179,8 @@ def _widened(network: Network, packed_rates: bytes, rows: tuple, tol: float, box
     # The first mode is the one that the declared start runs to.
     bulk = beyond(np.ceil(modes[0] + 4 * np.sqrt(modes[0])), box)
     box = bulk if np.prod(bulk.widths[::2], dtype=float) <= MOST_STATES else box
-    wanted, earlier = np.max(modes + 3 * np.sqrt(modes) + 2, axis=0), None
+    wanted = np.max(modes + 3 * np.sqrt(modes) + 2, axis=0)
+    growth = Growth(tol, np.full(len(box.low), UNBOUNDED))
     while True:
         found = _solve(network, packed_rates, box)
         rim = worst = found.rim({})
@@ -191,12 +192,10 @@ def _widened(network: Network, packed_rates: bytes, rows: tuple, tol: float, box
                 worst = np.maximum(worst, np.where(is_seen, rim, found.rim(seen) + 2) - mass)
         # Beyond a face may lie a tail as long as the box.
         errors = np.exp(np.minimum(worst, 600)) * box.widths
-        steps = widening(errors, tol, box.widths, earlier)
         short = np.clip(wanted - box.high, 0, 3 * box.widths[1::2]) * (rim[1::2] > -np.inf)
-        steps[1::2] = 4 * np.ceil(np.maximum(steps[1::2], short) / 4)
-        if not steps.any():
+        if (wider := growth.widened(box, errors, short.repeat(2), unit=4)) == box:
             return box
-        box, earlier = box.widened(steps, np.full(len(box.low), UNBOUNDED)), (errors, steps)
+        box = wider
 
 
 @lru_cache(maxsize=1)
@@ -222,7 +221,8 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistrib
             f"{len(closed)} separate sets of states. {_REMEDY}"
         )
     recurrent = component == closed[0]
-    for j in np.flatnonzero((~usable & (space.target >= 0))[:, recurrent].any(axis=1))[:1]:
+    if (is_faulty := (~usable & (space.target >= 0))[:, recurrent].any(axis=1)).any():
+        j = int(np.argmax(is_faulty))
         raise NoStationaryDistribution(
             f"The propensity of '{network.reactions[j]}' is negative or not finite in a state of "
             "the stationary law. Check its rates, or bound the law with max(0, ...)."
@@ -248,14 +248,15 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistrib
 def warn_if_unsettled(table: RateTable, starts: np.ndarray) -> None:
     """Warn of a change of rate before a stationary start, which is taken to be long past."""
     epochs = table.epochs(starts, np.arange(len(starts)), "left")
-    for cell in np.flatnonzero(epochs)[:1]:
+    if (is_faulty := epochs > 0).any():
+        cell = int(np.argmax(is_faulty))
         change = table.changes_of(cell)[epochs[cell] - 1]
-        whose = f" of cell {cell}" * (len(starts) > 1)
+        whose = f" of cell {cell}" if len(starts) > 1 else ""
         warnings.warn(
             f"A Schedule changes at time {change:g}, before the start{whose} at {starts[cell]:g}. "
             "With stationary=True the network has settled at the later rates by then, and the "
             "earlier ones have no effect. To follow the change, start no later than it.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
 
 

@@ -1,67 +1,86 @@
 """Fit the error of the moments as a quadratic in the log rates, from noisy measurements of it.
 
 Each group of cells has its own fit. With ``u`` the inputs, whitened over an ensemble and levelled
-off beyond `REACH`, the correction is ``level + slopes u + u' curvature u``. It is bounded, so no
+off far from it, the correction is ``level + slopes u + u' curvature u``. It is bounded, so no
 sampler can follow it away.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-REACH = 6.0  # standard deviations
-_STRAY = 5.0  # in the log-likelihood, beyond the spread of the other points
-_MOST_CURVED = 20  # inputs, past which the fit is linear
-_RATIOS = 0.02, 0.15, 0.7  # of the prior's spread for the quadratic part to that for the linear
-_SCALES = np.geomspace(0.03, 300, 25)  # of the prior's spread for a slope to the noise
+_REACH = 6.0  # standard deviations of the inputs, beyond which the correction levels off
+_OUTLIER = 5.0  # in the log-likelihood, beyond the spread of the other points
+_MOST_CURVED = 20  # directions, past which the fit is linear
+# The ridge's prior is averaged over these: the spread of a slope against the noise, and that of
+# the quadratic part against the linear one.
+_SCALES = np.geomspace(0.03, 300, 25)
+_RATIOS = 0.02, 0.15, 0.7
 
 
 class Correction(NamedTuple):
     """The coefficients. An input ``x`` is taken as ``asinh(x / unit)``, which is nearly its log."""
 
+    columns: np.ndarray  # (group, input) where each is found among all the inputs of a process
     unit: np.ndarray  # (group, input)
     centre: np.ndarray  # (group, input)
-    whitening: np.ndarray  # (group, input, input)
+    whitening: np.ndarray  # (group, input, direction)
     level: np.ndarray  # (group)
-    slopes: np.ndarray  # (group, input)
-    curvature: np.ndarray  # (group, input, input) symmetric
+    slopes: np.ndarray  # (group, direction)
+    curvature: np.ndarray  # (group, direction, direction) symmetric
 
     @classmethod
-    def none(cls, groups: int, size: int) -> "Correction":
-        vector, matrix = np.zeros((groups, size)), np.zeros((groups, size, size))
-        return cls(vector + 1, vector, matrix, np.zeros(groups), vector, matrix)
+    def none(cls) -> "Correction":
+        """Return the correction that is 0 everywhere."""
+        vector, matrix = np.zeros((1, 1)), np.zeros((1, 1, 1))
+        return cls(vector.astype(int), vector + 1, vector, matrix, np.zeros(1), vector, matrix)
 
     @classmethod
-    def over(cls, ensemble: np.ndarray) -> "Correction":
-        """Return no correction, in the coordinates of an ensemble (member, group, input)."""
-        members, groups, size = ensemble.shape
-        is_signed = ensemble.min(axis=0) * ensemble.max(axis=0) <= 0
-        unit = np.where(
-            is_signed, 10 * ensemble.std(axis=0), 0.02 * np.median(np.abs(ensemble), axis=0)
-        )
-        logs = np.arcsinh(ensemble / (unit := np.where(unit > 0, unit, 1.0)))
+    def over(cls, ensemble: np.ndarray, sets: int, rates: int) -> "Correction":
+        """Return no correction, in the coordinates of an ensemble (member, input).
+
+        The first so many inputs are the ``rates`` of some ``sets``, and the rest are shared. The
+        cells are corrected together, unless they vary in too many directions for one regression.
+        """
+        together = cls._in_columns(ensemble, np.arange(ensemble.shape[1])[None])
+        if sets == 1 or together.slopes.size <= _MOST_CURVED:
+            return together
+        shared = np.tile(np.arange(rates, ensemble.shape[1]), (sets, 1))
+        apart = cls._in_columns(ensemble, np.hstack([np.arange(rates).reshape(sets, -1), shared]))
+        return together if together.slopes.size <= apart.slopes.shape[1] else apart
+
+    @classmethod
+    def _in_columns(cls, ensemble: np.ndarray, columns: np.ndarray) -> "Correction":
+        # Most inputs are constant, and a rate recurs in every epoch of another's schedule.
+        by_input = ensemble[:, columns].transpose(2, 0, 1).reshape(columns.shape[1], -1)
+        moves = np.ptp(ensemble[:, columns], axis=0).any(axis=0)
+        distinct = {by_input[index].tobytes(): index for index in np.flatnonzero(moves)}
+        columns = columns[:, sorted(distinct.values()) or [0]]
+        values = ensemble[:, columns]
+        is_signed = values.min(axis=0) * values.max(axis=0) <= 0
+        unit = np.where(is_signed, 10 * values.std(axis=0), 0.02 * np.median(abs(values), axis=0))
+        unit = np.where(unit > 0, unit, 1.0)
+        logs = np.arcsinh(values / unit)
         centre, spread = logs.mean(axis=0), logs.std(axis=0)
         scale = np.where(spread > 1e-10, 1 / spread.clip(1e-10), 0.0)
-        whitening = scale[:, :, None] * np.eye(size)
-        if 4 * size <= members:
-            standard = ((logs - centre) * scale).swapaxes(0, 1)
-            values, axes = np.linalg.eigh(standard.mT @ standard / members)
-            whitening = (
-                whitening @ axes * np.where(values > 1e-5, values.clip(1e-5) ** -0.5, 0)[:, None]
-            )
-        return cls.none(groups, size)._replace(unit=unit, centre=centre, whitening=whitening)
+        standard = ((logs - centre) * scale).swapaxes(0, 1) / len(ensemble) ** 0.5
+        _, sds, axes = np.linalg.svd(standard, full_matrices=False)
+        is_kept = sds > 3e-3 * sds[:, :1]
+        groups, size = len(columns), max(is_kept.sum(axis=1).max(), 1)
+        whitening = scale[:, :, None] * axes.mT * (is_kept / sds.clip(1e-300))[:, None]
+        zeros = np.zeros(groups), np.zeros((groups, size)), np.zeros((groups, size, size))
+        return cls(columns, unit, centre, whitening[:, :, :size], *zeros)
 
-    def whiten(self, inputs: np.ndarray) -> np.ndarray:
-        """Return ``u`` (point, group, input)."""
-        logs = np.arcsinh(inputs / self.unit) - self.centre
-        return REACH * np.tanh(np.einsum("pgi,gik->pgk", logs, self.whitening) / REACH)
+    def whiten(self, inputs: Any, xp: Any = np) -> Any:
+        """Return ``u`` (..., group, direction). ``xp`` is NumPy, or PyTensor's like of it."""
+        logs = xp.arcsinh(inputs[..., self.columns] / self.unit) - self.centre
+        return _REACH * xp.tanh((logs[..., None] * self.whitening).sum(axis=-2) / _REACH)
 
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        """Return the correction (point, group)."""
-        u = self.whiten(inputs)
-        return self.level + (u * (self.slopes + np.einsum("pgi,gik->pgk", u, self.curvature))).sum(
-            2
-        )
+    def at(self, inputs: Any, xp: Any = np) -> Any:
+        """Return the correction (..., group) at inputs (..., input)."""
+        u = self.whiten(inputs, xp)
+        bent = (u[..., None] * self.curvature).sum(axis=-2)
+        return self.level + (u * (self.slopes + bent)).sum(axis=-1)
 
 
 class Fit(NamedTuple):
@@ -81,12 +100,8 @@ def fit_correction(
     ``informed`` is the log-likelihood (point, group), as it was tempered for the ensemble. If it is
     given, little error is expected along the directions in which it is flat.
     """
-    u, groups, size = frame.whiten(inputs), *frame.unit.shape
-    level, slopes, curvature = (
-        np.zeros(groups),
-        np.zeros((groups, size)),
-        np.zeros((groups, size, size)),
-    )
+    u, groups, size = frame.whiten(inputs), *frame.slopes.shape
+    level, slopes, curvature = map(np.zeros_like, (frame.level, frame.slopes, frame.curvature))
     variances = np.zeros((groups, 2))
     for g in range(groups):
         pairs, quadratics = _unbiased(u[:, g], spans[:, :, g]), _quadratics(u[:, g])
@@ -105,11 +120,11 @@ def fit_correction(
     return Fit(correction, noise, misfit, noise / (len(u) * groups) ** 0.5)
 
 
-def strays(errors: np.ndarray) -> np.ndarray:
+def outliers(errors: np.ndarray) -> np.ndarray:
     """Mark finite errors (point, ...) that lie far below those of the other points."""
     finite = np.ma.masked_invalid(errors)
     gaps = np.ma.median(finite, axis=0) - finite
-    return (gaps > _STRAY + 6 * np.ma.median(abs(gaps), axis=0)).filled(False)
+    return (gaps > _OUTLIER + 6 * np.ma.median(abs(gaps), axis=0)).filled(False)
 
 
 def _quadratics(u: np.ndarray) -> np.ndarray:
@@ -131,8 +146,8 @@ def _unbiased(u: np.ndarray, spans: np.ndarray) -> np.ndarray:
     )
     best = np.nan_to_num(np.fmax(spans[:, 0], spans[:, 1]), nan=-np.inf, neginf=-np.inf)
     centre = np.nan_to_num(np.ma.median(np.ma.masked_invalid(best), axis=0).filled(0.0))
-    # The steps below lower a fit only slowly, so a stray point must not tilt their start.
-    fitted = projector @ np.where((best > -np.inf) & ~strays(best), best - centre, 0.0)
+    # The steps below lower a fit only slowly, so an outlier must not tilt their start.
+    fitted = projector @ np.where((best > -np.inf) & ~outliers(best), best - centre, 0.0)
     for _ in range(8):
         gaps = np.nan_to_num(spans - centre - fitted[:, None], nan=0.0, neginf=-np.inf)
         # Beyond a ratio of e^2 the response goes on straight, so that no one run rules the fit.

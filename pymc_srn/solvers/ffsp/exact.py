@@ -8,27 +8,33 @@ from typing import Any
 
 import numpy as np
 
+from pymc_srn.compiled.linking import link
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.problem.augmentation.start_laws import UnusableStart, depends_on_rates
 from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.calls import CompiledChunk
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver
 from pymc_srn.problem.timeline import cut, select
 from pymc_srn.solvers.ffsp.following import fitted_space
+from pymc_srn.solvers.ffsp.kernels.direct import ExactChunk, answer_exactly
 from pymc_srn.solvers.ffsp.kernels.structures import Job, Segments
 from pymc_srn.solvers.ffsp.lattice import Layout
 from pymc_srn.solvers.ffsp.segments import build_population, build_segments, build_term_segments
 from pymc_srn.solvers.ffsp.stepping import SteppedSpace
 
-# Multiplications that make a chunk of cells worth a thread's while, and the most chunks.
-CHUNK_WORK, _MOST_CHUNKS = 4e6, 16
+CHUNK_WORK = 4e6  # multiplications. A smaller chunk of cells is not worth handing to a thread.
+_MOST_CHUNKS = 16  # of one block. Each repeats the tables of its generators.
+_ROW_WORK = 100.0  # multiplications that are as slow as the bookkeeping for one row of the data
 
 
 class ExactSolver(Solver):
     """Keeps every species. It raises `TooLarge` past ``most`` states, or ``most_work``."""
 
-    method, has_gradient, is_noisy, is_biased, draws_paths = "ffsp", True, False, False, True
+    method = "ffsp"
+    is_exact = has_gradient = draws_paths = True
+    is_noisy = is_biased = False
 
     def __init__(
         self,
@@ -41,16 +47,15 @@ class ExactSolver(Solver):
         super().__init__(problem, block, block.species)
         network, request = problem.network, problem.request
         self._is_forced = bool(problem.clock(block))
-        self._is_started = not (  # whatever the rates
+        self._has_fixed_start = not (
             (network.stationary and block.species)
             or depends_on_rates(network._start, block.species)
         )
-        self.needs_python = not self._is_started or self._is_forced
         self._segments = lru_cache(maxsize=None)(self._build_segments)
         self._output_segments = lru_cache(maxsize=4096)(self._build_output_segments)
 
         shared = len(request.rates) == 1
-        groups = [range(len(problem.records))] if self._is_started else self._split(shared)
+        groups = [range(len(problem.records))] if self._has_fixed_start else self._split(shared)
 
         def trials_in(layout: Layout) -> list[tuple[Segments, Job]]:
             return [
@@ -60,7 +65,7 @@ class ExactSolver(Solver):
 
         self.space = fitted_space(problem, block, trials_in, most, most_work)
         rows = sum(len(segments.row) for segments, _ in trials_in(self.space.layout))
-        self.work = self.space.work + 100.0 * rows
+        self.work = self.space.work + _ROW_WORK * rows
         self.size = self.space.root.size
         self._splits = [self._split(shared) for shared in (False, True)]
 
@@ -69,7 +74,7 @@ class ExactSolver(Solver):
 
     def _split(self, shared: bool) -> list[range]:
         problem, offsets = self.problem, self.problem.timeline.offsets
-        if not self._is_started:
+        if not self._has_fixed_start:
             # Consecutive cells share a start if their first rates are the same.
             keys = problem.timeline.end if self._is_forced else problem.timeline.epoch
             keys = 1.0 * keys[offsets[:-1]] * problem.network.stationary
@@ -87,6 +92,23 @@ class ExactSolver(Solver):
     def segments(self, cells: range, shared: bool) -> Segments:
         """Return the segments of a chunk."""
         return self._segments(self.space.layout, cells, shared, False)
+
+    def compiled_chunks(self, shared: bool) -> list[CompiledChunk] | None:
+        if self._is_forced or not self._has_fixed_start:
+            return None
+        space, found = self.space, []
+        for cells in self.chunks(shared):
+            segments = self.segments(cells, shared)
+            chunk = ExactChunk(
+                root=space.root.node.address,
+                segments=segments.address,
+                probe_of=np.ascontiguousarray(segments.probe_of),
+                first=cells.start,
+                tol=self.problem.options.tol,
+                budget=space.explicit_budget(segments),
+            )
+            found.append(CompiledChunk(link(answer_exactly).address, chunk, self.work))
+        return found
 
     @cached_property
     def _filtering(self) -> SteppedSpace:

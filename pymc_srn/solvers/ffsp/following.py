@@ -13,7 +13,7 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import FINE, UNREACHED
 from pymc_srn.problem.solver import TooLarge
-from pymc_srn.problem.states.boxes import Box, widening
+from pymc_srn.problem.states.boxes import Box, Growth
 from pymc_srn.problem.timeline import Timeline
 from pymc_srn.solvers.ffsp.kernels.structures import Job, Segments
 from pymc_srn.solvers.ffsp.kinetics import Scheme
@@ -26,9 +26,9 @@ from pymc_srn.solvers.ffsp.truncation import Answer
 from pymc_srn.solvers.ffsp.widening import Outgrown, StateSpace, TooMuchWork
 from pymc_srn.solvers.ffsp.windows import Windows
 
-_SMALL = 500  # states, for which one box will do; or ten times as many for one evaluation
-_MARGIN = 2  # counts round those that a window's box must hold
-_WORTH = 2.0  # the factor of states that moving boxes must save, since they widen more often
+_SMALL = 500  # states. A box of so few need not move; for a single evaluation, ten times as many.
+_MARGIN = 2  # counts on each side of those that a window's first box must hold
+_WORTH = 2.0  # Moving boxes widen more often, so they must need so many times fewer states.
 
 
 def fitted_space(
@@ -103,19 +103,21 @@ def _piece(timeline: Timeline, first: int, last: int) -> Timeline:
 def _widened(
     space: StateSpace, layout: Layout, segments: Segments, job: Job, limit: int, allowed: float
 ) -> Answer | None:
-    job, caps, earlier = job.replace(cotangent=segments.multiplicity), space.caps, None
+    """Solve one window in a box that is wide enough, or return None if the filter is lost."""
+    job, caps = job.replace(cotangent=segments.multiplicity), space.caps
+    growth = Growth(job.tol, caps)
     box = Box.around(np.minimum(_needed(layout), caps), _MARGIN, caps)
     while current := space.truncation(box, limit, layout):
         answer = space.trial(current, segments, job, allowed)
         if (outcome := answer.job.outcome[0, 0]) == UNREACHED:
-            wider, earlier = space.doubled(current), None
+            wider = space.doubled(current)
+            growth.forget()
         else:
-            steps = widening(answer.job.errors, job.tol, box.widths, earlier)
-            wider, earlier = box.widened(steps, caps), (answer.job.errors, steps)
+            wider = growth.widened(box, answer.job.errors)
         if outcome > UNREACHED or wider == box:
             return answer if outcome == FINE else None
         box = wider
-    if earlier is None:  # the witness of a way to the data may know better
+    if growth.errors is None:  # the data were never reached, but one fixed box may find a way
         return None
     raise TooLarge(space.too_many(limit))
 

@@ -1,8 +1,10 @@
 """Choose the box of counts in which to solve a block.
 
-A first box is fitted at the planning rates. It is the root of a tree in which each child answers
-one verdict on its parent. Every evaluation starts at the root, so its result depends on its rates
-alone and not on what was evaluated before, and a visit to absurd rates slows nothing after it.
+A first box, the *root*, is fitted at the planning rates. At other rates some of its faces may let
+too much probability out. The set of those faces is the kernel's *verdict*, and the box with just
+those faces moved outwards is built once and kept as a child of the root, and so on. Every
+evaluation starts at the root. So its result depends on its rates alone and not on what was
+evaluated before, and a visit to absurd rates slows nothing after it.
 """
 
 import threading
@@ -23,24 +25,22 @@ from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import IMPOSSIBLE, UNREACHED
 from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.states.attractors import attractors
-from pymc_srn.problem.states.boxes import GROSS, UNBOUNDED, Box, widening
+from pymc_srn.problem.states.boxes import GROSS, UNBOUNDED, Box, Growth
 from pymc_srn.solvers.ffsp.kernels.passes import FACE_BITS, SEVERE, VANISHED
 from pymc_srn.solvers.ffsp.kernels.structures import Job, Segments
 from pymc_srn.solvers.ffsp.kinetics import Scheme
 from pymc_srn.solvers.ffsp.lattice import Layout
 from pymc_srn.solvers.ffsp.truncation import Answer, Truncation
 
-# A block whose reachable states are this few is not truncated, which spares judging the edge.
-_WHOLE = 256
-# After planning, data out of a box's reach are sought in this many states, or four times the root.
-_SEARCH = 20_000
-# A box that takes no more work than this is checked against a much wider one.
-_LOOK_STATES, _LOOK_WORK = 3000, 5e6
-# Multiplications allowed in one pass, for each of `max_states`: in planning, and after it.
-_PLANNING_WORK, _LATER_WORK = 1e5, 1e4
-# An error that this many widenings in a row hardly reduce marks an explosion: allow it less work.
-_STALLS, _STALLED_WORK = 6, 2e3
-_MARGIN = 6  # counts round those that a box must hold
+_WHOLE = 256  # states. A block that reaches so few is not truncated, so no face needs checking.
+_SEARCH = 20_000  # states, or four times the root's, in which data out of its reach are sought
+_LOOK_WORK = 5e6  # multiplications. A box that takes fewer is checked against a much wider one,
+_LOOK_STATES = 3000  # which may have so many states.
+_PLANNING_WORK = 1e5  # multiplications allowed to one pass in planning, for each of `max_states`
+_LATER_WORK = 1e4  # the same after planning, when a sampler may propose absurd rates
+_STALLS = 6  # widenings in a row that hardly cut the error. They mark an explosive network,
+_STALLED_WORK = 2e3  # which is then allowed only so many multiplications for each of `max_states`.
+_MARGIN = 6  # counts on each side of those that the first box must hold
 
 
 class TooMuchWork(TooLarge):
@@ -82,7 +82,8 @@ class StateSpace:
                     )
                 needed = np.vstack([needed, needed[0]])
                 needed[-1, kept.index(name)] = largest
-        for index in np.flatnonzero(self.layout.starts.extremes.min(axis=0) > self.caps)[:1]:
+        if (is_above := self.layout.starts.extremes.min(axis=0) > self.caps).any():
+            index = np.argmax(is_above)
             raise InputError(
                 f"{kept[index]} starts above its bound of {self.caps[index]}. Raise max_counts."
             )
@@ -117,27 +118,28 @@ class StateSpace:
         whole = self._everywhere(Box((0,) * len(self.caps), tuple(self.caps.tolist())))
         current = self.truncation(whole, min(_WHOLE, limit))
         current = current or self.truncation(first, limit)
-        earlier: tuple[np.ndarray, np.ndarray] | None = None
-        stalls, goal = 0, ""
+        growth, stalls, goal = Growth(target, self.caps), 0, ""
         while current is not None and current.size <= until:
             allowed = (_PLANNING_WORK if stalls < _STALLS else _STALLED_WORK) * self._max_states
-            errors, unreached, self.work, loglik = self._try(current, trials, allowed)
+            errors, unreached, self.work, loglik = self._try(
+                current, trials, allowed, self.most_work
+            )
             if unreached and (wider := self._towards(current, unreached)) != current.box:
-                goal = (
-                    f"Reaching {self._problem.records.where(unreached[0][0])}, if it is possible,"
-                )
-                current, earlier = self.truncation(wider, limit), None
+                place = self._problem.records.where(unreached[0][0])
+                goal = f"Reaching {place}, if it is possible,"
+                current = self.truncation(wider, limit)
+                growth.forget()
                 continue
-            goal, widths = "", current.box.widths
-            steps = widening(errors, target, widths, earlier)
-            if (wider := current.box.widened(steps, self.caps)) == current.box:
+            goal, earlier = "", growth.errors
+            if (wider := growth.widened(current.box, errors)) == current.box:
                 if better := self._look_further(current, trials, loglik + margin, limit):
-                    current, earlier = better, None
+                    current = better
+                    growth.forget()
                     continue
                 self.root, self._truncations = current, {current.box: current}
                 return
-            slow = earlier is not None and errors.sum() > max(earlier[0].sum() / 3, 1e3 * target)
-            stalls, earlier = stalls + 1 if slow else 0, (errors, steps)
+            is_slow = earlier is not None and errors.sum() > max(earlier.sum() / 3, 1e3 * target)
+            stalls = stalls + 1 if is_slow else 0
             # Past a gross error, a block has about four times as many states still to come.
             room = limit // 4 if most and errors.max() > GROSS else limit
             current = self.truncation(wider, room) if current.size <= room else None
@@ -228,9 +230,11 @@ class StateSpace:
         )
 
     def _everywhere(self, box: Box) -> Box:
+        """Return the same box for every window of time."""
         return Box.side_by_side([box] * self.layout.windows.boxes)
 
     def _faces(self, bits: int, box: Box) -> np.ndarray:
+        """Return 1 for each face that has its bit set, and 0 for the others."""
         sides = np.resize(np.arange(2 * len(self.caps)), len(box.widths))
         return (bits >> (sides % FACE_BITS)) & 1
 
@@ -254,9 +258,13 @@ class StateSpace:
         for box in self._modes(current.box, trials[0][1].rates):
             if wider := self.truncation(box, limit):
                 far.append((wider, max(30 * self.work, 100 * _LOOK_WORK)))
+        # These trials may pass `most_work`, or a small budget would make a wrong box look right.
         for wider, allowed in far:
             with suppress(TooLarge, UnusableStart):
-                if wider.box != current.box and self._try(wider, trials, allowed).loglik > bar:
+                if (
+                    wider.box != current.box
+                    and self._try(wider, trials, allowed, np.inf).loglik > bar
+                ):
                     return wider
         return None
 
@@ -278,11 +286,15 @@ class StateSpace:
         return boxes if len(boxes) <= 3 else [reduce(Box.joined, boxes)]
 
     def _try(
-        self, current: Truncation, trials: Sequence[tuple[Segments, Job]], allowed: float
+        self,
+        current: Truncation,
+        trials: Sequence[tuple[Segments, Job]],
+        allowed: float,
+        most_work: float,
     ) -> _Trial:
         errors, unreached, work, loglik = np.zeros(len(current.box.widths)), [], 0.0, 0.0
         for segments, job in trials:
-            answer = self.trial(current, segments, job, self.most_work - work, allowed)
+            answer = self.trial(current, segments, job, most_work - work, allowed)
             done = answer.job
             errors, work = np.fmax(errors, done.errors), work + done.work[0]
             loglik += segments.multiplicity @ np.where(done.outcome[:, 0], 0.0, done.loglik)
@@ -314,10 +326,11 @@ class StateSpace:
         return Truncation(layout.reaching(box), box, *built) if built else None
 
     def _child(self, parent: Truncation, verdict: int) -> Truncation | None:
+        """Return the box whose failing faces have moved outwards, unless it is too large."""
         with self._lock:
             if verdict not in parent.children:
-                widths = parent.box.widths * (1.0 if verdict & SEVERE else 0.35)
-                box = parent.box.widened(self._faces(verdict, parent.box) * widths, self.caps)
+                share = 1.0 if verdict & SEVERE else 0.35
+                box = parent.box.grown(share * self._faces(verdict, parent.box), self.caps)
                 child = None
                 in_vain = verdict & VANISHED and parent.size > max(_SEARCH, 4 * self.root.size)
                 if box != parent.box and not in_vain:

@@ -22,7 +22,9 @@ _TABLES, _FEW = 2e6, 16  # the multiplications that take as long as a patch's ta
 class ChannelSolver(Solver):
     """Keeps every species, and corrects exactly for the intervals that were missed."""
 
-    method, has_gradient, is_noisy, is_biased, draws_paths = "hjc", True, False, False, True
+    method = "hjc"
+    is_exact = has_gradient = draws_paths = True
+    is_noisy = is_biased = False
 
     def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...] = ()) -> None:
         super().__init__(problem, block, block.species)
@@ -47,6 +49,9 @@ class ChannelSolver(Solver):
         # The work is mostly in Python, so only a cluster gains by sharing it, and only on many.
         cells = len(self.records)
         return super().chunks(shared) if cells > _FEW else [range(cells)]
+
+    def awaited_rows(self) -> np.ndarray:
+        return np.concatenate([record.is_finished for record in self.records])
 
     def patch(self, rates: np.ndarray, cell: int) -> Patch | Outcome:
         """Return a cell's tables at its rates (parameter), or why there are none."""

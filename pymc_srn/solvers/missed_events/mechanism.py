@@ -49,9 +49,10 @@ class Mechanism:
                 f"{', '.join(map(str, self.levels))}. Start it with one channel, and watch a sum "
                 "of all its open states."
             )
-        for row in np.flatnonzero(~np.isin(records.counts[:, 0], self.levels))[:1]:
+        if (is_faulty := ~np.isin(records.counts[:, 0], self.levels)).any():
+            row = int(np.argmax(is_faulty))
             raise InputError(
-                f"{watched!r} is {records.counts[row, 0]} at {records.where(int(row))}, but the "
+                f"{watched!r} is {records.counts[row, 0]} at {records.where(row)}, but the "
                 f"network has it {self.levels[0]} or {self.levels[1]}. Give those as the levels."
             )
         index, self._counts = StateIndex(counts), np.ascontiguousarray(counts, dtype=float)

@@ -69,6 +69,8 @@ def _smoothed(
 
 
 def _mixture(weight: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Histogram:
+    # A count whose mean the readings have pushed to 0 has no spread, and so no tail.
+    variance = np.where(mean > 1e-9, variance, mean)
     reach, matters = 7 * np.sqrt(variance) + 12 * np.minimum(variance / mean, 1e6), weight > 1e-9
     bins = Bins.spanning(max((mean - reach)[matters].min(), 0), (mean + reach)[matters].max() + 1)
     found = bins.zeros(len(weight))

@@ -14,13 +14,15 @@ from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.errors import InputError
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
 from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.calls import CompiledChunk
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
-from pymc_srn.problem.solver import Solver, TooLarge
+from pymc_srn.problem.solver import Solver, TooLarge, telling_cells
 from pymc_srn.problem.states.boxes import UNBOUNDED, Box
 from pymc_srn.problem.timeline import Timeline, cut, select
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
+from pymc_srn.solvers.moments.kernels.direct import MomentChunk, answer_by_moments
 from pymc_srn.solvers.moments.kernels.moment_filter import GIVEN_UP, solve_moments
 from pymc_srn.solvers.moments.kernels.structures import Closure, Pass, Runs
 from pymc_srn.solvers.moments.marginals import by_state, marginals
@@ -28,13 +30,20 @@ from pymc_srn.solvers.moments.runs import build_runs, check_jumps_in_time, with_
 from pymc_srn.solvers.moments.starts import MomentStarts
 from pymc_srn.solvers.moments.system import System
 
-RIM = 1e-6  # the weight on the edge of the box that calls for a wider one
-_STEP_TOL = 2e-2  # at the default `tol`; it goes as the square root of that
-_WHOLE, _MOST_NUMBERS = 256, 10**6  # states that need no box; and the longest vector
-NARROW, _SPREAD_TIMES = 0.1, 30  # the sd of a count over its mean, and how often it is read
-_SMOOTHING_STEPS = 150  # at the least, since only the forward pass chooses their length
-_PLANNING_WORK = 2e4  # multiplications for each of `max_states`
-_PATIENCE, _LEAST_PATIENCE = 60, 3000  # times the planned stages of a segment, and at the least
+_RIM = 1e-6  # probability on the edge of the box. More calls for a wider box.
+_GROSS_RIM = 1e-2  # probability on the edge of the widest box. More rules this solver out.
+_STEP_TOL = 2e-2  # the error allowed to a step at the default `tol`; it follows that one's root
+_WHOLE = 256  # states. So few are all kept, with no box.
+_MOST_NUMBERS = 10**6  # in the vector of all the states' moments, which bounds the memory
+_NARROW = 0.1  # the sd of a count over its mean. Below it, the count's law is nearly Gaussian.
+_SPREAD_TIMES = 30  # times in a record at which that ratio is computed
+_EXPLODED = 1e9  # molecules. A larger mean with a wide law marks an explosive network.
+_SMOOTHING_STEPS = 150  # in a record at the least, since only the forward pass adapts its steps
+_PLANNING_WORK = 2e4  # multiplications allowed in planning, for each of `max_states`
+# A *stage* is one evaluation of the moment equations. A sampler may propose absurd rates, so a
+# segment is cut off after so many times the stages that it took in planning,
+_PATIENCE = 60
+_LEAST_PATIENCE = 3000  # or after so many stages, if that is more.
 
 
 class Level(NamedTuple):
@@ -45,7 +54,9 @@ class Level(NamedTuple):
     starts: np.ndarray  # (start, vector) unless they depend on the rates
 
 
-class _Done(NamedTuple):
+class _Solved(NamedTuple):
+    """A finished pass, with the box and the runs that it was made on."""
+
     level: Level
     runs: Runs
     job: Pass
@@ -55,15 +66,15 @@ class _Done(NamedTuple):
 class MomentSolver(Solver):
     """Keeps any species, or none. Each evaluation starts in the first of ever wider boxes."""
 
-    method, has_gradient, is_noisy, is_biased, draws_paths = "moments", True, False, True, False
-    smooths = True
+    method = "moments"
+    has_gradient = is_biased = smooths = True
+    is_noisy = draws_paths = False
 
     def __init__(self, problem: Problem, block: Block, kept: tuple[str, ...] = ()) -> None:
         super().__init__(problem, block, kept)
         self.system, self._clock = System(problem, block, kept), problem.clock(block)
         check_jumps_in_time(self.system, block)
         self._starts, options = MomentStarts(self.system), problem.options
-        self.needs_python = self._starts.vary or bool(self._clock)
         self.step_tol = min(_STEP_TOL * (options.tol / Options.tol) ** 0.5, 0.05)
         self._caps = np.array([options.max_counts.get(name, UNBOUNDED) for name in kept], np.int64)
         self._ceilings, self._lock = problem.ceilings(kept), threading.Lock()
@@ -91,7 +102,10 @@ class MomentSolver(Solver):
         self.patience, self.work, self._is_planned = np.inf, 0.0, False
         found = [self._solve(request, cells) for cells in self.chunks(len(request.rates) == 1)]
         widest = max((done.level for done in found), key=lambda level: len(level.closure.counts))
-        if max(done.job.totals[1] for done in found) > 1e-2 and not problem.options.max_counts:
+        if (
+            max(done.job.totals[1] for done in found) > _GROSS_RIM
+            and not problem.options.max_counts
+        ):
             raise self._too_large()
         self._levels, self._is_planned, self.size = [widest], True, len(widest.closure.counts)
         stages = self.stages = sum(done.job.totals[0] for done in found)
@@ -108,10 +122,9 @@ class MomentSolver(Solver):
 
     def _stage_work(self, level: Level) -> float:
         n, reactions = len(self.system.dropped), len(self.block.reactions)
-        squares = 6 + 3 * np.count_nonzero(
-            level.closure.target != np.arange(len(level.closure.counts))[:, None]
-        ) / len(level.closure.counts)
-        return len(level.closure.counts) * (squares * n * n + reactions * (4 * n + 60) + 100)
+        states = len(level.closure.counts)
+        moves = np.count_nonzero(level.closure.target != np.arange(states)[:, None])
+        return (6 * states + 3 * moves) * n * n + states * (reactions * (4 * n + 60) + 100)
 
     def _first_rates(self, request: Request, cell: int) -> np.ndarray:
         runs, rates = self.runs(range(cell, cell + 1), False), request.rates_of(cell)[None]
@@ -121,10 +134,8 @@ class MomentSolver(Solver):
 
     def _level(self, box: Box, most: int) -> Level | None:
         seeds = self._starts.within(self._seeds, box, most)
-        if (
-            not len(seeds)
-            or (counts := self.system.states(seeds, box, self._ceilings, most)) is None
-        ):
+        counts = self.system.states(seeds, box, self._ceilings, most) if len(seeds) else None
+        if counts is None:
             return None
         starts = EMPTY
         if not self._starts.vary:
@@ -147,7 +158,7 @@ class MomentSolver(Solver):
     def _wider(self, depth: int) -> Level | None:
         with self._lock:
             if depth == len(self._levels) and (last := self._levels[-1]):
-                box = last.box.widened(0.4 * last.box.widths, self._caps)
+                box = last.box.grown(0.4, self._caps)
                 self._levels.append(None if box == last.box else self._level(box, self._most))
             return self._levels[depth]
 
@@ -156,6 +167,17 @@ class MomentSolver(Solver):
         count = 1 if shared and self.problem.is_population else int(self.work / CHUNK_WORK)
         size = -(-cells // int(np.clip(count, 1, 16)))
         return [range(first, min(first + size, cells)) for first in range(0, cells, size)]
+
+    def compiled_chunks(self, shared: bool) -> list[CompiledChunk] | None:
+        if self._starts.vary or self._clock:
+            return None
+        found = []
+        for cells in self.chunks(shared):
+            structures = self.root.closure, self.system.gauges, self.runs(cells, shared)
+            limits = self.step_tol, self.budget, self.patience, _RIM
+            chunk = MomentChunk(*structures, self.root.starts, cells.start, *limits)
+            found.append(CompiledChunk(link(answer_by_moments).address, chunk, self.work))
+        return found
 
     def _runs(self, cells: range, shared: bool) -> Runs:
         timeline, start = select(self.problem.timeline, cells), self.problem.start_of[cells]
@@ -170,7 +192,7 @@ class MomentSolver(Solver):
 
     def _solve(
         self, request: Request, cells: range, runs: Runs | None = None, **asked: Any
-    ) -> _Done:
+    ) -> _Solved:
         """Solve in the first box that is wide enough, or else in the widest that is allowed."""
         shared = len(request.rates) == 1
         runs = runs or self.runs(cells, shared)
@@ -181,7 +203,7 @@ class MomentSolver(Solver):
         done, depth = self._run(self.root, runs, rates, request, **asked), 1
         while len(done.level.closure.rim) or self._starts.vary:
             is_lost = Outcome.UNREACHED in done.job.outcome[:, 0]
-            if not (done.job.totals[1] > RIM or is_lost) or not (level := self._wider(depth)):
+            if not (done.job.totals[1] > _RIM or is_lost) or not (level := self._wider(depth)):
                 break
             if is_lost and len(level.closure.counts) > max(2000, 8 * len(self.root.closure.counts)):
                 break
@@ -200,7 +222,7 @@ class MomentSolver(Solver):
         request: Request,
         cotangent: np.ndarray = EMPTY,
         outputs: int = 0,
-    ) -> _Done:
+    ) -> _Solved:
         starts, pullbacks, lost = level.starts, [], 0.0
         if self._starts.vary:
             sets, epochs = np.arange(len(runs.start)) % len(rates), runs.epoch[runs.offsets[:-1]]
@@ -208,10 +230,8 @@ class MomentSolver(Solver):
             keys, start = np.unique(keys, axis=0, return_inverse=True)
             counts, runs = level.closure.counts.astype(np.int64), runs.replace(start=start.ravel())
             found = [self._starts.vector(index, rates[own, e], counts) for index, own, e in keys]
-            starts, pullbacks = (
-                np.array([v for v, _ in found]),
-                [*zip(keys, (f for _, f in found), strict=True)],
-            )
+            starts = np.array([vector for vector, _ in found])
+            pullbacks = [(key, pullback) for key, (_, pullback) in zip(keys, found, strict=True)]
             n = len(self.system.dropped)
             lost = 1 - starts[:, 1 + n :: 1 + n + n * n].sum(axis=1).min()
         budget = self.budget
@@ -248,7 +268,7 @@ class MomentSolver(Solver):
                 total[own, epoch] += pullback(bar)
             return total
 
-        return _Done(level, runs, job, gradient)
+        return _Solved(level, runs, job, gradient)
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         runs, cotangent = self.runs(cells, len(request.rates) == 1), EMPTY
@@ -268,12 +288,22 @@ class MomentSolver(Solver):
         result.row[:] = self.problem.records.offsets[cells]
         return result
 
-    def widest_count(self, request: Request, cell: int) -> float:
-        """Return the largest mean along a record of a count that matters and varies much, or 0.
+    def assumed_bias(self, request: Request) -> float | None:
+        """Bound the error where every count's sd is small beside its mean.
 
-        The closure's error falls with a count's sd over its mean, which is the only check on it
-        where particles are too slow.
+        That ratio is about the count's skewness, by which the closure errs at each row, with
+        either sign.
         """
+        cells = telling_cells(self.problem)
+        spread = float(max(self._spreads(request, cell)[1].max(initial=0) for cell in cells))
+        return spread * len(self.problem.records.times) ** 0.5 if spread <= _NARROW else None
+
+    def explodes(self) -> bool:
+        means, spreads = self._spreads(self.problem.request, 0)
+        return bool(means[spreads > _NARROW].max(initial=0) > _EXPLODED)
+
+    def _spreads(self, request: Request, cell: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means along a record of the counts that matter, and their sds over those."""
         records, n = self.problem.records, len(self.system.dropped)
         start, end = records.times[[records.offsets[cell], records.offsets[cell + 1] - 1]]
         runs = self._output_runs(cell, np.linspace(start, end, _SPREAD_TIMES + 1)[1:].tobytes())
@@ -281,8 +311,9 @@ class MomentSolver(Solver):
         found, read = done.job.filtered, done.level.closure.species
         squares = found[:, 1 + n :].reshape(len(found), -1, 1 + n + n * n).sum(axis=1)
         mean, variance = found[:, 1 + read].clip(1e-9), squares[:, 1 + n :: n + 1][:, read]
-        largest = mean[np.abs(variance) > (NARROW * mean) ** 2].max(initial=0)
-        return np.inf if done.job.outcome[0, 0] else float(largest)
+        if done.job.outcome[0, 0]:
+            return np.array([np.inf]), np.array([np.inf])
+        return mean, np.sqrt(np.abs(variance)) / mean
 
     def smoothed_means(
         self, request: Request, cell: int, timeline: Timeline, rates: np.ndarray
@@ -321,18 +352,13 @@ class MomentSolver(Solver):
         return result
 
 
-def is_narrow(solver: Solver, request: Request, cell: int) -> bool:
-    """Say whether a solver is the moments of counts that vary too little for it to err."""
-    return isinstance(solver, MomentSolver) and solver.widest_count(request, cell) == 0
-
-
-def _evaluation(done: _Done) -> Evaluation:
+def _evaluation(done: _Solved) -> Evaluation:
     """Read the cells' results off the probes."""
     runs, job = done.runs, done.job
     (outcome, segment), loglik = job.outcome[runs.probe_of].T, job.loglik[runs.probe_of]
     loglik[outcome == Outcome.BAD_PROPENSITY] = -np.inf
     failed = runs.row[segment] if runs.row_of is None else runs.row_of
-    error = job.totals[1] / len(loglik) if job.totals[1] > 100 * RIM else 0.0
+    error = job.totals[1] / len(loglik) if job.totals[1] > 100 * _RIM else 0.0
     result = Evaluation(
         loglik, np.full(len(loglik), error), outcome.copy(), np.where(outcome, failed, -1)
     )

@@ -178,7 +178,8 @@ class System:
             for name, own in sums.items()
         }
         weights: Weights = {}
-        for name, own in [*sums.items()][:1]:
+        if sums:
+            name, own = next(iter(sums.items()))
             scale = lcm(*(Fraction(w).limit_denominator(100).denominator for w in own.values()))
             weights = {member: scale * w for member, w in own.items()}
             meanings[name] = (

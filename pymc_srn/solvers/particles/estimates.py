@@ -10,11 +10,12 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.histograms import Bins, Histogram
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
-from pymc_srn.problem.solver import PLAIN, Proposal, Solver
+from pymc_srn.problem.solver import PLAIN, Proposal, Solver, telling_cells
 from pymc_srn.problem.timeline import Timeline, cut, select
 from pymc_srn.solvers.particles.filter import ParticleFilter, Run, particle_count
-from pymc_srn.solvers.particles.pilot import pilot_reactions, telling_cells
+from pymc_srn.solvers.particles.pilot import pilot_reactions
 
+_REACTION = 100.0  # the multiplications that take as long as one reaction of a particle
 _MOST_RUNS = 32
 _SLOWER = 1.2  # a reaction of any other proposal, against one of the plain filter
 _CROSSING_ROWS, _CROSSING_NUMBERS = 3, 2 * 10**7  # between crossings at the least, and in all
@@ -23,7 +24,10 @@ _CROSSING_ROWS, _CROSSING_NUMBERS = 3, 2 * 10**7  # between crossings at the lea
 class ParticleSolver(Solver):
     """Keeps no species."""
 
-    method, has_gradient, is_noisy, draws_paths = "pf", False, True, True
+    method = "pf"
+    is_noisy = draws_paths = True
+    has_gradient = False
+    approximation = "leaping filter"
 
     def __init__(
         self, problem: Problem, block: Block, kept: tuple[str, ...] = (), proposal: Proposal = PLAIN
@@ -31,11 +35,15 @@ class ParticleSolver(Solver):
         super().__init__(problem, block)
         self.proposal, self.is_biased = proposal, proposal.leap > 0
         self.particle_filter = ParticleFilter(problem, block, proposal=proposal)
+        self.remedy = (
+            f"The leaps change it by that much. Give leap={proposal.leap / 2:.2g}, leap=False or "
+            "more particles."
+        )
         counters = problem.network._added.increments
         self.shown = {name: i for i, name in enumerate(block.species) if name not in counters}
 
     @cached_property
-    def reactions(self) -> float:  # type: ignore[override]
+    def reactions(self) -> float:
         """The work of one particle in all the cells, in reactions, at the planning rates."""
         problem = self.problem
         if self.proposal == PLAIN:
@@ -51,6 +59,10 @@ class ParticleSolver(Solver):
         # So few particles may all have died out, where more would not.
         least = 0.0 if self.proposal.leap else pilot_reactions(problem, self.block)
         return _SLOWER * max(spent + len(problem.timeline.end), least)
+
+    def cost(self, particles: float) -> float:
+        guides = self.particle_filter.guides
+        return _REACTION * self.reactions * particles + (guides.work if guides else 0.0)
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:
         timelines = {cell: select(self.problem.timeline, range(cell, cell + 1)) for cell in cells}

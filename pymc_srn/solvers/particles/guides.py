@@ -21,13 +21,16 @@ from pymc_srn.problem.laws.readings import compile_noise
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Request
 from pymc_srn.problem.timeline import Timeline, jump_kinds
-from pymc_srn.simulation.tilts import log_heights, stretch_size
+from pymc_srn.simulation.tilts import PRECISION, SLOPE, log_heights, stretch_size
 from pymc_srn.solvers.moments.kept import fixed_totals, moments_keep
 from pymc_srn.solvers.moments.moment_solver import MomentSolver
 from pymc_srn.solvers.particles.backward import Dynamics, Sweep, sweep
 from pymc_srn.solvers.particles.loop import DEEPEST, Guide
 
 NO_GUIDE = Guide(EMPTY, EMPTY, 0, 0)
+# The guide is raised to this power. A Gaussian one is too sure where a species comes in bursts,
+# and then starves the paths that matter; a flatter one costs little where it is right.
+_POWER = 0.6
 _MOST_NUMBERS = 3 * 10**7  # in one guide, and in all that are remembered
 _MOST_STARTS = 64  # drawn for each particle
 _FEWEST_PARTS, _MOST_PARTS = 30, 300  # of a record, beyond one for each segment
@@ -88,23 +91,43 @@ class Guides:
         parts = np.array([cell]), rates, request.noise_table, timeline.end, is_blind
         key = blake2b(b"".join(own.tobytes() for own in parts)).digest()
         if (guide := self._recent.get(key)) is None:
-            guide = self._build(request, cell, timeline, rates, is_blind)
-            if guide.species and self._misleads(request, cell, timeline, rates, guide):
-                guide = NO_GUIDE
+            guide = self._first_sound(request, cell, timeline, rates, is_blind)
             most = min(
                 len(self._moments.problem.records), _MOST_NUMBERS // (guide.stretches.size + 1)
             )
             self._recent = dict([*self._recent.items(), (key, guide)][-1 - most :])
         return guide
 
-    def _build(
+    def _first_sound(
         self, request: Request, cell: int, timeline: Timeline, rates: np.ndarray, blind: np.ndarray
+    ) -> Guide:
+        """Return a guide that does not mislead, about the means at these rates or the planned.
+
+        The data decide most of the smoothed means, so those at other rates may serve where the
+        moments fail at these.
+        """
+        planned = self._moments.problem.request.rates_of(cell)
+        is_other = planned.shape == rates.shape and not np.array_equal(planned, rates)
+        for rates_of_means in (rates, planned) if is_other else (rates,):
+            guide = self._build(request, cell, timeline, rates, blind, rates_of_means)
+            if guide.species and not self._misleads(request, cell, timeline, rates, guide):
+                return guide
+        return NO_GUIDE
+
+    def _build(
+        self,
+        request: Request,
+        cell: int,
+        timeline: Timeline,
+        rates: np.ndarray,
+        blind: np.ndarray,
+        rates_of_means: np.ndarray,
     ) -> Guide:
         n, parts = self._dynamics.n, np.ceil(timeline.duration * self._density).astype(np.int64)
         offsets, cut = np.append(0, np.cumsum(parts + 1)), _in_parts(timeline, parts)
         if offsets[-1] * (self._moments.size + 2) * (1 + n + n * n) > _MOST_NUMBERS:
             return NO_GUIDE
-        if (means := self._moments.smoothed_means(request, cell, cut, rates)) is None:
+        if (means := self._moments.smoothed_means(request, cell, cut, rates_of_means)) is None:
             return NO_GUIDE
         means, updates = np.vstack([means[:1], means]), offsets[1:][timeline.jump < 0]
         means[updates - 1] = means[updates]  # a reading moves nothing, and the later is the better
@@ -143,9 +166,19 @@ class Guides:
                 start = np.concatenate(
                     [[0.0], means[0], np.zeros(n), job.slope, job.precision.ravel()]
                 )
+                _raise_to_power(stretches, n, dynamics.firing)
+                _raise_to_power(start, n, 0)
                 return Guide(stretches, first[offsets], width, n, start)
             room *= 4
         return NO_GUIDE
+
+
+def _raise_to_power(stretches: np.ndarray, species: int, reactions: int) -> None:
+    """Flatten a guide in place. A stretch holds logs, except for each reaction's tilt."""
+    slope, tilts = 1 + SLOPE * species, 1 + (PRECISION + species) * species
+    stretches[..., slope:tilts] *= _POWER
+    stretches[..., tilts : tilts + reactions] **= _POWER
+    stretches[..., tilts + reactions :] *= _POWER
 
 
 def chosen_starts(

@@ -10,7 +10,7 @@ from pymc_srn.problem.augmentation.forcing import CLOCK
 from pymc_srn.problem.blocks import Block, split_blocks
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome
-from pymc_srn.problem.solver import Proposal
+from pymc_srn.problem.solver import Proposal, telling_cells
 from pymc_srn.problem.timeline import Timeline, cut, select
 from pymc_srn.simulation.leaps import ABUNDANT, DEFAULT_LEAP
 from pymc_srn.solvers.particles.filter import ParticleFilter
@@ -88,17 +88,3 @@ def pilot_reactions(problem: Problem, block: Block) -> float:
     durations = problem.timeline.duration
     flux = sum(own.mean() for own in pilot_propensities(problem, block).values())
     return float(durations.sum() * flux + len(durations))
-
-
-def telling_cells(problem: Problem) -> list[int]:
-    """Choose the longest record, the busiest, the one with the largest count, and the first."""
-    records = problem.records
-    first, last = records.offsets[:-1], records.offsets[1:] - 1
-    largest = np.column_stack([records.counts, np.nan_to_num(records.readings)]).max(1, initial=0)
-    cells = [
-        np.argmax(records.times[last] - records.times[first]),
-        np.argmax(last - first),
-        np.argmax(np.maximum.reduceat(largest, first)),
-        0,
-    ]
-    return np.unique(np.array(cells)).tolist()

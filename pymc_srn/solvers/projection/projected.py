@@ -20,7 +20,7 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
-from pymc_srn.problem.solver import PLAIN, Proposal, Solver, TooLarge
+from pymc_srn.problem.solver import PLAIN, Proposal, Solver, TooLarge, telling_cells
 from pymc_srn.problem.states.boxes import StateIndex
 from pymc_srn.problem.timeline import Timeline, cut, select
 from pymc_srn.simulation.mechanism import Move
@@ -30,7 +30,7 @@ from pymc_srn.solvers.ffsp.truncation import Answer
 from pymc_srn.solvers.ffsp.widening import StateSpace
 from pymc_srn.solvers.particles.estimates import ParticleSolver, run_evaluation, run_states
 from pymc_srn.solvers.particles.filter import ParticleFilter, Run, particle_count
-from pymc_srn.solvers.particles.pilot import telling_cells, whole_network
+from pymc_srn.solvers.particles.pilot import whole_network
 from pymc_srn.solvers.projection.estimators import Fit, tabulate
 from pymc_srn.solvers.projection.time_steps import Relaxation, rate_constant, refinement, subdivide
 
@@ -51,8 +51,9 @@ class TimeGrid(NamedTuple):
 class ProjectedSolver(Solver):
     """Keeps some species in an FFSP and leaves the rest to particles."""
 
-    # The projection theorem says nothing of smoothing.
-    has_gradient, is_noisy, is_biased, draws_paths = False, True, True, False
+    is_noisy = is_biased = has_tables = True
+    has_gradient = False
+    draws_paths = False  # the projection theorem says nothing of smoothing
 
     def __init__(
         self,
@@ -144,10 +145,13 @@ class ProjectedSolver(Solver):
         pmf = found.pmf | answer.histograms(answer.job.filtered)
         return replace(found, evaluation=evaluation, pmf=pmf, truncation_error=answer.error)
 
-    @cached_property
-    def reactions(self) -> float:  # type: ignore[override]
-        """As for the particle filter."""
-        return self.particles.reactions
+    def cost(self, particles: float) -> float:
+        cells = len(self.problem.records)
+        # The box was fitted to a few cells, and judging its edge takes a second pass.
+        each = 2 * self.space.work / len(telling_cells(self.problem))
+        if self._population:  # one cell's run, with more particles, serves all of them
+            return self.particles.cost(particles) * isqrt(cells) / cells + each
+        return self.particles.cost(particles) + each * cells
 
     @cached_property
     def particles(self) -> ParticleSolver:

@@ -318,7 +318,6 @@ def test_each_species_is_read_through_its_own_law():
         (lambda n: stats.poisson(3), READINGS, "must return a PyMC distribution"),
         (lambda n: pm.Binomial.dist(n, [0.1, 0.2]), READINGS, "several readings"),
         (lambda n: pm.Binomial.dist(n, 0.5), [2.5], "discrete distribution.* 2.5"),
-        (lambda n: pm.Binomial.dist(n, 0.5), [2, -99], "negative reading -99"),
         (lambda n: pm.Normal.dist(n, pm.HalfNormal.dist()), READINGS, "no variable of the model"),
         (lambda n: pm.Normal.dist(n, pmd.math.as_xtensor(1.0)), READINGS, "Write .values"),
         (lambda n: pm.Normal.dist(pt.arange(n).sum()), READINGS, "length depends on a count"),

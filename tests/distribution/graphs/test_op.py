@@ -184,7 +184,7 @@ def test_threads_share_the_compiled_chunks_of_a_random_network(seed, monkeypatch
         expected = likelihood.evaluate(point, cotangent=cotangent)
         assert_agree(function(point, value, table, cotangent), expected)
         with monkeypatch.context() as later:
-            if not any(solver.needs_python for solver in likelihood.solvers):
+            if all(solver.compiled_chunks(True) for solver in likelihood.solvers):
                 later.setattr(Likelihood, "evaluate", None)
             assert_agree(function(point, value, table, cotangent), expected)
 

@@ -119,8 +119,9 @@ def test_a_graph_reaches_the_moments_without_python(monkeypatch):
 
 
 @pytest.mark.slow
-def test_pm_sample_runs_nuts_and_warns_only_where_particles_disagree():
-    options = {"tune": 300, "nuts_sampler": "pymc", "random_seed": 1, **chain.QUIET}
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_pm_sample_runs_nuts_and_warns_only_where_particles_disagree(sampler):
+    options = {"tune": 300, "nuts_sampler": sampler, "random_seed": 1, **chain.QUIET}
     idata = pm.sample(700, model=chain.model(method="moments"), **options)
     assert "energy" in idata.sample_stats
     chain.assert_matches(idata.posterior, chain.posterior(), mean=0.2, sd=0.2)
@@ -128,4 +129,4 @@ def test_pm_sample_runs_nuts_and_warns_only_where_particles_disagree():
     with pm.Model(), pytest.warns(srn.AccuracyWarning, match="conditional moments"):
         rates = {name: pm.LogNormal(name, np.log(c.rates[name]), 0.5) for name in "bd"}
         srn.ReactionProcess("y", c.net, rates=rates, observed=c.path, method="moments", keep=[])
-        pm.sample(300, **options)
+        pm.sample(600, **options | {"cores": 2 if sampler == "nutpie" else 1})

@@ -3,9 +3,9 @@ import pytest
 from scipy import linalg, stats
 
 import pymc_srn as srn
-from pymc_srn.planning.keep import choose_kept
 from pymc_srn.problem.requests import Outcome
 from pymc_srn.solvers.ffsp.kernels.structures import Job
+from pymc_srn.solvers.keep import choose_kept
 from tests.support.noises import binomial
 from tests.support.posed import Posed, distance, rms
 from tests.support.reference import case

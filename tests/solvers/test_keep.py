@@ -2,7 +2,7 @@ import pytest
 from scipy import stats
 
 import pymc_srn as srn
-from pymc_srn.planning.keep import choose_kept, close_kept
+from pymc_srn.solvers.keep import choose_kept, close_kept
 from tests.support.posed import Posed
 from tests.support.reference import case
 

@@ -6,8 +6,7 @@ from importlib.metadata import version
 import numpy as np
 from scipy.special import softmax
 
-LARGEST_PARETO_K = 0.7
-LEAST_SHARE = 0.15  # of the draws, that the weights' effective size must reach
+from pymc_srn.sampling.settings import SETTINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +15,7 @@ class Weights:
 
     raw: np.ndarray  # (chain, draw) their logs, as measured
     smoothed: np.ndarray  # (chain, draw) summing to 1, unless all are 0
-    pareto_k: float
+    pareto_k: float  # NaN if too few weights differ for them to have a tail
 
     @property
     def effective_size(self) -> float:
@@ -35,23 +34,25 @@ class Weights:
     def faults(self) -> list[str]:
         """The reasons not to trust the corrected draws."""
         if not self.usable:
-            return ["the particles' likelihood is 0 at every draw of a chain"]
+            return ["the likelihood is 0 at every draw of a chain"]
         faults = []
-        if self.pareto_k > LARGEST_PARETO_K:
+        # However heavy the tail's shape, weights that are all but equal do no harm.
+        is_uneven = self.smoothed.max() > 2 / self.raw.size
+        if self.pareto_k > SETTINGS.largest_pareto_k and is_uneven:
             faults.append(f"the Pareto k of the weights is {self.pareto_k:.2f}, above 0.7")
-        if self.effective_size < LEAST_SHARE * self.raw.size:
+        if self.effective_size < SETTINGS.least_share * self.raw.size:
             faults.append(f"the weights keep {self.effective_size:.0f} of {self.raw.size} draws")
         if self.smoothed.sum(axis=1).min() < 0.3 / len(self.raw):
             faults.append("one chain has far less weight than the others")
         return faults
 
-    def resample(self, rng: np.random.Generator) -> np.ndarray:
-        """Return the source (chain, draw) of each corrected draw, within its own chain.
+    def resample(self, rng: np.random.Generator, draws: int | None = None) -> np.ndarray:
+        """Return the source (chain, draw) of each new draw, within its own chain.
 
         Systematic resampling keeps the order of the draws, so copies are neighbours. They then
         show as autocorrelation, which ArviZ's effective sample size and R-hat allow for.
         """
-        draws = self.raw.shape[1]
+        draws = draws or self.raw.shape[1]
         return np.array(
             [
                 np.searchsorted(
@@ -74,20 +75,19 @@ def smooth_weights(log_weights: np.ndarray) -> Weights:
 
 
 def _psis(values: np.ndarray) -> tuple[np.ndarray, float]:
-    if len(values) < 30:  # too few to have a tail
-        return values, np.inf
-    # Bounded weights have no tail to fit, and the shape of a minute one means nothing.
-    if np.ptp(np.sort(values)[-5:]) < 1e-9 or values.max() - np.median(values) < 0.1:
-        return values, 0.0
+    """Smooth the distinct values. Copies of a draw tie, and would hide the shape of the tail."""
+    distinct, place = np.unique(values, return_inverse=True)
+    if len(distinct) < 30 or np.ptp(distinct) < 1e-9:
+        return values, np.nan
     with np.errstate(all="ignore"):
         if version("arviz").startswith("0."):
             from arviz import psislw
 
-            smoothed, pareto_k = psislw(values.copy())
+            smoothed, pareto_k = psislw(distinct.copy())
         else:
             from arviz_stats.base import array_stats
 
-            smoothed, pareto_k = array_stats.psislw(-values)  # it takes log-likelihoods
+            smoothed, pareto_k = array_stats.psislw(-distinct)  # it takes log-likelihoods
     if np.isnan(smoothed).any() or np.isnan(pareto_k):
         return values, np.inf
-    return smoothed, float(pareto_k)
+    return smoothed[place], float(pareto_k)

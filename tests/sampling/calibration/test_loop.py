@@ -1,5 +1,3 @@
-import itertools
-
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -8,8 +6,8 @@ from scipy.optimize import minimize
 
 import pymc_srn as srn
 from pymc_srn.distribution.graphs.tensors import interpret
-from pymc_srn.planning.comparison import Comparison
-from pymc_srn.sampling.calibration.rounds import Calibration
+from pymc_srn.sampling.calibration.corrector import Corrector
+from pymc_srn.sampling.calibration.loop import Calibration
 from tests.support import chain
 
 
@@ -34,18 +32,18 @@ def test_the_calibrated_likelihood_follows_rates_that_act_only_on_dropped_specie
 
 
 def test_a_point_at_which_both_runs_lose_the_data_does_not_spoil_the_correction(monkeypatch):
-    errors = Comparison.errors
+    errors, spoilt = Corrector._errors, []
 
-    def unlucky(self, points, runs=2, more=1):
-        found = errors(self, points, runs, more)
-        if more == 1 and len(points) == 16 and next(batches) % 2:
-            found.spans[0] -= 5000
+    def unlucky(self, points, runs, particles, show=False):
+        found = errors(self, points, runs, particles, show)
+        if runs == 2 and particles == self.particles:
+            found.errors[0] -= 5000
+            spoilt.append(points[0])
         return found
 
-    batches = itertools.count(1)
-    monkeypatch.setattr(Comparison, "errors", unlucky)
+    monkeypatch.setattr(Corrector, "_errors", unlucky)
     function = loglik_of(srn.calibrate(chain.model(), rng=1, progressbar=False))
-    assert next(batches) > 2
+    assert len(spoilt) >= 2
     mean, sd = np.transpose(list(chain.posterior().values()))
     for point in mean + sd * np.array([(0, 0), (1, -1), (-1, 0)]):
         assert function(*point)[0] == pytest.approx(chain.loglik(*np.exp(point)), abs=0.3)
@@ -70,7 +68,7 @@ def test_the_copy_keeps_initial_values_and_refuses_changed_data():
         rates = {"k": pm.LogNormal("k", initval=3.0), "c": pm.Data("c", 1.0)}
         data = pm.Data("data", srn.pack(chain.PATH))
         srn.ReactionProcess("y", chain.NET, rates=rates, observed=data, observe="C", keep=["B"])
-    smooth = Calibration(model, np.random.default_rng(1), show=False).model
+    smooth = Calibration(model, None, np.random.default_rng(1), show=False).posterior.model
     assert smooth.rvs_to_initial_values[smooth["k"]] == model.rvs_to_initial_values[model["k"]] == 3
     pm.set_data({"c": 2.0}, model=smooth)
     with pytest.raises(srn.InputError, match="A fixed rate changed"):
@@ -110,7 +108,7 @@ def test_functions_of_a_calibrated_model_refuse_data_that_were_set_later():
     with pm.Model() as model:
         rates, data = {"k": pm.LogNormal("k", 1, 0.5)}, pm.Data("data", packed)
         srn.ReactionProcess("y", chain.NET, rates=rates, observed=data, observe="C", keep=["B"])
-    smooth = Calibration(model, np.random.default_rng(1), show=False).model
+    smooth = Calibration(model, None, np.random.default_rng(1), show=False).posterior.model
     for output in (smooth.logp(), smooth.dlogp()):
         function = interpret(smooth.value_vars, [output])
         for other in (packed * [2, 1], packed[:, :3]):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from pymc_srn.sampling.correction import smooth_weights
+from pymc_srn.sampling.weights import smooth_weights
 
 
 def corrected(draws, log_weights, rng):
@@ -54,6 +54,13 @@ def test_equal_weights_keep_every_draw_once():
 def test_weights_that_are_all_but_equal_are_no_fault_whatever_their_shape():
     log_weights = 1e-6 * np.random.default_rng(6).pareto(0.9, (2, 500))
     assert not smooth_weights(log_weights).faults
+
+
+def test_copies_of_the_heaviest_draw_do_not_hide_a_heavy_tail():
+    log_weights = np.random.default_rng(3).exponential(1.2, (2, 2000))
+    log_weights[:, :5] = log_weights.max()
+    assert smooth_weights(log_weights).pareto_k > 0.9
+    assert np.isnan(smooth_weights(np.zeros((2, 100))).pareto_k)
 
 
 def test_draws_of_likelihood_zero_are_never_kept():

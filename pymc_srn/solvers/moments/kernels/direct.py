@@ -4,7 +4,7 @@ from pymc_srn.compiled.arena import floats, ints, new_arena, release
 from pymc_srn.compiled.linking import linked
 from pymc_srn.compiled.spans import Floats2, address_of, at, floats_at
 from pymc_srn.compiled.structs import Struct, on_stack, reference_to
-from pymc_srn.distribution.graphs.dispatch import call_at
+from pymc_srn.problem.calls import call_at
 from pymc_srn.solvers.moments.kernels.moment_filter import solve_moments
 from pymc_srn.solvers.moments.kernels.structures import Closure, Gauges, Pass, Runs
 
@@ -20,21 +20,17 @@ class MomentChunk(Struct):
     tol: float
     budget: float
     patience: float
-    rim: float  # the most weight on it that needs no wider box
+    rim: float  # the most probability on the edge of the box that needs no wider one
 
 
 _chunk_at, _new_pass = reference_to(MomentChunk), on_stack(Pass)
 
 
 @linked
-def dispatch_moments(chunk_address: int, call_address: int) -> bool:
-    """Add a chunk's results to the outputs, or say that Python has something to say about them."""
-    chunk, asked, arena, job = (
-        _chunk_at(chunk_address),
-        call_at(call_address),
-        new_arena(),
-        _new_pass(),
-    )
+def answer_by_moments(chunk_address: int, call_address: int) -> bool:
+    """Add a chunk's results to the outputs, or say that Python must answer."""
+    chunk, asked = _chunk_at(chunk_address), call_at(call_address)
+    arena, job = new_arena(), _new_pass()
     runs, (sets, epochs, parameters) = chunk.runs, asked.rates.shape
     cells, adjoint = len(runs.probe_of), len(asked.cotangent) > 0
     offset, sets = (0, 1) if sets == 1 else (chunk.first * epochs * parameters, cells)
@@ -42,14 +38,10 @@ def dispatch_moments(chunk_address: int, call_address: int) -> bool:
     job.rates_bar = floats_at(address_of(at(asked.rates_bar, offset)), (sets, epochs, parameters))
     job.noise_table, job.noise_bar, job.starts = asked.noise_table, asked.noise_bar, chunk.starts
     job.tol, job.budget, job.patience = chunk.tol, chunk.budget, chunk.patience
-    job.cotangent, job.totals = (
-        floats(arena, (runs.probes * adjoint,), True),
-        floats(arena, (2,), True),
-    )
-    job.loglik, job.outcome = (
-        floats(arena, (runs.probes,), False),
-        ints(arena, (runs.probes, 2), True),
-    )
+    job.cotangent = floats(arena, (runs.probes * adjoint,), True)
+    job.totals = floats(arena, (2,), True)
+    job.loglik = floats(arena, (runs.probes,), False)
+    job.outcome = ints(arena, (runs.probes, 2), True)
     answered = not arena.failed
     for cell in range(cells if adjoint and answered else 0):
         job.cotangent[runs.probe_of[cell]] += asked.cotangent[chunk.first + cell]

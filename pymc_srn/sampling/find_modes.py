@@ -1,0 +1,135 @@
+"""`find_modes`: the most probable values of a model's variables, with their standard errors."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_srn.arguments import check_names
+from pymc_srn.distribution.observed import find_processes
+from pymc_srn.errors import AccuracyWarning, InputError, user_level
+from pymc_srn.progress import working_on
+from pymc_srn.sampling.calibration.loop import Calibration, projected_processes
+from pymc_srn.sampling.modes import Mode
+from pymc_srn.sampling.posterior import Posterior
+from pymc_srn.sampling.space import Space
+from pymc_srn.sampling.start_checks import check_start
+
+_STEP = 1e-3  # standard deviations, for the differences of the delta method
+
+
+@working_on("Finding the modes")
+def find_modes(
+    model: pm.Model | None = None,
+    *,
+    initvals: Any = None,
+    rng: Any = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Find the modes of a posterior from several starts, with standard errors from the curvature.
+
+    A mode is taken on the scale that samplers use, such as that of the log rates. So under wide
+    log-normal priors it is the maximum of the likelihood, which `pymc.find_MAP` would not give. On
+    a projected plan, the modes are those of the model from `calibrate`.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default the current one. Its free variables must be continuous.
+    initvals : dict, or list of dict, optional
+        Where to start, as in `pymc.sample`. The other starts lie round these.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+    progressbar : bool, default True
+
+    Returns
+    -------
+    xarray.Dataset
+        Over the dimension ``mode``, best first: each free and deterministic variable, its standard
+        error ``<name>_sd``, ``log_density``, the ``log_likelihood`` of all the observed variables,
+        and ``share``, which is about how much of the posterior the mode holds.
+
+    Examples
+    --------
+    >>> import pymc as pm, pymc_srn as srn
+    >>> path = srn.Trajectory([0, 1, 1.5, 2.5, 3], counts={"M": [0, 1, 2, 3, 4]}, t_end=8)
+    >>> with pm.Model():
+    ...     rates = {"k": pm.LogNormal("k", 0, 100)}
+    ...     y = srn.ReactionProcess("y", srn.Network("-> M @ k"), rates=rates, observed=path)
+    ...     best = srn.find_modes(rng=1, progressbar=False).isel(mode=0)
+    >>> print(f"{best['k']:.2f} ± {best['k_sd']:.2f}")
+    0.50 ± 0.25
+    """
+    model, generator = pm.modelcontext(model), np.random.default_rng(rng)
+    if model.discrete_value_vars or not model.free_RVs:
+        names = ", ".join(repr(value.name) for value in model.discrete_value_vars)
+        raise InputError(
+            f"A mode needs continuous variables, but {names} is discrete. Fix it, or use sample."
+            if names
+            else "The model has no free variables. Give some rate a prior."
+        )
+    variables = [*model.free_RVs, *model.deterministics]
+    taken = [name for v in variables for name in (v.name, f"{v.name}_sd")]
+    check_names([*taken, "mode", "log_density", "log_likelihood", "share"], "Rename that variable.")
+    if projected_processes(model):
+        calibration = Calibration(model, initvals, generator, progressbar)
+        calibration.run()
+        calibration.warn("The correction of the moments")
+        posterior = calibration.posterior
+    else:
+        posterior = Posterior(model, initvals, generator, progressbar)
+    found = posterior.find_modes()
+    if not found.modes:
+        check_start(posterior.space, initvals)
+        raise InputError("The log density is -inf or undefined at every start. Give initvals.")
+    _warn_of_faults(posterior.space, found.modes[0], found.is_complete)
+
+    evaluate = Space(model).function(variables)
+    values, sds = zip(*(_with_errors(evaluate, mode) for mode in found.modes), strict=True)
+    columns: dict[str, Any] = {}
+    for index, variable in enumerate(variables):
+        axes = (f"{variable.name}_dim_{axis}" for axis in range(variable.ndim))
+        named = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
+        dims = ("mode", *(dim or axis for dim, axis in zip(named, axes, strict=True)))
+        columns[variable.name] = dims, np.array([own[index] for own in values])
+        columns[f"{variable.name}_sd"] = dims, np.array([own[index] for own in sds])
+    log_likelihood = posterior.space.function([posterior.model.observedlogp])
+    columns["log_density"] = "mode", [mode.log_density for mode in found.modes]
+    columns["log_likelihood"] = "mode", [log_likelihood(m.point)[0] for m in found.modes]
+    columns["share"] = "mode", found.shares
+    result = xr.Dataset(columns, {"mode": np.arange(len(found.modes))})
+    labelled = (dim for dim in result.dims if model.coords.get(dim) is not None)
+    return result.assign_coords({dim: np.array(model.coords[dim]) for dim in labelled})
+
+
+def _with_errors(evaluate: Any, mode: Mode) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Return some variables at a mode, and their standard errors by the delta method."""
+    values = evaluate(mode.point)
+    variances = [np.zeros(value.shape) for value in values]
+    for step in _STEP * np.linalg.cholesky(mode.covariance).T:
+        pairs = zip(evaluate(mode.point + step), evaluate(mode.point - step), strict=True)
+        for variance, (above, below) in zip(variances, pairs, strict=True):
+            variance += ((1.0 * above - below) / (2 * _STEP)) ** 2
+    return values, [np.sqrt(variance) for variance in variances]
+
+
+def _warn_of_faults(space: Space, best: Mode, is_complete: bool) -> None:
+    for process in find_processes(space.model):
+        if process.planned.plan.exact:
+            point = space.function([process.rates, process.noise_table])(best.point)
+            process.likelihood.check(process.faults(process.likelihood.evaluate(*point)))
+    if not best.is_peak:
+        message = (
+            "The search ended at no peak, so its point and standard errors mean little. A centred "
+            "hierarchy has no mode: write it in its non-centred form. If the data cannot tell some "
+            "rates apart, give them narrower priors."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=user_level())
+    elif not is_complete:
+        message = (
+            "New modes were still turning up when the search ended, so there may be better ones. "
+            "If labels can swap, tell them apart by their priors or by an order."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=user_level())

@@ -1,0 +1,137 @@
+"""Draw from a model that has a gradient: by importance sampling where that works, else by NUTS."""
+
+import time
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from pytensor.gradient import NullTypeGradError
+
+from pymc_srn.compiled.parallel.threads import available_cores
+from pymc_srn.progress import duration, log
+from pymc_srn.sampling.density import Density
+from pymc_srn.sampling.importance import Sample, importance_sample
+from pymc_srn.sampling.modes import Search, climb_to_modes, search
+from pymc_srn.sampling.proposal import Proposal
+from pymc_srn.sampling.settings import SETTINGS
+from pymc_srn.sampling.space import Space
+
+_NUTS = {"target_accept", "max_treedepth", "early_max_treedepth", "Emax"}  # options of PyMC's own
+_OTHER_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
+_USUAL_GRADIENTS = 2000  # take as long as the search and the draws of a usual fit; for a message
+
+
+class Posterior:
+    """A model's posterior, which may change between calls. Each call goes on from the last."""
+
+    def __init__(
+        self, model: pm.Model, initvals: Any, rng: np.random.Generator, show: bool
+    ) -> None:
+        self.model, self.space = model, Space(model)
+        self._initvals, self.rng, self._show = initvals, rng, show
+        self.search: Search | None = None
+        self.obstacle = ""  # why NUTS has to serve, if it has to
+        if model.discrete_value_vars:
+            self.obstacle = "the model has a discrete variable"
+        elif not 0 < self.space.size <= SETTINGS.most_variables:
+            self.obstacle = f"the model has {self.space.size:,} variables"
+
+    @cached_property
+    def density(self) -> Density:
+        return Density(self.model, self.space)
+
+    def find_modes(self) -> Search:
+        """Search from several starts the first time, and later from the modes as they were."""
+        if self.search is not None and self.search.modes:
+            starts = np.array([mode.point for mode in self.search.modes])
+            self.search = self.search._replace(modes=climb_to_modes(self.density, starts, []))
+        else:
+            self._say_how_long()
+            self.search = search(self.density, self._initvals, self.rng, self._show)
+        return self.search
+
+    def _say_how_long(self) -> None:
+        start = self.space.starts(self._initvals, 1, np.random.default_rng(0))[:1]
+        self.density.with_gradient(start)  # the first one may compile
+        began = time.perf_counter()
+        self.density.with_gradient(start)
+        seconds = time.perf_counter() - began
+        whole = duration(_USUAL_GRADIENTS * seconds / min(available_cores(), 4))
+        log.info(
+            f"A gradient takes {duration(seconds)}, so a posterior should take about {whole}. It "
+            "takes several times that if NUTS or particles are needed."
+        )
+
+    def weighted_sample(self, wanted: float, chains: int) -> Sample | None:
+        """Return points whose weights are worth so many, or None if there is no mode to go by."""
+        if self.obstacle:
+            return None
+        try:
+            found = self.find_modes()
+        except (NullTypeGradError, NotImplementedError):
+            self.obstacle = "the model has no gradient"
+            return None
+        if not found.modes or not found.modes[0].is_peak:
+            self.obstacle = "the density has no mode"
+            return None
+        proposal = Proposal.at_modes(found)
+        return importance_sample(self.density, proposal, wanted, chains, self.rng, self._show)
+
+    def ensemble(self) -> np.ndarray:
+        """Return distinct points in random order, which cover the posterior if only roughly."""
+        size = SETTINGS.first_points
+        sample = self.weighted_sample(size, 1)
+        if sample is not None and sample.weights.effective_size > size / 4:
+            return sample.best(min(size, int(sample.weights.effective_size)), self.rng)
+        given = self._initvals[0] if isinstance(self._initvals, Sequence) else self._initvals
+        options = {"chains": 1, "tune": size, "initvals": given, "quiet": not self._show}
+        if sample is not None and sample.weights.usable:
+            options = self.nuts_among(sample.best(size // 3, self.rng), options)
+        seed = self.rng.spawn(1)[0]
+        with np.errstate(over="ignore", invalid="ignore"):  # in the long first steps of tuning
+            idata = pm.sample(
+                size,
+                model=self.model,
+                random_seed=seed,
+                compute_convergence_checks=False,
+                **options,
+            )
+        if idata.posterior.sizes["draw"] < size:
+            raise KeyboardInterrupt
+        return self.rng.permutation(self.space.points_of(idata.posterior)[0])
+
+    def nuts_among(self, points: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
+        """Return arguments of `pymc.sample` by which NUTS gains from some points of the posterior.
+
+        Each chain starts at one of its own, unless the user says where. PyMC's tuning of a full
+        mass matrix starts from their covariance, unless the arguments ask for another sampler.
+        """
+        starts = [
+            self.space.initvals(point)
+            for point in np.resize(points, (options["chains"], self.space.size))
+        ]
+        nuts = options.get("nuts", {}) | {key: options[key] for key in _NUTS & options.keys()}
+        size = int(self.space.is_continuous.sum())
+        if (
+            options.get("nuts_sampler", "pymc") != "pymc"
+            or _OTHER_SAMPLER.intersection(options)
+            or not _NUTS.issuperset(nuts)
+            or not 0 < size <= SETTINGS.most_variables
+        ):
+            return options | {"initvals": options.get("initvals") or starts[0]}
+        law = Proposal.around(points[:, self.space.is_continuous]).laws[0]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
+            potential = QuadPotentialFullAdapt(
+                size, law.centre, law.root @ law.root.T, 2 * size + 10
+            )
+        step = pm.NUTS(
+            self.model.continuous_value_vars, model=self.model, potential=potential, **nuts
+        )
+        others = {key: x for key, x in options.items() if key != "nuts" and key not in nuts}
+        starts = options.get("initvals") or starts
+        return {"tune": 500} | others | {"step": step, "initvals": starts, "nuts_sampler": "pymc"}
