@@ -46,6 +46,7 @@ class Experiment:
     from_records: bool  # draws imitate records, from their first counts on
     single: bool  # the user does not think of it as having cells
     ties: Ties
+    generic_rates: np.ndarray | None  # as `Problem` has them
     density: Callable[..., pt.TensorVariable] | None = None  # stands in for the likelihood
     _plans: dict[bytes, PlannedLikelihood] = field(default_factory=dict, repr=False)
     _leaps: dict[tuple, float] = field(default_factory=dict, repr=False)
@@ -64,7 +65,10 @@ class Experiment:
             table = initial_table(self.noise, records)
             records = replace(records, single=len(records) == 1)
             rates = replace(self.initial, values=self._initial_rates(len(value)))
-            problem = Problem(self.network, records, self.options, rates, table)
+            is_fixed = not any(model.initial for model in self.noise)
+            problem = Problem(
+                self.network, records, self.options, rates, table, self.generic_rates, is_fixed
+            )
             self._plans[key] = PlannedLikelihood(Likelihood(problem), value)
         return self._plans[key]
 

@@ -23,7 +23,7 @@ from pymc_srn.distribution.graphs.tensors import as_tensor, current_value, forei
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.distribution.packing import column_labels, holds_records, read_observe
-from pymc_srn.distribution.rate_tensor import rate_tensor
+from pymc_srn.distribution.rate_tensor import at_a_generic_point, rate_tensor
 from pymc_srn.distribution.step import PseudoMarginal
 from pymc_srn.distribution.variable import ReactionProcessRV, warn_if_rounded
 from pymc_srn.errors import InputError, user_level
@@ -332,8 +332,9 @@ def _build(
     single = not has_cells and (records.single or not is_constant)
     noise = tuple(own for own, _ in traced)
     columns = records.columns._replace(noise=engine_noise(noise))
+    generic = at_a_generic_point(tensor) if len(table.values) > 1 else None
     experiment = Experiment(
-        network, columns, numbers, options, noise, table, is_real, single, order.ties
+        network, columns, numbers, options, noise, table, is_real, single, order.ties, generic
     )
 
     if max_events is not None and not records.observed:

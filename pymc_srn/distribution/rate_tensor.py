@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant
+from pytensor.graph import Constant, Variable, ancestors, clone_replace
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.subtensor import Subtensor, indices_from_subtensor
 
 from pymc_srn.distribution.graphs.jax_op import Check
 from pymc_srn.distribution.graphs.tensors import (
     as_tensor,
+    current_value,
     example_values,
     initial_values,
     is_data,
+    is_random,
     keeping_shape,
 )
 from pymc_srn.distribution.labels import ModelCells
@@ -40,6 +42,11 @@ from pymc_srn.problem.augmentation.start_columns import is_start_column, is_symb
 
 # A rate that starts this many times faster than the data's events is planned at the second factor.
 _TOO_FAST, _FAST = 1000, 100
+# PyTensor's operations on scalars that are analytic, and parts of the names of its linear ones.
+_SMOOTH = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Reciprocal", "Pow", "Sqr", "Sqrt", "Cast"}
+_SMOOTH |= {"Exp", "Expm1", "Log", "Log1p", "Sigmoid", "Identity", "Second"}
+_LINEAR = {"Subtensor", "DimShuffle", "Reshape", "Shape", "Join", "MakeVector", "Alloc", "Dot"}
+_LINEAR |= {"ViewOp", "CumOp", "TensorFrom", "FromTensor", "Check"}
 
 
 class _Entry(NamedTuple):
@@ -81,6 +88,41 @@ def rate_tensor(
         return _checking_probabilities(values, given), planning
     values, columns = _pool(entries, _whole_vectors(given, starts))
     return _checking_probabilities(_look_up(values, columns[layout.places]), given), planning
+
+
+def at_a_generic_point(rates: TensorVariable) -> np.ndarray | None:
+    """Return the rates at random values of their variables, where only like cells have equal ones.
+
+    That holds if the rates are smooth functions of continuous variables, and of constant data. For
+    any other graph, two cells may be alike here and differ elsewhere, so the result is None.
+    """
+    sources = [variable for variable in ancestors([rates]) if is_random(variable)]
+    for variable in ancestors([rates], blockers=sources):
+        if variable in sources:
+            if not variable.dtype.startswith("float"):
+                return None
+        elif variable.owner is None:
+            # The lengths of a model's dimensions are shared variables too.
+            if not isinstance(variable, Constant) and (
+                variable.ndim or "int" not in variable.dtype
+            ):
+                return None
+        elif not (_is_smooth(variable) or is_data(variable)):
+            return None
+    rng, values = np.random.default_rng(0), {}
+    for source, start in zip(sources, example_values(sources), strict=True):
+        value = pt.constant(rng.uniform(0.2, 0.8, np.shape(start)).astype(source.dtype))
+        values[source] = source.type.filter_variable(value)
+    found = current_value(clone_replace(rates, values))
+    return found if found is not None and np.isfinite(found).all() else None
+
+
+def _is_smooth(variable: Variable) -> bool:
+    """Say whether an operation has no test or bound, past which some cells would become equal."""
+    operation = getattr(variable.owner.op, "scalar_op", None)
+    if operation is not None:
+        return type(operation).__name__ in _SMOOTH
+    return any(word in type(variable.owner.op).__name__ for word in _LINEAR)
 
 
 def _look_up(values: TensorVariable, places: np.ndarray) -> TensorVariable:

@@ -302,3 +302,13 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 def plural(number: int, noun: str) -> str:
     """Return a number with its noun."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def distinct_rows(rows: Floats) -> tuple[Floats, Ints]:
+    """Return the sorted distinct rows, and which each row is: `numpy.unique`, but much faster."""
+    order = np.lexsort(rows.T[::-1])
+    is_new = np.ones(len(rows), dtype=bool)
+    is_new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    index = np.empty(len(rows), dtype=np.int64)
+    index[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], index

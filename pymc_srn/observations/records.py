@@ -1,7 +1,7 @@
 """The engine's view of one or many cells: flat arrays, with an offset for each cell."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -134,14 +134,47 @@ class Records:
         readings = self.readings[:, self.measured.index(name)]
         present, index = ~np.isnan(readings), np.full(len(readings), -1)
         rows = np.column_stack([readings, np.nan_to_num(self.conditions)])[present]
-        found, inverse = np.unique(rows, return_inverse=True, axis=0 if self.covariates else None)
-        index[present] = inverse.ravel()
-        return found.reshape(-1, rows.shape[1]), index
+        found, index[present] = checks.distinct_rows(rows)
+        return found, index
 
     @cached_property
     def distinct_readings(self) -> dict[str, Floats]:
         """For each measured name with noise, in order, its `distinct` rows."""
         return {name: self.distinct(name)[0] for name in self.measured if name in self.noise}
+
+    @cached_property
+    def table_spans(self) -> Ints:
+        """[measured, 2] where each column's `distinct` rows begin and end in the noise table."""
+        sizes = [len(self.distinct_readings.get(name, ())) for name in self.measured]
+        return np.column_stack([np.cumsum(sizes) - sizes, np.cumsum(sizes)]).astype(np.int64)
+
+    @cached_property
+    def table_index(self) -> Ints:
+        """[row, measured] each noisy reading's row of the noise table, or -1."""
+        found = np.full(self.readings.shape, -1)
+        for column, name in enumerate(self.measured):
+            if name in self.noise:
+                index = self.distinct(name)[1]
+                found[:, column] = np.where(index < 0, -1, self.table_spans[column, 0] + index)
+        return found
+
+    def table_rows(self, part: "Records", rows: Ints) -> Ints:
+        """Return the rows of the noise table that make the table of a part, with these rows."""
+        return np.unique(self.table_index[rows][part.table_index >= 0])
+
+    def take(self, cells: Ints) -> tuple["Records", Ints]:
+        """Return some cells, and the rows that they have here."""
+        lengths = np.diff(self.offsets)[cells]
+        offsets = _offsets(lengths)
+        rows = np.arange(offsets[-1]) + np.repeat(self.offsets[cells] - offsets[:-1], lengths)
+        by_row: Any = {
+            n: vars(self)[n][rows] for n in ("times", "counts", "readings", "conditions")
+        }
+        by_cell: Any = {
+            name: vars(self)[name] and tuple(vars(self)[name][cell] for cell in cells)
+            for name in ("labels", "sources", "calendars")
+        }
+        return replace(self, offsets=offsets, **by_row, **by_cell), rows
 
     def where(self, row: int) -> str:
         """Name one of the rows, counted over all cells, for an error message."""

@@ -11,6 +11,7 @@ from pymc_srn.planning.diagnosis import rule_out
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.trials import affordable
 from pymc_srn.problem.budgets import BUDGETS
+from pymc_srn.problem.histograms import Histogram
 from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
 from pymc_srn.rounding import within
@@ -18,7 +19,9 @@ from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
 
-_PASSES = 12  # a smoothed path without particles, in passes of the likelihood
+_PASSES = 6  # of the likelihood, which take as long as a smoothed path without particles
+_OUTPUT_WORK = 1e5  # multiplications that are as slow as handling one cell's laws at all the times
+_CALL_WORK = 1.5e6  # and as slow as the Python round one call of a solver
 
 
 def hidden_species(
@@ -40,6 +43,68 @@ def hidden_species(
     return [found[first : first + cells] for first in range(0, len(found), cells)]
 
 
+def all_cells_states(
+    likelihood: Likelihood,
+    requests: Sequence[Request],
+    times: np.ndarray,
+    species: tuple[str, ...],
+    smoothed: bool,
+    draws: Sequence[int],
+) -> list[States]:
+    """Return, for each point, the states of one cell after another along the axis of time.
+
+    Each point has its own number of draws. A cell whose data are impossible has zeros.
+    """
+    records, solvers = likelihood.problem.records, likelihood.solvers_for(species)
+    if records.has_dead_time:
+        raise InputError(NO_STATES)
+    pairs = zip(requests, draws, strict=True)
+    tasks = [(request, times, species, smoothed, own) for request, own in pairs]
+    return likelihood.map(_of_all, tasks, sum(solver.work for solver in solvers) > CHUNK_WORK / 4)
+
+
+def _of_all(
+    likelihood: Likelihood,
+    request: Request,
+    times: np.ndarray,
+    species: tuple[str, ...],
+    smoothed: bool,
+    draws: int,
+) -> States:
+    records, solvers = likelihood.problem.records, likelihood.solvers_for(species)
+    starts, ends = records.times[records.offsets[:-1]], records.times[records.offsets[1:] - 1]
+    outputs, total = within(times, starts, ends).sum(axis=1), States(Evaluation.zeros(len(records)))
+    for solver in solvers if all(solver.is_exact for solver in solvers) else ():
+        names = [name for name in solver.block.species if name in species]
+        if not names:
+            chunks = solver.chunks(len(request.rates) == 1)
+            parts: Sequence[States] | None = [States(solver.evaluate(request, c)) for c in chunks]
+        elif not (parts := solver.states_of_all(request, times, smoothed=smoothed, draws=draws)):
+            break
+        found = _joined(parts or (), names, outputs, draws)
+        total.evaluation.add(found.evaluation, range(len(records)), records.offsets)
+        total.pmf, total.paths = total.pmf | found.pmf, total.paths | found.paths
+        if solver is solvers[-1]:
+            return total
+    arguments = times, species, smoothed, draws
+    cells = [_of_cell(likelihood, request, cell, *arguments) for cell in range(len(records))]
+    return _joined(cells, species, outputs, draws)
+
+
+def _joined(
+    parts: Sequence[States], species: Sequence[str], outputs: np.ndarray, draws: int
+) -> States:
+    """Join the states of consecutive runs of cells, given each cell's number of output times."""
+    total = States(Evaluation.join([part.evaluation for part in parts]))
+    firsts = np.cumsum([0, *(len(part.evaluation.loglik) for part in parts[:-1])])
+    pairs = list(zip(parts, np.add.reduceat(outputs, firsts), strict=True))
+    for name in species:
+        laws = [part.pmf.get(name) or Histogram.empty(size) for part, size in pairs]
+        paths = [part.paths.get(name, np.zeros((draws, size), np.int64)) for part, size in pairs]
+        total.pmf[name], total.paths[name] = Histogram.joined(laws), np.hstack(paths)
+    return total
+
+
 def for_states(likelihood: Likelihood, solver: Solver, smoothed: bool, draws: int) -> Solver:
     """Return the solver of a block's states. Where particles are too slow, no path is joined up."""
     if solver.smooths:
@@ -53,7 +118,13 @@ def work_of_states(likelihood: Likelihood, particles: float) -> float:
     """Return about the multiplications in one draw of every cell's hidden paths."""
     solvers = (for_states(likelihood, solver, True, 1) for solver in likelihood.solvers)
     particles = particles or DEFAULT_PARTICLES
-    return sum(own.cost(particles) * (1 if own.is_noisy else _PASSES) for own in solvers)
+    cells = len(likelihood.problem.records)
+    return sum(
+        own.cost(particles) * (1 if own.is_noisy else _PASSES)
+        + _OUTPUT_WORK * cells
+        + _CALL_WORK * (1 if own.is_exact else cells)
+        for own in solvers
+    )
 
 
 def warn_if_states_disagree(

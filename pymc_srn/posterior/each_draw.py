@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_srn.arguments import check_size
 from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.errors import AccuracyWarning, InputError, user_level
-from pymc_srn.planning.hidden_species import for_states, hidden_species
+from pymc_srn.planning.hidden_species import all_cells_states, for_states, hidden_species
 from pymc_srn.planning.trials import Estimate, choose_particles
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.progress import with_progress
@@ -89,20 +89,15 @@ def states_at_each_draw(
     species: tuple[str, ...],
     smoothed: bool,
     particles: int | None,
-) -> Iterator[tuple[EqualDraws, list[States]]]:
-    """Yield each run with its cells' hidden states, which hold a path for each of its draws."""
+) -> Iterator[tuple[EqualDraws, States]]:
+    """Yield each run with `all_cells_states`, which hold a path for each of its draws."""
 
-    def solve(runs: Sequence[EqualDraws]) -> Sequence[Any]:
+    def solve(runs: Sequence[EqualDraws]) -> Sequence[States]:
         requests = requests_for(process, runs, rng, particles=particles)
-        draws = max(len(run.draws) for run in runs)
-        return hidden_species(
-            process.likelihood, requests, times, species, smoothed=smoothed, draws=draws
-        )
+        draws = [len(run.draws) for run in runs]
+        return all_cells_states(process.likelihood, requests, times, species, smoothed, draws)
 
-    def evaluation_of(cells: list[States]) -> Evaluation:
-        return Evaluation.join([cell.evaluation for cell in cells])
-
-    return at_each_draw(process, posterior, solve, evaluation_of, description, progressbar)
+    return at_each_draw(process, posterior, solve, lambda x: x.evaluation, description, progressbar)
 
 
 def requests_for(

@@ -20,6 +20,7 @@ from pymc_srn.posterior.each_draw import FEWER, enough_particles, states_at_each
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.augmentation.counters import can_watch, check_readable, with_counters
 from pymc_srn.progress import working_on
+from pymc_srn.queries.datasets import output_times
 from pymc_srn.simulation.ssa import simulate_records
 
 
@@ -93,6 +94,7 @@ def forecast(
         label for values in process.cells.values() for label in CellOrder(values).labels or ()
     ]
     ends = np.unique(records.times[last])
+    at_ends = np.cumsum(output_times(records, ends)[1].sum(axis=1)) - 1
     futures: list[Any] = []
     total, numbers = posterior.sizes["chain"] * posterior.sizes["draw"], 0
     particles, _ = enough_particles(process, posterior, hidden, None, generator)
@@ -103,7 +105,7 @@ def forecast(
         table = process.experiment.table(run.rates, len(records))
         for draw in range(len(run.draws)):
             for name in hidden:
-                starts[:, network.species.index(name)] = [s.paths[name][draw, -1] for s in found]
+                starts[:, network.species.index(name)] = found.paths[name][draw, at_ends]
             with_sums(network, starts)
             drawn = simulate_records(
                 network,

@@ -1,7 +1,7 @@
 """The hidden species, averaged over a posterior of the rates."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -178,8 +178,8 @@ def _states(
 
     blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)
     paths = {name: np.tile(blank, (total, 1, 1)) for name in names}
-    sums: dict[str, Histogram] = {}  # over the draws, by cell and time
-    noise, is_asked = 0.0, inside.any(axis=1)
+    sums: dict[str, Histogram] = {}  # over the draws, at each time within each record
+    noise, (cell, time) = 0.0, np.nonzero(inside)
     for index, process in enumerate(observed.types):
         check_size(states_size(process.likelihood, names, inside), "One draw", "Use fewer times.")
         enough, own_noise = enough_particles(process, posterior, names, particles, rng)
@@ -195,34 +195,30 @@ def _states(
             particles=enough,
             **options,
         ):
-            draws, copies = slice(run.draws.start, run.draws.stop), len(run.draws)
-            shares, follows = types.pmf[draws, :, index].sum(axis=0), types.drawn[draws] == index
+            draws = slice(run.draws.start, run.draws.stop)
+            shares = types.pmf[draws, :, index].sum(axis=0)[cell, None]
+            follows = types.drawn[draws][:, cell] == index
             for name in names:
-                laws = {c: found[c].pmf[name] for c in np.flatnonzero(is_asked & (shares > 0))}
-                sums[name] = _widened(sums.get(name), laws.values(), inside.size)
-                by_cell = sums[name].mass.reshape(*inside.shape, -1)
-                for cell, law in laws.items():
-                    by_cell[cell, inside[cell]] += shares[cell] * law.on(sums[name].bins)
-                    place = draws, cell, inside[cell]
-                    drawn = found[cell].paths[name][:copies]
-                    paths[name][place] = np.where(follows[:, [cell]], drawn, paths[name][place])
+                sums[name] = _widened(sums.get(name), found.pmf[name])
+                sums[name].mass[:] += shares * found.pmf[name].on(sums[name].bins)
+                place = draws, cell, time
+                paths[name][place] = np.where(follows, found.paths[name], paths[name][place])
 
     shape = inside.shape if cells else inside.shape[1:]
     variables: dict[str, Any] = {}
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
     for name in names:
-        pmf = np.where(
-            inside[..., None], sums[name].mass.reshape(*inside.shape, -1) / total, np.nan
-        ).reshape(*shape, -1)
+        pmf = sums[name].bins.zeros(*inside.shape) + np.nan
+        pmf[inside] = sums[name].mass / total
         variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
-        variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf
+        variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf.reshape(*shape, -1)
         coords[f"{name}_count"] = sums[name].bins.centres
     return xr.Dataset(variables, coords, {"particle_noise": noise})
 
 
-def _widened(sums: Histogram | None, laws: Iterable[Histogram], rows: int) -> Histogram:
-    """Return the sums so far, on bins that hold some more laws too."""
+def _widened(sums: Histogram | None, law: Histogram) -> Histogram:
+    """Return the sums so far, on bins that hold another law too."""
     if sums is None:
-        return Histogram(bins := Bins.common(laws), bins.zeros(rows))
-    bins = Bins.common([Histogram(sums.bins, np.ones((1, sums.bins.size))), *laws])
+        return Histogram(bins := Bins.common([law]), bins.zeros(len(law.mass)))
+    bins = Bins.common([Histogram(sums.bins, np.ones((1, sums.bins.size))), law])
     return sums if bins == sums.bins else Histogram(bins, sums.on(bins))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +32,8 @@ class Bins:
     @classmethod
     def common(cls, histograms: Iterable[Histogram]) -> Bins:
         """Return bins that hold all the mass of some histograms."""
-        spans = [(*each.span, each.bins.width) for each in histograms] or [(0, 0, 1)]
+        held = (each for each in histograms if each.mass.any())
+        spans = [(*each.span, each.bins.width) for each in held] or [(0, 0, 1)]
         lows, highs, widths = zip(*spans, strict=True)
         return cls.spanning(min(lows), max(highs), max(widths))
 
@@ -64,6 +65,19 @@ class Histogram:
         places = counts // bins.width - bins.first + bins.size * time
         return cls(bins, np.bincount(places, mass, times * bins.size).reshape(shape))
 
+    @classmethod
+    def empty(cls, times: int) -> Histogram:
+        """Return one that has no mass."""
+        return cls(Bins(0, 1, 1), np.zeros((times, 1)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Histogram]) -> Histogram:
+        """Put the times of some histograms one after another."""
+        if len(parts) == 1:
+            return parts[0]
+        bins = Bins.common(parts)
+        return cls(bins, np.concatenate([part.on(bins) for part in parts]))
+
     @property
     def span(self) -> tuple[int, int]:
         """The least and the greatest count of the bins that have mass."""
@@ -88,6 +102,8 @@ class Histogram:
         own = self.bins.first + np.arange(self.bins.size)
         places, found = own * self.bins.width // bins.width - bins.first, bins.zeros(len(self.mass))
         inside = slice(*np.searchsorted(places, [0, bins.size]))
+        if inside.start == inside.stop:
+            return found
         starts = np.flatnonzero(np.diff(places[inside], prepend=-1))
         found[:, places[inside][starts]] = np.add.reduceat(self.mass[:, inside], starts, axis=1)
         return found

@@ -1,7 +1,7 @@
 """A network and its records, checked against each other once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from pymc_srn.network.expression import Call, Number, Symbol
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.network.white_noise import refuse_white_noise
+from pymc_srn.observations.checks import distinct_rows
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.alignment import aligned
@@ -30,6 +31,8 @@ from pymc_srn.problem.states.initial import cell_starts
 from pymc_srn.problem.states.stationary import warn_if_unsettled
 from pymc_srn.problem.timeline import build_timeline, exact_offset, is_population
 
+_GROUP_SIZE = 20  # cells, on average. For fewer, handling a group takes longer than it saves.
+
 
 @dataclass(eq=False)
 class Problem:
@@ -44,6 +47,9 @@ class Problem:
     options: Options
     rates: RateTable
     noise_table: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
+    # Rates (cell, ...) whose rows are equal only where those of every request will be.
+    generic_rates: np.ndarray | None = None
+    has_fixed_noise: bool = False  # no gradient by the noise table will be wanted
 
     def __post_init__(self) -> None:
         network, records, options, table = self.network, self.records, self.options, self.rates
@@ -80,7 +86,7 @@ class Problem:
         self._clocks: dict[Block, Clock] = {}
 
     def __reduce__(self) -> tuple:
-        return Problem, (self.network, self.records, self.options, self.rates, self.noise_table)
+        return Problem, tuple(getattr(self, item.name) for item in fields(self))
 
     @cached_property
     def readings(self) -> tuple[Reading, ...]:
@@ -147,6 +153,17 @@ class Problem:
         """Whether cells with the same rates can share one run, being each read once."""
         is_cleared = len(self._clearings.row) > 0
         return len(self.starts) <= 1 and is_population(self.timeline) and not is_cleared
+
+    @cached_property
+    def groups(self) -> np.ndarray | None:
+        """Number the groups of cells that have equal rates, if it pays to solve each as one."""
+        rates, table, cells = self.generic_rates, self.rates, len(self.records)
+        if rates is None or len(rates) != cells or cells < 2 * _GROUP_SIZE:
+            return None
+        times = [table.changes, table.since[:, None]] if table.changes.ndim > 1 else []
+        keys = np.hstack([rates.reshape(cells, -1), table.values.reshape(cells, -1), *times])
+        groups = distinct_rows(keys)[1]
+        return groups if (groups.max() + 1) * _GROUP_SIZE <= cells else None
 
     def blocks(self, wanted: Iterable[str] = ()) -> list[Block]:
         """Return the blocks that the data, the kept species and some others depend on."""

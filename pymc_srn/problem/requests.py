@@ -107,9 +107,9 @@ class Evaluation:
 
 @dataclass(eq=False)
 class States:
-    """The hidden species of one cell, at the output times that lie within its record."""
+    """The hidden species of a cell or of several in turn, at the output times within each."""
 
-    evaluation: Evaluation  # of this one cell
+    evaluation: Evaluation
     pmf: dict[str, Histogram] = field(default_factory=dict)  # by species
     paths: dict[str, np.ndarray] = field(default_factory=dict)  # by species, (draw, time)
     truncation_error: float = 0.0

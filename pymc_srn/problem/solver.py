@@ -1,6 +1,7 @@
 """What the planner needs from any way of solving a block."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -98,6 +99,15 @@ class Solver(ABC):
 
         Smoothed draws are whole paths. Filtered draws are independent from time to time.
         """
+
+    def states_of_all(
+        self, request: Request, times: np.ndarray, *, smoothed: bool, draws: int
+    ) -> Sequence[States] | None:
+        """Return those of runs of consecutive cells, if that is quicker than cell by cell.
+
+        In each, the times within one cell's record are followed by those within the next one's.
+        """
+        return None
 
 
 class Choice(NamedTuple):

@@ -249,15 +249,10 @@ def exact_offset(records: Records, name: str) -> int:
 
 
 def _index_readings(records: Records) -> np.ndarray:
-    index = np.full(records.readings.shape, -1)
-    rows = 0
+    index = records.table_index.copy()
     for column, name in enumerate(records.measured):
-        present = ~np.isnan(records.readings[:, column])
-        values = records.readings[present, column]
-        if name in records.distinct_readings:
-            index[present, column] = rows + records.distinct(name)[1][present]
-            rows += len(records.distinct_readings[name])
-        else:
-            index[present, column] = values + exact_offset(records, name)
+        if name not in records.noise:
+            present = ~np.isnan(values := records.readings[:, column])
+            index[present, column] = values[present] + exact_offset(records, name)
     index[records.offsets[:-1]] = -1  # a state that is given is the start
     return index

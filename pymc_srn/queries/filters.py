@@ -277,7 +277,8 @@ def _prepare(
         from pymc_srn.distribution.graphs.noise_tables import fixed_noise  # only noise needs PyMC
 
         records, noise = fixed_noise(network, records)
-    return measured_likelihood(Problem(network, records, options, table, noise), needs_noise)
+    problem = Problem(network, records, options, table, noise, table.values, has_fixed_noise=True)
+    return measured_likelihood(problem, needs_noise)
 
 
 def _report(likelihood: Likelihood, evaluation: Evaluation) -> None:

@@ -28,10 +28,10 @@ from pymc_srn.sampling.weights import smooth_weights
 
 _SHARE = 0.7  # of the particles' measurements that come before the draws; the rest check those
 _ROUGH_EVIDENCE = 0.5  # a standard error of its log, past which it is left out
-_MOST_SOLVES = 100_000  # draws times cells, past which hidden states must be asked for
-_STATES_WORK, _FEWEST_STATES = 2.5e11, 50  # multiplications and draws, for hidden states
-_FOR_ALL = "For all, give hidden_states=True."
-_LATER = "For hidden states, call hidden_states(idata.sel(draw=slice(None, None, 10)))."
+_STATES_SHARE = 0.25  # of the work of a fit, which hidden states may take by default
+_STATES_WORK = 6e9  # multiplications that they may take in any case
+_FEWEST_STATES = 4  # draws in each chain that get them
+_FIT_PASSES = 5000  # of the likelihood, which take about as long as a fit
 
 
 def sample(
@@ -62,8 +62,8 @@ def sample(
     random_seed : int or numpy.random.Generator, optional
         The seed of every stage.
     hidden_states : bool, optional
-        Whether to add that group. By default it is added unless the draws times the cells exceed
-        100,000, and for only some of the draws if all would take over a minute or so.
+        Whether to add that group. By default it is added, but for only some of the draws if all
+        would take over a quarter of the time of the fit, and over a few seconds.
     **kwargs
         As for `pymc.sample`. Any that only a Markov chain can use, such as ``tune``, ``step``,
         ``target_accept`` or ``nuts_sampler``, asks for `pymc.sample` in place of the importance
@@ -241,15 +241,10 @@ def _add_hidden(
 ) -> None:
     """Add the hidden states, which checks the truncation at each draw; or else only check it."""
     posterior, processes = posterior_of(fit.idata), find_processes(model)
-    solves = (
-        posterior.sizes["chain"] * posterior.sizes["draw"] * sum(len(p.data) for p in processes)
-    )
     is_default = wanted is None
-    if wanted is None and any(process.records.has_dead_time for process in processes):
+    if is_default and any(process.records.has_dead_time for process in processes):
         log.info("Hidden states were left out, as a record has a dead time.")
-    elif wanted is None and not (wanted := solves <= _MOST_SOLVES):
-        log.info(f"Hidden states were left out, as there are many cells. {_LATER}")
-    if wanted:
+    elif is_default or wanted:
         try:
             chosen = _affordable(posterior, processes) if is_default else posterior
             if states := hidden.hidden_states(chosen, model=model, rng=rng, progressbar=show):
@@ -265,14 +260,15 @@ def _add_hidden(
 
 
 def _affordable(posterior: xr.Dataset, processes: Sequence[ObservedProcess]) -> xr.Dataset:
-    """Return evenly spaced draws, as many as can have hidden states in about a minute."""
+    """Return evenly spaced draws, as many as can have hidden states by default."""
     particles = np.max(posterior.attrs.get("particles", 0))
     work = sum(work_of_states(process.likelihood, particles) for process in processes)
+    of_fit = _FIT_PASSES * sum(process.likelihood.with_moments().cost() for process in processes)
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
-    most = max(_STATES_WORK / max(work, 1), _FEWEST_STATES) / chains
+    most = max(max(_STATES_SHARE * of_fit, _STATES_WORK) / work / chains, _FEWEST_STATES)
     if (every := int(np.ceil(draws / most))) <= 1:
         return posterior
-    log.info(f"Hidden states are slow, so 1 draw in {every} gets them. {_FOR_ALL}")
+    log.info(f"Only 1 draw in {every} gets hidden states. For all, give hidden_states=True.")
     return posterior.isel(draw=slice(None, None, every))
 
 

@@ -18,6 +18,7 @@ from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.solver import Proposal, Solver, TooLarge
 from pymc_srn.simulation.leaps import ABUNDANT, DEFAULT_LEAP
 from pymc_srn.solvers.ffsp.exact import ExactSolver
+from pymc_srn.solvers.groups import GroupedSolver
 from pymc_srn.solvers.keep import choose_kept, ffsp_work, is_worth_keeping, more_to_keep
 from pymc_srn.solvers.missed_events.channel_solver import ChannelSolver
 from pymc_srn.solvers.moments.kept import close_kept, moments_keep
@@ -66,7 +67,7 @@ def asked_for(problem: Problem, block: Block) -> Solver | None:
     if problem.records.has_dead_time:
         return ChannelSolver(problem, block)
     if not block.species or options.method == "ffsp":
-        return ExactSolver(problem, block)
+        return exact_solver(problem, block)
     if options.method == "pf":
         return particle_filter(problem, block, bool(options.guide))
     if options.method == "moments":
@@ -90,10 +91,19 @@ def leaves_choice(problem: Problem, block: Block) -> bool:
 def exact(problem: Problem, block: Block, budget: float) -> Candidate:
     """Offer the FFSP on all species. Without a budget, it may have all of `max_states`."""
     most = BUDGETS.exact_states if budget < np.inf else None
-    build = partial(ExactSolver, problem, block, most=most, most_work=budget)
+    build = partial(exact_solver, problem, block, most, budget)
     if budget <= BUDGETS.quick_work:  # trying it costs less than the pilot run would
         return Candidate("exact", build, budget)
     return Candidate("exact", build, budget, partial(ffsp_work, problem, block, block.species))
+
+
+def exact_solver(
+    problem: Problem, block: Block, most: int | None = None, most_work: float = np.inf
+) -> Solver:
+    """Return the FFSP on all species. It raises `TooLarge` past so many states, or so much work."""
+    if problem.groups is not None and block.species:
+        return GroupedSolver(problem, block, most, most_work)
+    return ExactSolver(problem, block, most=most, most_work=most_work)
 
 
 def particles(problem: Problem, block: Block, budget: float) -> Candidate:
@@ -194,7 +204,7 @@ def moment_solver(problem: Problem, block: Block, kept: tuple[str, ...] | None =
     """Return the moments that keep these species, or by default the genes and their like."""
     kept = moments_keep(problem, block, kept)
     if kept == block.species:
-        return ExactSolver(problem, block)
+        return exact_solver(problem, block)
     return MomentSolver(problem, block, kept)
 
 
@@ -213,6 +223,8 @@ def rebuilt(
     problem: Problem, block: Block, method: str, kept: tuple[str, ...], proposal: Proposal
 ) -> Solver:
     """Return the solver that a plan describes."""
+    if method == "ffsp":
+        return exact_solver(problem, block)
     kind = SOLVERS[method]
     extra = (proposal,) if kind.is_noisy else ()
     return kind(problem, block, kept, *extra)
@@ -238,7 +250,7 @@ def _projection(
     problem: Problem, block: Block, kept: tuple[str, ...], budget: float = np.inf
 ) -> Solver:
     if kept == block.species:
-        return ExactSolver(problem, block)
+        return exact_solver(problem, block)
     # Guide only on request: tables from few guided particles lean towards the data to come.
     guided = bool(problem.options.guide) and problem.options.method != "ump"
     return ProjectedSolver(problem, block, kept, Proposal(guided, _leap(problem, block)), budget)

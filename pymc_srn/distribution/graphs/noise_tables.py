@@ -17,6 +17,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Expression, Symbol, evaluate, symbols
 from pymc_srn.network.network import Network
+from pymc_srn.observations import checks
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.augmentation.start_laws import most_count
@@ -87,7 +88,7 @@ def distinct_rows(value: Any, column: int, covariates: int) -> Any:
     places = [column, *range(-covariates, 0)]
     if isinstance(value, Constant):
         rows = value.data[..., places].reshape(-1, len(places))
-        return np.unique(np.nan_to_num(rows[rows[:, 0] > -np.inf], neginf=0.0), axis=0)
+        return checks.distinct_rows(np.nan_to_num(rows[rows[:, 0] > -np.inf], neginf=0.0))[0]
     data = disconnected_grad(value)
     is_read = data[..., column].ravel() > -np.inf
     rows = pt.stack([data[..., place].ravel()[is_read] for place in places], axis=1)

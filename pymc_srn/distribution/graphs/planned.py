@@ -10,7 +10,6 @@ import numpy as np
 from pymc_srn.observations.records import Records
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.planner import for_metropolis
-from pymc_srn.problem.problem import Problem
 
 _building = threading.RLock()
 
@@ -65,8 +64,8 @@ class PlannedLikelihood:
                 if len(rates.values) != len(value):
                     rates = replace(rates, values=rates.values[:1])
                 records = replace(records, single=len(records) == 1)
-                problem = Problem(
-                    problem.network, records, problem.options, rates, noise_table.copy()
+                problem = replace(
+                    problem, records=records, rates=rates, noise_table=noise_table.copy()
                 )
             self._built = [*self._built[-2:], (value, Likelihood(problem, self.plan))]
             return self._built[-1][1]

@@ -166,14 +166,14 @@ def retrace(programs: Programs, program: int, values: Span, adjoints: Span, grad
         elif op == WHERE:
             adjoints[b if values[a] != 0.0 else code[3]] += bar
         elif op >= INCOMPLETE:
-            slopes = incomplete_slopes(
+            found = incomplete_slopes(
                 op - INCOMPLETE, values[a], values[b], values[code[3]], values[i]
             )
             for place in range(3):
-                if math.isfinite(slopes[place]):
-                    adjoints[code[1 + place]] += bar * slopes[place]
+                if math.isfinite(found[place]):
+                    adjoints[code[1 + place]] += bar * found[place]
         else:
-            by_x, by_y = _slopes(op, values[a], values[b], values[i])
+            by_x, by_y = slopes(op, values[a], values[b], values[i])
             # An infinite slope belongs to a term that a count of 0 pins, as in (0 / K)^0.5,
             # and that no rate can move.
             if math.isfinite(by_x):
@@ -183,7 +183,8 @@ def retrace(programs: Programs, program: int, values: Span, adjoints: Span, grad
 
 
 @subroutine
-def _slopes(op: int, x: float, y: float, result: float) -> tuple[float, float]:
+def slopes(op: int, x: float, y: float, result: float) -> tuple[float, float]:
+    """Return the derivatives of an operation by its two arguments."""
     if op == MUL:
         return y, x
     if op == ADD:

@@ -9,6 +9,7 @@ from pymc_srn.compiled.spans import Floats, Floats2
 from pymc_srn.network.expression import Expression, Number, Symbol
 from pymc_srn.problem.laws.interpreter import (
     COUNT,
+    INCOMPLETE,
     LOOK_UP,
     MIN,
     NUMBER,
@@ -80,6 +81,12 @@ def look_up(width: int) -> Programs:
     code = [(RATE, width - 1), (COUNT, 0), (NUMBER, 0), (MIN, 1, 2), (LOOK_UP, 3)]
     instructions = np.array([(*instruction, 0, 0)[:4] for instruction in code])
     return Programs(instructions, np.array([width - 1.0]), np.array([0, len(code)]))
+
+
+def is_batchable(programs: Programs) -> bool:
+    """Say whether the interpreter of batches knows all the operations in some programs."""
+    operations = programs.code[:, 0]
+    return bool(np.all((operations != LOOK_UP) & (operations < INCOMPLETE)))
 
 
 def inputs_read(programs: Programs) -> int:

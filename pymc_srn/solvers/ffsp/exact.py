@@ -1,5 +1,6 @@
 """A block solved exactly: the FFSP on all of its species."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -13,6 +14,7 @@ from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.problem.augmentation.start_laws import UnusableStart, depends_on_rates
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.calls import CompiledChunk
+from pymc_srn.problem.laws.programs import is_batchable
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver
@@ -26,6 +28,9 @@ from pymc_srn.solvers.ffsp.stepping import SteppedSpace
 
 CHUNK_WORK = 4e6  # multiplications. A smaller chunk of cells is not worth handing to a thread.
 _MOST_CHUNKS = 16  # of one block. Each repeats the tables of its generators.
+_TABULATED_STATES = 32  # in a block whose readings may be weighed in every state beforehand
+_TABULATED_READINGS = 2000  # Fewer distinct readings do not repay the compilation of that.
+_MOST_OUTPUTS = 4e6  # numbers in the laws of the states at the output times of one pass
 _ROW_WORK = 100.0  # multiplications that are as slow as the bookkeeping for one row of the data
 
 
@@ -51,6 +56,7 @@ class ExactSolver(Solver):
             (network.stationary and block.species)
             or depends_on_rates(network._start, block.species)
         )
+        self._tabulated = EMPTY
         self._segments = lru_cache(maxsize=None)(self._build_segments)
         self._output_segments = lru_cache(maxsize=4096)(self._build_output_segments)
 
@@ -64,10 +70,28 @@ class ExactSolver(Solver):
             ]
 
         self.space = fitted_space(problem, block, trials_in, most, most_work)
+        if self._may_tabulate():
+            self._tabulated = problem.records.table_spans[[*self.space.layout.scheme.readings]]
+            self._segments.cache_clear()
         rows = sum(len(segments.row) for segments, _ in trials_in(self.space.layout))
         self.work = self.space.work + _ROW_WORK * rows
         self.size = self.space.root.size
         self._splits = [self._split(shared) for shared in (False, True)]
+
+    def _may_tabulate(self) -> bool:
+        """Say whether to weigh all the readings at once, as pays in a long film of a few states."""
+        problem, lattice = self.problem, self.space.root.lattice
+        scheme = self.space.layout.scheme
+        return bool(
+            len(problem.noise_table) >= _TABULATED_READINGS
+            and len(lattice.counts) <= _TABULATED_STATES
+            and not lattice.faces
+            and (self._has_fixed_start or len(self._split(len(problem.rates.values) == 1)) == 1)
+            and not problem.is_population
+            and all(own.species <= set(scheme.species) for own in scheme.readings.values())
+            and scheme.readings
+            and is_batchable(scheme.kinetics.noise.programs)
+        )
 
     def chunks(self, shared: bool) -> list[range]:
         return self._splits[shared]
@@ -81,6 +105,8 @@ class ExactSolver(Solver):
             bounds = np.flatnonzero(
                 (np.diff(keys, prepend=np.nan, append=np.nan) != 0) | (not shared)
             )
+        elif len(self._tabulated):  # each chunk would weigh the readings of all
+            bounds = np.array([0, len(problem.records)])
         else:
             # Each chunk repeats the tables but not the rows, so work on rows is cut more finely.
             work = self.space.work + 3 * (self.work - self.space.work)
@@ -126,8 +152,13 @@ class ExactSolver(Solver):
         timeline, start_of = select(self.problem.timeline, cells), self.problem.start_of[cells]
         if terms:
             return build_term_segments(layout, timeline, start_of)
-        build = build_population if shared and self.problem.is_population else build_segments
-        return build(layout, timeline, start_of)
+        if shared and self.problem.is_population:
+            return build_population(layout, timeline, start_of)
+        return self._with_tabulation(build_segments(layout, timeline, start_of), cells)
+
+    def _with_tabulation(self, segments: Segments, cells: range) -> Segments:
+        is_whole = len(cells) == len(self.problem.records)
+        return segments.replace(tabulated=self._tabulated) if is_whole else segments
 
     def _job(self, request: Request, cells: range, **asked: Any) -> Job:
         own = slice(None) if len(request.rates) == 1 else slice(cells.start, cells.stop)
@@ -155,19 +186,35 @@ class ExactSolver(Solver):
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> States:
-        cells, species = range(cell, cell + 1), self.block.species
-        segments = self._output_segments(cell, times.tobytes(), smoothed)
-        job = self._job(request, cells, cotangent=segments.multiplicity, outputs=len(times))
+        return self._states(request, range(cell, cell + 1), times, smoothed, draws)
+
+    def states_of_all(
+        self, request: Request, times: np.ndarray, *, smoothed: bool, draws: int
+    ) -> Sequence[States] | None:
+        most = max(int(_MOST_OUTPUTS / (self.size * len(times))), 1)
+        return [
+            self._states(request, chunk[first : first + most], times, smoothed, draws)
+            for chunk in self.chunks(len(request.rates) == 1)
+            for first in range(0, len(chunk), most)
+        ]
+
+    def _states(
+        self, request: Request, cells: range, times: np.ndarray, smoothed: bool, draws: int
+    ) -> States:
+        """Return the states of some cells, one cell after another along the axis of time."""
+        segments = self._output_segments(cells, times.tobytes(), smoothed)
+        outputs = np.count_nonzero(segments.output >= 0)
+        job = self._job(request, cells, cotangent=segments.multiplicity, outputs=outputs)
         answer = (self.space if smoothed else self._filtering).solve(segments, job)
         result = States(answer.evaluation(), truncation_error=answer.error + answer.step_error)
         segments = answer.segments
         pmfs = answer.job.smoothed if smoothed else answer.job.filtered
-        if result.evaluation.outcome[0]:
+        if not pmfs.any() or result.evaluation.outcome.all():
             return result
         result.pmf = answer.histograms(pmfs)
 
-        rng = np.random.default_rng([request.seed, cell, *self.block.reactions[:1]])
-        uniforms = rng.random((draws, len(times)))
+        rng = np.random.default_rng([request.seed, cells.start, *self.block.reactions[:1]])
+        uniforms = rng.random((draws, outputs))
         drawn = np.empty(uniforms.shape, dtype=np.int64)
         for draw, row in enumerate(uniforms):
             if smoothed:
@@ -179,11 +226,13 @@ class ExactSolver(Solver):
         lattice = answer.truncation.lattice
         states = lattice.first[segments.subspaces[segments.output >= 0]] + drawn
         counts = np.moveaxis(lattice.counts[states].astype(np.int64), 2, 0)
-        result.paths = dict(zip(species, counts, strict=True))
+        result.paths = dict(zip(self.block.species, counts, strict=True))
         return result
 
-    def _build_output_segments(self, cell: int, times: bytes, smoothed: bool) -> Segments:
-        cells = range(cell, cell + 1)
+    def _build_output_segments(self, cells: range, times: bytes, smoothed: bool) -> Segments:
         timeline = cut(select(self.problem.timeline, cells), np.frombuffer(times), output=True)
+        is_output = timeline.output >= 0
+        timeline.output[is_output] = np.arange(is_output.sum())
         start_of = self.problem.start_of[cells]
-        return build_segments(self.space.layout, timeline, start_of, filtered=not smoothed)
+        segments = build_segments(self.space.layout, timeline, start_of, filtered=not smoothed)
+        return self._with_tabulation(segments, cells)

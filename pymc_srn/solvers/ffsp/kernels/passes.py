@@ -25,6 +25,7 @@ from pymc_srn.solvers.ffsp.kernels.crossing import (
     retrace_tables,
     sum_series,
 )
+from pymc_srn.solvers.ffsp.kernels.emissions import credit_tabulated, tabulate_readings
 from pymc_srn.solvers.ffsp.kernels.forward import forward
 from pymc_srn.solvers.ffsp.kernels.generator import flush
 from pymc_srn.solvers.ffsp.kernels.implicit import cross_implicitly, retrace_implicitly
@@ -48,6 +49,7 @@ _has_powers = available(make_tables, retrace_tables, multiply_powers, retrace_po
 _has_unrolled = available(cross_jumps, cross_jumps_adjoint)
 _has_implicit = available(cross_implicitly, retrace_implicitly)
 _has_readings = available(log_densities, credit_readings)
+_has_tabulation = available(tabulate_readings, credit_tabulated)
 _has_pooling = available(weigh_cells, credit_cells)
 
 
@@ -167,7 +169,11 @@ def judge(node_address: int, segments_address: int, job_address: int) -> int:
     arena, work, verdict = new_arena(), new_workspace(), -1
     work.slot = ints(arena, (len(segments.subspace),), False)
     kept = floats(arena, (max(len(job.loglik), len(job.errors)),), False)
-    if not arena.failed:
+    if len(segments.tabulated):
+        work.is_waiting = not _has_tabulation()
+        if not work.is_waiting:
+            tabulate_readings(node, segments, job, work.cache, arena)
+    if not (arena.failed or work.is_waiting):
         # A cotangent that discounts some cell would hide that cell's error, and terms must count
         # the mass that is lost.
         direct = len(job.cotangent) > 0 and len(job.terms) == 0
@@ -178,6 +184,9 @@ def judge(node_address: int, segments_address: int, job_address: int) -> int:
             copy(job.errors, kept, len(job.errors))
             _solve(node, segments, job, work, job.cotangent, False)
             copy(kept, job.errors, len(job.errors))
+        if len(job.cotangent) and len(segments.tabulated) and not job.outputs:
+            credit_tabulated(node, segments, job, work.cache, arena)
+            verdict = -1 if arena.failed else verdict
     release(arena)
     verdict = WAITING if work.is_waiting else verdict
     return -INTERRUPTED if work.unpolled > 1e6 and interrupted() else verdict
@@ -227,4 +236,5 @@ def _solve(
     node: Node, segments: Segments, job: Job, work: Workspace, cotangent: Floats, reflect: bool
 ) -> None:
     work.cotangent, work.cache.reflect = cotangent, reflect
+    zero(work.cache.shares, len(work.cache.shares) if len(cotangent) else 0)
     sweep(node, segments, job, work)

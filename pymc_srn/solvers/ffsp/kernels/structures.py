@@ -106,6 +106,8 @@ class Segments(Struct):
     probe_of: np.ndarray  # (cell) the probe that gives its likelihood
     row: np.ndarray  # (segment) the row of the records to blame if it fails
     pooled: Ints = EMPTY  # (segment) the one simple column that its probe reads at once, or -1
+    # (measured, 2) each column's rows of the noise table, if all are to be weighed at once.
+    tabulated: Ints2 = EMPTY
     row_of: np.ndarray | None = None  # (cell) its one reading, where cells share a run
 
     @property

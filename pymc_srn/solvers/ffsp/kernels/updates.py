@@ -100,6 +100,11 @@ def log_densities(
         reading = segments.reading[segment, column]
         if reading < 0:
             continue
+        if len(cache.densities) and noise.program[column] >= 0:
+            densities = at(cache.densities, reading * len(lattice.rim) + first)
+            for x in range(n):
+                out[x] += densities[x]
+            continue
         if not node.kinetics.is_simple[column]:
             for x in range(n):
                 out[x] += _in_state(node, segments, job, cache, segment, column, first + x)
@@ -160,6 +165,11 @@ def credit_readings(
     for column in range(len(noise.program)):
         reading, program = segments.reading[segment, column], noise.program[column]
         if reading < 0 or program < 0:
+            continue
+        if len(cache.shares):
+            tabulated = at(cache.shares, reading * len(lattice.rim) + first)
+            for x in range(n):
+                tabulated[x] += share[x]
             continue
         true = at(lattice.measured, column * len(lattice.rim) + first)
         bar = at(job.noise_bar, reading * job.noise_bar.shape[1])
