@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from pymc_srn.errors import AccuracyWarning, InputError
     from pymc_srn.network.network import Network
     from pymc_srn.network.rates import Schedule
+    from pymc_srn.observations.count_matrices import read_populations
+    from pymc_srn.observations.populations import Population
     from pymc_srn.observations.reading import read_snapshots, read_trajectories, read_trajectory
     from pymc_srn.observations.snapshots import Snapshots
     from pymc_srn.observations.trajectory import Trajectory
@@ -42,6 +44,8 @@ _MODULES = {
     "network.rates": "Schedule",
     "observations.trajectory": "Trajectory",
     "observations.snapshots": "Snapshots",
+    "observations.populations": "Population",
+    "observations.count_matrices": "read_populations",
     "observations.reading": "read_trajectory read_trajectories read_snapshots",
     "observations.writing": "write_trajectories",
     "simulation.ssa": "simulate simulate_counts",

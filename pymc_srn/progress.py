@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -75,7 +75,7 @@ def silenced(is_quiet: bool) -> Iterator[None]:
 
 def with_progress(
     items: Iterable[Item], description: str, total: int | None, show: bool
-) -> Iterator[Item]:
+) -> Generator[Item, None, None]:
     """Yield the items, and draw a bar in PyMC's style if asked to."""
     from rich import get_console, progress
 

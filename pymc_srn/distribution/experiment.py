@@ -97,9 +97,26 @@ class Experiment:
         rng: np.random.Generator,
     ) -> Records:
         """Simulate cells that are watched and read as those of the template are."""
-        network, like = self.network, self.records(template)
+        like = self.records(template)
         table = self.table(rates, len(like))
-        starts = None
+        if not like.are_populations:
+            return self._draw(table, like, max_events, parameters, rng)
+        readings = like.readings.copy()
+        for cell in range(len(like)):
+            individuals, rows = like.individuals(range(cell, cell + 1))
+            drawn = self._draw(table.of_cell(cell), individuals, None, parameters, rng)
+            readings[rows] = drawn.readings
+        return replace(like, readings=readings)
+
+    def _draw(
+        self,
+        table: RateTable,
+        like: Records,
+        max_events: int | None,
+        parameters: Sequence[np.ndarray],
+        rng: np.random.Generator,
+    ) -> Records:
+        network, starts = self.network, None
         if not self.from_records:
             starts = draw_cell_starts(network, table, like.times[like.offsets[:-1]], None, rng)
         models = {model.species: (model, own) for model, own in self._with_own(parameters)}

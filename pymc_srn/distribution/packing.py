@@ -10,6 +10,7 @@ from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
 from pymc_srn.observations.increments import PERIOD
 from pymc_srn.observations.panels import STATE, Panel
+from pymc_srn.observations.populations import Population
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
@@ -24,7 +25,7 @@ def pack(records: Any) -> np.ndarray:
 
     Parameters
     ----------
-    records : Trajectory, Snapshots, or a list or dict of them
+    records : Trajectory, Snapshots, Population, or a list or dict of them
 
     Returns
     -------
@@ -32,7 +33,8 @@ def pack(records: Any) -> np.ndarray:
         Of shape ``(cell, row, column)``. The columns are the time, what is watched, what is read
         at times, and the covariates with any periods of increments, each sorted by name. A short
         cell repeats its last row, and a missing reading is ``-inf``. A panel's states are held as
-        codes, which `unpack` reads.
+        codes, which `unpack` reads. A population has a row for each individual, and a column of
+        ones that marks it.
 
     Examples
     --------
@@ -60,7 +62,7 @@ def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
 
     Returns
     -------
-    Trajectory, Snapshots, dict or list
+    Trajectory, Snapshots, Population, dict or list
         For one draw, the record of its only cell or a dict of records by cell. For many draws,
         a list of those, one chain after another.
 
@@ -104,7 +106,7 @@ def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
 def holds_records(observe: Any) -> bool:
     """Say whether ``observe=`` is records, rather than names of species."""
     first = observe[0] if isinstance(observe, list | tuple) and observe else observe
-    return isinstance(first, Trajectory | Snapshots | Records | dict)
+    return isinstance(first, Trajectory | Snapshots | Population | Records | dict)
 
 
 def read_observe(observe: Any) -> Columns:

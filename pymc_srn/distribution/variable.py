@@ -29,6 +29,7 @@ from pymc_srn.distribution.graphs.op import LogLikelihood
 from pymc_srn.distribution.graphs.tensors import current_model, current_value, is_random
 from pymc_srn.distribution.packing import same_times
 from pymc_srn.errors import AccuracyWarning, InputError, user_level
+from pymc_srn.observations.populations import Population
 from pymc_srn.observations.records import as_records
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
@@ -237,6 +238,7 @@ def _draw_in_python(op: ReactionProcessRV, node: Apply, **kwargs: Any) -> Callab
 
 @pt._as_tensor_variable.register(Trajectory)
 @pt._as_tensor_variable.register(Snapshots)
+@pt._as_tensor_variable.register(Population)
 def _record_as_tensor(record: Any, name: str | None, *args: Any, **kwargs: Any) -> TensorVariable:
     """Let `pm.logp` take a record, and keep the species' names for it to check."""
     records = as_records(record)

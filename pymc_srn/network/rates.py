@@ -181,6 +181,11 @@ class RateTable:
         """Return the times at which one cell's rates change."""
         return self.changes if self.changes.ndim == 1 else self.changes[cell]
 
+    def of_cell(self, cell: int) -> "RateTable":
+        """Return one cell's rates."""
+        since = np.ravel(self.since)[cell % np.size(self.since)]
+        return RateTable(self.values[[cell % len(self.values)]], self.changes_of(cell), since)
+
     def begins_after(self, starts: np.ndarray) -> np.ndarray:
         """Say for each cell whether some rate has no value yet at its start."""
         return precedes(starts, self.since, extent_of(starts, self.changes))

@@ -15,6 +15,7 @@ from pymc_srn.observations.covariates import check_known
 from pymc_srn.observations.increments import PERIOD, Beginnings, Increments, period_names
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import STATE, Panel, check_first
+from pymc_srn.observations.populations import INDIVIDUAL, Population, as_rows
 from pymc_srn.observations.resolution import COLUMNS
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.observations.trajectory import Trajectory
@@ -95,6 +96,31 @@ class Records:
         """Whether the cells were resolved, and their covariates say how."""
         return self.covariates == COLUMNS
 
+    @property
+    def are_populations(self) -> bool:
+        """Whether each cell is a `Population`, whose rows after the first are its individuals."""
+        return INDIVIDUAL in self.covariates
+
+    def individuals(self, cells: range) -> tuple["Records", Ints]:
+        """Return each individual of some populations as a cell, and the rows that it has here."""
+        own = np.arange(self.offsets[cells.start], self.offsets[cells.stop])
+        first = self.offsets[np.searchsorted(self.offsets, own, side="right") - 1]
+        rows = np.column_stack([first, own])[own > first].ravel()
+        found = replace(
+            self,
+            **self._at(rows),
+            offsets=np.arange(0, len(rows) + 1, 2),
+            labels=tuple(range(len(rows) // 2)),
+            single=False,
+            sources=(),
+            calendars=(),
+            covariates=tuple(f"{n} as a cell" if n == INDIVIDUAL else n for n in self.covariates),
+        )
+        return found, rows
+
+    def _at(self, rows: Ints) -> dict[str, Any]:
+        return {n: vars(self)[n][rows] for n in ("times", "counts", "readings", "conditions")}
+
     @cached_property
     def is_reading(self) -> np.ndarray:
         """[row] whether it is a time of reading."""
@@ -167,20 +193,22 @@ class Records:
         lengths = np.diff(self.offsets)[cells]
         offsets = _offsets(lengths)
         rows = np.arange(offsets[-1]) + np.repeat(self.offsets[cells] - offsets[:-1], lengths)
-        by_row: Any = {
-            n: vars(self)[n][rows] for n in ("times", "counts", "readings", "conditions")
-        }
         by_cell: Any = {
             name: vars(self)[name] and tuple(vars(self)[name][cell] for cell in cells)
             for name in ("labels", "sources", "calendars")
         }
-        return replace(self, offsets=offsets, **by_row, **by_cell), rows
+        return replace(self, offsets=offsets, **self._at(rows), **by_cell), rows
 
     def where(self, row: int) -> str:
         """Name one of the rows, counted over all cells, for an error message."""
         cell = int(np.searchsorted(self.offsets, row, side="right")) - 1
         index, time = int(row - self.offsets[cell]), f"time {self.times[row]:.12g}"
         source = self.sources[cell] if self.sources else None
+        if self.are_populations:
+            read = zip(self.measured, self.readings[row], strict=True)
+            found = " and ".join(f"{name} = {x:g}" for name, x in read if not np.isnan(x))
+            place = f"the reading {found} at {time}" if found else "the start"
+            return place if self.single else f"{place} of {shown(self.labels[cell])}"
         if source is not None and index < len(source.numbers) and source.numbers[index] >= 0:
             place = f"{source.place(index)} ({time})"
         elif not np.isnan(self.readings[row]).all():
@@ -280,9 +308,10 @@ class Records:
             records._check_periods(name, place)
         return records
 
-    def to_objects(self) -> list[Trajectory | Snapshots]:
+    def to_objects(self) -> list[Any]:
         """Return each cell as users know it."""
-        return [self._object(slice(*self.offsets[c : c + 2])) for c in range(len(self))]
+        found: list[Any] = [self._object(slice(*self.offsets[c : c + 2])) for c in range(len(self))]
+        return list(map(Population._of_rows, found)) if self.are_populations else found
 
     def _object(self, rows: slice) -> Trajectory | Snapshots:
         times, counts = self.times[rows].copy(), self.counts[rows].copy()
@@ -317,7 +346,7 @@ def as_records(observed: Any) -> Records:
     """Return a Trajectory, Snapshots, or a list or dict of them, as the engine sees it."""
     if isinstance(observed, Records):
         return observed
-    single = isinstance(observed, Trajectory | Snapshots)
+    single = isinstance(observed, Trajectory | Snapshots | Population)
     cells = _labelled([observed] if single else observed)
     _check_panels(cells)
     watched = _watched_species(cells)
@@ -370,12 +399,12 @@ def _labelled(observed: Any) -> dict[Hashable, Trajectory | Snapshots]:
     if not cells:
         raise InputError("The observations hold no cells. Give at least one record.")
     for label, cell in cells.items():
-        if not isinstance(cell, Trajectory | Snapshots):
+        if not isinstance(cell, Trajectory | Snapshots | Population):
             raise InputError(
                 f"Cell {shown(label)} is a {type(cell).__name__}, not a Trajectory or Snapshots. "
                 "Build one, as in Trajectory(times, counts={'M': [...]})."
             )
-    return cells
+    return as_rows(cells)
 
 
 def _check_panels(cells: Mapping[Hashable, Trajectory | Snapshots]) -> None:

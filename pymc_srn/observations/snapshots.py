@@ -205,6 +205,8 @@ class Snapshots:
     ) -> list["Snapshots"]:
         """Make a record for each of many cells that were each read once, as in smFISH.
 
+        Each cell has its own term and may have its own rates. Otherwise a `Population` is quicker.
+
         Parameters
         ----------
         times : float or array_like
@@ -221,11 +223,7 @@ class Snapshots:
         >>> len(cells), cells[2]
         (3, <Snapshots of M: 1 reading from time 0 to 10>)
         """
-        moments = times
-        if np.isscalar(times) or getattr(times, "ndim", 1) == 0:
-            cells = len(next(iter(checks.as_columns(counts).values())))
-            moments = np.full(cells, checks.as_time(times, "times"))
-        clock = _plain_times(moments)
+        clock = one_time_each(times, counts)
         whole = object.__new__(cls)._fill(clock, counts, noise, increments, covariates)
         stamps, starts = cell_starts(Stamps(clock), 0 if t_start is None else t_start, len(clock))
         beside = columns_among(covariates) | _period_columns(increments)
@@ -534,6 +532,14 @@ class Snapshots:
             f"<Snapshots of {names}: {readings} from time {self.t_start:.10g} "
             f"to {self.t_end:.10g}{''.join(f', {note}' for note in notes)}>"
         )
+
+
+def one_time_each(times: Any, counts: Any) -> Floats:
+    """Return the time of each of many cells, given that or one time for all."""
+    if np.isscalar(times) or getattr(times, "ndim", 1) == 0:
+        cells = len(next(iter(checks.as_columns(counts).values())))
+        times = np.full(cells, checks.as_time(times, "times"))
+    return _plain_times(times)
 
 
 def _plain_times(times: Any) -> Floats:

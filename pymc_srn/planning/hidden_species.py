@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_srn.errors import AccuracyWarning, InputError, user_level
+from pymc_srn.observations.records import Records
 from pymc_srn.planning.diagnosis import rule_out
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.trials import affordable
@@ -18,10 +19,24 @@ from pymc_srn.rounding import within
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
+from pymc_srn.solvers.populations.solver import ONE_BY_ONE
 
 _PASSES = 6  # of the likelihood, which take as long as a smoothed path without particles
 _OUTPUT_WORK = 1e5  # multiplications that are as slow as handling one cell's laws at all the times
 _CALL_WORK = 1.5e6  # and as slow as the Python round one call of a solver
+
+
+def has_states(records: Records) -> bool:
+    """Say whether some records can have hidden states."""
+    return not (records.has_dead_time or records.are_populations)
+
+
+def refuse_without_states(records: Records) -> None:
+    """Refuse records that cannot."""
+    if records.has_dead_time:
+        raise InputError(NO_STATES)
+    if records.are_populations:
+        raise InputError(f"A Population follows no individual in time. {ONE_BY_ONE}")
 
 
 def hidden_species(
@@ -34,8 +49,7 @@ def hidden_species(
     draws: int = 0,
 ) -> list[list[States]]:
     """Return, for each point and cell, the states at the times within its record."""
-    if likelihood.problem.records.has_dead_time:
-        raise InputError(NO_STATES)
+    refuse_without_states(likelihood.problem.records)
     cells = len(likelihood.problem.records)
     work = sum(solver.work for solver in likelihood.solvers_for(species))
     tasks = [(r, cell, times, species, smoothed, draws) for r in requests for cell in range(cells)]
@@ -55,9 +69,8 @@ def all_cells_states(
 
     Each point has its own number of draws. A cell whose data are impossible has zeros.
     """
-    records, solvers = likelihood.problem.records, likelihood.solvers_for(species)
-    if records.has_dead_time:
-        raise InputError(NO_STATES)
+    refuse_without_states(likelihood.problem.records)
+    solvers = likelihood.solvers_for(species)
     pairs = zip(requests, draws, strict=True)
     tasks = [(request, times, species, smoothed, own) for request, own in pairs]
     return likelihood.map(_of_all, tasks, sum(solver.work for solver in solvers) > CHUNK_WORK / 4)

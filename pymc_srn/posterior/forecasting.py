@@ -16,6 +16,7 @@ from pymc_srn.network.base import columns
 from pymc_srn.network.expression import symbols
 from pymc_srn.network.start import with_sums
 from pymc_srn.observations.records import Records
+from pymc_srn.planning.hidden_species import refuse_without_states
 from pymc_srn.posterior.each_draw import FEWER, enough_particles, states_at_each_draw
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.augmentation.counters import can_watch, check_readable, with_counters
@@ -78,6 +79,7 @@ def forecast(
     """
     process, posterior = one_process(model, var_name), posterior_of(idata)
     experiment, records = process.experiment, process.records
+    refuse_without_states(records)
     fitted, generator = experiment.network, np.random.default_rng(rng)
     names = _in_the_data(experiment) if species is None else species_names("species", species)
     check_readable(fitted, "species", names)

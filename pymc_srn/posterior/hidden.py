@@ -17,6 +17,7 @@ from pymc_srn.distribution.observed import (
     one_process,
 )
 from pymc_srn.errors import InputError, suggest, user_level
+from pymc_srn.planning.hidden_species import has_states, refuse_without_states
 from pymc_srn.posterior.cell_types import NAMES, CellTypes, cell_types, types_dataset
 from pymc_srn.posterior.each_draw import (
     FEWER,
@@ -30,7 +31,6 @@ from pymc_srn.problem.histograms import Bins, Histogram
 from pymc_srn.problem.problem import hidden_names
 from pymc_srn.progress import working_on
 from pymc_srn.queries.datasets import output_times, species_variables, states_size
-from pymc_srn.solvers.missed_events.channel_solver import NO_STATES
 
 _KINDS = ("smoothed", "filtered")
 _OR_LESS = ", or fewer times or species"
@@ -140,13 +140,11 @@ def hidden_states(
 
 
 def _names(observed: ObservedProcess | ObservedMixture, species: Any) -> tuple[str, ...]:
-    has_dead_time = observed.records.has_dead_time
     if isinstance(observed, ObservedMixture) and (
-        has_dead_time if species is None else not np.size(species)
+        not has_states(observed.records) if species is None else not np.size(species)
     ):
         return ()
-    if has_dead_time:
-        raise InputError(NO_STATES)
+    refuse_without_states(observed.records)
     each = [hidden_names(own.experiment.network, own.records, species) for own in observed.types]
     return tuple(name for name in each[0] if all(name in names for names in each))
 

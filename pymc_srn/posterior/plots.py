@@ -16,10 +16,12 @@ from pymc_srn.arguments import CellOrder, label_order, species_names
 from pymc_srn.distribution.packing import is_labelled, read_labelled, same_times
 from pymc_srn.errors import InputError
 from pymc_srn.observations.panels import ENTRIES, STATE, Panel, code_of
+from pymc_srn.observations.populations import INDIVIDUAL
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.posterior.drawing import axes_or_new, choose, place_of, shade
 
 _DRAWS = 500  # enough for a band
+_BARS = 40  # of a histogram, at most
 _SHOWN = "\N{ZERO WIDTH SPACE}"  # goes before an underscore, which would hide a legend's entry
 
 
@@ -162,7 +164,8 @@ def plot_predictive(
         Or ``"prior_predictive"``.
     cell : optional
         The label of one cell, to draw over time. Otherwise many cells are drawn together, as the
-        cumulative distribution of their readings, or of the counts at which they end.
+        cumulative distribution of their readings, or of the counts at which they end. A
+        `Population`, or several together, is drawn as a histogram under its fit.
     var_name : str, optional
         The `ReactionProcess`, if there are several.
     ax : matplotlib.axes.Axes, optional
@@ -211,6 +214,8 @@ def plot_predictive(
         values = value[:, -1, column] if is_watched else value[..., column]
         return values[values > -np.inf]
 
+    if INDIVIDUAL in columns.covariates:
+        return _draw_histogram(ax, readings(data), [readings(value) for value in draws], species)
     if len(data) > 1:
         pooled, seen = np.sort([readings(value) for value in draws]), np.sort(readings(data))
         span = np.quantile(pooled[:, [0, -1]], [0.05, 0.95], axis=0).diagonal()
@@ -230,6 +235,25 @@ def plot_predictive(
     shade(ax, times, lambda q: np.quantile(values, q, axis=0), "C0", bars=not is_watched)
     _draw(ax, Records.from_array(data, *columns), species, {"color": "black", "label": "data"})
     return _finish(ax, species, whole=is_watched)
+
+
+def _draw_histogram(ax: Axes, seen: np.ndarray, draws: list[np.ndarray], species: str) -> Axes:
+    """Draw the histogram of some readings, under the mean and the bands of those of the draws."""
+    low, high = np.quantile(draws, [0.002, 0.998])
+    low, high = min(low, seen.min()), max(high, seen.max())
+    if (seen % 1).any():
+        edges = np.linspace(low, high, _BARS + 1)
+    else:
+        width = np.ceil((high - low + 1) / _BARS)
+        edges = np.arange(np.floor(low), high + width + 1, width) - 0.5
+    heights = np.array([np.histogram(values, edges)[0] for values in draws])
+    centres = (edges[1:] + edges[:-1]) / 2
+    ax.stairs(np.histogram(seen, edges)[0], edges, fill=True, color="0.8", label="data")
+    shade(ax, centres, lambda q: np.quantile(heights, q, axis=0), "C0")
+    ax.plot(centres, heights.mean(axis=0), color="C0", label="mean")
+    _finish(ax, "individuals")
+    ax.set_xlabel(_literal(f"reading of {species}"))
+    return ax
 
 
 def plot_residuals(terms: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from pymc_srn.arguments import check_names, within_memory
 from pymc_srn.distribution.observed import one_process
+from pymc_srn.errors import InputError
 from pymc_srn.posterior.each_draw import FEWER, EqualDraws, at_each_draw, check_draws, requests_for
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.requests import Evaluation
@@ -68,6 +69,8 @@ def event_terms(
     """
     process, posterior = one_process(model, var_name), posterior_of(idata)
     records, generator = process.records, np.random.default_rng(rng)
+    if records.are_populations:
+        raise InputError("A Population has no events. Check its fit with plot_predictive.")
     events = np.delete(np.arange(len(records.times)), records.offsets[:-1])
     problem = process.likelihood.problem
     timeline, kinds = problem.timeline, len(jump_kinds(problem.network, records.observed)[0])

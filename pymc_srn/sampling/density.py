@@ -22,7 +22,7 @@ from pymc_srn.problem.budgets import WORK_PER_SECOND
 from pymc_srn.sampling.space import Space
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 
-_NUMPY = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
+NUMPY = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
 _building = threading.Lock()
 
 
@@ -42,7 +42,7 @@ class Density:
         self._local = threading.local()
 
     def __reduce__(self) -> tuple:
-        return _on_worker, (cloudpickle.dumps(self.model),)
+        return _on_worker, (type(self), cloudpickle.dumps(self.model))
 
     @property
     def troubles(self) -> float:
@@ -55,21 +55,27 @@ class Density:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return the log density at each point, which is -inf wherever it is undefined."""
-        return np.array([value for value, _ in self._map(points, False)])
+        return self.evaluate(points, False)[0]
 
-    def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log density, and its gradient (point, variable)."""
-        values, gradients = zip(*self._map(points, True), strict=True)
-        return np.array(values), np.array(gradients)
-
-    def _map(self, points: np.ndarray, gradient: bool) -> list[tuple[float, np.ndarray]]:
+    def evaluate(self, points: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log density, and its gradient (point, variable) if that is asked for."""
         tasks = [(point, gradient) for point in points]
-        if self._remote and (found := self._remote.map(Density._at, tasks)) is not None:
-            return found
         self._function(gradient)  # so that any error of the graph is raised here
         # Threads gain only on the solvers, since the graph holds Python's lock.
-        threads = self._threads if self.work > CHUNK_WORK / 4 else 1
-        return thread_map(lambda task: self._at(*task), tasks, threads)
+        values, gradients = zip(
+            *self.map(Density._at, tasks, self.work > CHUNK_WORK / 4), strict=True
+        )
+        return np.array(values), np.array(gradients)
+
+    def map(self, function: Callable, tasks: list[tuple], heavy: bool) -> list:
+        """Return ``function(self, *task)`` for each task. Only heavy work goes to threads."""
+        if self._remote and (found := self._remote.map(function, tasks)) is not None:
+            return found
+        return thread_map(lambda task: function(self, *task), tasks, self._threads if heavy else 1)
+
+    @property
+    def has_cluster(self) -> bool:
+        return self._remote is not None
 
     def _at(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
         with np.errstate(all="ignore"):
@@ -95,12 +101,12 @@ class Density:
         if gradient:
             outputs += pytensor.grad(outputs[0], inputs, disconnected_inputs="ignore")
         with self.model:  # which says whether to check the bounds of parameters
-            return pm.compile(inputs, outputs, mode=_NUMPY, on_unused_input="ignore")
+            return pm.compile(inputs, outputs, mode=NUMPY, on_unused_input="ignore")
 
 
-def _on_worker(contents: bytes) -> Density:
+def _on_worker(kind: type[Density], contents: bytes) -> Density:
     """Return a cluster's copy of a density, which does its own work."""
     model = cloudpickle.loads(contents)
     for op in likelihoods_in([model.logp()]):
         op.likelihood.work_alone()
-    return Density(model, Space(model))
+    return kind(model, Space(model))

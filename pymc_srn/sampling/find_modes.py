@@ -1,6 +1,7 @@
 """`find_modes`: the most probable values of a model's variables, with their standard errors."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from pymc_srn.distribution.observed import find_processes
 from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.progress import working_on
 from pymc_srn.sampling.calibration.loop import Calibration, projected_processes
-from pymc_srn.sampling.modes import Mode
+from pymc_srn.sampling.many.fits import search_alone
+from pymc_srn.sampling.many.together import Fits
+from pymc_srn.sampling.modes import Mode, Search
 from pymc_srn.sampling.posterior import Posterior
 from pymc_srn.sampling.space import Space
 from pymc_srn.sampling.start_checks import check_start
@@ -24,6 +27,7 @@ _STEP = 1e-3  # standard deviations, for the differences of the delta method
 def find_modes(
     model: pm.Model | None = None,
     *,
+    by: str | None = None,
     initvals: Any = None,
     rng: Any = None,
     progressbar: bool = True,
@@ -38,6 +42,10 @@ def find_modes(
     ----------
     model : pymc.Model, optional
         By default the current one. Its free variables must be continuous.
+    by : str, optional
+        A dimension along which the model separates, as for `sample`. Each of its labels has its own
+        modes, and NaN where it has fewer than others. The result then holds the variables that have
+        this dimension, and ``is_peak``, which is False where a search has failed.
     initvals : dict, or list of dict, optional
         Where to start, as in `pymc.sample`. The other starts lie round these.
     rng : int or numpy.random.Generator, optional
@@ -73,6 +81,8 @@ def find_modes(
     variables = [*model.free_RVs, *model.deterministics]
     taken = [name for v in variables for name in (v.name, f"{v.name}_sd")]
     check_names([*taken, "mode", "log_density", "log_likelihood", "share"], "Rename that variable.")
+    if by is not None:
+        return _modes_apart(model, by, initvals, generator, progressbar)
     if projected_processes(model):
         calibration = Calibration(model, initvals, generator, progressbar)
         calibration.run()
@@ -86,8 +96,56 @@ def find_modes(
         raise InputError("The log density is -inf or undefined at every start. Give initvals.")
     _warn_of_faults(posterior.space, found.modes[0], found.is_complete)
 
+    points = [(mode.point, np.linalg.cholesky(mode.covariance)) for mode in found.modes]
+    log_likelihood = posterior.space.function([posterior.model.observedlogp])
+    return _dataset(model, variables, points).assign(
+        log_density=("mode", [mode.log_density for mode in found.modes]),
+        log_likelihood=("mode", [log_likelihood(point)[0] for point, _ in points]),
+        share=("mode", found.shares),
+    )
+
+
+def _modes_apart(
+    model: pm.Model, by: str, initvals: Any, rng: np.random.Generator, show: bool
+) -> xr.Dataset:
+    fits = Fits(model, by, initvals, rng)
+    ended = fits.run(partial(search_alone, fits.starts), "Finding the modes", show)
+    searches = [own if isinstance(own, Search) else Search([]) for own in ended]
+    shape = max(max(len(own.modes) for own in searches), 1), len(searches)
+    log_density, share = np.full((2, *shape), np.nan)
+    is_peak, log_likelihood, points = np.zeros(shape, dtype=bool), [], []
+    for rank in range(shape[0]):
+        point, root = fits.origin.copy(), np.zeros((len(fits.origin), fits.places.shape[1]))
+        for index, (found, places) in enumerate(zip(searches, fits.places, strict=True)):
+            if rank < len(found.modes):
+                mode = found.modes[rank]
+                point[places], root[places] = mode.point, np.linalg.cholesky(mode.covariance)
+                log_density[rank, index], is_peak[rank, index] = mode.log_density, mode.is_peak
+                share[rank, index] = found.shares[rank]
+        points.append((point, root))
+        log_likelihood.append(fits.log_likelihood(point))
+    if failed := np.count_nonzero(~is_peak[0]):
+        warnings.warn(
+            f"The search found no peak for {failed:,} of the {len(searches):,} labels of {by!r}, "
+            f"such as {fits.labels[np.argmin(is_peak[0])]!r}. They have is_peak False. Check their "
+            "data, or give narrower priors.",
+            AccuracyWarning,
+            stacklevel=user_level(),
+        )
+    dims, named = ("mode", by), model.named_vars_to_dims
+    variables = [v for v in (*model.free_RVs, *model.deterministics) if by in named.get(v.name, ())]
+    result = _dataset(model, variables, points).assign(
+        log_density=(dims, log_density), log_likelihood=(dims, log_likelihood), share=(dims, share)
+    )
+    return result.where(result["share"].notnull()).assign(is_peak=(dims, is_peak))
+
+
+def _dataset(
+    model: pm.Model, variables: list[Any], points: list[tuple[np.ndarray, np.ndarray]]
+) -> xr.Dataset:
+    """Return variables with their errors, given each mode and the root of its covariance."""
     evaluate = Space(model).function(variables)
-    values, sds = zip(*(_with_errors(evaluate, mode) for mode in found.modes), strict=True)
+    values, sds = zip(*(_with_errors(evaluate, *own) for own in points), strict=True)
     columns: dict[str, Any] = {}
     for index, variable in enumerate(variables):
         axes = (f"{variable.name}_dim_{axis}" for axis in range(variable.ndim))
@@ -95,21 +153,19 @@ def find_modes(
         dims = ("mode", *(dim or axis for dim, axis in zip(named, axes, strict=True)))
         columns[variable.name] = dims, np.array([own[index] for own in values])
         columns[f"{variable.name}_sd"] = dims, np.array([own[index] for own in sds])
-    log_likelihood = posterior.space.function([posterior.model.observedlogp])
-    columns["log_density"] = "mode", [mode.log_density for mode in found.modes]
-    columns["log_likelihood"] = "mode", [log_likelihood(m.point)[0] for m in found.modes]
-    columns["share"] = "mode", found.shares
-    result = xr.Dataset(columns, {"mode": np.arange(len(found.modes))})
+    result = xr.Dataset(columns, {"mode": np.arange(len(points))})
     labelled = (dim for dim in result.dims if model.coords.get(dim) is not None)
     return result.assign_coords({dim: np.array(model.coords[dim]) for dim in labelled})
 
 
-def _with_errors(evaluate: Any, mode: Mode) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def _with_errors(
+    evaluate: Any, point: np.ndarray, root: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return some variables at a mode, and their standard errors by the delta method."""
-    values = evaluate(mode.point)
+    values = evaluate(point)
     variances = [np.zeros(value.shape) for value in values]
-    for step in _STEP * np.linalg.cholesky(mode.covariance).T:
-        pairs = zip(evaluate(mode.point + step), evaluate(mode.point - step), strict=True)
+    for step in _STEP * root.T:
+        pairs = zip(evaluate(point + step), evaluate(point - step), strict=True)
         for variance, (above, below) in zip(variances, pairs, strict=True):
             variance += ((1.0 * above - below) / (2 * _STEP)) ** 2
     return values, [np.sqrt(variance) for variance in variances]

@@ -19,9 +19,9 @@ from pymc_srn.sampling.start_checks import check_start
 from pymc_srn.sampling.weights import Weights
 
 # The arguments of `pymc.sample` that say nothing of a Markov chain. Any other asks for one.
-_GENERAL = {"chains", "cores", "random_seed", "progressbar", "progressbar_theme", "quiet"}
-_GENERAL |= {"initvals", "var_names", "idata_kwargs", "compute_convergence_checks"}
-_GENERAL |= {"return_inferencedata", "blas_cores", "mp_ctx"}
+GENERAL = {"chains", "cores", "random_seed", "progressbar", "progressbar_theme", "quiet"}
+GENERAL |= {"initvals", "var_names", "idata_kwargs", "compute_convergence_checks"}
+GENERAL |= {"return_inferencedata", "blas_cores", "mp_ctx"}
 _LARGEST_R_HAT, _MOST_DIVERGENT = 1.05, 0.001  # and the share of the draws that may diverge
 
 
@@ -39,6 +39,11 @@ class Fit:
     doubts: list[str] = field(default_factory=list)  # of which PyMC or a solver has warned
 
 
+def chains_of(options: dict[str, Any]) -> int:
+    """Return as many chains as `pymc.sample` would run."""
+    return options.get("chains") or max(2, options.get("cores") or min(4, available_cores()))
+
+
 def draw(
     posterior: Posterior,
     draws: int,
@@ -50,8 +55,8 @@ def draw(
 
     Some points of the posterior may be ``known`` already.
     """
-    chains = options.get("chains") or max(2, options.get("cores") or min(4, available_cores()))
-    if not _GENERAL.issuperset(options):
+    chains = chains_of(options)
+    if not GENERAL.issuperset(options):
         if known is not None:
             options = posterior.nuts_among(known, options | {"chains": chains})
         fit = _by_chain(posterior, draws, options, seed)
@@ -65,7 +70,7 @@ def draw(
         idata = result_of(
             posterior.space, sample, draws, options.get("idata_kwargs", {}), posterior.rng
         )
-        fit = Fit(idata, "importance", True, sample.is_accurate, [sample.weights])
+        fit = Fit(idata, "importance", True, posterior.is_accurate, [sample.weights])
         fit.evidence = evidence_of(sample.weights)
     else:
         log.info(f"Using NUTS, since {sample.weights.faults[0] if sample else posterior.obstacle}.")

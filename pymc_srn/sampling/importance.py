@@ -7,15 +7,14 @@ of all the rounds' proposals (Cornuet, Marin, Mira and Robert, 2012), so none is
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp, softmax
+from scipy.special import expit, softmax
 
-from pymc_srn.progress import with_progress
 from pymc_srn.sampling.density import Density
 from pymc_srn.sampling.proposal import Proposal
+from pymc_srn.sampling.queries import Asking, Query
 from pymc_srn.sampling.settings import SETTINGS
 from pymc_srn.sampling.weights import Weights, smooth_weights
 
-_BATCH = 50  # points between two steps of the progress bar
 _ROUNDS = 3  # of adaptation, before the weights are judged
 
 
@@ -25,7 +24,6 @@ class Sample(NamedTuple):
     points: np.ndarray  # (chain, point, variable)
     log_density: np.ndarray  # (chain, point)
     weights: Weights
-    is_accurate: bool  # no solver reported a trouble at any of them
 
     def best(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return distinct points in random order, each chosen with a chance as its weight."""
@@ -44,40 +42,35 @@ class Evidence(NamedTuple):
 
 
 def importance_sample(
-    density: Density,
     proposal: Proposal,
     wanted: float,
     chains: int,
     rng: np.random.Generator,
-    show: bool = False,
-) -> Sample:
+    least_share: float = SETTINGS.least_share,
+) -> Asking[Sample]:
     """Draw until the weights are worth so many points, or until it is clear that they are poor."""
-    points, values = np.empty((0, density.space.size)), np.empty(0)
-    rounds: list[tuple[Proposal, int]] = []
-    count, troubles = float(SETTINGS.first_points), density.troubles
+    points, values = np.empty((0, len(proposal.laws[0].centre))), np.empty(0)
+    proposals, sizes, count = list[Proposal](), list[int](), float(SETTINGS.first_points)
+    mixture = np.empty(0)  # at each point, the log of the proposals' densities times their sizes
     while True:
-        batches = int(np.ceil(count / _BATCH / chains)) * chains
-        new = proposal.draw(batches * _BATCH, rng)
-        shown = with_progress(np.split(new, batches), "Drawing", batches, show)
-        points, values = np.vstack([points, new]), np.concatenate([values, *map(density, shown)])
-        rounds.append((proposal, len(new)))
-        parts = [own.log_density(points) + np.log(size / len(points)) for own, size in rounds]
-        log_weights = values - logsumexp(parts, axis=0)
+        new = proposal.draw(int(np.ceil(count / chains)) * chains, rng)
+        points, values = np.vstack([points, new]), np.append(values, (yield Query(new)))
+        earlier = np.full(len(new), -np.inf)
+        for own, size in zip(proposals, sizes, strict=True):
+            earlier = np.logaddexp(earlier, own.log_density(new) + np.log(size))
+        latest = proposal.log_density(points) + np.log(len(new))
+        mixture = np.logaddexp(np.append(mixture, earlier), latest)
+        proposals, sizes = [*proposals, proposal], [*sizes, len(new)]
+        log_weights = values - mixture + np.log(len(points))
         order = rng.permutation(len(points)).reshape(chains, -1)
-        weights = smooth_weights(log_weights[order])
-        if weights.usable:
-            proposal = proposal.refitted(points, _tempered(log_weights, 2 * points.shape[1] + 20))
+        weights = smooth_weights(log_weights[order], least_share)
 
         share = weights.effective_size / len(points)
         is_enough = weights.effective_size >= wanted and not weights.faults
-        is_poor = share < SETTINGS.least_share / 2 and len(rounds) > _ROUNDS
-        if (
-            is_enough
-            or is_poor
-            or not weights.usable
-            or len(points) > wanted / SETTINGS.least_share
-        ):
-            return Sample(points[order], values[order], weights, density.troubles == troubles)
+        is_poor = share < least_share / 2 and len(sizes) > _ROUNDS
+        if is_enough or is_poor or not weights.usable or len(points) > wanted / least_share:
+            return Sample(points[order], values[order], weights)
+        proposal = proposal.refitted(points, _tempered(log_weights, 2 * points.shape[1] + 20))
         missing = 1.05 * wanted / share - len(points)
         count = np.clip(missing, len(points) / 5, len(points) * (2 if share > 0.4 else 0.7))
 
@@ -95,7 +88,9 @@ def evidence_of(weights: Weights) -> Evidence:
     """Return the mean of the weights."""
     raw = weights.raw.ravel()
     relative_variance = max(np.sum(softmax(raw) ** 2) - 1 / raw.size, 0.0)
-    return Evidence(logsumexp(raw) - np.log(raw.size), relative_variance**0.5, weights.pareto_k)
+    return Evidence(
+        np.logaddexp.reduce(raw) - np.log(raw.size), relative_variance**0.5, weights.pareto_k
+    )
 
 
 def bridged_evidence(

@@ -1,12 +1,11 @@
 """Find the modes of a log density from several starts, and the curvature at each."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
-from pymc_srn.progress import with_progress
-from pymc_srn.sampling.density import Density
+from pymc_srn.sampling.queries import Asking, Query
 from pymc_srn.sampling.settings import SETTINGS
 
 _MOST_STEPS = 400  # of one search
@@ -28,10 +27,10 @@ class Mode(NamedTuple):
         """Laplace's estimate, up to a constant."""
         return self.log_density + np.linalg.slogdet(self.covariance)[1] / 2
 
-    def holds(self, point: np.ndarray) -> bool:
-        """Say whether a point is within one standard deviation."""
-        gap = point - self.point
-        return bool(gap @ np.linalg.solve(self.covariance, gap) < 1)
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Mark the points (point, variable) that are within one standard deviation of a peak."""
+        gaps = (points - self.point).T
+        return self.is_peak & (np.sum(gaps * np.linalg.solve(self.covariance, gaps), axis=0) < 1)
 
 
 class Search(NamedTuple):
@@ -43,7 +42,8 @@ class Search(NamedTuple):
     @property
     def shares(self) -> np.ndarray:
         """About how much of the posterior each mode holds."""
-        return softmax([mode.log_mass for mode in self.modes])
+        logs = np.array([mode.log_mass for mode in self.modes])
+        return np.exp(logs - np.logaddexp.reduce(logs))
 
     @property
     def major(self) -> int:
@@ -51,45 +51,43 @@ class Search(NamedTuple):
         return int(np.sum(self.shares > SETTINGS.minor_mode)) if self.modes else 0
 
 
-def search(density: Density, initvals: Any, rng: np.random.Generator, show: bool) -> Search:
+def search(starts: Callable[[int], np.ndarray]) -> Asking[Search]:
     """Climb from several starts, and from more for as long as they find new modes that matter."""
     found, tried = Search([]), 0
     while tried < (wanted := min(SETTINGS.starts * max(found.major, 1), _MOST_STARTS)):
-        starts = density.space.starts(initvals, wanted - tried, rng)
-        found, tried = Search(climb_to_modes(density, starts, found.modes, show)), wanted
+        modes = yield from climb_to_modes(starts(wanted - tried), found.modes)
+        found, tried = Search(modes), wanted
         if not found.modes or not found.modes[0].is_peak:
             break
     return found._replace(is_complete=tried >= SETTINGS.starts * found.major)
 
 
-def climb_to_modes(
-    density: Density, starts: np.ndarray, known: list[Mode], show: bool = False
-) -> list[Mode]:
+def climb_to_modes(starts: np.ndarray, known: list[Mode]) -> Asking[list[Mode]]:
     """Return the known modes and any others that some starts lead to, best first."""
-    climbers = [_Climber(*own) for own in zip(starts, *density.with_gradient(starts), strict=True)]
-    climbers = [own for own in climbers if own.value > -np.inf]
-    modes, active, patience = list(known), list(climbers), _MOST_STEPS
-    for step in with_progress(range(_MOST_STEPS), "Finding the modes", None, show):
-        if not active or step > patience:
+    climbers = _Climbers(starts, *(yield Query(starts, True)))
+    modes, is_active, patience = list(known), climbers.values > -np.inf, _MOST_STEPS
+    for step in range(_MOST_STEPS):
+        active = np.flatnonzero(is_active)
+        if not len(active) or step > patience:
             break
-        proposals = np.array([own.proposal() for own in active])
-        for own, *found in zip(active, proposals, *density.with_gradient(proposals), strict=True):
-            own.update(*found)
-        for own in sorted(active, key=lambda own: -own.value):
-            is_known = any(mode.is_peak and mode.holds(own.point) for mode in modes)
-            if own.is_done and not is_known and _may_matter(own.value, modes):
-                mode = _mode_at(density, own, is_converged=True)
-                if own.goes_on_from(mode):
-                    continue
-                modes.append(mode)
-                if own.value >= max(other.value for other in climbers):
-                    patience = min(patience, 3 * step + 10)  # for those that lag behind
-            if own.is_done or is_known:
-                active.remove(own)
+        tried = climbers.next_points(active)
+        is_done = climbers.update(active, tried, *(yield Query(tried, True)))
+        for own in sorted(active[is_done], key=lambda own: -climbers.values[own]):
+            point, value, gradient = climbers.at(own)
+            is_active[own] = False
+            if _may_matter(value, modes) and not any(mode.holds(point[None]) for mode in modes):
+                mode = yield from _mode_at(point, value, gradient, is_converged=True)
+                is_active[own] = climbers.goes_on_from(own, mode)
+                if not is_active[own]:
+                    modes.append(mode)
+                    if value >= climbers.values.max():
+                        patience = min(patience, 3 * step + 10)  # for those that lag behind
+        for mode in modes:
+            is_active &= ~mode.holds(climbers.points)
     # A search that is still rising above all the modes shows that the density has none.
-    leader = max(active, key=lambda own: own.value, default=None)
-    if leader is not None and all(leader.value > mode.log_density for mode in modes):
-        modes.append(_mode_at(density, leader, is_converged=False))
+    leader = int(np.argmax(np.where(is_active, climbers.values, -np.inf)))
+    if is_active[leader] and all(climbers.values[leader] > mode.log_density for mode in modes):
+        modes.append((yield from _mode_at(*climbers.at(leader), is_converged=False)))
     return sorted(modes, key=lambda mode: -mode.log_density)
 
 
@@ -98,76 +96,94 @@ def _may_matter(value: float, modes: list[Mode]) -> bool:
     return all(value > mode.log_density - 20 - 3 * len(mode.point) for mode in modes)
 
 
-class _Climber:
-    """One BFGS search. Its steps are bounded, and the bound grows as long as they succeed."""
+class _Climbers:
+    """BFGS searches from several starts. Their steps are bounded, by more as long as they succeed.
 
-    def __init__(self, point: np.ndarray, value: float, gradient: np.ndarray) -> None:
-        self.point, self.value, self.gradient = point, value, gradient
-        self.is_done = False
-        self._bound = SETTINGS.reach / 4
-        self._steps: list[tuple[np.ndarray, np.ndarray]] = []  # and the falls of the gradient
-        self._covariances: list[np.ndarray] = []  # at the points where it seemed to be done
+    Each one's inverse curvature is ``scale * first + learnt``, where ``first`` is what its updates
+    have left of the first guess. So the scale of that guess can follow the latest step, as it does
+    in limited-memory BFGS.
+    """
 
-    def goes_on_from(self, mode: Mode) -> bool:
+    def __init__(self, points: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> None:
+        count, size = points.shape
+        self.points, self.values = points.copy(), values.copy()
+        self._gradients = np.where(values[:, None] > -np.inf, gradients, 0.0)
+        self._bounds, self._scales = np.full(count, SETTINGS.reach / 4), np.ones(count)
+        self._parts = np.zeros((count, 2, size, size))  # first, and learnt
+        self._parts[:, 0] = np.eye(size)
+        self._steps, self._restarts = self._gradients.copy(), np.zeros(count, int)  # Newton's
+
+    def at(self, own: int) -> tuple[np.ndarray, float, np.ndarray]:
+        """Return one's point, its value and its gradient."""
+        return self.points[own].copy(), float(self.values[own]), self._gradients[own].copy()
+
+    def goes_on_from(self, own: int, mode: Mode) -> bool:
         """Go on with the true curvature if that shows more to gain, as along a flat direction."""
-        gain = self.gradient @ mode.covariance @ self.gradient / 2
-        if gain > 10 * SETTINGS.converged and len(self._covariances) < 3:
-            self._covariances.append(mode.covariance)
-            self._steps, self._bound, self.is_done = [], self._longest, False
-        return not self.is_done
+        step = mode.covariance @ self._gradients[own]
+        if step @ self._gradients[own] / 2 <= 10 * SETTINGS.converged or self._restarts[own] == 3:
+            return False
+        self._parts[own, 0], self._parts[own, 1], self._scales[own] = mode.covariance, 0.0, 1.0
+        self._steps[own], self._bounds[own] = step, _longest_step(self.points[own])
+        self._restarts[own] += 1
+        return True
 
-    @property
-    def _longest(self) -> float:
-        """The bound on any step. It grows far from 0, where a variable is no log rate."""
-        return max(SETTINGS.reach / 2, np.abs(self.point).max() / 4)
+    def next_points(self, active: np.ndarray) -> np.ndarray:
+        """Return the points that some are to try."""
+        steps = self._steps[active]
+        shares = np.minimum(1.0, self._bounds[active] / (np.abs(steps).max(axis=1) + 1e-300))
+        return self.points[active] + shares[:, None] * steps
 
-    def proposal(self) -> np.ndarray:
-        """Return the next point to try."""
-        step = self._newton_step()
-        return self.point + step * min(1.0, self._bound / (np.abs(step).max() + 1e-300))
+    def update(
+        self, active: np.ndarray, points: np.ndarray, values: np.ndarray, gradients: np.ndarray
+    ) -> np.ndarray:
+        """Move to the points that are higher, and learn from all. Mark those that are done."""
+        steps, gains = points - self.points[active], values - self.values[active]
+        falls = np.where(values[:, None] > -np.inf, self._gradients[active] - gradients, 0.0)
+        self._learn(active, steps, falls)
+        is_higher, lengths = gains > 0, np.abs(steps).max(axis=1)
+        moved = active[is_higher]
+        self.points[moved], self.values[moved] = points[is_higher], values[is_higher]
+        self._gradients[moved] = gradients[is_higher]
+        grown = np.minimum(np.maximum(self._bounds[active], 2 * lengths), _longest_step(points))
+        self._bounds[active] = bounds = np.where(is_higher, grown, lengths / 3)
 
-    def update(self, point: np.ndarray, value: float, gradient: np.ndarray) -> None:
-        """Move to a point that was tried if it is higher, and learn from it in any case."""
-        step, is_higher = point - self.point, value > self.value
-        if value > -np.inf and step @ (self.gradient - gradient) > 0:
-            self._steps.append((step, self.gradient - gradient))
-        length, gain = np.abs(step).max(), value - self.value
-        if is_higher:
-            self.point, self.value, self.gradient = point, value, gradient
-            self._bound = min(max(self._bound, 2 * length), self._longest)
-        else:
-            self._bound = length / 3
-        expected = self.gradient @ self._newton_step() / 2
-        is_level = max(abs(gain), expected) < SETTINGS.converged
-        self.is_done = bool(is_level or self._bound < 1e-9)
+        gradients = self._gradients[active]
+        parts = (self._parts[active] @ gradients[:, None, :, None])[..., 0]
+        self._steps[active] = steps = self._scales[active, None] * parts[:, 0] + parts[:, 1]
+        expected = np.sum(steps * gradients, axis=1) / 2
+        return (np.maximum(np.abs(gains), expected) < SETTINGS.converged) | (bounds < 1e-9)
 
-    def _newton_step(self) -> np.ndarray:
-        """Apply the inverse curvature that the steps so far imply, by the two-loop recursion."""
-        direction, shares = self.gradient.copy(), []
-        for step, fall in reversed(self._steps):
-            shares.append(step @ direction / (step @ fall))
-            direction -= shares[-1] * fall
-        if self._covariances:
-            direction = self._covariances[-1] @ direction
-        elif self._steps:
-            step, fall = self._steps[-1]
-            direction *= step @ fall / (fall @ fall)
-        for (step, fall), share in zip(self._steps, reversed(shares), strict=True):
-            direction += step * (share - fall @ direction / (step @ fall))
-        return direction
+    def _learn(self, active: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> None:
+        """Apply the BFGS update wherever the density was concave along the step."""
+        products = np.sum(steps * falls, axis=1)
+        is_concave = products > 1e-300
+        own, steps, falls = active[is_concave], steps[is_concave], falls[is_concave]
+        scaled = (steps / products[is_concave, None])[:, None, :]
+        factor = (np.eye(steps.shape[1]) - falls[:, :, None] * scaled)[:, None]
+        self._parts[own] = factor.mT @ self._parts[own] @ factor
+        self._parts[own, 1] += steps[:, :, None] * scaled
+        scales = products[is_concave] / np.sum(falls**2, axis=1)
+        self._scales[own] = np.where(self._restarts[own] > 0, 1.0, scales)
 
 
-def _mode_at(density: Density, climber: _Climber, is_converged: bool) -> Mode:
+def _longest_step(points: np.ndarray) -> np.ndarray:
+    """Return the bound on any step. It grows far from 0, where a variable is no log rate."""
+    return np.maximum(SETTINGS.reach / 2, np.abs(points).max(axis=-1) / 4)
+
+
+def _mode_at(
+    point: np.ndarray, value: float, gradient: np.ndarray, is_converged: bool
+) -> Asking[Mode]:
     """Take the curvature from central differences of the gradient, and one last Newton step."""
-    point, size = climber.point, len(climber.point)
+    size = len(point)
     scales = np.maximum(np.abs(point) / 20, 1.0)
     for _ in range(5):
         steps = np.diag(_DIFFERENCE * scales)
-        values, gradients = density.with_gradient(np.vstack([point + steps, point - steps]))
+        values, gradients = yield Query(np.vstack([point + steps, point - steps]), True)
         curvature = (gradients[size:] - gradients[:size]) * scales / (2 * _DIFFERENCE)
         is_defined = np.isfinite(values).all()
         # A step must be short beside the variable's sd, and so lower the density by little.
-        is_long = values.reshape(2, size).min(axis=0) < climber.value - 0.1
+        is_long = values.reshape(2, size).min(axis=0) < value - 0.1
         if not (is_long.any() and is_converged):
             break
         scales = np.where(is_long, scales / 30, scales)
@@ -178,8 +194,9 @@ def _mode_at(density: Density, climber: _Climber, is_converged: bool) -> Mode:
         curvatures = np.maximum(np.abs(curvatures), _FLATTEST)
     axes = scales[:, None] * axes
     covariance = axes / curvatures @ axes.T
-    value, polished = climber.value, point + covariance @ climber.gradient
-    is_near = np.abs(polished - point).max() < SETTINGS.reach
-    if is_peak and is_near and (higher := density.with_gradient(polished[None])[0].item()) > value:
-        point, value = polished, higher
+    polished = point + covariance @ gradient
+    if is_peak and np.abs(polished - point).max() < SETTINGS.reach:
+        [higher], _ = yield Query(polished[None], True)
+        if higher > value:
+            point, value = polished, float(higher)
     return Mode(point, value, covariance, is_peak)

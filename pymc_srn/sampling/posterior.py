@@ -17,6 +17,7 @@ from pymc_srn.sampling.density import Density
 from pymc_srn.sampling.importance import Sample, importance_sample
 from pymc_srn.sampling.modes import Search, climb_to_modes, search
 from pymc_srn.sampling.proposal import Proposal
+from pymc_srn.sampling.queries import answered
 from pymc_srn.sampling.settings import SETTINGS
 from pymc_srn.sampling.space import Space
 
@@ -34,6 +35,7 @@ class Posterior:
         self.model, self.space = model, Space(model)
         self._initvals, self.rng, self._show = initvals, rng, show
         self.search: Search | None = None
+        self.is_accurate = False  # no solver reported a trouble at a point of the last sample
         self.obstacle = ""  # why NUTS has to serve, if it has to
         if model.discrete_value_vars:
             self.obstacle = "the model has a discrete variable"
@@ -46,19 +48,23 @@ class Posterior:
 
     def find_modes(self) -> Search:
         """Search from several starts the first time, and later from the modes as they were."""
+        arguments = self.density, "Finding the modes", self._show
         if self.search is not None and self.search.modes:
             starts = np.array([mode.point for mode in self.search.modes])
-            self.search = self.search._replace(modes=climb_to_modes(self.density, starts, []))
+            self.search = self.search._replace(
+                modes=answered(climb_to_modes(starts, []), *arguments)
+            )
         else:
             self._say_how_long()
-            self.search = search(self.density, self._initvals, self.rng, self._show)
+            asking = search(lambda count: self.space.starts(self._initvals, count, self.rng))
+            self.search = answered(asking, *arguments)
         return self.search
 
     def _say_how_long(self) -> None:
         start = self.space.starts(self._initvals, 1, np.random.default_rng(0))[:1]
-        self.density.with_gradient(start)  # the first one may compile
+        self.density.evaluate(start, True)  # the first one may compile
         began = time.perf_counter()
-        self.density.with_gradient(start)
+        self.density.evaluate(start, True)
         seconds = time.perf_counter() - began
         whole = duration(_USUAL_GRADIENTS * seconds / min(available_cores(), 4))
         log.info(
@@ -78,8 +84,11 @@ class Posterior:
         if not found.modes or not found.modes[0].is_peak:
             self.obstacle = "the density has no mode"
             return None
-        proposal = Proposal.at_modes(found)
-        return importance_sample(self.density, proposal, wanted, chains, self.rng, self._show)
+        troubles = self.density.troubles
+        asking = importance_sample(Proposal.at_modes(found), wanted, chains, self.rng)
+        sample = answered(asking, self.density, "Drawing", self._show)
+        self.is_accurate = self.density.troubles == troubles
+        return sample
 
     def ensemble(self) -> np.ndarray:
         """Return distinct points in random order, which cover the posterior if only roughly."""

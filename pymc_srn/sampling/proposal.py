@@ -1,10 +1,10 @@
 """The law from which points are proposed: a Student law for each mode, with a heavier tail."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
-from scipy.special import gammaln, logsumexp, softmax
+from scipy.special import gammaln, softmax
 
 from pymc_srn.sampling.modes import Search
 
@@ -37,7 +37,9 @@ class Student:
         size, standard = len(self.centre), self._standard(points)
         squares = np.sum(standard**2, axis=1)
         stretched = squares[:, None] - (1 - _STRETCH**-2) * (standard @ self._axes.T) ** 2
-        tail = logsumexp(_student(stretched, size, _TAIL_FREEDOM), axis=1) - np.log(size * _STRETCH)
+        tails = _student(stretched, size, _TAIL_FREEDOM)
+        largest = tails.max(axis=1)
+        tail = largest + np.log(np.exp(tails - largest[:, None]).mean(axis=1) / _STRETCH)
         bulk = _student(squares, size, _FREEDOM)
         mixed = np.logaddexp(bulk + np.log1p(-_TAIL_SHARE), tail + np.log(_TAIL_SHARE))
         return mixed - np.log(np.diag(self.root)).sum()
@@ -54,13 +56,13 @@ class Student:
         root = self.root @ np.linalg.cholesky(np.eye(size) + change)
         return Student(self.centre + self.root @ shift, root)
 
-    @property
+    @cached_property
     def _axes(self) -> np.ndarray:
         """For each variable, the direction in standard units in which it grows fastest."""
         return self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
 
     def _standard(self, points: np.ndarray) -> np.ndarray:
-        return linalg.solve_triangular(self.root, (points - self.centre).T, lower=True).T
+        return (points - self.centre) @ np.linalg.inv(self.root).T
 
 
 def _student(squares: np.ndarray, size: int, freedom: float) -> np.ndarray:
@@ -99,7 +101,7 @@ class Proposal:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density of each point."""
-        return logsumexp(self._log_parts(points), axis=0)
+        return np.logaddexp.reduce(self._log_parts(points), axis=0)
 
     def refitted(self, points: np.ndarray, weights: np.ndarray) -> "Proposal":
         """Take one step of the EM algorithm on weighted points."""

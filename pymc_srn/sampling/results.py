@@ -1,5 +1,6 @@
 """Make ArviZ results of weighted points, and resample a result by further weights."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends import NDArray
 from pymc.backends.base import MultiTrace
+from pymc.util import get_default_varnames
 
 from pymc_srn.distribution.graphs.tensors import interpret
 from pymc_srn.posterior.groups import add_group, groups_of
@@ -25,25 +27,9 @@ def result_of(
     space: Space, sample: Sample, draws: int, idata_kwargs: dict, rng: np.random.Generator
 ) -> Any:
     """Resample each chain's points, and return them with the groups that `pymc.sample` gives."""
-    model, sources = space.model, sample.weights.resample(rng, draws)
-    variables = model.unobserved_value_vars
-    function, traces = interpret(model.value_vars, variables), []
-    for chain, (points, own) in enumerate(zip(sample.points, sources, strict=True)):
-        distinct, place = np.unique(own, return_inverse=True)
-        values = zip(
-            *(map(np.array, function(*space.values(x))) for x in points[distinct]), strict=True
-        )
-        columns = {v.name: np.array(x)[place] for v, x in zip(variables, values, strict=True)}
-        shapes = {name: column.shape[1:] for name, column in columns.items()}
-        dtypes = {name: column.dtype for name, column in columns.items()}
-        trace = NDArray(
-            model=model, vars=variables, fn=function, var_shapes=shapes, var_dtypes=dtypes
-        )
-        trace.setup(draws, chain)
-        trace.samples, trace.draw_idx = columns, draws
-        traces.append(trace)
-    idata = pm.to_inference_data(MultiTrace(traces), **{"model": model} | idata_kwargs)
-
+    sources = sample.weights.resample(rng, draws)
+    chains = (points[own] for points, own in zip(sample.points, sources, strict=True))
+    idata = inference_data(space, chains, idata_kwargs)
     log_density = np.take_along_axis(sample.log_density, sources, axis=1)
     log_weight = np.take_along_axis(sample.weights.raw, sources, axis=1)
     stats = {"lp": log_density, "logp": log_density, "source_draw": sources}
@@ -52,6 +38,32 @@ def result_of(
     coords = {dim: idata.posterior[dim].values for dim in _DRAWS}
     add_group(idata, "sample_stats", xr.Dataset({k: (_DRAWS, x) for k, x in stats.items()}, coords))
     return idata
+
+
+def inference_data(space: Space, chains: Iterable[np.ndarray], idata_kwargs: dict) -> Any:
+    """Return the points (draw, variable) of some chains as `pymc.sample` would."""
+    model = space.model
+    is_whole = idata_kwargs.get("include_transformed", False)
+    variables = list(get_default_varnames(model.unobserved_value_vars, is_whole))
+    function, traces = interpret(model.value_vars, variables), []
+    for chain, points in enumerate(chains):
+        columns: dict[str, np.ndarray] = {}
+        for draw, point in enumerate(points):
+            if not (draw and np.array_equal(point, points[draw - 1])):
+                values = list(map(np.asarray, function(*space.values(point))))
+            for variable, value in zip(variables, values, strict=True):
+                if not draw:
+                    columns[variable.name] = np.empty((len(points), *value.shape), value.dtype)
+                columns[variable.name][draw] = value
+        shapes = {name: column.shape[1:] for name, column in columns.items()}
+        dtypes = {name: column.dtype for name, column in columns.items()}
+        trace = NDArray(
+            model=model, vars=variables, fn=function, var_shapes=shapes, var_dtypes=dtypes
+        )
+        trace.setup(len(points), chain)
+        trace.samples, trace.draw_idx = columns, len(points)
+        traces.append(trace)
+    return pm.to_inference_data(MultiTrace(traces), **{"model": model} | idata_kwargs)
 
 
 def reweighted(

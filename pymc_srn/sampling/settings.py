@@ -23,6 +23,12 @@ class Settings:
     largest_pareto_k: float = 0.7
     #: Share of the points that the weights must be worth. Below it, NUTS is quicker and safer.
     least_share: float = 0.15
+    #: The same for one of many independent fits, which has no NUTS to fall back on.
+    least_share_of_many: float = 0.075
+    #: Effective points that each of many fits aims at, or more if their total allows it.
+    fewest_effective: int = 450
+    #: Effective points of all those fits together, which take some tens of seconds.
+    total_effective: float = 5e5
     #: Posterior sds. The error of each mean that the correction of moments aims at. It settles
     #: for twice this where particles are slow, and warns past three times.
     shift: float = 0.05

@@ -40,6 +40,13 @@ class Space:
             for part, shape, value in zip(parts, self._shapes, self.model.value_vars, strict=True)
         ]
 
+    def places(self) -> list[np.ndarray]:
+        """Return, in the shape of each input of the log density, its places in a point."""
+        pairs = zip(self._ends, self._shapes, strict=False)
+        return [
+            first + np.arange(np.prod(shape, dtype=int)).reshape(shape) for first, shape in pairs
+        ]
+
     def function(self, outputs: Sequence[Variable]) -> Callable[[np.ndarray], list[np.ndarray]]:
         """Return graphs of the model's variables as a function of a point."""
         graphs = self.model.replace_rvs_by_values([output.copy() for output in outputs])
@@ -83,7 +90,8 @@ class Space:
         if draws is None or len(draws) < 8:
             draws = self._first + rng.uniform(-1, 1, (max(count, _PRIOR_DRAWS), self.size))
         median = np.median(draws, axis=0)
-        centres = np.unique([self._centre(own, median) for own in given], axis=0)
+        points = [self._centre(own, median) for own in given]
+        centres = np.array(list({point.tobytes(): point for point in points}.values()))
         pairs = (count - len(centres) + 1) // 2
         homes = np.resize(centres, (max(pairs, 0), self.size))
         # A variable without a transform may be a level in the thousands, and no log rate.

@@ -13,7 +13,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_srn.distribution.observed import ObservedProcess, find_processes
 from pymc_srn.errors import AccuracyWarning, InputError, user_level
-from pymc_srn.planning.hidden_species import work_of_states
+from pymc_srn.planning.hidden_species import has_states, work_of_states
 from pymc_srn.posterior import hidden
 from pymc_srn.posterior.each_draw import evaluate_each_draw
 from pymc_srn.posterior.groups import add_group, posterior_of
@@ -21,6 +21,7 @@ from pymc_srn.progress import log, silenced, working_on
 from pymc_srn.sampling.calibration.loop import Calibration, projected_processes
 from pymc_srn.sampling.fit import Fit, draw
 from pymc_srn.sampling.importance import evidence_of
+from pymc_srn.sampling.many.fits import draw_apart
 from pymc_srn.sampling.posterior import Posterior
 from pymc_srn.sampling.results import reweighted
 from pymc_srn.sampling.start_checks import check_arguments
@@ -40,6 +41,7 @@ def sample(
     model: pm.Model | None = None,
     random_seed: Any = None,
     hidden_states: bool | None = None,
+    by: str | None = None,
     **kwargs: Any,
 ) -> Any:
     r"""Sample the posterior of a model with reaction processes, and their hidden species.
@@ -64,6 +66,11 @@ def sample(
     hidden_states : bool, optional
         Whether to add that group. By default it is added, but for only some of the draws if all
         would take over a quarter of the time of the fit, and over a few seconds.
+    by : str, optional
+        A dimension along which the model separates, such as genes or channels, and that every free
+        variable has. Each of its labels gets its own fit, by importance sampling. ``evidence`` and
+        ``sample_stats`` then have that dimension. A fit that fails has ``reliable`` 0 there, and
+        its ``fault`` says why. After an interrupt, the fits that had ended are returned.
     **kwargs
         As for `pymc.sample`. Any that only a Markov chain can use, such as ``tune``, ``step``,
         ``target_accept`` or ``nuts_sampler``, asks for `pymc.sample` in place of the importance
@@ -101,7 +108,9 @@ def sample(
     seed = rng.spawn(1)[0] if isinstance(random_seed, np.random.Generator) else random_seed
 
     with silenced(options.get("quiet", False)), working_on("Sampling"):
-        if projected_processes(model):
+        if by is not None:
+            fit = draw_apart(model, by, draws, options, rng, show)
+        elif projected_processes(model):
             fit = _fit_projected(model, draws, options, seed, rng, show)
         else:
             fit = draw(Posterior(model, options.get("initvals"), rng, show), draws, options, seed)
@@ -110,7 +119,7 @@ def sample(
                 _add_hidden(fit, model, hidden_states, rng, show)
         if names is not None:
             add_group(fit.idata, "posterior", posterior_of(fit.idata)[list(names)])
-        if fit.is_whole and options.get("compute_convergence_checks", True):
+        if fit.is_whole and options.get("compute_convergence_checks", by is None):
             with _keeping_draws("Convergence could not be checked", fit):
                 log_warnings(run_convergence_checks(fit.idata, model))
         _report(fit, model)
@@ -242,8 +251,8 @@ def _add_hidden(
     """Add the hidden states, which checks the truncation at each draw; or else only check it."""
     posterior, processes = posterior_of(fit.idata), find_processes(model)
     is_default = wanted is None
-    if is_default and any(process.records.has_dead_time for process in processes):
-        log.info("Hidden states were left out, as a record has a dead time.")
+    if is_default and not all(has_states(process.records) for process in processes):
+        log.info("Hidden states were left out, as populations and dead times have none.")
     elif is_default or wanted:
         try:
             chosen = _affordable(posterior, processes) if is_default else posterior

@@ -25,6 +25,7 @@ from pymc_srn.solvers.moments.kept import close_kept, moments_keep
 from pymc_srn.solvers.moments.moment_solver import MomentSolver
 from pymc_srn.solvers.particles.estimates import ParticleSolver
 from pymc_srn.solvers.particles.pilot import pilot_states
+from pymc_srn.solvers.populations.solver import PopulationSolver
 from pymc_srn.solvers.projection.projected import ProjectedSolver
 
 SOLVERS: dict[str, type[Solver]] = {
@@ -66,7 +67,7 @@ def asked_for(problem: Problem, block: Block) -> Solver | None:
         )
     if problem.records.has_dead_time:
         return ChannelSolver(problem, block)
-    if not block.species or options.method == "ffsp":
+    if not block.species or options.method == "ffsp" or problem.records.are_populations:
         return exact_solver(problem, block)
     if options.method == "pf":
         return particle_filter(problem, block, bool(options.guide))
@@ -101,6 +102,8 @@ def exact_solver(
     problem: Problem, block: Block, most: int | None = None, most_work: float = np.inf
 ) -> Solver:
     """Return the FFSP on all species. It raises `TooLarge` past so many states, or so much work."""
+    if problem.records.are_populations:
+        return PopulationSolver(problem, block)
     if problem.groups is not None and block.species:
         return GroupedSolver(problem, block, most, most_work)
     return ExactSolver(problem, block, most=most, most_work=most_work)

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_srn.compiled.parallel.threads import thread_map
-from pymc_srn.network.rates import RateTable
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
@@ -41,10 +40,8 @@ class Group(NamedTuple):
         most_work: float = np.inf,
     ) -> "Group":
         """Plan for some records that were made of these rows."""
-        table, readings = problem.rates, problem.records.table_rows(records, rows)
         cell = int(np.searchsorted(problem.records.offsets, rows[0], side="right")) - 1
-        since = np.resize(table.since, len(problem.records))[cell]
-        rates = RateTable(problem.request.rates_of(cell)[None], table.changes_of(cell), since)
+        rates, readings = problem.rates.of_cell(cell), problem.records.table_rows(records, rows)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the whole problem has warned of all that this could
             own = Problem(
@@ -67,7 +64,7 @@ class Group(NamedTuple):
         return found
 
     def add_gradient(self, found: Evaluation, total: Evaluation, first: int = 0) -> None:
-        """Add any gradient to that of the cells from ``first`` on. One cell is credited with all."""
+        """Add any gradient to that of the cells from ``first`` on, all under one cell."""
         if found.rates_bar is not None and total.rates_bar is not None:
             total.rates_bar[(self.cell - first) % len(total.rates_bar)] += found.rates_bar[0]
         if found.noise_bar is not None and total.noise_bar is not None:

@@ -84,7 +84,8 @@ class Evaluator:
         """Fill in a call's outputs by the general way, and prepare the quick one."""
         raise_pending()
         asked.loglik[:], asked.rates_bar[:], asked.noise_bar[:] = -np.inf, 0.0, 0.0
-        if not np.isfinite(asked.rates).all():
+        is_lost = ~np.isfinite(asked.rates).all(axis=(1, 2))
+        if is_lost.all():
             return
         value = asked.value if asked.value.shape[1] else self._planned.value
         self._planned.choose_particles()
@@ -93,8 +94,12 @@ class Evaluator:
             self._visits.note(likelihood, asked, is_usable=True)
             return
         cotangent = asked.cotangent if len(asked.cotangent) else None
-        found = likelihood.evaluate(asked.rates, asked.noise_table, self._part, cotangent=cotangent)
-        asked.loglik[:] = found.loglik
+        # A cell whose rates are undefined must not take the likelihoods of the others with it.
+        rates = asked.rates
+        if is_lost.any():
+            rates = np.where(is_lost[:, None, None], rates[np.argmin(is_lost)], rates)
+        found = likelihood.evaluate(rates, asked.noise_table, self._part, cotangent=cotangent)
+        asked.loglik[:] = np.where(is_lost, -np.inf, found.loglik)
         if cotangent is not None:
             asked.rates_bar[:], asked.noise_bar[:] = found.rates_bar, found.noise_bar
         cut_off = found.outcome.max() > Outcome.IMPOSSIBLE or Outcome.UNREACHED in found.outcome

@@ -18,6 +18,7 @@ from pymc_srn.observations.covariates import named_arguments
 from pymc_srn.observations.increments import period_names
 from pymc_srn.observations.matching import match_names
 from pymc_srn.observations.panels import STATE
+from pymc_srn.observations.populations import INDIVIDUAL
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.resolution import COLUMNS, warn_if_unresolved
 from pymc_srn.observations.values.clock import Calendar
@@ -80,14 +81,15 @@ def records_for(network: Network, observed: Any) -> Records:
     used = {name for law in records.noise.values() for name in named_arguments(law)}
     if not (records.has_dead_time or records.measured) and len(records.observed) == 1:
         _warn_of_missed_events(records)
-    used.update(COLUMNS, period_names(records.increments, records.covariates))
+    used.update(COLUMNS, [INDIVIDUAL], period_names(records.increments, records.covariates))
     for name in (name for name in records.covariates if name not in used):
         warnings.warn(
             f"The covariate {name!r} has no effect: no noise law has a parameter of that name "
             "without a default. For a rate that differs by cell or in time, see rates=.",
             stacklevel=user_level(),
         )
-    for name in (name for name in records.measured if name not in records.increments):
+    totals = [name for name in records.measured if name not in records.increments]
+    for name in () if records.are_populations else totals:
         if _only_rises(network, name) and (row := _fall(records, name)) is not None:
             warnings.warn(
                 f"{name!r} can only rise, but its readings fall by {records.where(row)}. If each "

@@ -1,0 +1,1 @@
+"""Independent fits along one dimension of a model, as ``by=`` asks for them."""

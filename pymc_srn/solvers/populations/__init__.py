@@ -1,0 +1,1 @@
+"""The exact likelihood of populations, whose individuals were each read once."""

@@ -1,0 +1,200 @@
+"""Solve all the populations of a stationary first-order network in one compiled call."""
+
+import threading
+
+import numpy as np
+
+from pymc_srn.network.base import columns, driving_species
+from pymc_srn.network.expression import evaluate
+from pymc_srn.observations.checks import distinct_rows
+from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.laws.programs import compile_programs
+from pymc_srn.problem.laws.readings import compile_noise
+from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.requests import Request
+from pymc_srn.problem.states.boxes import UNBOUNDED, Box, StateIndex, reachable
+from pymc_srn.problem.states.stationary import MOST_STATES, stationary_part
+from pymc_srn.problem.timeline import exact_offset
+from pymc_srn.solvers.populations.kernels import (
+    SOLVED,
+    Emissions,
+    Histograms,
+    Ladder,
+    solve_populations,
+)
+
+_MOST_WORK = 1e8  # multiplications in one elimination. The general solver has better ways past it.
+_MARGIN = 24  # levels above that of the largest reading, in a population's first box
+_MOST_DENSITIES = 5e7  # that are kept between evaluations
+
+
+def _suits(problem: Problem, block: Block) -> bool:
+    """Say whether the law is constant in time, and has no mode that a small box could not see.
+
+    In a first-order network, any mass that belongs past the top of a box piles up against it.
+    """
+    network = problem.network
+    reactions = [network.reactions[j] for j in block.reactions]
+    return bool(
+        network.stationary
+        and not (network._events or problem.rates.changes.size or problem.clock(block))
+        and not problem.options.max_counts
+        and len(problem.readings_of(block)) == 1
+        and set() < set(block.species) <= set(driving_species(network))
+        and all(own.constant is not None and sum(own.reactants.values()) < 2 for own in reactions)
+    )
+
+
+def _ladder(problem: Problem, block: Block, top: int) -> Ladder | None:
+    """List the states up to a level above the start's, unless they are too many to eliminate."""
+    network, species = problem.network, block.species
+    places, reactions = columns(network, species), list(block.reactions)
+    steps, needs = (own[reactions][:, places] for own in (network.stoichiometry, network._needs))
+    driving, _, origin = stationary_part(network)
+    origin = origin[[driving.index(name) for name in species]]
+    top += int(origin.sum())
+    everything = Box((0,) * len(species), (UNBOUNDED,) * len(species))
+    most, totals = (
+        min(problem.options.max_states, MOST_STATES),
+        np.append(top, np.ones(len(origin))),
+    )
+    rows = reachable(
+        np.append(0, origin)[None], needs, steps, everything, most, totals=totals[None]
+    )
+    if rows is None:
+        return None
+    counts = rows[np.lexsort([*rows[:, 1:].T, rows.sum(axis=1)]), 1:]
+    level, index = counts.sum(axis=1), StateIndex(counts)
+    factor = np.column_stack([np.prod(counts**own, axis=1) for own in needs]).astype(float)
+    target = np.column_stack([index.find(counts + step) for step in steps])
+    shift = np.where(target < 0, 0, target - np.arange(len(counts))[:, None])
+    band = max(int(np.abs(shift).max()), 1)
+    if len(counts) * band**2 > _MOST_WORK:
+        return None
+
+    [reading] = problem.readings_of(block).values()
+    values = dict(zip(species, counts.T, strict=True))
+    laws = reading.value, *reading.others
+    arguments = np.column_stack([np.resize(evaluate(law, values), len(counts)) for law in laws])
+    _, examples, kind = np.unique(
+        distinct_rows(arguments)[1], return_index=True, return_inverse=True
+    )
+    states_below = np.searchsorted(level, np.arange(level[-1] + 2)).clip(min=1)
+    return Ladder(
+        constants=compile_programs(
+            [network.reactions[j].constant for j in reactions],  # type: ignore[misc]
+            network.parameters,
+            (),
+        ),
+        factor=factor,
+        shift=shift,
+        band=band,
+        states_below=states_below,
+        is_whole=not ((target < 0) & (factor > 0)).any(),
+        noise=compile_noise([reading], species),
+        kind=np.argsort(np.argsort(examples))[kind],
+        kinds_below=np.searchsorted(np.sort(examples), states_below),
+        arguments=arguments[np.sort(examples)],
+        is_noisy=reading.noise is not None,
+    )
+
+
+def _histograms(problem: Problem, block: Block, ladder: Ladder) -> Histograms:
+    records, [(column, reading)] = problem.records, problem.readings_of(block).items()
+    values, true = records.readings[:, column], ladder.arguments[:, 0]
+    rows = np.flatnonzero(~np.isnan(values))
+    population, values = np.searchsorted(records.offsets, rows, side="right") - 1, values[rows]
+    if ladder.is_noisy:
+        index = records.table_index[rows, column]
+        kind = np.searchsorted(np.maximum.accumulate(true), values).clip(max=len(true) // 8)
+    else:
+        order, values = np.argsort(true), values + exact_offset(records, reading.name)
+        kind = order[np.searchsorted(true[order], values).clip(max=len(true) - 1)]
+        index = np.where(true[kind] == values, kind, -1)
+    keys, multiplicity = np.unique(population * 2**32 + index + 1, return_counts=True)
+    largest = np.zeros(len(records), np.int64)
+    np.maximum.at(largest, population, np.searchsorted(ladder.kinds_below, kind, side="right"))
+    return Histograms(
+        offsets=np.searchsorted(keys, np.arange(len(records) + 1) * 2**32),
+        reading=keys % 2**32 - 1,
+        multiplicity=multiplicity.astype(float),
+        first_level=np.minimum(largest + largest // 2 + _MARGIN, len(ladder.states_below) - 1),
+    )
+
+
+class StationaryPopulations:
+    """The populations of one block. Each thread remembers its last results.
+
+    So a call in which only some populations have new rates solves only those.
+    """
+
+    def __init__(self, problem: Problem, block: Block, ladder: Ladder) -> None:
+        self._problem, self._ladder = problem, ladder
+        self._histograms = _histograms(problem, block, ladder)
+        self._emissions, self._last = self._new_emissions(problem.noise_table), threading.local()
+        states = 2 * ladder.states_below[self._histograms.first_level]
+        self.size = int(states.max())
+        readings = np.diff(self._histograms.offsets) * (states / 4 if ladder.is_noisy else 20)
+        self.work = float(np.sum(states * (40 + ladder.band**2) + readings))
+        # A law that outgrows so many states would outgrow the general solver's too.
+        self.is_widest = 2 * len(ladder.kind) > min(problem.options.max_states, MOST_STATES)
+
+    @classmethod
+    def of(cls, problem: Problem, block: Block) -> "StationaryPopulations | None":
+        """Return them, if this way suits the network and reaches well past the readings."""
+        if not _suits(problem, block):
+            return None
+        best, top = None, 32
+        while (ladder := _ladder(problem, block, top)) is not None:
+            best, top = ladder, 2 * top
+            if ladder.is_whole:
+                break
+        [column] = problem.readings_of(block)
+        largest = np.nanmax(np.abs(problem.records.readings[:, column]), initial=0)
+        if best is None or not (best.is_whole or len(best.states_below) > 2 * largest + _MARGIN):
+            return None
+        return cls(problem, block, best)
+
+    def _new_emissions(self, table: np.ndarray) -> Emissions:
+        room = int(min(len(self._ladder.arguments), _MOST_DENSITIES / max(len(table), 1), 4096))
+        return Emissions(table.copy(), np.empty((len(table), room)), np.zeros(len(table), np.int64))
+
+    def solve(self, request: Request, cells: range) -> tuple[np.ndarray, ...]:
+        """Return the log-likelihood and fate of these populations, and any gradients.
+
+        Those are each one's by its rates, and that of the weighted sum by the noise table.
+        """
+        problem, table, count = self._problem, request.noise_table, len(self._problem.records)
+        if not np.array_equal((emissions := self._emissions).table, table, equal_nan=True):
+            emissions = self._emissions = self._new_emissions(table)
+        last, wants_gradient = vars(self._last), request.cotangent is not None
+        if last.get("emissions") is not emissions:
+            shape = count, request.rates.shape[2]
+            last.update(emissions=emissions, rates=np.full(shape, np.nan), slopes=np.zeros(shape))
+            last.update(loglik=np.zeros(count), fate=np.full(count, SOLVED))
+            last.update(has_slopes=np.zeros(count, dtype=bool))
+        own, wants_noise = (
+            slice(cells.start, cells.stop),
+            wants_gradient and not problem.has_fixed_noise,
+        )
+        rates = np.broadcast_to(request.rates[:, 0], last["rates"].shape)
+        is_new = (rates[own] != last["rates"][own]).any(axis=1) | (wants_noise and len(table) > 0)
+        if wants_gradient:
+            is_new |= ~last["has_slopes"][own]
+        chosen = cells.start + np.flatnonzero(is_new)
+        noise_bar = np.zeros(table.shape if wants_noise else (0, 1))
+        last["rates"][chosen], last["has_slopes"][chosen] = np.nan, False  # in case of an interrupt
+        last["fate"][chosen] = solve_populations(
+            self._ladder,
+            self._histograms,
+            emissions,
+            chosen,
+            np.array(rates, order="C"),
+            problem.options.tol,
+            last["loglik"],
+            last["slopes"] if wants_gradient else last["slopes"][:0],
+            np.array(request.cotangent if wants_noise else [], dtype=float),
+            noise_bar,
+        )
+        last["rates"][chosen], last["has_slopes"][chosen] = rates[chosen], wants_gradient
+        return last["loglik"][own].copy(), last["fate"][own], last["slopes"][own], noise_bar
