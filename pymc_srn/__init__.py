@@ -25,11 +25,14 @@ if TYPE_CHECKING:
         plot_residuals,
         plot_trajectory,
     )
+    from pymc_srn.posterior.prediction import predict
     from pymc_srn.posterior.residuals import event_terms
     from pymc_srn.queries.filters import filter, loglik, plan, smooth
     from pymc_srn.queries.fisher_information import fisher_information
     from pymc_srn.queries.master_equation import solve_cme
+    from pymc_srn.queries.most_likely_path import most_likely_path
     from pymc_srn.queries.projected_network import project
+    from pymc_srn.queries.transitions import transitions
     from pymc_srn.sampling.calibration.loop import calibrate
     from pymc_srn.sampling.find_modes import find_modes
     from pymc_srn.sampling.stages import sample
@@ -55,8 +58,11 @@ _MODULES = {
     "queries.projected_network": "project",
     "queries.filters": "plan loglik filter smooth",
     "queries.fisher_information": "fisher_information",
+    "queries.most_likely_path": "most_likely_path",
+    "queries.transitions": "transitions",
     "posterior.hidden": "hidden_states",
     "posterior.forecasting": "forecast",
+    "posterior.prediction": "predict",
     "posterior.residuals": "event_terms",
     "posterior.plots": "plot_trajectory plot_hidden plot_predictive plot_residuals",
     "posterior.dwell_times": "plot_dwell_times",

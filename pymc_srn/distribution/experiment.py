@@ -119,14 +119,7 @@ class Experiment:
         network, starts = self.network, None
         if not self.from_records:
             starts = draw_cell_starts(network, table, like.times[like.offsets[:-1]], None, rng)
-        models = {model.species: (model, own) for model, own in self._with_own(parameters)}
-
-        def noise(name: str, true: list[np.ndarray], covariates: np.ndarray) -> np.ndarray:
-            model, own = models[name]
-            if not np.isfinite(readings := model.draw([*true, *covariates.T], own, rng)).all():
-                raise InputError(f"The noise of {name!r} drew a reading that is not finite.")
-            return readings
-
+        noise = partial(self.draw_noise, parameters=parameters, rng=rng)
         try:
             return simulate_records(
                 network,
@@ -146,6 +139,20 @@ class Experiment:
                 "short would bias the draws: pass a larger max_events to ReactionProcess (an "
                 "existing posterior stays valid), or narrow the priors."
             ) from None
+
+    def draw_noise(
+        self,
+        name: str,
+        true: list[np.ndarray],
+        covariates: np.ndarray,
+        parameters: Sequence[np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Draw a column's readings, from the arguments of its noise and the covariates."""
+        model, own = next(pair for pair in self._with_own(parameters) if pair[0].species == name)
+        if not np.isfinite(readings := model.draw([*true, *covariates.T], own, rng)).all():
+            raise InputError(f"The noise of {name!r} drew a reading that is not finite.")
+        return readings
 
     def leap(self, network: Network, table: RateTable, starts: np.ndarray, stops: Stops) -> float:
         """Return the leap of draws, if one was asked for. It is measured once for each design."""

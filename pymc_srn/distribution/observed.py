@@ -83,6 +83,10 @@ class ObservedProcess:
             self.experiment.table(rates, len(self.data))
             yield np.array(rates), np.array(noise_table)
 
+    def noise_values(self, posterior: xr.Dataset) -> Iterator[list[np.ndarray]]:
+        """Yield the parameters of the noise at each draw."""
+        return _at_draws(self.model, self.name, self.noise_parameters, posterior)
+
     def faults(self, found: Evaluation) -> Evaluation:
         """Return an evaluation as it is to be checked: a cell may be impossible for one type."""
         return found.excusing(Outcome.IMPOSSIBLE) if self.is_component else found

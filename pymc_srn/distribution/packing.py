@@ -80,7 +80,9 @@ def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:
         if columns is not None and columns.names != labelled.names:
             raise InputError("observe names other species than the draws hold. Leave it out.")
         if columns and (panel := columns.panel) and labelled.panel:
-            columns = columns._replace(noise={STATE: panel.including(labelled.panel.outcomes)})
+            columns = columns._replace(
+                noise={**columns.noise, STATE: panel.including(labelled.panel.outcomes)}
+            )
         columns = columns or labelled
     elif columns is None:
         raise InputError(

@@ -1,6 +1,6 @@
 """The values of a network's rates: constant or scheduled, shared or one per cell."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
@@ -141,6 +141,8 @@ def _entries(values: Any) -> tuple[Any, ...]:
         return tuple(row for _, row in values.iterrows())
     if "time" in getattr(values, "dims", ()):
         values = values.transpose("time", ...)
+    elif own := [dim for dim in getattr(values, "dims", ()) if dim not in ("chain", "draw")]:
+        values = values.transpose(own[0], ...)
     if isinstance(values, str | Mapping | set) or not np.iterable(values):
         raise InputError("A Schedule's values must be a list, with one value for each time.")
     return tuple(values)
@@ -185,6 +187,16 @@ class RateTable:
         """Return one cell's rates."""
         since = np.ravel(self.since)[cell % np.size(self.since)]
         return RateTable(self.values[[cell % len(self.values)]], self.changes_of(cell), since)
+
+    @classmethod
+    def stacked(cls, tables: Sequence["RateTable"], cells: int) -> "RateTable":
+        """Put the cells of some tables that have the same times one after another."""
+        first = tables[0]
+        values = [np.broadcast_to(own.values, (cells, *own.values.shape[1:])) for own in tables]
+        if first.changes.ndim == 1:
+            return cls(np.concatenate(values), first.changes, first.since)
+        times = np.tile(first.changes, (len(tables), 1)), np.tile(first.since, len(tables))
+        return cls(np.concatenate(values), *times)
 
     def begins_after(self, starts: np.ndarray) -> np.ndarray:
         """Say for each cell whether some rate has no value yet at its start."""

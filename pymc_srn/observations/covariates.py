@@ -11,6 +11,8 @@ from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Noise, Place, first, shown
 
+_NAMED = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+
 
 def named_arguments(law: Any) -> tuple[str, ...]:
     """Return the parameters of a noise law that come after the true value and have no default."""
@@ -18,8 +20,7 @@ def named_arguments(law: Any) -> tuple[str, ...]:
         _, *others = inspect.signature(law).parameters.values()
     except (TypeError, ValueError):
         return ()
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return tuple(p.name for p in others if p.kind in named and p.default is p.empty)
+    return tuple(p.name for p in others if p.kind in _NAMED and p.default is p.empty)
 
 
 def checked_covariates(
@@ -67,7 +68,7 @@ def check_known(
         raise InputError(
             f"The covariate {name!r} at {place(row)} is infinite. Use NaN for a missing one."
         )
-    users = [name in named_arguments(noise.get(other)) for other in species]
+    users = [name in required_names(noise.get(other)) for other in species]
     needed = ~np.isnan(readings[:, users]).all(axis=1)
     if (row := first(needed & np.isnan(values))) is not None:
         raise InputError(
@@ -83,3 +84,38 @@ def columns_among(covariates: Any) -> dict[str, Any]:
 
 def _is_column(values: Any) -> bool:
     return np.iterable(values) and not isinstance(values, str)
+
+
+class OwnColumn:
+    """The noise of a column with a name of its own, such as a colour, which has no true value.
+
+    The user's function names all that it reads. The first count among those is put in the place of
+    the true value, so that this is a noise law like any other.
+    """
+
+    def __init__(self, law: Any, stands_for: str, others: Sequence[str]) -> None:
+        self._law, self.stands_for = law, stands_for
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        parameters = [inspect.Parameter(name, kind) for name in (stands_for, *others)]
+        self.__signature__ = inspect.Signature(parameters)
+
+    @classmethod
+    def of(cls, law: Any, counts: Sequence[str], covariates: Sequence[str]) -> "OwnColumn | None":
+        """Return it, if a law's parameters are all counts or covariates, and one is a count."""
+        names = required_names(law)
+        read = [name for name in names if name in counts]
+        if not read or not set(names) <= {*counts, *covariates}:
+            return None
+        return cls(law, read[0], [name for name in names if name != read[0]])
+
+    def __call__(self, value: Any, **others: Any) -> Any:
+        return self._law(**{self.stands_for: value}, **others)
+
+
+def required_names(law: Any) -> tuple[str, ...]:
+    """Return the parameters of a function that can be given by name, and have no default."""
+    try:
+        parameters = inspect.signature(law).parameters.values()
+    except (TypeError, ValueError):
+        return ()
+    return tuple(p.name for p in parameters if p.kind in _NAMED and p.default is p.empty)

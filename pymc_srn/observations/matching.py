@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest
+from pymc_srn.observations.covariates import OwnColumn
 from pymc_srn.observations.increments import PERIOD
 from pymc_srn.observations.panels import ENTRIES, STATE
 from pymc_srn.observations.records import Records
@@ -20,6 +21,8 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
     columns = (*records.observed, *records.measured)
     if records.columns.panel:
         known += [STATE, *(name for name in records.observed if name.endswith(ENTRIES))]
+    records = _with_own_columns(records, known)
+    known += [name for name, law in records.noise.items() if isinstance(law, OwnColumn)]
     if set(columns) <= set(known):
         return records
     names, faults = {}, []
@@ -32,6 +35,8 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
         else:
             hint = suggest(column, known)
             hint = hint if "Did you mean" in hint else ""
+            if column in records.noise and not hint:
+                hint = " For a name of its own, its noise must name only counts and covariates."
             faults.append(f"The column {column!r} is not a species of the network.{hint}")
     taken: dict[str, str] = {}
     for column, name in names.items():
@@ -60,6 +65,22 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
         covariates=tuple(sorted(covariates)),
         conditions=records.conditions.take(np.argsort(covariates), axis=1),
     )
+
+
+def _with_own_columns(records: Records, known: Sequence[str]) -> Records:
+    """Recognise the columns that are no count, and whose noise names the counts that it reads."""
+    folded, noise = {name.casefold() for name in known}, dict(records.noise)
+    for column, law in records.noise.items():
+        if column.casefold() in folded or isinstance(law, OwnColumn):
+            continue
+        if (own := OwnColumn.of(law, known, records.covariates)) is not None:
+            if column in records.increments:
+                raise InputError(
+                    f"The column {column!r} is no count, so it cannot hold increments. Name it "
+                    "after the count whose change it reads."
+                )
+            noise[column] = own
+    return records if noise == records.noise else replace(records, noise=noise)
 
 
 def listing(readable: Mapping[str, Sequence[str]]) -> str:

@@ -90,9 +90,17 @@ def _outcome(value: Any) -> Outcome | None:
     return tuple(names) if names and all(map(_is_name, names)) else None
 
 
-def exact_states(given: Any) -> list[str]:
+def are_labelled(states: Iterable[Any], labels: Any) -> np.ndarray:
+    """Mark the values that are among the labels' codes."""
+    named = _read_labels(labels)
+    return np.array([_key(value) in named for value in states])
+
+
+def exact_states(given: Any, outcomes: Iterable[Outcome | None]) -> list[str]:
     """Return, in order, the states whose times of entry are known."""
-    return sorted(species_names("exact", () if given is None else given))
+    if given is True:
+        return sorted({state for outcome in outcomes for state in outcome or ()})
+    return sorted(species_names("exact", () if given is None or given is False else given))
 
 
 def new_panel(

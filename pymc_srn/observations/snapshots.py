@@ -24,6 +24,7 @@ from pymc_srn.observations.checks import (
 from pymc_srn.observations.covariates import (
     checked_covariates,
     columns_among,
+    required_names,
 )
 from pymc_srn.observations.increments import (
     PERIOD,
@@ -237,8 +238,10 @@ class Snapshots:
         states: Any = None,
         *,
         labels: Mapping[Any, Any] | None = None,
-        exact: str | Iterable[str] | None = None,
+        exact: str | Iterable[str] | bool | None = None,
         misclassification: Mapping[str, Mapping[str, Any]] | None = None,
+        counts: Any = None,
+        noise: Noise | None = None,
         covariates: Any = None,
         t_start: Any = None,
         cell: Any = None,
@@ -256,15 +259,21 @@ class Snapshots:
             several, or None. For a table, the column that holds them; by default ``"state"``.
         labels : mapping, optional
             The name, the list of names, or None, that each code in `states` stands for.
-        exact : str or list of str, optional
+        exact : str, list of str or True, optional
             States, such as death, that are entered at the very time of their row, from a state
-            that is not known. They are entered at no other time.
+            that is not known. They are entered at no other time. ``True`` is every state, as with
+            msm's ``exacttimes``.
         misclassification : mapping, optional
             For each true state, the chance of seeing each other one, as in
             ``{"Well": {"Ill": 0.1}}``. A chance may be a PyMC variable. A data frame has a row for
             each true state; its diagonal holds the rest of 1, or 0 as in msm's ``ematrix``.
+        counts, noise : optional
+            Markers that are read beside the states, and the noise of each, as for `Snapshots`. With
+            a table, `counts` names their columns. If one is the column of the states too, its
+            values in `labels` are states, and the others readings. With a marker, an individual
+            whose first state is not known starts from the network's initial at its first row.
         covariates : mapping, str or list of str, optional
-            Numbers to keep in each record's `covariates`, from which to build its rates. They are
+            Numbers for the noise, or from which to build each record's rates. They are
             given as for `Snapshots` or, with a table, as for `read_snapshots`.
         t_start : float or date, or one for each individual, optional
             Start from the network's initial state at this time. The first row is then a reading
@@ -288,16 +297,17 @@ class Snapshots:
         >>> Snapshots.from_states([0, 2, 1], ["Well", "Ill", "Ill"], cell=["a", "a", "b"])["b"]
         <Snapshots of the states Well, Ill: 1 reading from time 1 to 1>
         """
-        visits = read_visits(times, states, cell, covariates, options)
-        return individuals(cls._of_outcomes, visits, labels, exact, misclassification, t_start)
+        visits = read_visits(times, states, cell, covariates, counts, options)
+        arguments = labels, exact, misclassification, t_start, noise
+        return individuals(cls._of_outcomes, visits, *arguments)
 
     @classmethod
     def _of_outcomes(
         cls,
         times: Floats,
         outcomes: Sequence[Outcome | None],
-        covariates: Mapping[str, Floats],
-        panel: Panel,
+        beside: Mapping[str, Floats],
+        noise: Mapping[str, Any],
         exact: Sequence[str],
         t_start: float | None,
         source: Source | None,
@@ -305,6 +315,9 @@ class Snapshots:
     ) -> "Snapshots":
         place = source.place if source else checks.by_index
         codes = np.array([[np.nan if seen is None else code_of(seen)] for seen in outcomes])
+        panel, markers = noise[STATE], [name for name in noise if name != STATE]
+        if markers and t_start is None and len(outcomes[0] or ()) != 1:
+            t_start = float(times[0])
         start = float(times[0]) if t_start is None else t_start
         check_started(times, start, place)
         if t_start is not None:
@@ -314,8 +327,16 @@ class Snapshots:
         watched = None
         if exact:
             watched = Trajectory._unchecked(*entry_path(times, outcomes, exact, t_start, place))
-        noise: Any = {STATE: panel}
-        self = cls._unchecked(times, (STATE,), codes, noise, start, watched, source, (), covariates)
+        readings = np.column_stack([codes, *(beside[name] for name in markers)])
+        covariates = {name: values for name, values in beside.items() if name not in markers}
+        if t_start is None and not np.isnan(readings[0, 1:]).all():
+            # The first state is the start, so the markers beside it need a row of their own.
+            rows = np.append(0, np.arange(len(times)))
+            times, readings, source = times[rows], readings[rows], source and source.take(rows)
+            covariates = {name: values[rows] for name, values in covariates.items()}
+            readings[0, 1:] = readings[1, 0] = np.nan
+        own = times, (STATE, *markers), readings, noise, start, watched, source
+        self = cls._unchecked(*own, (), covariates)
         self._is_given = t_start is None
         self._origin, self._calendar = stamps.origin, stamps.calendar
         return self
@@ -358,9 +379,9 @@ class Snapshots:
         1   2.0  NaN
         """
         if self._panel:
-            seen = self._panel.decode(self._readings[:, 0])
+            seen = self._panel.decode(self._codes)
             names: Any = np.array([outcome and "|".join(outcome) for outcome in seen], object)
-            return frames.frame(self._times, {STATE: names}, (), self._covariates)
+            return frames.frame(self._times, {STATE: names} | self._markers, (), self._covariates)
         return frames.frame(self._times, self.counts, self._increments, self._covariates)
 
     @classmethod
@@ -392,26 +413,37 @@ class Snapshots:
     def counts(self) -> Mapping[str, Floats]:
         """For each measured species, its reading at each time; NaN where there is none."""
         if self._panel:
-            return MappingProxyType(indicators(self._panel, self._readings[:, 0]))
+            return MappingProxyType(indicators(self._panel, self._codes) | self._markers)
         return MappingProxyType(dict(zip(self._species, frozen(self._readings).T, strict=True)))
 
     @property
     def species(self) -> tuple[str, ...]:
         """The names of the measured species."""
-        return self._panel.states if self._panel else self._species
+        return tuple(self.counts) if self._panel else self._species
 
     @property
     def states(self) -> tuple[str | Outcome | None, ...] | None:
         """For a record from `from_states`: each time's state, its possible states, or None."""
         if self._panel is None:
             return None
-        outcomes = self._panel.decode(self._readings[:, 0])
+        outcomes = self._panel.decode(self._codes)
         return tuple(seen[0] if seen and len(seen) == 1 else seen for seen in outcomes)
 
     @property
     def _panel(self) -> Panel | None:
         law = self._noise.get(STATE)
         return law if isinstance(law, Panel) else None
+
+    @property
+    def _codes(self) -> Floats:
+        """A panel's outcomes."""
+        return self._readings[:, self._species.index(STATE)]
+
+    @property
+    def _markers(self) -> dict[str, Floats]:
+        """What a panel reads beside its states."""
+        columns = zip(self._species, frozen(self._readings).T, strict=True)
+        return {name: values for name, values in columns if name != STATE}
 
     @property
     def increments(self) -> tuple[str, ...]:
@@ -426,13 +458,18 @@ class Snapshots:
 
     @property
     def _noise_covariates(self) -> tuple[str, ...]:
-        """The covariates that `Records` holds. States have no noise law that could name one."""
-        return () if self._panel else tuple(self._covariates)
+        """The covariates that `Records` holds. Of a panel's, those are only what a noise names."""
+        if not self._panel:
+            return tuple(self._covariates)
+        named = {name for law in self.noise.values() for name in required_names(law)}
+        return tuple(name for name in self._covariates if name in named)
 
     @property
     def noise(self) -> Noise:
         """The measurement law of each species that has one."""
-        return MappingProxyType({} if self._panel else self._noise)
+        return MappingProxyType(
+            {n: law for n, law in self._noise.items() if law is not self._panel}
+        )
 
     @property
     def watched(self) -> Trajectory | None:

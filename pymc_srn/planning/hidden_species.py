@@ -188,7 +188,7 @@ def _of_cell(
         total = States(Evaluation.zeros(1), samples=np.full(len(inside), np.inf))
         for solver in solvers:
             if len(inside) and set(solver.block.species).intersection(species):
-                other = for_states(likelihood, solver, smoothed, draws)
+                other = for_states(likelihood, solver, smoothed, draws if request.is_joined else 0)
                 found = other.states(request, cell, inside, smoothed=smoothed, draws=draws)
                 # Moments of counts that vary little are better than particles that leap.
                 if other.proposal.leap and solver.assumed_bias(request) is not None:

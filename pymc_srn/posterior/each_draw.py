@@ -13,6 +13,7 @@ from pymc_srn.arguments import check_size
 from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.planning.hidden_species import all_cells_states, for_states, hidden_species
+from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.trials import Estimate, choose_particles
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.progress import with_progress
@@ -89,13 +90,19 @@ def states_at_each_draw(
     species: tuple[str, ...],
     smoothed: bool,
     particles: int | None,
+    moments: Likelihood | None = None,
 ) -> Iterator[tuple[EqualDraws, States]]:
-    """Yield each run with `all_cells_states`, which hold a path for each of its draws."""
+    """Yield each run with `all_cells_states`, which hold a path for each of its draws.
+
+    With a likelihood on ``moments``, no particles run, and the draws are not joined up in time.
+    """
 
     def solve(runs: Sequence[EqualDraws]) -> Sequence[States]:
-        requests = requests_for(process, runs, rng, particles=particles)
+        requests = requests_for(process, runs, rng, particles=particles, is_joined=not moments)
         draws = [len(run.draws) for run in runs]
-        return all_cells_states(process.likelihood, requests, times, species, smoothed, draws)
+        return all_cells_states(
+            moments or process.likelihood, requests, times, species, smoothed, draws
+        )
 
     return at_each_draw(process, posterior, solve, lambda x: x.evaluation, description, progressbar)
 

@@ -17,11 +17,11 @@ from pymc_srn.network.expression import symbols
 from pymc_srn.network.start import with_sums
 from pymc_srn.observations.records import Records
 from pymc_srn.planning.hidden_species import refuse_without_states
-from pymc_srn.posterior.each_draw import FEWER, enough_particles, states_at_each_draw
+from pymc_srn.posterior.each_draw import FEWER
+from pymc_srn.posterior.ends import states_at_the_ends
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.augmentation.counters import can_watch, check_readable, with_counters
 from pymc_srn.progress import working_on
-from pymc_srn.queries.datasets import output_times
 from pymc_srn.simulation.ssa import simulate_records
 
 
@@ -37,9 +37,10 @@ def forecast(
     rng: Any = None,
     progressbar: bool = True,
 ) -> list[Any]:
-    """Simulate what follows the records, once for each posterior draw.
+    """Simulate every jump that follows the records, once for each posterior draw.
 
-    Each forecast starts from hidden counts drawn jointly with its rates, given the record.
+    Each forecast starts from hidden counts drawn jointly with its rates, given the record. For
+    values and noisy readings at set times, use `predict`.
 
     Parameters
     ----------
@@ -87,41 +88,25 @@ def forecast(
     template = _template(records.times[last], CellOrder(process.labels)("t_end", t_end), names)
 
     network = with_counters(fitted._added.uncounted or fitted, template.columns, experiment.numbers)
+    # Firings are counted afresh, unless the data hold their running total.
     known = [name for name in network.species if name in fitted.species]
-    hidden = tuple(name for name in known if name not in records.observed)
-    watched = [name for name in records.observed if name in known]
-    starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
-    starts[:, columns(network, watched)] = records.counts[last][:, np.isin(records.observed, known)]
     labels = [
         label for values in process.cells.values() for label in CellOrder(values).labels or ()
     ]
-    ends = np.unique(records.times[last])
-    at_ends = np.cumsum(output_times(records, ends)[1].sum(axis=1)) - 1
     futures: list[Any] = []
     total, numbers = posterior.sizes["chain"] * posterior.sizes["draw"], 0
-    particles, _ = enough_particles(process, posterior, hidden, None, generator)
-    options: dict[str, Any] = {"smoothed": True, "species": hidden, "particles": particles}
-    for run, found in states_at_each_draw(
-        process, posterior, ends, generator, "Forecasts", progressbar, **options
-    ):
-        table = process.experiment.table(run.rates, len(records))
-        for draw in range(len(run.draws)):
-            for name in hidden:
-                starts[:, network.species.index(name)] = found.paths[name][draw, at_ends]
-            with_sums(network, starts)
-            drawn = simulate_records(
-                network,
-                table,
-                template,
-                generator,
-                starts=starts,
-                resumed=True,
-                leap=partial(experiment.leap, network, table),
-            )
-            numbers += drawn.times.size + drawn.counts.size + 80 * len(records)
-            check_size(numbers * total / (len(futures) + 1), "The forecasts", f"{FEWER}.")
-            cells = drawn.to_objects()
-            futures.append(dict(zip(labels, cells, strict=True)) if labels else cells[0])
+    for table, counts in states_at_the_ends(process, posterior, generator, progressbar):
+        starts = np.zeros((len(records), len(network.species)), dtype=np.int64)
+        starts[:, columns(network, known)] = counts[:, columns(fitted, known)]
+        with_sums(network, starts)
+        leap = partial(experiment.leap, network, table)
+        drawn = simulate_records(
+            network, table, template, generator, starts=starts, resumed=True, leap=leap
+        )
+        numbers += drawn.times.size + drawn.counts.size + 80 * len(records)
+        check_size(numbers * total / (len(futures) + 1), "The forecasts", f"{FEWER}.")
+        cells = drawn.to_objects()
+        futures.append(dict(zip(labels, cells, strict=True)) if labels else cells[0])
     return futures
 
 
@@ -131,7 +116,8 @@ def _in_the_data(experiment: Experiment) -> tuple[str, ...]:
     if held.panel:
         return network._added.states
     plain, names = network._added.uncounted or network, []
-    for name in (*held.observed, *held.measured):
+    stand_ins = {model.species: model.stands_for for model in experiment.noise}
+    for name in (*held.observed, *(stand_ins.get(own) or own for own in held.measured)):
         is_whole = can_watch(plain, name, experiment.numbers)
         names += (
             [name] if is_whole else [n for n in symbols(plain._derived[name]) if n in plain.species]

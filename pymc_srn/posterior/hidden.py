@@ -27,8 +27,8 @@ from pymc_srn.posterior.each_draw import (
     uses_particles,
 )
 from pymc_srn.posterior.groups import posterior_of
+from pymc_srn.problem.definitions import add_definitions, hidden_quantities, species_behind
 from pymc_srn.problem.histograms import Bins, Histogram
-from pymc_srn.problem.problem import hidden_names
 from pymc_srn.progress import working_on
 from pymc_srn.queries.datasets import output_times, species_variables, states_size
 
@@ -70,7 +70,8 @@ def hidden_states(
         Condition on the whole record, or only on what came up to each time. The rates are given
         the whole record either way. Filtered draws are independent from time to time.
     species : str or list of str, optional
-        By default all that are not watched. For a mixture, those that every type has; an empty
+        By default all that are not watched, and the definitions that read a count or the time,
+        such as ``Rt := R * S / N``. For a mixture, those that every type has; an empty
         list gives the cells' types alone.
     particles : int, optional
         For projected plans. By default as many as the likelihood used, or more if those would
@@ -83,11 +84,12 @@ def hidden_states(
     -------
     xarray.Dataset
         For each species, a path for each draw, ``<species> (chain, draw, time)``, and its law,
-        ``<species>_pmf (time, <species>_count)``. With many cells, their dimension comes before
+        ``<species>_pmf (time, <species>_count)``. A definition has the paths alone.
+        With many cells, their dimension comes before
         ``time``, and times outside a cell's record hold NaN. The attribute ``particle_noise`` is 0
         for exact states, and otherwise the sd of the particles' log-likelihood in the worst cell.
         Where counts are too large for particles, conditional moments give the laws; draws are then
-        independent from time to time and between species. Past 16,384, counts are put in bins.
+        independent from time to time. Past 16,384, counts are put in bins.
 
         A `pm.Mixture` of processes also has ``type (chain, draw, cell)``, the index of the
         component that each path follows, and its law, ``type_pmf (cell, component)``. Like the
@@ -145,12 +147,18 @@ def _names(observed: ObservedProcess | ObservedMixture, species: Any) -> tuple[s
     ):
         return ()
     refuse_without_states(observed.records)
-    each = [hidden_names(own.experiment.network, own.records, species) for own in observed.types]
+    each = [
+        hidden_quantities(own.experiment.network, own.records, species, True)
+        for own in observed.types
+    ]
     return tuple(name for name in each[0] if all(name in names for names in each))
 
 
 def _needs_particles(observed: ObservedProcess | ObservedMixture, names: tuple[str, ...]) -> bool:
-    return bool(names) and any(uses_particles(process, names) for process in observed.types)
+    return bool(names) and any(
+        uses_particles(own, species_behind(own.experiment.network, own.records, names))
+        for own in observed.types
+    )
 
 
 def _states(
@@ -175,13 +183,17 @@ def _states(
     check_draws(total * inside.size * len(names), "The hidden paths", _OR_LESS)
 
     blank = np.where(inside, 0, np.nan) if not inside.all() else np.zeros(inside.shape, np.int64)
-    paths = {name: np.tile(blank, (total, 1, 1)) for name in names}
+    counted = [
+        n for n in names if all(n in own.experiment.network.species for own in observed.types)
+    ]
+    paths = {n: np.tile(blank if n in counted else 1.0 * blank, (total, 1, 1)) for n in names}
     sums: dict[str, Histogram] = {}  # over the draws, at each time within each record
     noise, (cell, time) = 0.0, np.nonzero(inside)
     for index, process in enumerate(observed.types):
-        check_size(states_size(process.likelihood, names, inside), "One draw", "Use fewer times.")
-        enough, own_noise = enough_particles(process, posterior, names, particles, rng)
-        options: dict[str, Any] = {"smoothed": kind == "smoothed", "species": names}
+        hidden = species_behind(process.experiment.network, records, names)
+        check_size(states_size(process.likelihood, hidden, inside), "One draw", "Use fewer times.")
+        enough, own_noise = enough_particles(process, posterior, hidden, particles, rng)
+        options: dict[str, Any] = {"smoothed": kind == "smoothed", "species": hidden}
         noise = max(noise, own_noise)
         for run, found in states_at_each_draw(
             process,
@@ -196,9 +208,12 @@ def _states(
             draws = slice(run.draws.start, run.draws.stop)
             shares = types.pmf[draws, :, index].sum(axis=0)[cell, None]
             follows = types.drawn[draws][:, cell] == index
-            for name in names:
+            for name in counted:
                 sums[name] = _widened(sums.get(name), found.pmf[name])
                 sums[name].mass[:] += shares * found.pmf[name].on(sums[name].bins)
+            problem, pairs = process.likelihood.problem, (cell, moments[time])
+            add_definitions(problem, run.rates, names, found, pairs, len(run.draws))
+            for name in names:
                 place = draws, cell, time
                 paths[name][place] = np.where(follows, found.paths[name], paths[name][place])
 
@@ -206,9 +221,11 @@ def _states(
     variables: dict[str, Any] = {}
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
     for name in names:
+        variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
+        if name not in counted:
+            continue
         pmf = sums[name].bins.zeros(*inside.shape) + np.nan
         pmf[inside] = sums[name].mass / total
-        variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
         variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf.reshape(*shape, -1)
         coords[f"{name}_count"] = sums[name].bins.centres
     return xr.Dataset(variables, coords, {"particle_noise": noise})

@@ -19,6 +19,7 @@ from pymc_srn.observations.panels import ENTRIES, STATE, Panel, code_of
 from pymc_srn.observations.populations import INDIVIDUAL
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.posterior.drawing import axes_or_new, choose, place_of, shade
+from pymc_srn.posterior.prediction import OBSERVED, READING
 
 _DRAWS = 500  # enough for a band
 _BARS = 40  # of a histogram, at most
@@ -83,9 +84,9 @@ def plot_hidden(
     Parameters
     ----------
     idata : InferenceData, DataTree or Dataset
-        The result of `sample`, `hidden_states`, `filter`, `smooth` or `solve_cme`.
+        The result of `sample`, `hidden_states`, `predict`, `filter`, `smooth` or `solve_cme`.
     species : str, optional
-        Needed if there are several.
+        A species or a definition. Needed if there are several.
     kind : {"bands", "heatmap"}
         The mean with central 50% and 90% intervals, or the probability of every count. For a
         species that is 0 or 1, the mean is the probability of 1, and has no bands.
@@ -116,7 +117,17 @@ def plot_hidden(
     prefix = "" if var_name is None or "time" in dataset.dims else f"{var_name}_"
     known = [str(name)[: -len("_pmf")] for name in dataset if str(name).endswith("_pmf")]
     known = [name for name in known if f"{name}_count" in dataset[f"{name}_pmf"].dims]
-    species = choose("species", species, [n[len(prefix) :] for n in known if n.startswith(prefix)])
+    # A definition, and all that is predicted, has draws and no law.
+    drawn = [str(name) for name, x in dataset.items() if "draw" in x.dims and name not in known]
+    drawn = [name for name in drawn if str(dataset[name].dims[-1]).endswith("time")]
+    choices = [*known, *drawn] if species is not None or not known else known
+    species = choose(
+        "species", species, [n[len(prefix) :] for n in choices if n.startswith(prefix)]
+    )
+    if prefix + species in drawn:
+        if kind == "heatmap":
+            raise InputError(f"{species!r} has draws but no law of counts. Give kind='bands'.")
+        return _draw_bands(axes_or_new(ax), dataset[prefix + species], species, cell, truth)
     law = dataset[f"{prefix}{species}_pmf"]
     law, truth = _one_cell(law, f"{prefix}{species}_count", cell, truth)
     law = law.dropna(law.dims[0], how="all")
@@ -142,6 +153,37 @@ def plot_hidden(
     return _finish(ax, species)
 
 
+def _draw_bands(
+    ax: Axes, draws: xr.DataArray, name: str, cell: Hashable | None, truth: Any = None
+) -> Axes:
+    """Draw the mean and the bands of some draws over time."""
+    samples = [dim for dim in ("chain", "draw") if dim in draws.dims]
+    label = f"{str(draws.dims[-1]).removesuffix('time')}sample"
+    draws = draws.stack({label: samples}, create_index=False).drop_vars(samples, errors="ignore")
+    draws, truth = _one_cell(draws.assign_coords({label: draws[label]}), label, cell, truth)
+    draws = draws.dropna(draws.dims[0], how="all")
+    times = draws[draws.dims[0]].values
+    [line] = ax.plot(times, draws.values.mean(axis=1), label="mean")
+    shade(ax, times, lambda q: np.quantile(draws.values, q, axis=1), line.get_color())
+    if truth is not None:
+        true = as_records(truth)
+        choose("species of truth", name, true.observed + true.measured)
+        _draw(ax, true, name, {"color": "black", "linewidth": 0.9, "label": "truth"})
+    return _finish(ax, name, whole=False)
+
+
+def _draw_prediction(ax: Axes, future: xr.Dataset, species: Any, cell: Hashable | None) -> Axes:
+    """Draw a column's data, and then the bands of its future readings."""
+    known = [str(name).removesuffix(OBSERVED) for name in future if str(name).endswith(OBSERVED)]
+    species = choose("species", species, [name for name in known if name.isidentifier()])
+    data = future[["observed_time", species + OBSERVED]]
+    for dim in set(data["observed_time"].dims) - {"observed_row"}:
+        data = data.isel({dim: place_of(cell, CellOrder(data[dim].values).labels or [])})
+    ax.plot(data["observed_time"], data[species + OBSERVED], "k.", markersize=4, label="data")
+    draws = future[species + READING if species + READING in future else species]
+    return _draw_bands(ax, draws, species, cell)
+
+
 def plot_predictive(
     idata: Any,
     species: str | None = None,
@@ -155,8 +197,9 @@ def plot_predictive(
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        With the draws of `pm.sample_posterior_predictive` or `pm.sample_prior_predictive`.
+    idata : InferenceData, DataTree or Dataset
+        With the draws of `pm.sample_posterior_predictive` or `pm.sample_prior_predictive`. Or the
+        result of `predict`, whose bands are drawn after the data.
     species : str, optional
         Needed if the data hold several. For a panel it is a state, whose share of the readings is
         drawn over time, leaving out those that are in doubt or in an exact state.
@@ -185,6 +228,8 @@ def plot_predictive(
     >>> srn.plot_predictive(idata, group="prior_predictive").get_ylabel()
     'M'
     """
+    if isinstance(idata, xr.Dataset) and "observed_time" in idata:
+        return _draw_prediction(axes_or_new(ax), idata, species, cell)
     drawn = _group(idata, group, f"Add it with pm.sample_{group}.")
     var_name = choose("var_name", var_name, [name for name in drawn if is_labelled(drawn[name])])
     observed = _group(idata, "observed_data", "Give the ReactionProcess observed=.")
@@ -204,7 +249,7 @@ def plot_predictive(
             "after pm.observe or pm.set_data. Draw from a ReactionProcess that has these data as "
             "observed=."
         )
-    if columns.panel:
+    if columns.panel and species not in set(columns.measured) - {STATE}:
         return _draw_prevalence(ax, data, draws, columns, species)
     known = [*columns.observed, *columns.measured]
     species = choose("species", species, known)
@@ -308,7 +353,7 @@ def plot_residuals(terms: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def _draw_states(ax: Axes, records: Records, panel: Panel, style: dict[str, Any]) -> Axes:
     """Draw each individual's states, with a point on every state that a reading may be."""
-    outcomes = panel.decode(records.readings[:, 0])
+    outcomes = panel.decode(records.readings[:, records.measured.index(STATE)])
     levels = [[panel.states.index(state) for state in outcome or ()] for outcome in outcomes]
     style = {"markersize": 4, "alpha": max(0.1, len(records) ** -0.5)} | style
     times = np.repeat(records.times, list(map(len, levels)))
@@ -323,7 +368,10 @@ def _draw_prevalence(
     """Draw the share of readings that show a state, in spans of time with as many readings each."""
     # An exact state ends a record at a time that is no visit, so its own share would mislead.
     states = [s for s in columns.noise[STATE].states if s + ENTRIES not in columns.observed]
-    state, column = choose("species", state, states), 1 + len(columns.observed)
+    state, column = (
+        choose("species", state, states),
+        1 + len(columns.observed) + columns.measured.index(STATE),
+    )
     codes = [code_of((other,)) for other in states]
     times = data[np.isin(data[..., column], codes), 0]
     edges = np.unique(np.quantile(times, np.linspace(0, 1, 13), method="nearest"))[1:]

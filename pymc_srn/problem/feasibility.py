@@ -16,6 +16,7 @@ from scipy import sparse
 from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.expression import Symbol, evaluate, factors, linear_form, symbols
 from pymc_srn.network.network import Network
+from pymc_srn.observations.panels import Panel
 from pymc_srn.problem.augmentation.forcing import CLOCK
 from pymc_srn.problem.laws.interpreter import Programs
 from pymc_srn.problem.laws.programs import law_values
@@ -58,7 +59,7 @@ def blame_the_noise(problem: Problem, row: int) -> str | None:
     records, indices = problem.records, problem.timeline.reading[problem.timeline.row == row]
     for column, index in enumerate(indices.max(axis=0, initial=-1)):
         reading = problem.readings[column]
-        if reading.noise is None or index < 0 or records.columns.panel:
+        if reading.noise is None or index < 0 or isinstance(records.noise[reading.name], Panel):
             continue
         if not _can_give(reading.noise, problem.noise_table[index], len(reading.others)):
             value = records.readings[row, column]

@@ -90,12 +90,18 @@ class Histogram:
         mean = self.mass @ self.bins.centres
         return mean, np.sum(self.mass * (self.bins.centres - mean[:, None]) ** 2, axis=1)
 
-    def draw(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Return counts (draw, time), independent from time to time."""
-        totals = np.cumsum(self.mass, axis=1)
-        places = np.array([own.searchsorted(own[-1] * rng.random(draws)) for own in totals]).T
-        width = self.bins.width
-        return (self.bins.first + places) * width + rng.integers(width, size=places.shape)
+    def quantiles(self, shares: np.ndarray) -> np.ndarray:
+        """Return the counts (draw, time) that have these shares of the mass below them."""
+        found, width = np.empty(shares.shape, np.int64), self.bins.width
+        for time, mass in enumerate(self.mass):
+            total = np.cumsum(mass)
+            wanted = shares[:, time].clip(1e-12, 1 - 1e-12) * total[-1]
+            place = total.searchsorted(wanted)
+            within = (1 - (total[place] - wanted) / mass[place]) * width
+            found[:, time] = (self.bins.first + place) * width + within.clip(0, width - 1).astype(
+                int
+            )
+        return found
 
     def on(self, bins: Bins) -> np.ndarray:
         """Return the masses on bins that are at least as wide, and hold them all."""

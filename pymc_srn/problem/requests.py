@@ -37,6 +37,7 @@ class Request:
     particles: int | None = None
     terms: bool = False
     samples: int = 0  # the effective particles wanted behind smoothed laws, from more runs
+    is_joined: bool = True  # smoothed draws should be whole paths, even if that needs particles
     backward: bool = False  # only a backward pass can tell that evidence underflowed gradually
 
     def __post_init__(self) -> None:

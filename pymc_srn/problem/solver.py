@@ -109,6 +109,10 @@ class Solver(ABC):
         """
         return None
 
+    def most_likely_path(self, request: Request, cell: int, times: np.ndarray) -> dict:
+        """Return each species' counts on the likeliest path over times that end with the record."""
+        raise InputError(f"The method {self.method!r} has no most likely path.")
+
 
 class Choice(NamedTuple):
     """A block's solver, and why others were passed over."""

@@ -1,6 +1,6 @@
 """Label hidden states for users."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,7 @@ def output_times(
         time = faulty[0]
         raise InputError(
             f"Time {time:g} is outside the records, which run from {starts.min():g} to "
-            f"{ends.max():g}. For later times, use forecast."
+            f"{ends.max():g}. For later times, use forecast or predict."
         )
     check_size(len(records) * len(moments), "Each number by cell and time", "Use fewer times.")
     return moments, within(moments, starts, ends)
@@ -71,8 +71,9 @@ def states_dataset(
     evaluation: Evaluation,
     draws: int,
     budgets: Sequence[ErrorBudget] = (),
+    defined: Collection[str] = (),
 ) -> xr.Dataset:
-    """Gather the cells' states, with NaN where a cell has none."""
+    """Gather the cells' states, with NaN where a cell has none. What is defined has only draws."""
     failed = np.isin(evaluation.outcome, [Outcome.IMPOSSIBLE, Outcome.PARTICLES_DIED])
     variables: dict[str, Any] = {
         "loglik": ("cell", evaluation.loglik),
@@ -90,19 +91,25 @@ def states_dataset(
         variables["advice"] = "cell", [budget.advice for budget in budgets]
         coords["source"] = list(SOURCES)
     for name in species:
+        paths = np.full((draws, *inside.shape), np.nan)
+        for index, cell in enumerate(found):
+            if draws and name in cell.paths:
+                paths[:, index, inside[index]] = cell.paths[name]
+        if draws:
+            is_whole = name not in defined and not np.isnan(paths).any()
+            variables[name] = (
+                ("draw", "cell", "time"),
+                paths.astype(np.int64) if is_whole else paths,
+            )
+        if name in defined:
+            continue
         known = [(index, cell) for index, cell in enumerate(found) if name in cell.pmf]
         bins = Bins.common(cell.pmf[name] for _, cell in known)
         pmf = bins.zeros(*inside.shape) + np.nan
-        paths = np.full((draws, *inside.shape), np.nan)
         for index, cell in known:
             pmf[index, inside[index]] = cell.pmf[name].on(bins)
-            if name in cell.paths:
-                paths[:, index, inside[index]] = cell.paths[name]
         variables[f"{name}_pmf"] = ("cell", "time", f"{name}_count"), pmf
         coords[f"{name}_count"] = bins.centres
-        if draws:
-            whole = not np.isnan(paths).any()
-            variables[name] = ("draw", "cell", "time"), paths.astype(np.int64) if whole else paths
     dataset = xr.Dataset(variables, coords)
     return dataset.isel(cell=0, drop=True) if records.single else dataset
 

@@ -20,8 +20,9 @@ from pymc_srn.planning.plan import Plan
 from pymc_srn.planning.planner import measured_likelihood
 from pymc_srn.problem.augmentation.start_columns import with_first_states_read
 from pymc_srn.problem.augmentation.studies import augment, records_for
+from pymc_srn.problem.definitions import add_definitions, hidden_quantities, species_behind
 from pymc_srn.problem.options import Options
-from pymc_srn.problem.problem import Problem, hidden_names
+from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome
 from pymc_srn.progress import working_on
 from pymc_srn.queries.datasets import check_result_names, output_times, states_dataset, states_size
@@ -29,6 +30,7 @@ from pymc_srn.solvers.projection.error_budget import SOURCES, ErrorBudget, error
 
 _FEW_SAMPLES = 50  # effective particles behind a smoothed law, below which it is rough
 _FEW_PATHS = 25  # that an exact solver draws in about the time of a slow single evaluation
+_DEFINITION_DRAWS = 400  # from which the bands of a definition are drawn, unless draws says
 _SMALLER = "Ask for fewer times, draws, species or cells."
 
 
@@ -166,7 +168,8 @@ def filter(
     times : array_like, optional
         In increasing order; by default 101 that span the records. An event at one of them counts.
     species : str or list of str, optional
-        By default all that are not watched.
+        By default all that are not watched. A definition may be named too. Its values come from
+        draws of the species, as ``<definition> (draw, time)``.
     error_budget : bool, default False
         Split a projection's error by its source, at the cost of about six more runs.
 
@@ -223,7 +226,8 @@ def smooth(
     network, observed, rates, initial, times, species, **solver
         As for `filter`.
     draws : int, default 0
-        The number of hidden paths to draw.
+        The number of hidden paths to draw. With any, the definitions are included by default. If
+        `species` names one, there are 400 unless another number is given.
 
     Returns
     -------
@@ -263,6 +267,20 @@ def _prepare(
     once: bool = True,
     needs_noise: bool = False,
 ) -> Likelihood:
+    return measured_likelihood(
+        posed(network, observed, rates, initial, keywords, once), needs_noise
+    )
+
+
+def posed(
+    network: Network,
+    observed: Any,
+    rates: Mapping[str, Any] | None,
+    initial: Any,
+    keywords: Mapping[str, Any],
+    once: bool = True,
+) -> Problem:
+    """Check the arguments of `loglik`, and return them as a problem."""
     check_network(network)
     records = records_for(network, observed)
     order = CellOrder(observed if isinstance(observed, Mapping) else None)
@@ -277,8 +295,7 @@ def _prepare(
         from pymc_srn.distribution.graphs.noise_tables import fixed_noise  # only noise needs PyMC
 
         records, noise = fixed_noise(network, records)
-    problem = Problem(network, records, options, table, noise, table.values, has_fixed_noise=True)
-    return measured_likelihood(problem, needs_noise)
+    return Problem(network, records, options, table, noise, table.values, has_fixed_noise=True)
 
 
 def _report(likelihood: Likelihood, evaluation: Evaluation) -> None:
@@ -302,8 +319,11 @@ def _states(
 ) -> xr.Dataset:
     rates = likelihood.problem.rates.values
     network, records = likelihood.problem.network, likelihood.problem.records
-    names = hidden_names(network, records, species)
-    check_result_names(names if draws else ())
+    asked = hidden_quantities(network, records, species, with_definitions=draws > 0)
+    names = species_behind(network, records, asked)
+    if not draws and not set(asked) <= set(names):
+        draws = _DEFINITION_DRAWS
+    check_result_names(asked if draws else ())
     moments, inside = output_times(records, times)
     numbers = states_size(likelihood, names, inside) + 2 * draws * inside.size * len(names)
     check_size(numbers, "The hidden states", _SMALLER)
@@ -324,7 +344,13 @@ def _states(
         _budget(likelihood, cell, moments[within], found[cell].truncation_error)
         for cell, within in enumerate(inside if error_budget else ())
     ]
-    dataset = states_dataset(records, names, moments, inside, found, evaluation, draws, budgets)
+    for cell, (states, within) in enumerate(zip(found, inside, strict=True)):
+        if set(names) <= states.paths.keys():
+            pairs = np.full(within.sum(), cell), moments[within]
+            add_definitions(likelihood.problem, rates, asked, states, pairs, draws)
+    dataset = states_dataset(
+        records, asked, moments, inside, found, evaluation, draws, budgets, set(asked) - set(names)
+    )
     if likelihood.plan.noise is not None:
         dataset["loglik_noise"] = likelihood.plan.noise
     return dataset.assign_attrs(plan=str(likelihood.plan))

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_srn.arguments import check_size, increasing_times, within_memory
+from pymc_srn.arguments import check_names, check_size, increasing_times, within_memory
 from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import rate_table
@@ -29,6 +29,7 @@ from pymc_srn.problem.requests import Outcome, Request
 from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.timeline import cut
 from pymc_srn.progress import working_on
+from pymc_srn.simulation.labelled import Cases
 from pymc_srn.simulation.ssa import simulate_counts
 from pymc_srn.solvers.ffsp.kernels.structures import Job
 from pymc_srn.solvers.ffsp.segments import build_segments
@@ -60,6 +61,7 @@ def solve_cme(
     times: ArrayLike,
     rates: Mapping[str, Any] | None = None,
     *,
+    initial: Any = None,
     species: str | Sequence[str] | None = None,
     **solver: Any,
 ) -> xr.Dataset:
@@ -72,7 +74,11 @@ def solve_cme(
     times : array_like
         In increasing order.
     rates : mapping, optional
-        A number or a `Schedule` for each rate that has no default or is to differ from it.
+        For each rate that has no default or is to differ from it: a number, a labelled array such
+        as ``idata.posterior["k"]``, or a `Schedule` of those. A whole posterior serves too. The
+        dimensions of the arrays come first in the result, with one solution for each case.
+    initial : mapping, or list of (probability, mapping), optional
+        The start of the species that it names, as for `loglik`. A count may be a labelled array.
     species : str or list of str, optional
         By default all, or those in ``keep``. Species that do not influence them cost nothing.
     keep : str or list of str, optional
@@ -107,8 +113,36 @@ def solve_cme(
     """
     check_network(network)
     moments = increasing_times(times, 0)
-    check_size(100 * len(moments), "The laws at so many times", _SMALLER)
-    problem, request = pose(network, unobserved(moments[-1]), rates, solver)
+    cases = Cases.of(network, rates, initial)
+    check_size(100 * len(moments) * cases.count, "The laws at so many times", _SMALLER)
+    if not cases.sizes:
+        return _solve(network, moments, cases.rates, cases.initial, species, solver)
+    found = [_solve(network, moments, *cases.one(i), species, solver) for i in range(cases.count)]
+    check_names([*cases.sizes, *map(str, found[0].variables)], "Rename that dimension.")
+    variables, coords = {}, cases.coords | {"time": moments}
+    for name, first in found[0].items():
+        widest = max((own[name].shape for own in found), key=lambda shape: shape[-1])
+        values = np.zeros((cases.count, *widest))
+        for row, own in zip(values, found, strict=True):
+            row[..., : own[name].shape[-1]] = own[name].values
+        variables[name] = (
+            (*cases.sizes, *first.dims),
+            values.reshape(*cases.sizes.values(), *widest),
+        )
+        coords |= {str(dim): np.arange(widest[-1]) for dim in first.dims[1:]}
+    return xr.Dataset(variables, coords)
+
+
+def _solve(
+    network: Network,
+    moments: np.ndarray,
+    rates: Any,
+    initial: Any,
+    species: Any,
+    solver: Mapping[str, Any],
+) -> xr.Dataset:
+    """Solve for one value of each rate."""
+    problem, request = pose(network, unobserved(moments[-1]), rates, solver, initial)
     keep = problem.options.keep
     names = keep if keep and species is None else hidden_names(network, problem.records, species)
     if not names:
@@ -124,7 +158,7 @@ def solve_cme(
             continue
         kept = close_kept(problem, block, keep) if keep else block.species
         if kept == block.species:
-            found = _solve_exactly(problem, block, moments, rates)
+            found = _solve_exactly(problem, block, moments, {"rates": rates, "initial": initial})
         else:
             projected.append(ProjectedSolver(problem, block, kept))
             _, answer, own_bias = solve_projected(projected[-1], request, moments)
@@ -164,13 +198,19 @@ def unobserved(t_end: float) -> Records:
 
 
 def pose(
-    network: Network, records: Records, rates: Mapping[str, Any] | None, keywords: Mapping[str, Any]
+    network: Network,
+    records: Records,
+    rates: Mapping[str, Any] | None,
+    keywords: Mapping[str, Any],
+    initial: Any = None,
 ) -> tuple[Problem, Request]:
     """Check the rates and the solver keywords for one record, where no plan chooses the method."""
     refuse_white_noise(network.reactions, "no FFSP can follow", "Use simulate_counts.")
     if records.has_dead_time:
         raise InputError("A projection needs every jump. Build the record without dead_time.")
-    network, rates = augment(network, rates, records.columns, calendars=records.calendars)
+    network, rates = augment(
+        network, rates, records.columns, initial=initial, calendars=records.calendars
+    )
     options, table = Options.from_keywords(keywords), rate_table(network, rates)
     if options.method == "moments":
         raise InputError("method='moments' is for filters. Here give keep alone, as in keep=['M'].")
@@ -239,7 +279,7 @@ def _bias(block: ProjectedSolver, run: Run, marginals: dict[str, np.ndarray]) ->
     return np.maximum(distance - size**-0.5, 0.0)
 
 
-def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, rates: Any) -> _Solution:
+def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, given: Any) -> _Solution:
     """Widen a block's box until it loses no more than its share of ``tol``."""
     space = SteppedSpace(problem, block)
     segments = build_segments(
@@ -256,7 +296,7 @@ def _solve_exactly(problem: Problem, block: Block, times: np.ndarray, rates: Any
     with suppress(TooLarge):
         if not problem.options.max_counts and solve_to(_ROUGH, _ROUGH_STATES)[1] > 10 * _ROUGH:
             # No box holds an explosion. The search would take minutes; a simulation refuses it.
-            simulate_counts(problem.network._declared, times[-1], rates=rates, draws=20, rng=0)
+            simulate_counts(problem.network._declared, times[-1], draws=20, rng=0, **given)
     try:
         answer, _ = solve_to(problem.options.tol / len(problem.network.species))
     except TooLarge:

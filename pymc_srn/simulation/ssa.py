@@ -30,10 +30,11 @@ from pymc_srn.observations.resolution import Resolution
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.problem.augmentation.augmented import augmented
 from pymc_srn.problem.augmentation.counters import check_readable
-from pymc_srn.problem.augmentation.forcing import TIME
 from pymc_srn.problem.augmentation.studies import augment
+from pymc_srn.problem.definitions import definition_values
 from pymc_srn.problem.states.initial import draw_cell_starts
 from pymc_srn.progress import working_on
+from pymc_srn.simulation.labelled import Cases
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.reading_stops import reading_stops
 from pymc_srn.simulation.sample_paths import SMALLER, Stops, merge, run, stops_with_events
@@ -158,11 +159,13 @@ def simulate_counts(
         When to read the counts, in increasing order.
     rates : mapping, optional
         Values that add to or replace the network's own. Each is a number, one number per draw,
-        or a `Schedule`.
+        a labelled array such as ``idata.posterior["k"]``, or a `Schedule` of those. A whole
+        posterior serves too.
     initial : optional
-        As for `loglik`, with draws for cells.
+        As for `loglik`, with draws for cells. A count may be a labelled array.
     draws : int, default 1
-        The number of independent runs.
+        The number of independent runs, for each case of any labelled arrays. But if those have one
+        dimension of just this length, each draw has its own entry.
     leap : bool or float, default False
         Fire abundant reactions in batches.
         A number is the share of an abundant species that may turn over in one step; ``True``
@@ -173,9 +176,10 @@ def simulate_counts(
     Returns
     -------
     xarray.Dataset
-        One variable for each species and derived quantity, with dimensions ``(draw, time)``. With
-        leaps, the attribute ``leap`` is their size, and ``leap_error`` the most by which the last
-        halving moved a mean or an sd, in sds, sampling noise included.
+        One variable for each species and derived quantity, with dimensions ``(draw, time)``
+        after those of any labelled arrays. If those have a ``draw`` already, further runs lie along
+        ``run``. With leaps, the attribute ``leap`` is their size, and ``leap_error`` the most by
+        which the last halving moved a mean or an sd, in sds, sampling noise included.
 
     Examples
     --------
@@ -189,8 +193,16 @@ def simulate_counts(
 
     check_network(network)
     moments, size = increasing_times(times, 0), whole_number("draws", draws, 1)
-    names = [*network.species, *network._derived]
-    check_names(["draw", "time", *names], "Rename that species.")
+    names, cases = [*network.species, *network._derived], Cases.of(network, rates, initial, size)
+    sizes, coords = {"draw": size}, {}
+    if cases.sizes and [*cases.sizes.values()] != [size]:
+        rates, initial, sizes, coords = cases
+        if size > 1 or "draw" not in sizes:
+            sizes = sizes | {"run" if "draw" in sizes else "draw": size}
+        size *= cases.count
+    elif hasattr(rates, "data_vars"):
+        rates = Cases.of(network, rates).rates
+    check_names([*sizes, "time", *names], "Rename that species or dimension.")
     check_size(size * (len(moments) + 2) * (len(names) + 2), f"{size:,} draws", SMALLER)
     network, rates = augment(network, rates, initial=initial)
     table, generator = rate_table(network, rates, size), np.random.default_rng(rng)
@@ -202,15 +214,11 @@ def simulate_counts(
     counts = counts[schedule.resets < 0] if network._events else counts
     counts = counts.reshape(size, len(moments) + 1, -1)[:, 1:]
     found = {name: counts[..., i] for i, name in enumerate(network.species)}
-    sets = np.arange(len(table.values))[:, None]
-    in_force = table.values[sets, table.epochs(moments, sets, "right")]
-    values = found | {name: in_force[..., i] for i, name in enumerate(network.parameters)}
-    values[TIME] = moments
-    for name, law in network._derived.items():
-        found[name] = np.broadcast_to(evaluate(law, values), counts.shape[:2]).copy()
+    runs, shape = np.arange(size)[:, None], (*sizes.values(), len(moments))
+    found |= definition_values(network, table, names, runs, moments, found)
     return xr.Dataset(
-        {name: (("draw", "time"), array) for name, array in found.items()},
-        coords={"draw": np.arange(size), "time": moments},
+        {name: ((*sizes, "time"), array.reshape(shape)) for name, array in found.items()},
+        coords={dim: np.arange(n) for dim, n in sizes.items()} | coords | {"time": moments},
         attrs={"leap": step, "leap_error": error} if step else {},
     )
 

@@ -134,3 +134,6 @@ class GroupedSolver(Solver):
         self, request: Request, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> Sequence[States] | None:
         return self._apart.states_of_all(request, times, smoothed=smoothed, draws=draws)
+
+    def most_likely_path(self, request: Request, cell: int, times: np.ndarray) -> dict:
+        return self._apart.most_likely_path(request, cell, times)

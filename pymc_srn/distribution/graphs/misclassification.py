@@ -24,7 +24,7 @@ class PanelModel:
     fixed: np.ndarray  # (true, seen) the chances, with 0 for each parameter
     slopes: np.ndarray  # (true, seen, parameter)
     initial: list[np.ndarray]
-    species = STATE
+    species, covariates_read, stands_for = STATE, (), None
 
     @property
     def program(self) -> Programs:

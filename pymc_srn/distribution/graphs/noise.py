@@ -77,6 +77,8 @@ class NoiseModel:
     inputs: TranslatedInputs | TensorVariable  # a tensor is the log density at each count
     given: list[TensorVariable]  # the true value, the other counts, and the covariates
     readings: TensorVariable  # drawn for those, which are vectors if the law takes vectors
+    covariates_read: tuple[str, ...]
+    stands_for: str | None  # the count in place of the true value, if the column has its own name
 
     def table(self, rows: Any, parameters: Sequence[Any]) -> TensorVariable:
         """Return (row, input), with a finite gradient by the parameters."""
@@ -170,6 +172,8 @@ def trace_noise(column: Column) -> tuple[NoiseModel, list[TensorVariable]]:
         inputs=inputs,
         given=traced.given,
         readings=traced.drawn,
+        covariates_read=tuple(n for n in named_arguments(column.law) if n in column.covariates),
+        stands_for=getattr(column.law, "stands_for", None),
     )
     return model, traced.parameters
 

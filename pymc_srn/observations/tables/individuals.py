@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,8 +13,8 @@ from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.alignment import check_aligned
 from pymc_srn.observations.checks import Floats, Place, Source, shown
-from pymc_srn.observations.covariates import checked_covariates, columns_among
-from pymc_srn.observations.outcomes import exact_states, new_panel, read_states
+from pymc_srn.observations.covariates import check_known, checked_covariates, columns_among
+from pymc_srn.observations.outcomes import are_labelled, exact_states, new_panel, read_states
 from pymc_srn.observations.panels import STATE
 from pymc_srn.observations.starts import cell_starts
 from pymc_srn.observations.tables import files, headers, layout
@@ -36,10 +36,12 @@ class Visits(NamedTuple):
     cells: NDArray[Any] | None
     covariates: dict[str, Floats]
     source: Source | None
+    markers: tuple[str, ...] = ()  # those among the covariates that are readings
+    among_states: str | None = None  # the marker whose column holds the states too
 
 
 def read_visits(
-    times: Any, states: Any, cell: Any, covariates: Any, given: Mapping[str, Any]
+    times: Any, states: Any, cell: Any, covariates: Any, counts: Any, given: Mapping[str, Any]
 ) -> Visits:
     """Return the visits in a data frame, in a file or in arrays."""
     options = Options.of(given)
@@ -50,10 +52,25 @@ def read_visits(
     elif isinstance(times, str | os.PathLike) or hasattr(times, "read"):
         table = file_table(*files.load(times, options), options)
     else:
-        return _in_arrays(times, states, cell, covariates, options)
+        markers = {} if counts is None else checks.as_columns(counts)
+        known = {} if covariates is None else covariates
+        _check_distinct(markers, known.keys() if hasattr(known, "keys") else ())
+        visits = _in_arrays(
+            times, states, cell, {**known, **counts} if markers else covariates, options
+        )
+        return visits._replace(markers=tuple(markers))
     if not isinstance(cell, str | None):
         raise InputError(f"With a table, cell= names a column, as in 'id'; got {shown(cell)}.")
-    return _in_table(table, states, Covariates.of(covariates), replace(options, cell=cell))
+    named, read = Covariates.of(covariates), Covariates.of(counts).columns
+    _check_distinct(read.values(), [*named.columns.values(), *named.numbers])
+    named = named._replace(columns={**named.columns, **read})
+    visits = _in_table(table, states, named, replace(options, cell=cell))
+    return visits._replace(markers=tuple(read.values()), among_states=read.get(states))
+
+
+def _check_distinct(markers: Iterable[str], covariates: Iterable[str]) -> None:
+    if both := set(markers).intersection([STATE, *covariates]):
+        raise InputError(f"The marker {min(both)!r} has the name of another column. Rename it.")
 
 
 def individuals(
@@ -63,13 +80,20 @@ def individuals(
     exact: Any,
     misclassification: Any,
     t_start: Any,
+    noise: Any,
 ) -> Any:
     """Return one record, or one for each individual. All share one panel and one calendar."""
     source = visits.source
     place = source.place if source else checks.by_index
+    if visits.among_states:
+        is_state, marker = are_labelled(visits.states, labels), visits.among_states
+        states = [code if own else None for code, own in zip(visits.states, is_state, strict=True)]
+        readings = {marker: np.where(is_state, np.nan, visits.covariates[marker])}
+        visits = visits._replace(states=states, covariates=visits.covariates | readings)
     outcomes = read_states(visits.states, labels, place)
-    entered = exact_states(exact)
+    entered = exact_states(exact, outcomes)
     panel = new_panel(outcomes, labels, entered, misclassification)
+    laws = {STATE: panel} | _marker_noise(visits, noise, place)
     if not panel.outcomes:
         raise InputError("Every state is missing. Give at least one.")
     numbers = np.arange(len(outcomes), dtype=np.float64)[:, None]
@@ -78,7 +102,7 @@ def individuals(
     starts = [None] * len(times) if t_start is None else times.tolist()
     if source is None or visits.cells is None:
         own = stamps.in_order(place), outcomes, visits.covariates
-        return make(*own, panel, entered, starts[0], source, stamps)
+        return make(*own, laws, entered, starts[0], source, stamps)
     rows = Rows(stamps, (STATE,), numbers, source, None, visits.cells, visits.covariates)
     rows, cells = rows.by_cell(carry=False)
     clock = rows.stamps.floats(rows.source.place)
@@ -87,9 +111,28 @@ def individuals(
     def record(own: slice, start: float | None) -> Any:
         covariates = {name: values[own] for name, values in rows.covariates.items()}
         lines = rows.source.take(own)
-        return make(clock[own], seen[own], covariates, panel, entered, start, lines, stamps)
+        return make(clock[own], seen[own], covariates, laws, entered, start, lines, stamps)
 
     return dict(zip(cells, map(record, cells.values(), starts), strict=True))
+
+
+def _marker_noise(visits: Visits, noise: Any, place: Place) -> dict[str, Any]:
+    """Check that every marker has a noise, and that each covariate is there where it is needed."""
+    if not visits.markers:
+        if noise:
+            raise InputError("noise is that of the markers. Name them in counts=.")
+        return {}
+    counts = {name: visits.covariates[name] for name in visits.markers}
+    if missing := [name for name in counts if not hasattr(noise, "keys") or name not in noise]:
+        raise InputError(
+            f"The marker {missing[0]!r} needs a noise, as in noise={{{missing[0]!r}: lambda Ill: "
+            "pm.Normal.dist(100 - 40 * Ill, 15)}."
+        )
+    names, readings, laws = checks.checked_readings(counts, len(visits.stamps.values), noise, place)
+    for name, values in visits.covariates.items():
+        if name not in names:
+            check_known(name, values, names, readings, laws, place)
+    return {name: laws[name] for name in names}
 
 
 def _checked(covariates: Any, rows: int, place: Place) -> dict[str, Floats]:

@@ -104,7 +104,8 @@ def with_counters(network: Network, columns: Columns, numbers: Mapping[str, Numb
         if name == STATE and columns.panel:
             readings[name] = (counters.state(columns.panel),)
             continue
-        value = counters.increment(name) if name in columns.increments else counters.value(name)
+        true = getattr(columns.noise.get(name), "stands_for", name)
+        value = counters.increment(name) if name in columns.increments else counters.value(true)
         others = [n for n in named_arguments(columns.noise.get(name)) if n in known]
         readings[name] = (value, *map(counters.value, others))
     return counters.finished(readings)

@@ -111,7 +111,7 @@ def _warn_of_missed_events(records: Records) -> None:
 
 def _only_rises(network: Network, name: str) -> bool:
     if name not in (*network.species, *network._derived):
-        return name != STATE
+        return any(reaction.label == name for reaction in network.reactions)
     form = ({name: 1.0}, 0.0) if name in network.species else linear_form(network._derived[name])
     if form is None or not form[0].keys() <= set(network.species):
         return False

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_srn.compiled.linking import link
 from pymc_srn.compiled.structs import EMPTY
+from pymc_srn.errors import InputError
 from pymc_srn.problem.augmentation.start_laws import UnusableStart, depends_on_rates
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.calls import CompiledChunk
@@ -25,6 +26,7 @@ from pymc_srn.solvers.ffsp.kernels.structures import Job, Segments
 from pymc_srn.solvers.ffsp.lattice import Layout
 from pymc_srn.solvers.ffsp.segments import build_population, build_segments, build_term_segments
 from pymc_srn.solvers.ffsp.stepping import SteppedSpace
+from pymc_srn.solvers.ffsp.viterbi import most_likely_states
 
 CHUNK_WORK = 4e6  # multiplications. A smaller chunk of cells is not worth handing to a thread.
 _MOST_CHUNKS = 16  # of one block. Each repeats the tables of its generators.
@@ -228,6 +230,18 @@ class ExactSolver(Solver):
         counts = np.moveaxis(lattice.counts[states].astype(np.int64), 2, 0)
         result.paths = dict(zip(self.block.species, counts, strict=True))
         return result
+
+    def most_likely_path(self, request: Request, cell: int, times: np.ndarray) -> dict:
+        cells = range(cell, cell + 1)
+        segments = self._output_segments(cells, times.tobytes(), True)
+        job = self._job(request, cells, cotangent=segments.multiplicity, outputs=len(times))
+        counts = most_likely_states(self.space, segments, job, self.space.solve(segments, job))
+        if counts is None:
+            raise InputError(
+                "Every path is too unlikely for the best one to be found. Check that the rates "
+                "suit the data."
+            )
+        return dict(zip(self.block.species, counts.T, strict=True))
 
     def _build_output_segments(self, cells: range, times: bytes, smoothed: bool) -> Segments:
         timeline = cut(select(self.problem.timeline, cells), np.frombuffer(times), output=True)

@@ -95,6 +95,10 @@ class SteppedSpace(StateSpace):
             return answer
         return replace(answer, step_error=answer.step_error + missed)
 
+    def run_explicitly(self, box: Truncation, segments: Segments, job: Job) -> Answer:
+        """Solve in one box, whatever the work, without the backward pass of implicit steps."""
+        return _solve_explicitly(box, Cutter(self._clock, box, segments, job), np.inf, False)
+
     def _by_the_cheaper_way(
         self, box: Truncation, cutter: Cutter, budget: float, is_trial: bool
     ) -> Answer:

@@ -142,6 +142,8 @@ class Truncation:
 
     def solve(self, segments: Segments, job: Job, budget: float) -> Answer:
         """Run the kernel; ``budget`` bounds the multiplications of one pass."""
+        if job.is_bare:
+            return self._judge(segments, job.replace(budget=budget))
         start, pullback = EMPTY, None
         if isinstance(self.layout.starts, InferredStarts | StationaryStarts):
             epoch = segments.epoch[segments.context[0]]  # all the runs share their first rates

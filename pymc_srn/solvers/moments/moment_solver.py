@@ -25,7 +25,7 @@ from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.moments.kernels.direct import MomentChunk, answer_by_moments
 from pymc_srn.solvers.moments.kernels.moment_filter import GIVEN_UP, solve_moments
 from pymc_srn.solvers.moments.kernels.structures import Closure, Pass, Runs
-from pymc_srn.solvers.moments.marginals import by_state, marginals
+from pymc_srn.solvers.moments.marginals import by_state, joint_draws, marginals
 from pymc_srn.solvers.moments.runs import build_runs, check_jumps_in_time, with_clock
 from pymc_srn.solvers.moments.starts import MomentStarts
 from pymc_srn.solvers.moments.system import System
@@ -348,7 +348,9 @@ class MomentSolver(Solver):
             laws = done.job.filtered, done.job.adjoints if smoothed else None
             result.pmf = marginals(self.system, done.level.closure.counts, *laws)
             rng = np.random.default_rng([request.seed, cell])
-            result.paths = {name: law.draw(draws, rng) for name, law in result.pmf.items() if draws}
+            if draws:
+                counts = done.level.closure.counts
+                result.paths = joint_draws(self.system, counts, laws, result.pmf, draws, rng)
         return result
 
 

@@ -73,8 +73,7 @@ def test_cells_are_traced_to_their_channel_without_any_dimension():
 
 
 def test_a_fit_that_fails_is_marked_and_loses_no_other():
-    with pytest.warns(RuntimeWarning, match="impossible"):
-        model = genes(rate=lambda k: k * np.array([1, 0, 1]))
+    model = genes(rate=lambda k: k * np.array([1, 0, 1]))
     with pytest.warns(srn.AccuracyWarning, match="1 of its 3 fits failed.*For 'b', its density"):
         idata = srn.sample(model=model, by="gene", **QUIET)
     assert idata.sample_stats["reliable"].values.tolist() == [1, 0, 1]

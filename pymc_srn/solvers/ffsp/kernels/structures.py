@@ -9,6 +9,7 @@ the data, each *window* of time has subspaces and faces of its own.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -130,6 +131,7 @@ class Job(Struct):
     with_terms: bool = False
     judged: bool = True  # if not, the faces absorb and the truncation error is left unknown
     in_logs: bool = False  # underflow is known to matter
+    is_bare: Any = False  # `start` is given, and a likelihood that underflows may stay 0
     negligible: float = NEGLIGIBLE  # states with less of the mass need no relative accuracy
     tabulate: Callable | None = None  # gives the tables, from a lattice and its `StateIndex`
     implicit: int = 0  # the address of an `Implicit`, to cross each segment in one implicit step
