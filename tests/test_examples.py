@@ -6,9 +6,9 @@ import runpy
 import shutil
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -60,6 +60,7 @@ GALLERY = {
     "cav": ("cav/cav.csv", 150, near(0.4, q12=0.12787, q23=0.34261, q34=0.30648)),
     "stl1": ("stl1_smfish/stl1.csv", 3, near(0.5, dr=0.294)),
     "ms2": ("ms2_ush/ush.csv", 1, near(0.5, per_frame=10_019, sd=17_143)),
+    "weekly": (None, 6, near(0.7, size=20)),
     "photons": ("photons_h2mm/photons.csv.gz", 100, near(0.2, e0=0.6928)),
 }
 
@@ -67,6 +68,7 @@ GALLERY = {
 def test_every_script_of_the_gallery_is_run():
     assert {file.stem for file in ROOT.glob("examples/gallery/*.py")} == {
         *GALLERY,
+        "genome",
         "glycine",
         "reporting",
     }
@@ -81,17 +83,21 @@ def test_a_script_of_the_gallery_finds_the_known_answer(name, tmp_path, request)
     assert {rate: means[rate] for rate in expected} == expected
 
 
-def test_the_glycine_script_draws_its_picture(shared_data, tmp_path, monkeypatch, capsys):
-    # Its warm-up takes minutes on any amount of data, so the chains stay by their start.
-    brief = {"tune": 5, "init": "adapt_diag", "nuts_sampler": "pymc", "max_treedepth": 2}
-    monkeypatch.setattr(srn, "sample", partial(srn.sample, chains=2, cores=1, **brief))
-    script, figure = ROOT / "examples/gallery/glycine.py", tmp_path / "fit.png"
-    arguments = shared_data / "ionchannel_glycine", "--first", 400, "--draws", 5, "--figure", figure
-    monkeypatch.setattr(sys, "argv", [*map(str, (script, *arguments))])
-    monkeypatch.syspath_prepend(script.parent)
-    runpy.run_path(str(script), run_name="__main__")
-    assert "exact, with missed events" in capsys.readouterr().out
-    assert figure.stat().st_size > 10_000
+def test_the_glycine_script_draws_its_picture(shared_data, tmp_path):
+    arguments = shared_data / "ionchannel_glycine", "--first", 400, "--draws", 60
+    printed = fit(ROOT / "examples/gallery/glycine.py", tmp_path, *arguments)[0]
+    assert "exact, with missed events" in printed
+
+
+def test_the_genome_script_tells_bursts_from_a_poisson_law(tmp_path):
+    rng = np.random.default_rng(1)
+    counts = {"bursty": rng.negative_binomial(1, 0.1, 80), "steady": rng.poisson(9, 80)}
+    pd.DataFrame(counts).T.to_csv(tmp_path / "counts.csv", index_label="gene")
+    (tmp_path / "theirs.csv").write_text("gene,k_on\nbursty,1\nabsent,3\n")
+    arguments = "counts.csv", "--published", "theirs.csv"
+    printed = fit(ROOT / "examples/gallery/genome.py", tmp_path, *arguments)[0]
+    assert "2 of 2 fits are reliable.\n1 genes favour bursts" in printed
+    assert "100% of 1 published" in printed
 
 
 def test_both_networks_of_stl1_have_the_reference_likelihood(shared_data, monkeypatch):

@@ -19,6 +19,7 @@ import time
 from pathlib import Path
 
 import channels
+import genome
 import guides
 import noise
 import numpy as np
@@ -220,6 +221,7 @@ PARTS = {
     part.__name__: part for part in (exact, photons, particles, growth, cluster, memory, startup)
 } | {
     "channels": channels.main,
+    "genome": genome.main,
     "guides": guides.main,
     "london": guides.london,
     "noise": noise.main,

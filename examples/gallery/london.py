@@ -68,14 +68,14 @@ def reports(cases, start, rho, psi):
 
 
 def main():
-    arguments = command_line(__doc__, data="the folder", draws=400, first=("weeks", 208))
+    arguments = command_line(__doc__, data="the folder", first=("weeks", None))
     network, cases, start = read(arguments.data, arguments.first)
     with pm.Model():
-        rates = {name: x for name, x in PUBLISHED.items() if name in network.parameters}
-        rates["R0"] = pm.LogNormal("R0", np.log(40), 0.7)
-        rates["amplitude"] = pm.Beta("amplitude", 2, 2)
-        rates["sigmaSE"] = pm.LogNormal("sigmaSE", np.log(0.1), 0.7)
-        data = reports(cases, start, pm.Beta("rho", 2, 2), pm.LogNormal("psi", np.log(0.1), 0.7))
+        medians = {"R0": 45, "sigma": 35, "gamma": 35, "iota": 2, "sigmaSE": 0.1}
+        rates = {name: pm.LogNormal(name, np.log(x), 0.5) for name, x in medians.items()}
+        rates["alpha"] = pm.LogNormal("alpha", np.log(0.97), 0.03)
+        rates |= {name: pm.Beta(name, 2, 2) for name in ("amplitude", "cohort")}
+        data = reports(cases, start, pm.Beta("rho", 2, 2), pm.LogNormal("psi", np.log(0.1), 0.5))
         srn.ReactionProcess("reports", network, rates=rates, observed=data)
         idata = srn.sample(arguments.draws, random_seed=1)
     report(idata, PUBLISHED)

@@ -30,7 +30,7 @@ NETWORK = srn.Network(
 
 
 def main():
-    arguments = command_line(__doc__, data="the CSV file", draws=500, first=("bursts", 1500))
+    arguments = command_line(__doc__, data="the CSV file", first=("bursts", None))
     bursts = []
     for _, burst in list(pd.read_csv(arguments.data).groupby("burst"))[: arguments.first]:
         times = (burst["time"] - burst["time"].iloc[0]) / 1e6

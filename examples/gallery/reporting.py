@@ -9,8 +9,12 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 
-def command_line(about, *, data=None, draws=1000, first=None):
-    """Read the arguments. `data` describes a path, and `first` is a name and its default number."""
+def command_line(about, *, data=None, draws=1000, first=None, extra=None):
+    """Read the arguments.
+
+    `data` describes a path, `first` is a name and its default number, and `extra` is the name and
+    the description of an optional file.
+    """
     parser = argparse.ArgumentParser(
         description=about, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -19,6 +23,8 @@ def command_line(about, *, data=None, draws=1000, first=None):
     if first:
         text = f"use only so many {first[0]} (default: {first[1] or 'all'})"
         parser.add_argument("--first", type=int, default=first[1], help=text)
+    if extra:
+        parser.add_argument(f"--{extra[0]}", type=Path, help=extra[1])
     parser.add_argument("--draws", type=int, default=draws, help=f"per chain (default: {draws})")
     parser.add_argument("--figure", type=Path, default=f"{Path(sys.argv[0]).stem}.png")
     arguments = parser.parse_args()

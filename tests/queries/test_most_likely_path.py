@@ -11,6 +11,7 @@ from scipy.linalg import expm
 import pymc_srn as srn
 from tests.planning.test_random_networks import random_problem
 from tests.queries.test_transitions import random_chain
+from tests.support.dense import log_density
 from tests.support.ways import force
 
 
@@ -57,7 +58,7 @@ def test_no_drawn_path_of_a_random_network_is_likelier(seed, way, monkeypatch):
         for name, law in p.noise.items():
             rows, seen = np.searchsorted(times, record.times), record.counts[name]
             true = counts[name][rows][~np.isnan(seen)]
-            found += law(true).logp(seen[~np.isnan(seen)]) if law else 0
+            found += log_density(law(true), seen[~np.isnan(seen)]).sum() if law else 0
         return found
 
     assert chance(best) >= max(chance(drawn.isel(draw=i)) for i in range(5)) - 1e-6

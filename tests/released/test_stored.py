@@ -155,3 +155,14 @@ def test_a_record_with_a_dead_time_as_a_pickle_and_as_draws():
     assert srn.unpack(draws(rows, ["time", "Open", *(f"{n} (covariate)" for n in names)])) == [
         record
     ]
+
+
+def test_a_population_as_a_pickle_and_as_draws():
+    cells = srn.Population([2, 1, 2], {"M": [5, None, 7]}, covariates={"depth": [1, 2, 3]})
+    patient = srn.Snapshots.from_states([0, 1, 2.5], ["Well", "Ill", "Dead"], exact=True)
+    stored = pickle.loads(Path(__file__).with_name("populations.pickle").read_bytes())
+    assert stored == (cells, patient)
+    none = -np.inf
+    rows = [[0, none, none, none], [1, none, 1, 2], [2, 5, 1, 1], [2, 7, 1, 3]]
+    columns = ["time", "M (exact reading)", "(individual) (covariate)", "depth (covariate)"]
+    assert srn.unpack(draws(rows, columns)) == [cells]
