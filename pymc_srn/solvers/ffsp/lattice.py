@@ -163,13 +163,11 @@ class Layout:
 
     def _exits(self, box: Box, rows: np.ndarray) -> np.ndarray:
         """Return a face that each row lies beyond in the box of its own window, or -1."""
-        size, face = rows.shape[1] - 1, np.full(len(rows), -1)
-        first = size * self.windows.box[self.subspaces.window[rows[:, 0]]]
-        for index, counts in enumerate(rows[:, 1:].T):
-            own = first + index
-            face = np.where(counts < np.take(box.low, own), 2 * own, face)
-            face = np.where(counts > np.take(box.high, own), 2 * own + 1, face)
-        return face
+        counts, size = rows[:, 1:], rows.shape[1] - 1
+        own = size * self.windows.box[self.subspaces.window[rows[:, 0]], None] + np.arange(size)
+        faces = np.where(counts < np.take(box.low, own), 2 * own, -1)
+        faces = np.where(counts > np.take(box.high, own), 2 * own + 1, faces)
+        return faces.max(axis=1, initial=-1)
 
     def lay(
         self, pmfs: list[StartPmf], index: StateIndex, first: np.ndarray
