@@ -109,7 +109,8 @@ def test_draws_outlive_their_hidden_states_and_are_still_checked(monkeypatch):
 def test_slow_hidden_states_go_to_some_draws_unless_asked_for_and_all_are_checked(monkeypatch):
     checked = []
     monkeypatch.setattr("pymc_srn.sampling.stages._STATES_WORK", 0)
-    monkeypatch.setattr("pymc_srn.sampling.stages._FEWEST_STATES", 4)
+    monkeypatch.setattr("pymc_srn.sampling.stages._STATES_SHARE", 0)
+    monkeypatch.setattr("pymc_srn.sampling.stages._FEWEST_STATES", 2)
     monkeypatch.setattr(
         "pymc_srn.sampling.stages._check_exact_blocks",
         lambda process, posterior, show: checked.append(posterior.sizes["draw"]),

@@ -85,7 +85,7 @@ class Evaluator:
         raise_pending()
         asked.loglik[:], asked.rates_bar[:], asked.noise_bar[:] = -np.inf, 0.0, 0.0
         is_lost = ~np.isfinite(asked.rates).all(axis=(1, 2))
-        if is_lost.all():
+        if len(is_lost) and is_lost.all():
             return
         value = asked.value if asked.value.shape[1] else self._planned.value
         self._planned.choose_particles()

@@ -1,6 +1,7 @@
 """Solve all the populations of a stationary first-order network in one compiled call."""
 
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
@@ -122,6 +123,24 @@ def _histograms(problem: Problem, block: Block, ladder: Ladder) -> Histograms:
     )
 
 
+class _Results(NamedTuple):
+    """Each population's latest results under one table of noise."""
+
+    emissions: Emissions
+    rates: np.ndarray  # (population, parameter)
+    loglik: np.ndarray
+    slopes: np.ndarray  # (population, parameter)
+    fate: np.ndarray
+    has_loglik: np.ndarray
+    has_slopes: np.ndarray
+
+    @classmethod
+    def none(cls, emissions: Emissions, count: int, parameters: int) -> "_Results":
+        rates, slopes = np.zeros((2, count, parameters))
+        flags = np.zeros((2, count), dtype=bool)
+        return cls(emissions, rates, np.zeros(count), slopes, np.full(count, SOLVED), *flags)
+
+
 class StationaryPopulations:
     """The populations of one block. Each thread remembers its last results.
 
@@ -167,34 +186,29 @@ class StationaryPopulations:
         problem, table, count = self._problem, request.noise_table, len(self._problem.records)
         if not np.array_equal((emissions := self._emissions).table, table, equal_nan=True):
             emissions = self._emissions = self._new_emissions(table)
-        last, wants_gradient = vars(self._last), request.cotangent is not None
-        if last.get("emissions") is not emissions:
-            shape = count, request.rates.shape[2]
-            last.update(emissions=emissions, rates=np.full(shape, np.nan), slopes=np.zeros(shape))
-            last.update(loglik=np.zeros(count), fate=np.full(count, SOLVED))
-            last.update(has_slopes=np.zeros(count, dtype=bool))
-        own, wants_noise = (
-            slice(cells.start, cells.stop),
-            wants_gradient and not problem.has_fixed_noise,
-        )
-        rates = np.broadcast_to(request.rates[:, 0], last["rates"].shape)
-        is_new = (rates[own] != last["rates"][own]).any(axis=1) | (wants_noise and len(table) > 0)
-        if wants_gradient:
-            is_new |= ~last["has_slopes"][own]
-        chosen = cells.start + np.flatnonzero(is_new)
+        last = getattr(self._last, "results", None)
+        if last is None or last.emissions is not emissions:
+            last = self._last.results = _Results.none(emissions, count, request.rates.shape[2])
+        own, wants_gradient = slice(cells.start, cells.stop), request.cotangent is not None
+        wants_noise = wants_gradient and not problem.has_fixed_noise
+        rates = np.broadcast_to(request.rates[:, 0], last.rates.shape)
+        is_known = (last.has_slopes if wants_gradient else last.has_loglik)[own]
+        is_known = is_known & (rates[own] == last.rates[own]).all(axis=1)
+        chosen = cells.start + np.flatnonzero(~is_known | (wants_noise and len(table) > 0))
         noise_bar = np.zeros(table.shape if wants_noise else (0, 1))
-        last["rates"][chosen], last["has_slopes"][chosen] = np.nan, False  # in case of an interrupt
-        last["fate"][chosen] = solve_populations(
+        last.has_loglik[chosen] = last.has_slopes[chosen] = False  # in case of an interrupt
+        last.fate[chosen] = solve_populations(
             self._ladder,
             self._histograms,
             emissions,
             chosen,
             np.array(rates, order="C"),
             problem.options.tol,
-            last["loglik"],
-            last["slopes"] if wants_gradient else last["slopes"][:0],
+            last.loglik,
+            last.slopes if wants_gradient else last.slopes[:0],
             np.array(request.cotangent if wants_noise else [], dtype=float),
             noise_bar,
         )
-        last["rates"][chosen], last["has_slopes"][chosen] = rates[chosen], wants_gradient
-        return last["loglik"][own].copy(), last["fate"][own], last["slopes"][own], noise_bar
+        last.rates[chosen] = rates[chosen]
+        last.has_loglik[chosen], last.has_slopes[chosen] = True, wants_gradient
+        return last.loglik[own].copy(), last.fate[own], last.slopes[own], noise_bar

@@ -65,7 +65,7 @@ def test_logs_give_all_that_the_plain_filter_gives_on_random_networks(seed):
     p = random_problem(seed)
     likelihood, rates = build(p.net, p.records, p.rates, method="ffsp")
     for block in likelihood.solvers:
-        segments = block._build_output_segments(0, np.array([0.3, 0.9]).tobytes(), True)
+        segments = block._build_output_segments(range(1), np.array([0.3, 0.9]).tobytes(), True)
         job = block._job(likelihood.request(rates), range(1), cotangent=np.ones(1), outputs=2)
         for asked in (job.replace(uniforms=np.array([0.3, 0.8])), job.replace(with_terms=True)):
             plain, logs = (
