@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.compile.ops import view_op
 from pytensor.graph import ancestors, clone_replace
 from pytensor.tensor import TensorVariable
 
@@ -142,7 +143,7 @@ def _at_draws(
             "that was sampled, and keep that variable in var_names."
         )
     given = {rv: free.get(rv, model.rvs_to_values[rv]) for rv in used}
-    function = interpret([*free.values()], clone_replace([v.copy() for v in outputs], given))
+    function = interpret([*free.values()], clone_replace([view_op(v) for v in outputs], given))
     with model:
         shapes = [np.asarray(start).shape for start in initial_values([*free])]
     draws = [draws_of(posterior, model, *pair) for pair in zip(free, shapes, strict=True)]

@@ -17,6 +17,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.compile.ops import view_op
 from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
@@ -85,7 +86,7 @@ class PseudoMarginal(BlockedStep):
         processes = find_processes(model)
         self._planned = [(process.planned, process.is_component) for process in processes]
         inputs = model.replace_rvs_by_values(
-            [tensor.copy() for p in processes for tensor in (p.value, p.rates, p.noise_table)]
+            [view_op(tensor) for p in processes for tensor in (p.value, p.rates, p.noise_table)]
         )
         self._function = model.compile_fn(
             [model.logp(), *inputs],

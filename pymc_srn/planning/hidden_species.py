@@ -23,7 +23,8 @@ from pymc_srn.solvers.populations.solver import ONE_BY_ONE
 
 _PASSES = 6  # of the likelihood, which take as long as a smoothed path without particles
 _OUTPUT_WORK = 1e5  # multiplications that are as slow as handling one cell's laws at all the times
-_CALL_WORK = 1.5e6  # and as slow as the Python round one call of a solver
+_STATE_WORK = 5e3  # and more for each state that is kept
+_CALL_WORK = 1.5e6  # as slow as the Python round one call of a solver
 
 
 def has_states(records: Records) -> bool:
@@ -70,10 +71,11 @@ def all_cells_states(
     Each point has its own number of draws. A cell whose data are impossible has zeros.
     """
     refuse_without_states(likelihood.problem.records)
-    solvers = likelihood.solvers_for(species)
+    work = sum(solver.work for solver in likelihood.solvers_for(species))
+    work += _OUTPUT_WORK * len(likelihood.problem.records)
     pairs = zip(requests, draws, strict=True)
     tasks = [(request, times, species, smoothed, own) for request, own in pairs]
-    return likelihood.map(_of_all, tasks, sum(solver.work for solver in solvers) > CHUNK_WORK / 4)
+    return likelihood.map(_of_all, tasks, work > CHUNK_WORK / 4)
 
 
 def _of_all(
@@ -134,7 +136,7 @@ def work_of_states(likelihood: Likelihood, particles: float) -> float:
     cells = len(likelihood.problem.records)
     return sum(
         own.cost(particles) * (1 if own.is_noisy else _PASSES)
-        + _OUTPUT_WORK * cells
+        + (_OUTPUT_WORK + _STATE_WORK * own.size) * cells
         + _CALL_WORK * (1 if own.is_exact else cells)
         for own in solvers
     )

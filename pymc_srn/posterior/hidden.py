@@ -206,11 +206,11 @@ def _states(
             **options,
         ):
             draws = slice(run.draws.start, run.draws.stop)
-            shares = types.pmf[draws, :, index].sum(axis=0)[cell, None]
+            shares = types.pmf[draws, :, index].sum(axis=0)[cell]
             follows = types.drawn[draws][:, cell] == index
             for name in counted:
                 sums[name] = _widened(sums.get(name), found.pmf[name])
-                sums[name].mass[:] += shares * found.pmf[name].on(sums[name].bins)
+                sums[name].add(found.pmf[name], shares)
             problem, pairs = process.likelihood.problem, (cell, moments[time])
             add_definitions(problem, run.rates, names, found, pairs, len(run.draws))
             for name in names:

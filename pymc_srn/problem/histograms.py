@@ -105,11 +105,19 @@ class Histogram:
 
     def on(self, bins: Bins) -> np.ndarray:
         """Return the masses on bins that are at least as wide, and hold them all."""
-        own = self.bins.first + np.arange(self.bins.size)
-        places, found = own * self.bins.width // bins.width - bins.first, bins.zeros(len(self.mass))
-        inside = slice(*np.searchsorted(places, [0, bins.size]))
-        if inside.start == inside.stop:
-            return found
-        starts = np.flatnonzero(np.diff(places[inside], prepend=-1))
-        found[:, places[inside][starts]] = np.add.reduceat(self.mass[:, inside], starts, axis=1)
-        return found
+        found = Histogram(bins, bins.zeros(len(self.mass)))
+        found.add(self)
+        return found.mass
+
+    def add(self, other: Histogram, weights: np.ndarray | float = 1.0) -> None:
+        """Add in place the masses of one whose bins are no wider, with a weight for each time."""
+        own = other.bins.first + np.arange(other.bins.size)
+        places = own * other.bins.width // self.bins.width - self.bins.first
+        first, last = np.searchsorted(places, [0, self.bins.size])
+        if first == last:
+            return
+        mass = other.mass[:, first:last]
+        if other.bins.width != self.bins.width:
+            starts = np.flatnonzero(np.diff(places[first:last], prepend=-1))
+            mass = np.add.reduceat(mass, starts, axis=1)
+        self.mass[:, places[first] : places[last - 1] + 1] += np.reshape(weights, (-1, 1)) * mass

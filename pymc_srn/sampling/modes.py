@@ -29,8 +29,16 @@ class Mode(NamedTuple):
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Mark the points (point, variable) that are within one standard deviation of a peak."""
+        return self.is_peak & (self._squared_distances(points) < 1)
+
+    def covers(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Mark the points that are lower than a peak, and as near to it as its usual draws are."""
+        is_near = self._squared_distances(points) < len(self.point)
+        return self.is_peak & is_near & (values < self.log_density)
+
+    def _squared_distances(self, points: np.ndarray) -> np.ndarray:
         gaps = (points - self.point).T
-        return self.is_peak & (np.sum(gaps * np.linalg.solve(self.covariance, gaps), axis=0) < 1)
+        return np.sum(gaps * np.linalg.solve(self.covariance, gaps), axis=0)
 
 
 class Search(NamedTuple):
@@ -83,7 +91,9 @@ def climb_to_modes(starts: np.ndarray, known: list[Mode]) -> Asking[list[Mode]]:
                     if value >= climbers.values.max():
                         patience = min(patience, 3 * step + 10)  # for those that lag behind
         for mode in modes:
-            is_active &= ~mode.holds(climbers.points)
+            is_active &= ~(
+                mode.holds(climbers.points) | mode.covers(climbers.points, climbers.values)
+            )
     # A search that is still rising above all the modes shows that the density has none.
     leader = int(np.argmax(np.where(is_active, climbers.values, -np.inf)))
     if is_active[leader] and all(climbers.values[leader] > mode.log_density for mode in modes):

@@ -12,6 +12,7 @@ from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expres
 from pymc.pytensorf import collect_default_updates, find_rng_nodes, reseed_rngs
 from pytensor import function, shared
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import view_op
 from pytensor.graph import Variable, clone_replace
 
 from pymc_srn.distribution.graphs.tensors import has_dims, interpret
@@ -49,7 +50,7 @@ class Space:
 
     def function(self, outputs: Sequence[Variable]) -> Callable[[np.ndarray], list[np.ndarray]]:
         """Return graphs of the model's variables as a function of a point."""
-        graphs = self.model.replace_rvs_by_values([output.copy() for output in outputs])
+        graphs = self.model.replace_rvs_by_values([view_op(output) for output in outputs])
         compiled = interpret(self.model.value_vars, graphs)
         return lambda point: [np.array(x) for x in compiled(*self.values(point))]
 

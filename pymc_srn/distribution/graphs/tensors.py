@@ -15,6 +15,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import view_op
 from pytensor.graph import Constant, Variable, ancestors, clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor import TensorVariable
@@ -143,7 +144,7 @@ def example_values(variables: Sequence[Variable]) -> list[Any]:
     """Return the `initial_values`, where any input that has no value is taken as a half, or 1."""
     if not variables:
         return []
-    outputs = _at_initial_point([as_tensor(variable).copy() for variable in variables])
+    outputs = _at_initial_point([view_op(as_tensor(variable)) for variable in variables])
     given = {}
     for root in ancestors(outputs):
         if root.owner is None and isinstance(root.type, RandomType):

@@ -11,6 +11,7 @@ from pymc_srn.compiled.arena import Arena, floats
 from pymc_srn.compiled.jit import subroutine
 from pymc_srn.compiled.linking import optional
 from pymc_srn.compiled.spans import Span, at
+from pymc_srn.compiled.vectors import zero
 from pymc_srn.problem.laws.batches import BATCH, evaluate_batch, pull_back_batch
 from pymc_srn.problem.laws.readings import find_arguments, scratch_for
 from pymc_srn.solvers.ffsp.kernels.generator import Generators
@@ -22,10 +23,13 @@ def tabulate_readings(
     node: Node, segments: Segments, job: Job, cache: Generators, arena: Arena
 ) -> None:
     """Fill ``cache.densities``, and make room for ``cache.shares`` if a gradient may be asked."""
-    size = len(job.noise_table) * len(node.lattice.rim)
-    cache.densities = floats(arena, (size,), False)
-    cache.shares = floats(arena, (size,), False)
+    states = len(node.lattice.rim)
+    cache.by_reading = floats(arena, (len(job.noise_table) * states,), False)
+    cache.densities = floats(arena, (len(segments.jump) * states,), True)
+    cache.shares = floats(arena, (len(segments.jump) * states,), False)
     _run_batches(node, segments, job, cache, arena, False)
+    if not arena.failed:
+        _regroup(node, segments, cache, False)
 
 
 @optional
@@ -33,7 +37,28 @@ def credit_tabulated(
     node: Node, segments: Segments, job: Job, cache: Generators, arena: Arena
 ) -> None:
     """Take ``cache.shares`` back to the gradient of the noise table."""
+    zero(cache.by_reading, len(cache.by_reading))
+    _regroup(node, segments, cache, True)
     _run_batches(node, segments, job, cache, arena, True)
+
+
+@subroutine
+def _regroup(node: Node, segments: Segments, cache: Generators, is_backward: bool) -> None:
+    """Sum the readings' densities by segment, or else the segments' shares by reading.
+
+    The readings are sorted by value, so these visits jump about in memory. A loop of their own lets
+    the processor wait for many at once, which the passes could not.
+    """
+    states, programs = len(node.lattice.rim), node.kinetics.noise.program
+    for column in range(len(programs)):
+        for segment in range(len(segments.jump) if programs[column] >= 0 else 0):
+            reading = segments.reading[segment, column]
+            own = at(cache.by_reading, reading * states)
+            for x in range(states if reading >= 0 else 0):
+                if is_backward:
+                    own[x] += cache.shares[segment * states + x]
+                else:
+                    cache.densities[segment * states + x] += own[x]
 
 
 @subroutine
@@ -58,12 +83,12 @@ def _run_batches(
                 )
                 if is_backward:
                     for r in range(n):
-                        seeds[r] = cache.shares[(first + r) * states + x]
+                        seeds[r] = cache.by_reading[(first + r) * states + x]
                     bar = at(job.noise_bar, first * width)
                     pull_back_batch(noise.programs, program, seeds, n, values, adjoints, bar, width)
                 else:
                     results = at(values, (noise.programs.start[program + 1] - 1) * BATCH)
-                    _store(results, n, at(cache.densities, first * states + x), states)
+                    _store(results, n, at(cache.by_reading, first * states + x), states)
 
 
 @subroutine

@@ -32,8 +32,9 @@ class Generators(Struct):
     least_loss: Floats  # (slot) the smallest rate at which a state loses mass from the subspace
     flow: Floats3  # the adjoint of `rate` as inflow
     occupancy: Floats2  # minus the adjoint of `total`: the time spent in a state, given all data
-    densities: Floats  # (reading, state) the logs, if `Segments.tabulated` asks for them
+    densities: Floats  # (segment, state) the logs, if `Segments.tabulated` asks for them
     shares: Floats  # their adjoints
+    by_reading: Floats  # (reading, state) room for either
     known: Floats  # scratch: two numbers for each state
     true: Floats  # scratch for the arguments of a reading
     counts: Floats  # scratch for the rate laws, as are the next two

@@ -95,15 +95,12 @@ def log_densities(
     first, n = states_in(node.lattice, segments, segment)
     lattice, noise, out = node.lattice, node.kinetics.noise, floats_at(address, (n,))
     known, values = cache.known, at(cache.known, len(cache.known) // 2)
-    zero(out, n)
+    is_tabulated = len(cache.densities) > 0
+    for x in range(n):
+        out[x] = cache.densities[segment * len(lattice.rim) + first + x] if is_tabulated else 0.0
     for column in range(len(noise.program)):
         reading = segments.reading[segment, column]
-        if reading < 0:
-            continue
-        if len(cache.densities) and noise.program[column] >= 0:
-            densities = at(cache.densities, reading * len(lattice.rim) + first)
-            for x in range(n):
-                out[x] += densities[x]
+        if reading < 0 or (is_tabulated and noise.program[column] >= 0):
             continue
         if not node.kinetics.is_simple[column]:
             for x in range(n):
@@ -162,14 +159,13 @@ def credit_readings(
     first, n = states_in(node.lattice, segments, segment)
     lattice, noise, share = node.lattice, node.kinetics.noise, floats_at(address, (n,))
     known, shares = cache.known, at(cache.known, len(cache.known) // 2)
+    if len(cache.shares):
+        for x in range(n):
+            cache.shares[segment * len(lattice.rim) + first + x] += share[x]
+        return
     for column in range(len(noise.program)):
         reading, program = segments.reading[segment, column], noise.program[column]
         if reading < 0 or program < 0:
-            continue
-        if len(cache.shares):
-            tabulated = at(cache.shares, reading * len(lattice.rim) + first)
-            for x in range(n):
-                tabulated[x] += share[x]
             continue
         true = at(lattice.measured, column * len(lattice.rim) + first)
         bar = at(job.noise_bar, reading * job.noise_bar.shape[1])
