@@ -66,7 +66,7 @@ class Likelihood:
         other.best_filter = self.best_filter
         other.plan = replace(
             plan,
-            noise=noise and noise.value,
+            noise=noise.value if noise else None,
             bias=bias.bound if bias and bias.basis != NOT_MEASURED else None,
             seconds=self.cost(plan.particles) / WORK_PER_SECOND,
         )

@@ -105,7 +105,9 @@ def predict(
     taken = ["chain", "draw", "time", *cells, *names, *(name + READING for name in noisy)]
     check_names(taken, "Rename that species or dimension.")
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
-    check_draws(np.prod(samples) * len(records) * len(moments) * len(taken), "The predictions")
+    check_draws(
+        samples[0] * samples[1] * len(records) * len(moments) * len(taken), "The predictions"
+    )
     known = _future_covariates(process, covariates, len(moments))
 
     parts: dict[str, list[np.ndarray]] = {}
@@ -125,12 +127,12 @@ def predict(
             parts.setdefault(name, []).append(value.ravel())
 
     is_future, variables = moments > ends[:, None], {}
-    for name, own in parts.items():
-        values = np.concatenate(own).reshape(*samples, *is_future.shape)
+    for name, batches in parts.items():
+        array = np.concatenate(batches).reshape(*samples, *is_future.shape)
         is_count = name not in declared._derived and not name.endswith(READING)
-        values = values.astype(np.int64) if is_count else values
-        values = values if is_future.all() else np.where(is_future, values, np.nan)
-        variables[name] = ("chain", "draw", *cells, "time"), values if cells else values[:, :, 0]
+        array = array.astype(np.int64) if is_count else array
+        array = array if is_future.all() else np.where(is_future, array, np.nan)
+        variables[name] = ("chain", "draw", *cells, "time"), array if cells else array[:, :, 0]
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
     return xr.Dataset(variables | _observed(process, read), coords)
 
@@ -198,7 +200,7 @@ def _future_covariates(process: ObservedProcess, given: Any, times: int) -> np.n
             value = value.transpose(dim, ...).values[order.order(what, value[dim].values)]
             value = value.reshape(len(records), -1)
         elif isinstance(value, Mapping):
-            value = [np.repeat(x, times) if np.isscalar(x) else x for x in order(what, value)]
+            value = [x if np.ndim(x) else np.repeat(x, times) for x in order(what, value)]
         try:
             found[..., records.covariates.index(name)] = value
         except (TypeError, ValueError):

@@ -36,8 +36,9 @@ def witness(
     """
     rows = problem.timeline.reading[problem.timeline.row == row].max(axis=0)
     for reading, index in zip(problem.readings, rows, strict=True):
-        is_noisy = reading.noise is not None and index >= 0 and not reading.others
-        if is_noisy and not _can_give(reading.noise, noise_table[index], 0):
+        if reading.noise is None or index < 0 or reading.others:
+            continue
+        if not _can_give(reading.noise, noise_table[index], 0):
             return None
     needed = [
         (reading.value.name, _least_count(reading.noise, noise_table[index]))

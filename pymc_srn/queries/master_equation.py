@@ -114,15 +114,15 @@ def solve_cme(
     check_network(network)
     moments = increasing_times(times, 0)
     cases = Cases.of(network, rates, initial)
-    check_size(100 * len(moments) * cases.count, "The laws at so many times", _SMALLER)
+    check_size(100 * len(moments) * cases.size, "The laws at so many times", _SMALLER)
     if not cases.sizes:
         return _solve(network, moments, cases.rates, cases.initial, species, solver)
-    found = [_solve(network, moments, *cases.one(i), species, solver) for i in range(cases.count)]
+    found = [_solve(network, moments, *cases.one(i), species, solver) for i in range(cases.size)]
     check_names([*cases.sizes, *map(str, found[0].variables)], "Rename that dimension.")
     variables, coords = {}, cases.coords | {"time": moments}
     for name, first in found[0].items():
         widest = max((own[name].shape for own in found), key=lambda shape: shape[-1])
-        values = np.zeros((cases.count, *widest))
+        values = np.zeros((cases.size, *widest))
         for row, own in zip(values, found, strict=True):
             row[..., : own[name].shape[-1]] = own[name].values
         variables[name] = (

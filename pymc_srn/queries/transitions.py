@@ -82,7 +82,7 @@ def transitions(
     cases = Cases.of(network, rates)
     check_names([*_DIMENSIONS, *cases.sizes], "Rename that dimension of the rates.")
     names = _states(network, states)
-    size = cases.count * len(names) ** 2
+    size = cases.size * len(names) ** 2
     check_size(size * (2 * len(moments) + 10), "The transitions", "Give fewer times or draws.")
     generators, changes = _generators(network, cases, names)
 
@@ -129,8 +129,8 @@ def _generators(network: Network, cases: Cases, names: list[str]) -> tuple[np.nd
             "transitions needs rates that are constant between the times of their schedules. Give "
             "a Schedule with short steps, or use solve_cme with initial= for each state."
         )
-    table = _from_time_zero(rate_table(solved, rates, cases.count))
-    found = np.zeros((cases.count, table.values.shape[1], len(names), len(names)))
+    table = _from_time_zero(rate_table(solved, rates, cases.size))
+    found = np.zeros((cases.size, table.values.shape[1], len(names), len(names)))
     values = dict(zip(solved.parameters, np.moveaxis(table.values, 2, 0), strict=True))
     places = columns(solved, names)
     for reaction, step in zip(solved.reactions, solved.stoichiometry[:, places], strict=True):

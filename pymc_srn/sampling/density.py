@@ -33,7 +33,7 @@ class Density:
         self.model, self.space, self._logp = model, space, model.logp()
         self._ops = likelihoods_in([self._logp])
         planned = [op.likelihood for op in self._ops]
-        self.work = sum(own.plan.seconds for own in planned) * WORK_PER_SECOND
+        self.work = sum(own.plan.seconds or 0.0 for own in planned) * WORK_PER_SECOND
         options = [own.problem.options for own in planned]
         self._threads = min((own.threads for own in options if own.threads), default=None)
         self._client = next((own.client for own in options if own.client), None)

@@ -174,8 +174,8 @@ def _with_errors(
 def _warn_of_faults(space: Space, best: Mode, is_complete: bool) -> None:
     for process in find_processes(space.model):
         if process.planned.plan.exact:
-            point = space.function([process.rates, process.noise_table])(best.point)
-            process.likelihood.check(process.faults(process.likelihood.evaluate(*point)))
+            rates, table = space.function([process.rates, process.noise_table])(best.point)
+            process.likelihood.check(process.faults(process.likelihood.evaluate(rates, table)))
     if not best.is_peak:
         message = (
             "The search ended at no peak, so its point and standard errors mean little. A centred "

@@ -28,7 +28,7 @@ class Sample(NamedTuple):
     def best(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return distinct points in random order, each chosen with a chance as its weight."""
         weights = self.weights.smoothed.ravel()
-        count = min(count, np.count_nonzero(weights))
+        count = min(count, int(np.count_nonzero(weights)))
         chosen = rng.choice(len(weights), count, replace=False, p=weights)
         return self.points.reshape(len(weights), -1)[rng.permutation(chosen)]
 

@@ -61,14 +61,14 @@ class Cases(NamedTuple):
         return cls(*_mapped(rates, initial, flat), sizes, coords)
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return int(np.prod([*self.sizes.values()], dtype=int))
 
     def one(self, case: int) -> tuple[Any, Any]:
         """Return the rates and the start of one case."""
 
         def pick(value: Any) -> Any:
-            is_vector = isinstance(value, np.ndarray) and value.shape == (self.count,)
+            is_vector = isinstance(value, np.ndarray) and value.shape == (self.size,)
             return value[case].item() if is_vector else value
 
         initial = self.initial

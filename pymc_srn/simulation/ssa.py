@@ -194,12 +194,12 @@ def simulate_counts(
     check_network(network)
     moments, size = increasing_times(times, 0), whole_number("draws", draws, 1)
     names, cases = [*network.species, *network._derived], Cases.of(network, rates, initial, size)
-    sizes, coords = {"draw": size}, {}
+    sizes, coords = {"draw": size}, dict[str, Any]()
     if cases.sizes and [*cases.sizes.values()] != [size]:
         rates, initial, sizes, coords = cases
         if size > 1 or "draw" not in sizes:
             sizes = sizes | {"run" if "draw" in sizes else "draw": size}
-        size *= cases.count
+        size *= cases.size
     elif hasattr(rates, "data_vars"):
         rates = Cases.of(network, rates).rates
     check_names([*sizes, "time", *names], "Rename that species or dimension.")

@@ -65,8 +65,8 @@ def _conserved(network: Network, records: Records) -> tuple[np.ndarray, np.ndarr
     weights = np.vstack([network._totals, np.eye(size), np.ones(size)])
     is_changed = np.isin(network.species, [event.species for event in network._events])
     can_rise = (weights @ network.stoichiometry.T > 0).any(axis=1) | (weights @ is_changed > 0)
-    starts = [[most_count(state[name]) for name in network.species] for _, state in network._start]
-    starts = np.array(starts, dtype=float)
+    most = [[most_count(state[name]) for name in network.species] for _, state in network._start]
+    starts = np.array(most, dtype=float)
     watched = columns(network, records.observed)
     first_counts = records.counts[records.offsets[:-1]].max(axis=0)
     starts[:, watched] = np.maximum(starts[:, watched], first_counts)

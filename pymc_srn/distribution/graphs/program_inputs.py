@@ -70,10 +70,11 @@ def run_input_code(job: _Job) -> None:
     """Write the table, or else take its cotangent back to the rows and the shared numbers."""
     columns, width = len(job.rows) // max(job.count, 1), len(job.slots)
     is_backward = len(job.rates_bar) > 0
-    evaluate(job, 0, job.rates, job.rates, job.values)
+    programs: Any = job
+    evaluate(programs, 0, job.rates, job.rates, job.values)
     for row in range(job.count):
         copy(at(job.rows, row * columns), job.rates, columns)
-        evaluate(job, 1, job.rates, job.rates, job.values)
+        evaluate(programs, 1, job.rates, job.rates, job.values)
         entries = at(job.table, row * width)
         if not is_backward:
             for place in range(width):
@@ -83,10 +84,10 @@ def run_input_code(job: _Job) -> None:
         for place in range(width):
             job.adjoints[job.slots[place]] += entries[place]
         zero(job.rates_bar, columns)
-        retrace(job, 1, job.values, job.adjoints, job.rates_bar)
+        retrace(programs, 1, job.values, job.adjoints, job.rates_bar)
         copy(job.rates_bar, at(job.rows_bar, row * columns), columns)
     if is_backward:
-        retrace(job, 0, job.values, job.adjoints, job.rates_bar)
+        retrace(programs, 0, job.values, job.adjoints, job.rates_bar)
 
 
 _new_job = on_stack(_Job)
@@ -124,14 +125,14 @@ def _run(
     return entries, rates_bar[columns:], rows_bar
 
 
-_run_from_python = kernel(_run)
+_run_from_python: Callable = kernel(_run)
 
 
 def _compute(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
     """Do the work of `ProgramInputs`, whose inputs end with a cotangent for a gradient."""
     link(run_input_code)
     # Numba would compile the kernel again for an array that is read-only or has strides.
-    arrays = [np.require(x, requirements="CW") for x in inputs]
+    arrays = [np.require(x, requirements=["C", "W"]) for x in inputs]
     if len(arrays) > len(InputCode._fields) + 2:
         return _run_from_python(*arrays)[1:]
     return _run_from_python(*arrays, np.empty((0, 0)))[:1]

@@ -40,8 +40,9 @@ def as_tensor(value: Any) -> TensorVariable:
 def unconverted(value: Any) -> Any:
     """Return the variable of `pymc.dims` whose ``values`` a tensor is, or else the value."""
     node = value.owner if isinstance(value, TensorVariable) else None
-    is_conversion = node is not None and len(node.inputs) == 1 and has_dims(node.inputs[0])
-    return node.inputs[0] if is_conversion else value
+    if node is not None and len(node.inputs) == 1 and has_dims(node.inputs[0]):
+        return node.inputs[0]
+    return value
 
 
 def is_random(variable: Variable) -> bool:

@@ -37,7 +37,7 @@ class CorrectedDensity:
     def __init__(self, process: ObservedProcess, moments: Likelihood) -> None:
         self.rv = process.rv
         self._planned = PlannedLikelihood(moments, process.data, is_corrected=True)
-        self._coefficients = Correction(*map(_shared, Correction.none()))
+        self._coefficients: Any = Correction(*map(_shared, Correction.none()))
         self._power = _shared(np.ones(1))
         given = ancestors([process.rates, *process.noise_parameters], process.model.basic_RVs)
         self._data = {v.name: v.get_value() for v in given if isinstance(v, SharedVariable)}

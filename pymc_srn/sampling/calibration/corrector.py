@@ -187,7 +187,8 @@ class Corrector:
         return Correction.over(self.inputs(ensemble), len(rates), rates.size)
 
     def _request(self, point: np.ndarray) -> Request:
-        return self.moments.request(*self._arguments(point), int(self._rng.integers(2**62)))
+        rates, noise_table = self._arguments(point)
+        return self.moments.request(rates, noise_table, int(self._rng.integers(2**62)))
 
     def _choose_particles(self, points: np.ndarray, target: float, work: float) -> float:
         """Aim at a variance for each group within some work, and return the one expected."""

@@ -54,7 +54,7 @@ class Correction(NamedTuple):
         # Most inputs are constant, and a rate recurs in every epoch of another's schedule.
         by_input = ensemble[:, columns].transpose(2, 0, 1).reshape(columns.shape[1], -1)
         moves = np.ptp(ensemble[:, columns], axis=0).any(axis=0)
-        distinct = {by_input[index].tobytes(): index for index in np.flatnonzero(moves)}
+        distinct = {by_input[index].tobytes(): int(index) for index in np.flatnonzero(moves)}
         columns = columns[:, sorted(distinct.values()) or [0]]
         values = ensemble[:, columns]
         is_signed = values.min(axis=0) * values.max(axis=0) <= 0

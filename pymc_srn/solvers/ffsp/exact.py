@@ -58,7 +58,7 @@ class ExactSolver(Solver):
             (network.stationary and block.species)
             or depends_on_rates(network._start, block.species)
         )
-        self._tabulated = EMPTY
+        self._tabulated: np.ndarray = EMPTY
         self._segments = lru_cache(maxsize=None)(self._build_segments)
         self._output_segments = lru_cache(maxsize=4096)(self._build_output_segments)
 

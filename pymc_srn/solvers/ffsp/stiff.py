@@ -43,7 +43,7 @@ def break_even(box: Truncation, segments: Segments, width: int, pieces: int = 0)
     """
     if box.size * (2 * width + 1) > _MOST_NUMBERS:
         return np.inf
-    steps = max(_STEPS * np.count_nonzero(segments.duration), pieces)
+    steps = max(_STEPS * int(np.count_nonzero(segments.duration)), pieces)
     return max(_LEAST_WORK, _PASSES * steps * _step_work(box, width))
 
 

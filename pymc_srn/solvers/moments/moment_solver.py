@@ -123,7 +123,7 @@ class MomentSolver(Solver):
     def _stage_work(self, level: Level) -> float:
         n, reactions = len(self.system.dropped), len(self.block.reactions)
         states = len(level.closure.counts)
-        moves = np.count_nonzero(level.closure.target != np.arange(states)[:, None])
+        moves = int(np.sum(level.closure.target != np.arange(states)[:, None]))
         return (6 * states + 3 * moves) * n * n + states * (reactions * (4 * n + 60) + 100)
 
     def _first_rates(self, request: Request, cell: int) -> np.ndarray:
