@@ -71,14 +71,17 @@ class Corrector:
             return
         self._frame = self._frame_over(ensemble)
         typical = self._request(ensemble[np.argsort(_distances(ensemble))[len(ensemble) // 2]])
-        if self.reference is self.moments:
-            self.reference = self.process.likelihood.with_particles_at(typical, SETTINGS.noise)
         # The work of a run grows with the data, as does the noise that is allowed to it.
-        work = BUDGETS.slow_work / 3 * self.groups / self.power
+        work, allowed = (
+            BUDGETS.slow_work / 3 * self.groups / self.power,
+            SETTINGS.noise / self.power,
+        )
+        if self.reference is self.moments:
+            self.reference = self.process.likelihood.with_particles_at(typical, allowed)
         noise = np.inf
         solvers = self.reference.part("noisy")
         if affordable(solvers, 10 * work) >= fewest_particles(solvers):
-            noise = self._choose_particles(ensemble[:6], SETTINGS.noise / self.power, work)
+            noise = self._choose_particles(ensemble[:6], allowed, work)
         elif all(own.assumed_bias(typical) is not None for own in self.moments.part("projected")):
             self.is_exact, noise = True, 0.0
         self.fit = Fit(self.correction, self.power * noise, 0.0, 0.0)
@@ -192,9 +195,11 @@ class Corrector:
 
     def _choose_particles(self, points: np.ndarray, target: float, work: float) -> float:
         """Aim at a variance for each group within some work, and return the one expected."""
+        # Long data have many spans, each of which tells of the noise, so two runs are enough.
+        runs = 4 if self.power == 1 else 2
 
         def variances_with(particles: int) -> np.ndarray:
-            errors = np.nan_to_num(self._errors(points, 4, particles).errors, neginf=-np.inf)
+            errors = np.nan_to_num(self._errors(points, runs, particles).errors, neginf=-np.inf)
             variances = Estimate.of(errors.swapaxes(0, 1)).variance.clip(max=BUDGETS.dead_run)
             # The median over the points ignores one at which the data are all but lost.
             return np.median(variances.sum(axis=2).mean(axis=1), keepdims=True)
