@@ -46,9 +46,14 @@ def importance_sample(
     wanted: float,
     chains: int,
     rng: np.random.Generator,
-    least_share: float = SETTINGS.least_share,
+    persists: bool = False,
 ) -> Asking[Sample]:
-    """Draw until the weights are worth so many points, or until it is clear that they are poor."""
+    """Draw until the weights are worth so many points, or until it is clear that they are poor.
+
+    A fit that has no NUTS to fall back on ``persists``: it adds laws where the weights are large,
+    and settles for a smaller share of its points.
+    """
+    least_share = SETTINGS.least_share_of_many if persists else SETTINGS.least_share
     points, values = np.empty((0, len(proposal.laws[0].centre))), np.empty(0)
     proposals, sizes, count = list[Proposal](), list[int](), float(SETTINGS.first_points)
     mixture = np.empty(0)  # at each point, the log of the proposals' densities times their sizes
@@ -70,9 +75,13 @@ def importance_sample(
         is_poor = share < least_share / 2 and len(sizes) > _ROUNDS
         if is_enough or is_poor or not weights.usable or len(points) > wanted / least_share:
             return Sample(points[order], values[order], weights)
-        proposal = proposal.refitted(points, _tempered(log_weights, 2 * points.shape[1] + 20))
+        tempered = _tempered(log_weights, 2 * points.shape[1] + 20)
+        proposal = proposal.refitted(points, tempered)
+        if persists and len(sizes) > 1 and (weights.faults or share < 2 * SETTINGS.least_share):
+            proposal = proposal.extended(points, tempered)
         missing = 1.05 * wanted / share - len(points)
         count = np.clip(missing, len(points) / 5, len(points) * (2 if share > 0.4 else 0.7))
+        count = min(count, wanted) if persists else count
 
 
 def _tempered(log_weights: np.ndarray, fewest: int) -> np.ndarray:

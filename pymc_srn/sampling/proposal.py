@@ -12,6 +12,7 @@ _FREEDOM = 20  # of the bulk of the points
 # The other points guard against a long tail, as that of a rate that may be near 0. Each is
 # stretched along one variable: to widen all at once would waste nearly every point.
 _TAIL_SHARE, _TAIL_FREEDOM, _STRETCH = 0.2, 5, 3.0
+_NEW_SHARE = 0.4  # of the points, that a law draws when it is added to a proposal
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Student:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density of each point."""
-        size, standard = len(self.centre), self._standard(points)
+        size, standard = len(self.centre), self.standard(points)
         squares = np.sum(standard**2, axis=1)
         stretched = squares[:, None] - (1 - _STRETCH**-2) * (standard @ self._axes.T) ** 2
         tails = _student(stretched, size, _TAIL_FREEDOM)
@@ -47,7 +48,7 @@ class Student:
     def refitted(self, points: np.ndarray, weights: np.ndarray) -> "Student":
         """Move towards the weighted mean and covariance, as far as those are more than noise."""
         size, weights = len(self.centre), weights / weights.sum()
-        standard, count = self._standard(points), 1 / np.sum(weights**2)
+        standard, count = self.standard(points), 1 / np.sum(weights**2)
         mean = weights @ standard
         change = (standard - mean).T * weights @ (standard - mean) - np.eye(size)
         # The rule of James and Stein: each entry's noise has a variance of about 1 / count.
@@ -61,7 +62,8 @@ class Student:
         """For each variable, the direction in standard units in which it grows fastest."""
         return self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
 
-    def _standard(self, points: np.ndarray) -> np.ndarray:
+    def standard(self, points: np.ndarray) -> np.ndarray:
+        """Return some points in its standard units."""
         return (points - self.centre) @ np.linalg.inv(self.root).T
 
 
@@ -110,6 +112,18 @@ class Proposal:
             is_seen = own.sum() ** 2 > (len(law.centre) + 10) * np.sum(own**2) > 0
             laws.append(law.refitted(points, own) if is_seen else law)
         return Proposal(laws, _hedged(parts.sum(axis=1)))
+
+    def extended(self, points: np.ndarray, weights: np.ndarray) -> "Proposal":
+        """Add a law round the point of most weight, in the shape of its neighbours.
+
+        Such laws follow a curved ridge, which no single one can (Raftery and Bao, 2010).
+        """
+        centre, size = points[np.argmax(weights)], points.shape[1]
+        gaps = self.laws[0].standard(points) - self.laws[0].standard(centre)
+        near = np.argsort(np.sum(gaps**2, axis=1))[: max(len(points) // 10, 10 * size)]
+        own, offsets = weights[near] + 1 / len(points), points[near] - centre
+        law = Student(centre, np.linalg.cholesky(offsets.T * own @ offsets / own.sum()))
+        return Proposal([*self.laws, law], np.append((1 - _NEW_SHARE) * self.shares, _NEW_SHARE))
 
     def _log_parts(self, points: np.ndarray) -> np.ndarray:
         return (

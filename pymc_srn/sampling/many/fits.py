@@ -57,8 +57,8 @@ def _draw_alone(
     found = yield from search_alone(starts, fit, rng)
     if not found.modes:
         return "its density is 0 or undefined at every start"
-    proposal, least = Proposal.at_modes(found), SETTINGS.least_share_of_many
-    sample = yield from importance_sample(proposal, wanted, shape[0], rng, least)
+    proposal = Proposal.at_modes(found)
+    sample = yield from importance_sample(proposal, wanted, shape[0], rng, persists=True)
     weights, faults = sample.weights, sample.weights.faults
     if not weights.usable:
         return faults[0]
