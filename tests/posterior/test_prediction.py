@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import pymc_srn as srn
 from tests.planning.test_random_networks import random_problem
@@ -124,3 +124,31 @@ def test_definitions_read_the_hidden_and_watched_counts_the_rates_and_the_time()
     found = srn.smooth(net, path, {"k": 2.0}, times=times, species=["A", "Load"], rng=1)
     np.testing.assert_allclose(found["Load"], 2 * (found["A"] + watched) + times)
     assert len(srn.plot_hidden(found, "Load").collections) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_bands_hold_the_reports_of_a_week_ahead_in_simulated_outbreaks():
+    text = "S + I -> E + I @ R / 4e6 \n onset: E -> I @ 1 / 3 \n I -> @ 1 / 4"
+    net, rng = (
+        srn.Network(text, initial={"S": 999_800, "E": 100, "I": 100}),
+        np.random.default_rng(1),
+    )
+    noise = {"onset": lambda n: pm.NegativeBinomial.dist(mu=0.4 * n + 1e-6, alpha=20)}
+    held = []
+    for true in rng.lognormal(0.25, 0.15, 100):
+        counts = srn.simulate_counts(net, np.arange(36), rates={"R": true}, rng=rng).squeeze()
+        cases = rng.negative_binomial(20, 20 / (20 - 0.4 * np.diff(counts["S"] + counts["E"])))
+        data = srn.Snapshots(range(1, 29), {"onset": cases[:28]}, increments="onset", noise=noise)
+        with pm.Model() as model:
+            rates = {"R": pm.LogNormal("R", 0.25, 0.15)}
+            srn.ReactionProcess("y", net, rates=rates, observed=data, method="moments")
+            # The posterior on a grid takes a small part of the time of a corrected fit.
+            density, grid = model.compile_logp(mode="FAST_COMPILE"), np.linspace(-0.4, 0.9, 100)
+            weights = special.softmax([density({"R_log__": x}) for x in grid])
+            drawn = posterior(10, R=np.exp(rng.choice(grid, 20, p=weights)))
+            ahead = srn.predict(drawn, [34, 35], **QUIET)["onset_reading"].sel(time=35).values
+        # A tie counts by halves, as the reports are whole numbers.
+        held.append(0.05 < np.mean((ahead < cases[-1]) + (ahead == cases[-1]) / 2) < 0.95)
+    assert 0.84 <= np.mean(held) <= 0.96
+    print(f"The bands held {np.mean(held):.0%}.")
