@@ -24,9 +24,9 @@ BURSTING = srn.Network(
 STEADY = srn.Network("-> M @ k \n M -> @ 1", stationary=True)
 
 
-def fit(network, medians, genes, draws):
+def fit(network, medians, spread, genes, draws):
     with pm.Model(coords={"gene": list(genes)}):
-        rates = {k: pm.LogNormal(k, np.log(x), 1.5, dims="gene") for k, x in medians.items()}
+        rates = {k: pm.LogNormal(k, np.log(x), spread, dims="gene") for k, x in medians.items()}
         srn.ReactionProcess("y", network, rates=rates, observed=genes, dims="gene")
         return srn.sample(draws, by="gene", random_seed=1)
 
@@ -36,8 +36,9 @@ def main():
     arguments = command_line(__doc__, data="the counts", first=("genes", None), extra=published)
     genes = srn.read_populations(arguments.data, species="M")
     genes = dict(list(genes.items())[: arguments.first])
-    bursting = fit(BURSTING, {"k_on": 1, "k_off": 10, "k_syn": 40}, genes, arguments.draws)
-    steady = fit(STEADY, {"k": 3}, genes, arguments.draws)
+    bursting = fit(BURSTING, {"k_on": 1, "k_off": 10, "k_syn": 40}, 1.5, genes, arguments.draws)
+    # This prior gives the mean count about the same law as those do.
+    steady = fit(STEADY, {"k": 2.9}, 2.3, genes, arguments.draws)
 
     drawn, levels = bursting.posterior, ([0.05, 0.5, 0.95], ("chain", "draw"))
     frequency = drawn["k_on"].quantile(*levels)

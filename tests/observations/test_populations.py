@@ -85,6 +85,7 @@ def test_tables_and_covariates_are_matched_by_label():
         (FRAME / 2, {}, "gene 'Sox2' in the cell 'a' is fractional: 1.5. Give raw counts"),
         (-FRAME.T, {"genes": "columns"}, "gene 'Sox2' in the cell 'a' is negative"),
         (pd.concat([FRAME, FRAME]), {}, "'Sox2' appears twice"),
+        (FRAME.assign(Total=FRAME.sum(axis=1)), {}, "'Total' seems to sum up"),
         (io.StringIO("gene,a,b\nx,1,2\ny,oops,2"), {}, "'a' at line 3 .* 'oops'"),
         (FRAME, {"covariates": {"depth": [1, 2]}}, "2 entries, for 3 cells"),
         (FRAME, {"layer": "raw"}, "AnnData"),

@@ -12,6 +12,7 @@ from pymc_srn.arguments import check_size
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import Floats, shown
 from pymc_srn.observations.tables import files
+from pymc_srn.observations.tables.cell_labels import SUMMARY
 from pymc_srn.observations.tables.columns import Head, file_grid
 from pymc_srn.observations.tables.options import Options
 from pymc_srn.observations.values.numerals import MISSING, Numerals, as_texts, is_number
@@ -37,7 +38,13 @@ class Matrix(NamedTuple):
         return f"the gene {shown(gene)} in the cell {shown(cell)}"
 
     def check_labels(self) -> None:
-        """Refuse a gene that has two rows."""
+        """Refuse a gene that has two rows, and a row or a column that sums up the others."""
+        for label in (*(self.rows or ()), *(self.columns or ())):
+            if isinstance(label, str) and SUMMARY.fullmatch(label.strip()):
+                raise InputError(
+                    f"{shown(label)} seems to sum up the other genes or cells. Remove it or, if it "
+                    "is one of them, rename it."
+                )
         repeated = [label for label, n in Counter(self.rows or ()).items() if n > 1]
         if repeated:
             raise InputError(
@@ -129,7 +136,8 @@ def _of_file(file: Any, options: Options) -> Matrix:
     if "" in labels:
         place = table.source.place(labels.tolist().index(""))
         raise InputError(f"The first field at {place} is empty. Give each row its label there.")
-    numerals, remedy = Numerals(columns, table.separator, options.decimal), "Correct it."
+    numerals = Numerals(columns, table.separator, options.decimal)
+    remedy = "Correct it or, if the column holds no counts, remove it. Labels go in the first."
     values = np.full((len(labels), len(headings)), np.nan)
     for index, column in enumerate(columns):
         what = f"The count in {shown(headings[index])}"
