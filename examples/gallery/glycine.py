@@ -44,7 +44,7 @@ NETWORK = srn.Network(
 
 
 def main():
-    arguments = command_line(__doc__, data="the folder", draws=500, first=("intervals", None))
+    arguments = command_line(__doc__, data="the folder", first=("intervals", None))
     patches = {}
     for c, (name, t_crit, chs) in PATCHES.items():
         table = pd.read_csv(arguments.data / f"{name}.csv")[: arguments.first]

@@ -31,7 +31,7 @@ NETWORK = srn.Network(
 
 
 def main():
-    arguments = command_line(__doc__, data="the CSV file", draws=400, first=("nuclei", 6))
+    arguments = command_line(__doc__, data="the CSV file", first=("nuclei", 6))
     table = pd.read_csv(arguments.data)
     table = table[table["cell"].isin(table["cell"].unique()[: arguments.first])]
     with pm.Model():

@@ -48,7 +48,7 @@ LUMPED = srn.Network(
 
 
 def main():
-    arguments = command_line(__doc__, data="the CSV file", draws=200, first=("times", None))
+    arguments = command_line(__doc__, data="the CSV file", first=("times", None))
     table = pd.read_csv(arguments.data).rename(columns=HEADINGS).query("replica == 1")
     times = np.unique(table["time"])[: arguments.first]
     table = table[table["time"].isin(times)]

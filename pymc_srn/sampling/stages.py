@@ -33,6 +33,7 @@ _STATES_SHARE = 0.25  # of the work of a fit, which hidden states may take by de
 _STATES_WORK = 6e9  # multiplications that they may take in any case
 _FEWEST_STATES = 4  # draws in each chain that get them
 _FIT_PASSES = 2000  # of the likelihood, which take about as long as a fit
+_FIT_RUNS = 200  # of the particles, which do so too if they are the slower part
 
 
 def sample(
@@ -272,7 +273,10 @@ def _affordable(posterior: xr.Dataset, processes: Sequence[ObservedProcess]) -> 
     """Return evenly spaced draws, as many as can have hidden states by default."""
     particles = np.max(posterior.attrs.get("particles", 0))
     work = sum(work_of_states(process.likelihood, particles) for process in processes)
-    of_fit = _FIT_PASSES * sum(process.likelihood.with_moments().cost() for process in processes)
+    of_fit = sum(
+        max(_FIT_PASSES * own.with_moments().cost(), _FIT_RUNS * own.cost(particles))
+        for own in (process.likelihood for process in processes)
+    )
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     most = max(max(_STATES_SHARE * of_fit, _STATES_WORK) / work / chains, _FEWEST_STATES)
     if (every := int(np.ceil(draws / most))) <= 1:

@@ -35,10 +35,7 @@ class ParticleSolver(Solver):
         super().__init__(problem, block)
         self.proposal, self.is_biased = proposal, proposal.leap > 0
         self.particle_filter = ParticleFilter(problem, block, proposal=proposal)
-        self.remedy = (
-            f"The leaps change it by that much. Give leap={proposal.leap / 2:.2g}, leap=False or "
-            "more particles."
-        )
+        self.remedy = f"Give leap={proposal.leap / 2:.2g}, leap=False or more particles."
         counters = problem.network._added.increments
         self.shown = {name: i for i, name in enumerate(block.species) if name not in counters}
 
