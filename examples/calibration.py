@@ -38,6 +38,8 @@ DESIGNS = {
         "solver": {"keep": "M", "threads": 1},
     },
 }
+# Fits are short, so nutpie would spend longer compiling each than sampling it.
+DESIGNS["nuts"] = DESIGNS["exact"] | {"sampler": {"tune": 100, "nuts_sampler": "pymc"}}
 
 
 def trial(plan, seed, draws):
@@ -53,10 +55,9 @@ def trial(plan, seed, draws):
         warnings.simplefilter("always", srn.AccuracyWarning)
         rates = {k: pm.LogNormal(k, np.log(m), PRIOR_SD) for k, m in design["medians"].items()}
         srn.ReactionProcess("y", network, rates=rates, observed=path, **design["solver"])
-        # Fits are short, so nutpie would spend longer compiling each than sampling it.
-        options = {"chains": 1, "cores": 1, "nuts_sampler": "pymc", "quiet": True}
-        options["compute_convergence_checks"] = False
-        idata = srn.sample(draws, tune=100, random_seed=rng, hidden_states=False, **options)
+        options = {"chains": 1, "cores": 1, "quiet": True, "compute_convergence_checks": False}
+        options |= design.get("sampler", {})
+        idata = srn.sample(draws, random_seed=rng, hidden_states=False, **options)
         thinned = idata.posterior.isel(draw=np.linspace(0, draws - 1, RANKS - 1).astype(int))
         posterior = {name: thinned[name].values.ravel() for name in rates}
         states = srn.hidden_states(

@@ -36,14 +36,14 @@ def main():
         srn.ReactionProcess("y", NETWORK, rates=rates, observed=patients)
         idata = srn.sample(arguments.draws, random_seed=1)
         drawn = pm.sample_posterior_predictive(thinned(idata, 50), random_seed=1)
-        hidden = srn.hidden_states(thinned(idata, 10), species="Mild", rng=1)
     report(idata, PUBLISHED)
 
     axes, (label, patient) = panels(2, 2), next(iter(patients.items()))
     for ax, state in zip(axes[:2], ("Mild", "Severe"), strict=True):
         srn.plot_predictive(drawn, state, ax=ax).set(xlabel="year")
     srn.plot_trajectory(patient, ax=axes[2]).set(xlabel="year", title=f"Patient {label}")
-    srn.plot_hidden(hidden, cell=label, ax=axes[3]).set(xlabel="year", title="Between the visits")
+    srn.plot_hidden(idata, "Mild", cell=label, ax=axes[3])
+    axes[3].set(xlabel="year", title="Between the visits")
     save(arguments.figure)
 
 
