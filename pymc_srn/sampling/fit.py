@@ -23,6 +23,7 @@ GENERAL = {"chains", "cores", "random_seed", "progressbar", "progressbar_theme",
 GENERAL |= {"initvals", "var_names", "idata_kwargs", "compute_convergence_checks"}
 GENERAL |= {"return_inferencedata", "blas_cores", "mp_ctx"}
 _LARGEST_R_HAT, _MOST_DIVERGENT = 1.05, 0.001  # and the share of the draws that may diverge
+_FEWEST_EFFECTIVE = 100  # draws in each chain, below which neither an sd nor R-hat can be trusted
 
 
 @dataclass(eq=False)
@@ -86,6 +87,11 @@ def draw(
         if sample is not None and fit.is_whole and draws >= SETTINGS.first_points:
             points = posterior.space.points_of(fit.idata.posterior)
             size = min(float(az.ess(own)) for own in np.moveaxis(points, 2, 0))
+            if size < _FEWEST_EFFECTIVE * chains:
+                fit.faults.append(
+                    f"the chains are worth only {size:.0f} draws. Draw more or, if the data tell "
+                    "only of a sum or a product of rates, make that a variable"
+                )
             fit.evidence = bridged_evidence(posterior.density, points, size, posterior.rng)
     if fit.evidence is not None:
         level = fit.evidence.log_evidence - posterior.space.log_prior_mass(posterior.rng)

@@ -7,7 +7,7 @@ of all the rounds' proposals (Cornuet, Marin, Mira and Robert, 2012), so none is
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, log_expit, softmax
 
 from pymc_srn.sampling.density import Density
 from pymc_srn.sampling.proposal import Proposal
@@ -16,6 +16,10 @@ from pymc_srn.sampling.settings import SETTINGS
 from pymc_srn.sampling.weights import Weights, smooth_weights
 
 _ROUNDS = 3  # of adaptation, before the weights are judged
+# A posterior counts as a curved ridge past the first divergence from a Gaussian, and as too thin to
+# be followed past the second. Laws that are added along it hide the heavy tail that would show the
+# rest of it, so they must bring more effective points.
+_CURVED, _THINNEST, _RIDGE_POINTS = 0.35, 1.4, 1500
 
 
 class Sample(NamedTuple):
@@ -24,6 +28,25 @@ class Sample(NamedTuple):
     points: np.ndarray  # (chain, point, variable)
     log_density: np.ndarray  # (chain, point)
     weights: Weights
+    follows_ridge: bool = False  # laws were added to those of the modes
+
+    @property
+    def faults(self) -> list[str]:
+        """The reasons not to trust the weighted points."""
+        if self.weights.faults or not self.follows_ridge:
+            return self.weights.faults
+        if self.divergence > _THINNEST or self.weights.effective_size < _RIDGE_POINTS / 2:
+            return ["it lies along a thin, curved ridge, of which the points may miss a part"]
+        return []
+
+    @property
+    def divergence(self) -> float:
+        """That of Kullback and Leibler, from the Gaussian with the same mean and covariance."""
+        weights = self.weights.smoothed.ravel()
+        covariance = np.cov(self.points.reshape(len(weights), -1).T, aweights=weights)
+        mean_log = weights[weights > 0] @ self.log_density.ravel()[weights > 0]
+        entropy = evidence_of(self.weights).log_evidence - mean_log
+        return np.linalg.slogdet(2 * np.pi * np.e * np.atleast_2d(covariance))[1] / 2 - entropy
 
     def best(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return distinct points in random order, each chosen with a chance as its weight."""
@@ -57,6 +80,7 @@ def importance_sample(
     points, values = np.empty((0, len(proposal.laws[0].centre))), np.empty(0)
     proposals, sizes, count = list[Proposal](), list[int](), float(SETTINGS.first_points)
     mixture = np.empty(0)  # at each point, the log of the proposals' densities times their sizes
+    most, follows_ridge = wanted / least_share, False
     while True:
         new = proposal.draw(int(np.ceil(count / chains)) * chains, rng)
         points, values = np.vstack([points, new]), np.append(values, (yield Query(new)))
@@ -70,18 +94,24 @@ def importance_sample(
         order = rng.permutation(len(points)).reshape(chains, -1)
         weights = smooth_weights(log_weights[order], least_share)
 
+        sample = Sample(points[order], values[order], weights, follows_ridge)
+        if persists and not follows_ridge and len(proposal.laws) == 1 and weights.usable:
+            follows_ridge = sample.divergence > _CURVED
+        follows_ridge |= persists and len(sizes) >= _ROUNDS and bool(weights.faults)
+        wanted = max(wanted, _RIDGE_POINTS) if follows_ridge else wanted
+
         share = weights.effective_size / len(points)
         is_enough = weights.effective_size >= wanted and not weights.faults
         is_poor = share < least_share / 2 and len(sizes) > _ROUNDS
-        if is_enough or is_poor or not weights.usable or len(points) > wanted / least_share:
-            return Sample(points[order], values[order], weights)
+        if is_enough or is_poor or not weights.usable or len(points) > most:
+            return sample
         tempered = _tempered(log_weights, 2 * points.shape[1] + 20)
         proposal = proposal.refitted(points, tempered)
-        if persists and len(sizes) > 1 and (weights.faults or share < 2 * SETTINGS.least_share):
+        if follows_ridge:
             proposal = proposal.extended(points, tempered)
         missing = 1.05 * wanted / share - len(points)
         count = np.clip(missing, len(points) / 5, len(points) * (2 if share > 0.4 else 0.7))
-        count = min(count, wanted) if persists else count
+        count = min(count, 2 * SETTINGS.first_points) if follows_ridge else count
 
 
 def _tempered(log_weights: np.ndarray, fewest: int) -> np.ndarray:
@@ -122,4 +152,4 @@ def bridged_evidence(
         level += np.log(above.mean() / below.mean())
     variance = above.var() / above.mean() ** 2 / len(theirs)
     variance += below.var() / below.mean() ** 2 / min(effective_size / 2, len(ours))
-    return Evidence(level, variance**0.5, smooth_weights(np.log(above)[None]).pareto_k)
+    return Evidence(level, variance**0.5, smooth_weights(log_expit(theirs - level)[None]).pareto_k)

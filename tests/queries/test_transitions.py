@@ -80,3 +80,14 @@ def test_a_posterior_keeps_its_dimensions_and_other_species_can_be_left_aside():
 def test_a_network_that_is_no_chain_of_one_individual_is_refused(net, message):
     with pytest.raises(srn.InputError, match=message):
         srn.transitions(net, 1)
+
+
+def test_cav_has_the_tables_of_msms_manual():
+    text = "A <-> B @ 0.12787, 0.22512 \n B <-> C @ 0.34261, 0.13062"
+    text += "\n A -> D @ 0.0425 \n B -> D @ 0.04021 \n C -> D @ 0.30648"
+    found = srn.transitions(srn.Network(text), [10, np.inf]).sel(source="A")
+    in_ten_years = [0.30940656, 0.09750021, 0.08787255, 0.5052207]
+    np.testing.assert_allclose(found["probability"][0], in_ten_years, rtol=1e-4)
+    stays = [8.815917, 2.229817, 1.747804, np.inf]
+    np.testing.assert_allclose(found["time_spent"][1], stays, rtol=1e-4)
+    assert found["first_passage"].sel(target="D") == pytest.approx(sum(stays[:3]), rel=1e-4)

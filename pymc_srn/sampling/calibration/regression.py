@@ -16,6 +16,7 @@ _MOST_CURVED = 20  # directions, past which the fit is linear
 # the quadratic part against the linear one.
 _SCALES = np.geomspace(0.03, 300, 25)
 _RATIOS = 0.02, 0.15, 0.7
+_FEWEST_COLUMNS = 2  # With PyMC 5, the gradient fails through an index that happens to have one.
 
 
 class Correction(NamedTuple):
@@ -32,8 +33,7 @@ class Correction(NamedTuple):
     @classmethod
     def none(cls) -> "Correction":
         """Return the correction that is 0 everywhere."""
-        vector, matrix = np.zeros((1, 1)), np.zeros((1, 1, 1))
-        return cls(vector.astype(int), vector + 1, vector, matrix, np.zeros(1), vector, matrix)
+        return cls._in_columns(np.zeros((2, 1)), np.zeros((1, 1), dtype=int))
 
     @classmethod
     def over(cls, ensemble: np.ndarray, sets: int, rates: int) -> "Correction":
@@ -55,7 +55,8 @@ class Correction(NamedTuple):
         by_input = ensemble[:, columns].transpose(2, 0, 1).reshape(columns.shape[1], -1)
         moves = np.ptp(ensemble[:, columns], axis=0).any(axis=0)
         distinct = {by_input[index].tobytes(): int(index) for index in np.flatnonzero(moves)}
-        columns = columns[:, sorted(distinct.values()) or [0]]
+        chosen = sorted(distinct.values()) or [0]
+        columns = columns[:, np.resize(chosen, max(len(chosen), _FEWEST_COLUMNS))]
         values = ensemble[:, columns]
         is_signed = values.min(axis=0) * values.max(axis=0) <= 0
         unit = np.where(is_signed, 10 * values.std(axis=0), 0.02 * np.median(abs(values), axis=0))

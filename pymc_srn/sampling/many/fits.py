@@ -59,7 +59,7 @@ def _draw_alone(
         return "its density is 0 or undefined at every start"
     proposal = Proposal.at_modes(found)
     sample = yield from importance_sample(proposal, wanted, shape[0], rng, persists=True)
-    weights, faults = sample.weights, sample.weights.faults
+    weights, faults = sample.weights, sample.faults
     if not weights.usable:
         return faults[0]
     if not found.modes[0].is_peak:

@@ -83,10 +83,11 @@ def solve_populations(
     by_state, by_kind = np.empty((5, states)), np.empty((3, len(ladder.arguments)))
     slots = max(scratch_size(ladder.constants), scratch_for(ladder.noise))
     values, adjoints, constants = np.empty(slots), np.empty(slots), np.empty(reactions)
-    exits, mass, scale = at(by_state, 0), at(by_state, states), at(by_state, 2 * states)
-    law, shares = at(by_state, 3 * states), at(by_state, 4 * states)
     outcomes = np.full(len(populations), IRREGULAR)
     for place in range(len(populations)):
+        # A span does not keep its array alive, so these are taken anew within the loop.
+        exits, mass, scale = at(by_state, 0), at(by_state, states), at(by_state, 2 * states)
+        law, shares = at(by_state, 3 * states), at(by_state, 4 * states)
         own = populations[place]
         is_usable = True
         for j in range(reactions):

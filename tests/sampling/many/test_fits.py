@@ -1,6 +1,7 @@
 """Independent fits along a dimension, against conjugate posteriors and the reference genes."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import stats
 from scipy.special import gammaln
 
 import pymc_srn as srn
-from pymc_srn.sampling.many import together
+from pymc_srn.sampling.many import fits, together
 
 POISSON = srn.Network("-> M @ k \n M -> @ 1", stationary=True)
 COUNTS = {"a": [0, 1, 0], "b": [5, 9, 4, 7], "c": [40, 52]}
@@ -45,10 +46,12 @@ def test_each_gene_has_its_posterior_and_its_evidence_however_the_work_is_shared
 
 
 @pytest.mark.slow
-def test_a_cluster_shares_the_fits():
+def test_a_cluster_shares_the_fits(tmp_path):
     from distributed import Client
 
-    cluster = {"n_workers": 2, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    cluster = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    cluster |= {"dashboard_address": None, "local_directory": str(tmp_path)}
+    cluster["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with Client(**cluster) as client:
         apart = srn.sample(model=genes(client=client), by="gene", **QUIET)
         whole = srn.sample(model=genes(client=client), **QUIET)
@@ -127,3 +130,25 @@ def test_the_reference_genes_have_their_means_and_evidence(shared_data):
         assert np.all(np.abs(np.subtract(means, known["mean"])) < 0.2 * np.array(known["sd"])), gene
         found = idata.evidence["log_evidence"].sel(gene=gene)
         assert found == pytest.approx(known["log_evidence"], abs=0.1), gene
+
+
+def test_a_fit_along_a_bent_ridge_is_right_or_is_marked(monkeypatch):
+    """Only the sum of two rates is seen, and more cells make their ridge thinner."""
+    monkeypatch.setattr(fits, "SETTINGS", replace(fits.SETTINGS, total_effective=0))
+    net, cells = srn.Network("-> M @ a + b \n M -> @ 1", stationary=True), [2, 2, 2, 2, 100, 1000]
+    with pm.Model(coords={"gene": range(len(cells))}):
+        rates = {name: pm.LogNormal(name, 0, 2, dims="gene") for name in "ab"}
+        data = [srn.Population(0, {"M": np.full(size, 4)}) for size in cells]
+        srn.ReactionProcess("y", net, rates=rates, observed=data, dims="gene")
+        with pytest.warns(srn.AccuracyWarning, match="fits failed"):
+            idata = srn.sample(by="gene", **QUIET)
+    is_reliable = idata.sample_stats["reliable"].values == 1
+    assert is_reliable[:4].sum() >= 3 and not is_reliable[4:].any()
+    x, y = np.meshgrid(*[np.linspace(-9, 4, 400)] * 2)
+    total = np.exp(x) + np.exp(y)
+    weights = total**8 * np.exp(-2 * total - (x**2 + y**2) / 8)
+    mean = np.average(x, weights=weights)
+    sd = np.average((x - mean) ** 2, weights=weights) ** 0.5
+    logs = np.log(idata.posterior["a"].isel(gene=is_reliable))
+    np.testing.assert_allclose(logs.mean(("chain", "draw")), mean, atol=0.2 * sd)
+    np.testing.assert_allclose(logs.std(("chain", "draw")), sd, rtol=0.2)
