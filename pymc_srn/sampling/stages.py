@@ -162,7 +162,7 @@ def _fit_projected(
         particles=[own.particles for own in correctors],
         calibrations=calibration.rounds,
     )
-    if fit.is_whole:
+    if fit.is_whole and not fit.faults:
         with _keeping_draws("The particles could not be checked", fit):
             calibration.check_references()
     return fit

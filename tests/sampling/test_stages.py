@@ -254,7 +254,11 @@ def summary(posterior):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["cascade8", "cascade8_all_rates", pytest.param("cascade30", marks=pytest.mark.longest)]
+    "name",
+    [
+        "cascade8",
+        *(pytest.param(n, marks=pytest.mark.longest) for n in ("cascade8_all_rates", "cascade30")),
+    ],
 )
 def test_defaults_match_the_reference_posteriors(name):
     posterior = fit(case_model(name, reference(name)))

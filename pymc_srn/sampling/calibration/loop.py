@@ -269,11 +269,12 @@ class Calibration:
         return "\n".join(lines)
 
     def warn(self, subject: str) -> None:
-        """Warn of any faults, and check the particles that were taken as true."""
+        """Warn of any faults, or else check the particles that were taken as true."""
         if faults := self.faults:
             message = f"{subject} is unreliable: {faults[0]}. {self.remedy}"
             warnings.warn(message, AccuracyWarning, stacklevel=user_level())
-        self.check_references()
+        else:
+            self.check_references()
 
     def check_references(self) -> None:
         """Warn if the particles that were taken as true are inaccurate themselves."""
