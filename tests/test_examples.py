@@ -25,11 +25,12 @@ def run(*command, **options):
     return done.stdout
 
 
-def fit(script, folder, *arguments):
+def fit(script, folder, *arguments, may_warn=False):
     """Run a script; check that it draws and does not warn; return its output and its means."""
     command = [sys.executable, script, *arguments, "--figure", "fit.png"]
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=folder)
-    assert done.returncode == 0 and "AccuracyWarning" not in done.stderr, done.stdout + done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert may_warn or "AccuracyWarning" not in done.stderr, done.stdout + done.stderr
     assert (folder / "fit.png").stat().st_size > 10_000
     rows = re.findall(r"^(\w+) +([\d.e+-]+) +[\d.e+-]+ ", done.stdout, re.MULTILINE)
     return done.stdout, {name: float(mean) for name, mean in rows[::-1]}  # of the first table
@@ -61,7 +62,7 @@ GALLERY = {
     "stl1": ("stl1_smfish/stl1.csv", 3, near(0.5, dr=0.294)),
     "ms2": ("ms2_ush/ush.csv", 1, near(0.5, per_frame=10_019, sd=17_143)),
     "weekly": (None, 6, near(0.7, size=20)),
-    "photons": ("photons_h2mm/photons.csv.gz", 100, near(0.2, e0=0.6928)),
+    "photons": ("photons_h2mm/photons.csv.gz", None, near(0.02, e0=0.6928)),
 }
 
 
@@ -79,13 +80,16 @@ def test_a_script_of_the_gallery_finds_the_known_answer(name, tmp_path, request)
     data, first, expected = GALLERY[name]
     arguments = [request.getfixturevalue("shared_data") / data] if data else []
     arguments += ["--draws", 60] + ["--first", first] * bool(first)
-    means = fit(ROOT / "examples/gallery" / f"{name}.py", tmp_path, *arguments)[1]
+    # The moments describe London's model poorly, and its page says that the fit warns.
+    script, may_warn = ROOT / "examples/gallery" / f"{name}.py", name == "london"
+    means = fit(script, tmp_path, *arguments, may_warn=may_warn)[1]
     assert {rate: means[rate] for rate in expected} == expected
 
 
 def test_the_glycine_script_draws_its_picture(shared_data, tmp_path):
-    arguments = shared_data / "ionchannel_glycine", "--first", 400, "--draws", 60
-    printed = fit(ROOT / "examples/gallery/glycine.py", tmp_path, *arguments)[0]
+    arguments = shared_data / "ionchannel_glycine", "--draws", 60
+    printed, means = fit(ROOT / "examples/gallery/glycine.py", tmp_path, *arguments)
+    assert means["beta3"] == pytest.approx(129_000, rel=0.1)
     assert "exact, with missed events" in printed
 
 

@@ -6,6 +6,7 @@ spares the ten seconds or more that compiling it would take.
 
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -39,7 +40,7 @@ class Density:
         self._client = next((own.client for own in options if own.client), None)
         self.changed()
         self._functions: dict[bool, Any] = {}
-        self._local = threading.local()
+        self._local, self._meets_zeros = threading.local(), False
 
     def __reduce__(self) -> tuple:
         return _on_worker, (type(self), cloudpickle.dumps(self.model))
@@ -78,11 +79,25 @@ class Density:
         return self._remote is not None
 
     def _at(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray]:
+        if self._meets_zeros and not self._prior_allows(point):
+            return -np.inf, np.zeros(len(point) if gradient else 0)
         with np.errstate(all="ignore"):
             value, *slopes = self._function(gradient)(*self.space.values(point))
         slopes = np.concatenate([np.zeros(0), *map(np.ravel, slopes)])
         is_defined = np.isfinite(value) and np.isfinite(slopes).all()
+        self._meets_zeros |= not is_defined
         return float(value) if is_defined else -np.inf, slopes
+
+    def _prior_allows(self, point: np.ndarray) -> bool:
+        """Say whether to ask the solvers, which would warn of rates that the prior rules out."""
+        with _building, np.errstate(all="ignore"):
+            return bool(self._prior(*self.space.values(point)) > -np.inf)
+
+    @cached_property
+    def _prior(self) -> Callable:
+        with self.model, pytensor.config.change_flags(cxx=""):
+            prior = self.model.varlogp
+            return pm.compile(self.model.value_vars, prior, mode=NUMPY, on_unused_input="ignore")
 
     def _function(self, gradient: bool) -> Callable:
         """Return this thread's own copy of a function, since each keeps its working storage."""

@@ -23,7 +23,9 @@ GENERAL = {"chains", "cores", "random_seed", "progressbar", "progressbar_theme",
 GENERAL |= {"initvals", "var_names", "idata_kwargs", "compute_convergence_checks"}
 GENERAL |= {"return_inferencedata", "blas_cores", "mp_ctx"}
 _LARGEST_R_HAT, _MOST_DIVERGENT = 1.05, 0.001  # and the share of the draws that may diverge
-_FEWEST_EFFECTIVE = 100  # draws in each chain, below which neither an sd nor R-hat can be trusted
+# Chains that are worth fewer draws than this, and than this share of theirs, have mixed too slowly
+# for their sds or R-hat to be trusted (Vehtari and others, 2021).
+_FEWEST_EFFECTIVE, _LEAST_SHARE = 400, 0.2
 
 
 @dataclass(eq=False)
@@ -87,7 +89,7 @@ def draw(
         if sample is not None and fit.is_whole and draws >= SETTINGS.first_points:
             points = posterior.space.points_of(fit.idata.posterior)
             size = min(float(az.ess(own)) for own in np.moveaxis(points, 2, 0))
-            if size < _FEWEST_EFFECTIVE * chains:
+            if size < min(_FEWEST_EFFECTIVE, _LEAST_SHARE * chains * draws):
                 fit.faults.append(
                     f"the chains are worth only {size:.0f} draws. Draw more or, if the data tell "
                     "only of a sum or a product of rates, make that a variable"

@@ -242,3 +242,11 @@ def test_the_evidence_of_a_projected_plan_matches_quadrature():
     density += stats.norm(np.log(2), 0.7).logpdf(k) + stats.norm(0, 0.7).logpdf(c)
     evidence = logsumexp(density) + np.log(10 / 399 * 10 / 199)
     assert fit(chain.model()).evidence["log_evidence"].item() == pytest.approx(evidence, abs=0.1)
+
+
+def test_points_that_the_prior_rules_out_give_no_warning():
+    with pm.Model() as model:  # this transform leaves the rate free to be negative
+        k = pm.Truncated("k", pm.Gamma.dist(2, 4), upper=3)
+        srn.ReactionProcess("y", ARRIVALS, rates={"k": k}, observed=arrivals([], 2.0))
+    idata = fit(model, 3000)
+    assert idata.posterior["k"].mean() == pytest.approx(2 / 6, rel=0.1)
