@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 
@@ -88,7 +87,7 @@ def draw(
         (fit.faults if draws >= SETTINGS.first_points else fit.doubts).extend(_chain_faults(fit))
         if sample is not None and fit.is_whole and draws >= SETTINGS.first_points:
             points = posterior.space.points_of(fit.idata.posterior)
-            size = min(float(az.ess(own)) for own in np.moveaxis(points, 2, 0))
+            size = min(float(pm.stats.ess(own)) for own in np.moveaxis(points, 2, 0))
             if size < min(_FEWEST_EFFECTIVE, _LEAST_SHARE * chains * draws):
                 fit.faults.append(
                     f"the chains are worth only {size:.0f} draws. Draw more or, if the data tell "
@@ -138,7 +137,7 @@ def _chain_faults(fit: Fit) -> list[str]:
         )
     if posterior.sizes["chain"] > 1 and posterior.sizes["draw"] > 3:
         with np.errstate(all="ignore"):
-            r_hats = az.rhat(posterior)
+            r_hats = pm.stats.rhat(posterior)
         r_hat = max(np.nan_to_num(own.values).max(initial=0) for own in r_hats.data_vars.values())
         if r_hat > _LARGEST_R_HAT:
             faults.append(f"the chains disagree, with an R-hat of {r_hat:.2f}. Draw more")

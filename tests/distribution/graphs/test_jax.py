@@ -127,7 +127,7 @@ def test_a_weight_of_zero_leaves_the_gradient_finite():
 @pytest.mark.parametrize("sampler", ["numpyro", "blackjax"])
 def test_particles_are_refused_with_the_remedy(sampler):
     model = fitted(QUEUE, SERVED, method="pf", particles=50)
-    with pytest.raises(ValueError, match="can not be sampled with NUTS"):
+    with pytest.raises(ValueError, match="requires all variables to be differentiable"):
         pm.sample(model=model, nuts_sampler=sampler, **QUIET)
     with pytest.raises(srn.InputError, match=r"no gradient.*pymc_srn.sample"):
         jax.grad(get_jaxified_logp(model))([0.0])
