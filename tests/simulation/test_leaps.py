@@ -96,7 +96,7 @@ def test_a_leap_that_biases_the_likelihood_warns_or_is_shortened():
     net, mean = srn.Network("A -> @ 1", initial={"A": size}), size * np.exp(-8)
     data = srn.Snapshots([8.0], {"A": [mean]}, noise={"A": noises.normal(3e4)})
     solver = {"method": "pf", "guide": False, "rng": 1}
-    with pytest.warns(srn.AccuracyWarning, match="The leaps change .* Give leap=0.5,"):
+    with pytest.warns(srn.AccuracyWarning, match="leaping filter is biased.* Give leap=0.5,"):
         srn.loglik(net, data, leap=1.0, **solver)
     truth = stats.norm.logpdf(0, 0, np.sqrt(mean + 3e4**2))
     assert srn.loglik(net, data, **solver) == pytest.approx(truth, abs=0.3)
