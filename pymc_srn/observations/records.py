@@ -97,6 +97,21 @@ class Records:
         return self.covariates == COLUMNS
 
     @property
+    def spans(self) -> tuple[Floats, Floats]:
+        """The time at which each cell starts, and that at which it ends."""
+        return self.times[self.offsets[:-1]], self.times[self.offsets[1:] - 1]
+
+    def cell_of(self, rows: Any) -> Any:
+        """Return the cell of a row, or of each of some rows."""
+        return np.searchsorted(self.offsets, rows, side="right") - 1
+
+    def last_rows(self, cells: Ints, times: Floats) -> Ints:
+        """Return the last row at or before each time, in the cell beside it."""
+        owners = np.repeat(np.arange(len(self)), np.diff(self.offsets))
+        # Complex numbers sort by their real parts first.
+        return np.searchsorted(owners + 1j * self.times, cells + 1j * times, side="right") - 1
+
+    @property
     def are_populations(self) -> bool:
         """Whether each cell is a `Population`, whose rows after the first are its individuals."""
         return INDIVIDUAL in self.covariates
@@ -104,7 +119,7 @@ class Records:
     def individuals(self, cells: range) -> tuple["Records", Ints]:
         """Return each individual of some populations as a cell, and the rows that it has here."""
         own = np.arange(self.offsets[cells.start], self.offsets[cells.stop])
-        first = self.offsets[np.searchsorted(self.offsets, own, side="right") - 1]
+        first = self.offsets[self.cell_of(own)]
         rows = np.column_stack([first, own])[own > first].ravel()
         found = replace(
             self,
@@ -201,7 +216,7 @@ class Records:
 
     def where(self, row: int) -> str:
         """Name one of the rows, counted over all cells, for an error message."""
-        cell = int(np.searchsorted(self.offsets, row, side="right")) - 1
+        cell = int(self.cell_of(row))
         index, time = int(row - self.offsets[cell]), f"time {self.times[row]:.12g}"
         source = self.sources[cell] if self.sources else None
         if self.are_populations:

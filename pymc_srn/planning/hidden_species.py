@@ -87,7 +87,7 @@ def _of_all(
     draws: int,
 ) -> States:
     records, solvers = likelihood.problem.records, likelihood.solvers_for(species)
-    starts, ends = records.times[records.offsets[:-1]], records.times[records.offsets[1:] - 1]
+    starts, ends = records.spans
     outputs, total = within(times, starts, ends).sum(axis=1), States(Evaluation.zeros(len(records)))
     for solver in solvers if all(solver.is_exact for solver in solvers) else ():
         names = [name for name in solver.block.species if name in species]

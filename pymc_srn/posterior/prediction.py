@@ -89,7 +89,7 @@ def predict(
     process, posterior = one_process(model, var_name), posterior_of(idata)
     records, network, cells = process.records, process.experiment.network, process.cells
     moments, generator = increasing_times(times), np.random.default_rng(rng)
-    ends = records.times[records.offsets[1:] - 1]
+    _, ends = records.spans
     if moments[0] <= ends.min():
         raise InputError(
             f"times must be later than the records, the first of which ends at {ends.min():g}; got "

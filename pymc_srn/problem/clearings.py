@@ -29,7 +29,7 @@ def clearings_of(network: Network, records: Records, resets: Resets) -> tuple[Cl
     if not counters:
         return Clearings(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64)), resets
     read = np.flatnonzero(records.is_reading)
-    cell = np.searchsorted(records.offsets, read, side="right")
+    cell = records.cell_of(read)
     read = read[:-1][cell[1:] == cell[:-1]]  # Nothing follows a cell's last reading.
     found = [(read, records.times[read], np.zeros(len(read), np.int64))]
     keeps, adds = list(resets.keeps.copy()), list(resets.adds.copy())
@@ -37,7 +37,7 @@ def clearings_of(network: Network, records: Records, resets: Resets) -> tuple[Cl
         [species], begins = columns(network, [counter]), records.beginnings(name)
         is_between = ~np.isnan(begins.times)
         times = begins.times[is_between]
-        rows = _rows_before(records, begins.rows[is_between], times)
+        rows = records.last_rows(records.cell_of(begins.rows[is_between]), times)
         opened = np.searchsorted(begins.after, read, side="left")
         is_covered = opened > np.searchsorted(begins.rows, read, side="right")
         if is_covered.any():
@@ -53,11 +53,3 @@ def clearings_of(network: Network, records: Records, resets: Resets) -> tuple[Cl
     order = np.lexsort((maps, time, row))
     resets = resets._replace(keeps=np.array(keeps), adds=np.array(adds))
     return Clearings(row[order], time[order], maps[order]), resets
-
-
-def _rows_before(records: Records, later_rows: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return the last row at or before each time, in the cell of the later row beside it."""
-    cells = np.repeat(np.arange(len(records)), np.diff(records.offsets))
-    # Complex numbers sort by their real parts first.
-    keys = cells + 1j * records.times
-    return np.searchsorted(keys, cells[later_rows] + 1j * times, side="right") - 1

@@ -100,9 +100,6 @@ def watched_counts(records: Records, cell: np.ndarray, times: np.ndarray) -> dic
     """Return the watched counts at pairs of a cell and a time, after any jumps at that time."""
     if not records.observed:
         return {}
-    owners = np.repeat(np.arange(len(records)), np.diff(records.offsets))
-    # Complex numbers sort by their real parts first.
-    wanted = cell + 1j * latest(times, extent_of(records.times))
-    rows = np.searchsorted(owners + 1j * records.times, wanted, side="right") - 1
+    rows = records.last_rows(cell, latest(times, extent_of(records.times)))
     rows = np.maximum(rows, records.offsets[cell])
     return dict(zip(records.observed, records.counts[rows].T, strict=True))

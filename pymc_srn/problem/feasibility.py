@@ -108,7 +108,7 @@ def _witness(
     from scipy.optimize import Bounds, LinearConstraint, milp  # slow to import, and seldom needed
 
     network, timeline = problem.network, problem.timeline
-    cell = int(np.searchsorted(problem.records.offsets, row, side="right")) - 1
+    cell = int(problem.records.cell_of(row))
     first, last = timeline.offsets[cell], int(np.searchsorted(timeline.row, row, side="right"))
     edges = np.unique([first, *range(max(last - _LAST_SEGMENTS, first), last + 1)])
     steps, (kinds, kind) = network.stoichiometry.T, jump_kinds(network, problem.records.observed)

@@ -230,7 +230,7 @@ def _unexplained(records: Records, row: int, change: np.ndarray, kinds: np.ndarr
     message = f"No reaction changes {describe(change)}, as {records.where(row)} does. "
     if len(kinds):
         message += f"The reactions change {'; '.join(map(describe, kinds[:10]))}. "
-    cell = int(np.searchsorted(records.offsets, row, side="right")) - 1
+    cell = int(records.cell_of(row))
     if looks_like_frames(records, cell):
         message += (
             "The rows are evenly spaced, like frames: counts read at set times are Snapshots "

@@ -28,7 +28,7 @@ def output_times(
     records: Records, times: ArrayLike | None, most: int = 101
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the output times, and ``(cell, time)`` whether each lies within a record."""
-    starts, ends = records.times[records.offsets[:-1]], records.times[records.offsets[1:] - 1]
+    starts, ends = records.spans
     if times is None:
         times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
     moments = increasing_times(times)

@@ -40,7 +40,7 @@ class Group(NamedTuple):
         most_work: float = np.inf,
     ) -> "Group":
         """Plan for some records that were made of these rows."""
-        cell = int(np.searchsorted(problem.records.offsets, rows[0], side="right")) - 1
+        cell = int(problem.records.cell_of(rows[0]))
         rates, readings = problem.rates.of_cell(cell), problem.records.table_rows(records, rows)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the whole problem has warned of all that this could

@@ -104,7 +104,7 @@ def _histograms(problem: Problem, block: Block, ladder: Ladder) -> Histograms:
     records, [(column, reading)] = problem.records, problem.readings_of(block).items()
     values, true = records.readings[:, column], ladder.arguments[:, 0]
     rows = np.flatnonzero(~np.isnan(values))
-    population, values = np.searchsorted(records.offsets, rows, side="right") - 1, values[rows]
+    population, values = records.cell_of(rows), values[rows]
     if ladder.is_noisy:
         index = records.table_index[rows, column]
         kind = np.searchsorted(np.maximum.accumulate(true), values).clip(max=len(true) // 8)
