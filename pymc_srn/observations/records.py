@@ -179,9 +179,13 @@ class Records:
         return found, index
 
     @cached_property
+    def _distinct_noisy(self) -> dict[str, tuple[Floats, Ints]]:
+        return {name: self.distinct(name) for name in self.measured if name in self.noise}
+
+    @cached_property
     def distinct_readings(self) -> dict[str, Floats]:
         """For each measured name with noise, in order, its `distinct` rows."""
-        return {name: self.distinct(name)[0] for name in self.measured if name in self.noise}
+        return {name: rows for name, (rows, _) in self._distinct_noisy.items()}
 
     @cached_property
     def table_spans(self) -> Ints:
@@ -195,7 +199,7 @@ class Records:
         found = np.full(self.readings.shape, -1)
         for column, name in enumerate(self.measured):
             if name in self.noise:
-                index = self.distinct(name)[1]
+                _, index = self._distinct_noisy[name]
                 found[:, column] = np.where(index < 0, -1, self.table_spans[column, 0] + index)
         return found
 

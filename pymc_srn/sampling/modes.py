@@ -32,9 +32,9 @@ class Mode(NamedTuple):
         return self.is_peak & (self._squared_distances(points) < 1)
 
     def covers(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Mark the points that are lower than a peak, and as near to it as its usual draws are."""
-        is_near = self._squared_distances(points) < len(self.point)
-        return self.is_peak & is_near & (values < self.log_density)
+        """Mark the points that a peak `holds`, and lower ones as near as its usual draws are."""
+        reach = np.where(values < self.log_density, len(self.point), 1)
+        return self.is_peak & (self._squared_distances(points) < reach)
 
     def _squared_distances(self, points: np.ndarray) -> np.ndarray:
         gaps = (points - self.point).T
@@ -91,9 +91,7 @@ def climb_to_modes(starts: np.ndarray, known: list[Mode]) -> Asking[list[Mode]]:
                     if value >= climbers.values.max():
                         patience = min(patience, 3 * step + 10)  # for those that lag behind
         for mode in modes:
-            is_active &= ~(
-                mode.holds(climbers.points) | mode.covers(climbers.points, climbers.values)
-            )
+            is_active &= ~mode.covers(climbers.points, climbers.values)
     # A search that is still rising above all the modes shows that the density has none.
     leader = int(np.argmax(np.where(is_active, climbers.values, -np.inf)))
     if is_active[leader] and all(climbers.values[leader] > mode.log_density for mode in modes):
