@@ -4,7 +4,9 @@ import signal
 import threading
 import time
 
+import numba
 import pytest
+from numba.extending import overload
 
 import pymc_srn as srn
 from tests.support.engine import build
@@ -50,3 +52,28 @@ def test_a_signal_stops_minutes_of_work(work):
         signal.signal(signal.SIGINT, before)
     assert time.monotonic() - start < 20
     work(0)
+
+
+def test_a_signal_during_a_compilation_waits_for_the_next_pass():
+    reached = []
+
+    def signalling():
+        pass
+
+    @overload(signalling)
+    def define():
+        if not reached:
+            signal.raise_signal(signal.SIGINT)
+            reached.append("the line after the signal")
+        return lambda: 1
+
+    function = numba.njit(lambda: signalling())
+    before = signal.signal(signal.SIGINT, stop)
+    try:
+        with pytest.raises(Stop):
+            function()
+        assert signal.getsignal(signal.SIGINT) is stop
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert reached and not function.signatures
+    assert function() == 1
