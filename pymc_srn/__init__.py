@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from pymc_srn.distribution.process import ReactionProcess
     from pymc_srn.errors import AccuracyWarning, InputError
     from pymc_srn.network.network import Network
-    from pymc_srn.network.rates import Schedule
+    from pymc_srn.network.schedules import Schedule
     from pymc_srn.observations.count_matrices import read_populations
     from pymc_srn.observations.populations import Population
     from pymc_srn.observations.reading import read_snapshots, read_trajectories, read_trajectory
@@ -44,7 +44,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "errors": "AccuracyWarning InputError",
     "network.network": "Network",
-    "network.rates": "Schedule",
+    "network.schedules": "Schedule",
     "observations.trajectory": "Trajectory",
     "observations.snapshots": "Snapshots",
     "observations.populations": "Population",

@@ -56,16 +56,16 @@ def find_labels(given: Iterable[Hashable], wanted: Iterable[Hashable]) -> list[i
 
     A label also matches its text, since files and coordinates turn 1 into "1".
     """
-    labels = _plain(given)
+    labels = plain_labels(given)
     by_value, by_text = _places(labels), _places(map(str, labels))
-    return [by_value.get(label, by_text.get(str(label))) for label in _plain(wanted)]
+    return [by_value.get(label, by_text.get(str(label))) for label in plain_labels(wanted)]
 
 
 def label_order(
     what: str, given: Iterable[Hashable], wanted: Iterable[Hashable], of: str = "the cells"
 ) -> list[int]:
     """Return the indices that put the given labels in the wanted order. Both must be the same."""
-    given, wanted = _plain(given), _plain(wanted)
+    given, wanted = plain_labels(given), plain_labels(wanted)
     if given == wanted:
         return list(range(len(given)))
     places = find_labels(given, wanted)
@@ -91,7 +91,7 @@ class CellOrder:
     """
 
     def __init__(self, labels: Iterable[Hashable] | None = None) -> None:
-        self.labels = None if labels is None else _plain(labels)
+        self.labels = None if labels is None else plain_labels(labels)
         self._first: tuple[str, list[Hashable]] | None = None
 
     def __call__(self, what: str, value: Any) -> Any:
@@ -116,7 +116,7 @@ class CellOrder:
         """Return the indices that put entries with these labels in order."""
         if self.labels is not None:
             return label_order(what, labels, self.labels)
-        labels = _plain(labels)
+        labels = plain_labels(labels)
         numbers = list(range(len(labels)))
         if labels != numbers:
             other, first = self._first = self._first or (what, labels)
@@ -131,7 +131,7 @@ class CellOrder:
         return numbers
 
 
-def _plain(labels: Iterable[Hashable]) -> list[Hashable]:
+def plain_labels(labels: Iterable[Hashable]) -> list[Hashable]:
     """Return labels as Python's own types, so that equal ones hash and print alike."""
     return [
         (x.astype(f"{x.dtype.kind}8[us]") if x.dtype.kind in "mM" else x).item()

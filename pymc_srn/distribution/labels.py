@@ -1,6 +1,6 @@
 """Match a model's dimensions to the cells of a process, and a posterior to its model, by label."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,19 +70,38 @@ class ModelCells(CellOrder):
 
     def arrange(self, what: str, tensor: TensorVariable) -> TensorVariable:
         """Put a tensor's last axis in the order of the cells, if it is a labelled dimension."""
+        order = self.positions(what, tensor, -1)
+        return tensor if order is None else tensor[..., np.array(order)]
+
+    def positions(self, what: str, tensor: TensorVariable, axis: int) -> list[int] | None:
+        """Return the indices that put an axis, counted from the end, in the order of the cells."""
         orders = {
             dim: self.order(f"{what} (along {dim!r})", coords)
-            for dim in sorted(self._last_dims(tensor))
-            if (coords := self._coords(dim)) is not None
+            for dim, coords in self._labelled_dims(tensor, axis).items()
         }
-        if len(set(map(tuple, orders.values()))) > 1:
-            raise InputError(
-                f"The dimensions {' and '.join(map(repr, orders))} list the cells in different "
-                f"orders, and {what} mixes them by position. Use one dimension for both."
-            )
-        order = next((order for order in orders.values() if order != sorted(order)), None)
+        order = _only_order(what, orders, "the cells")
         self._dims |= dict.fromkeys(orders, order)
-        return tensor if order is None else tensor[..., np.array(order)]
+        return order
+
+    def along_index(
+        self, what: str, tensor: TensorVariable, axis: int, labels: Sequence[Hashable]
+    ) -> Sequence[int]:
+        """Return the indices that put an axis in the order of the labels of a network's index."""
+        orders = {
+            dim: label_order(f"{what} (along {dim!r})", coords, labels, "its index")
+            for dim, coords in self._labelled_dims(tensor, axis).items()
+        }
+        return _only_order(what, orders, "the labels") or range(len(labels))
+
+    def with_axes_last(self, variable: Any, axes: Sequence[Sequence[Hashable]]) -> Any:
+        """Put last the dimensions of a variable of `pymc.dims` that have these labels."""
+        others, last = list(variable.type.dims), list[str]()
+        for labels in reversed(axes):
+            alike = [d for d in others if None not in find_labels(self._coords(d) or (), labels)]
+            if alike:
+                others.remove(alike[-1])
+                last.insert(0, alike[-1])
+        return variable.transpose(*others, *last) if len(last) == len(axes) else variable
 
     def _coords(self, dim: str | None) -> tuple[Hashable, ...] | None:
         return None if self._model is None else self._model.coords.get(dim)
@@ -92,33 +111,45 @@ class ModelCells(CellOrder):
             return tuple(self._model.named_vars_to_dims.get(variable.name) or ())
         return getattr(variable.type, "dims", ())
 
-    def _last_dims(self, tensor: Variable) -> set[str]:
-        """Follow the last axis back to the model's dimensions, for as long as it is not indexed."""
+    def _labelled_dims(self, tensor: Variable, axis: int) -> dict[str, tuple[Hashable, ...]]:
+        """Follow an axis back to the model's dimensions, for as long as it is not indexed."""
         found, seen, waiting = set(), set(), [tensor]
         while waiting:
-            if (variable := waiting.pop()) in seen or not getattr(variable.type, "ndim", 0):
+            if (variable := waiting.pop()) in seen or getattr(variable.type, "ndim", 0) < -axis:
                 continue
             seen.add(variable)
             if dims := self._named_dims(variable):
-                found.add(dims[-1])
+                found.add(dims[axis])
             elif variable.owner is not None:
-                waiting += _same_last_axis(variable)
-        return found
+                waiting += _with_the_same_axis(variable, axis)
+        labelled = ((dim, self._coords(dim)) for dim in sorted(found, key=str))
+        return {dim: coords for dim, coords in labelled if coords is not None}
 
 
-def _same_last_axis(variable: Variable) -> Iterable[Variable]:
-    """Return the inputs whose last axis is the variable's own."""
+def _only_order(what: str, orders: Mapping[str, list[int]], things: str) -> list[int] | None:
+    """Return the order on which some dimensions agree, or None if it changes nothing."""
+    if len(set(map(tuple, orders.values()))) > 1:
+        raise InputError(
+            f"The dimensions {' and '.join(map(repr, orders))} list {things} in different "
+            f"orders, and {what} mixes them by position. Use one dimension for both."
+        )
+    return next((order for order in orders.values() if order != sorted(order)), None)
+
+
+def _with_the_same_axis(variable: Variable, axis: int) -> Iterable[Variable]:
+    """Return the inputs that have the variable's own axis, which is counted from the end."""
     op, inputs = variable.owner.op, variable.owner.inputs
     if isinstance(op, RandomVariable) and not any(op.ndims_params):
         inputs = op.dist_params(variable.owner)
     elif isinstance(op, DimShuffle):
-        inputs = inputs if op.new_order[-1] == inputs[0].ndim - 1 else []
+        inputs = inputs if op.new_order[axis] == inputs[0].ndim + axis else []
     elif isinstance(op, Subtensor):
-        inputs = inputs[:1] if len(op.idx_list) < inputs[0].ndim else []
+        inputs = inputs[:1] if len(op.idx_list) <= inputs[0].ndim + axis else []
     elif not isinstance(op, Elemwise | ViewOp | SpecifyShape):
         # Or a variable of pymc.dims, made plain.
         inputs = [] if unconverted(variable) is variable else inputs
-    return [x for x in inputs if x.ndim and (x.type.shape[-1] != 1 or variable.type.shape[-1] == 1)]
+    is_broadcast = variable.type.shape[axis] == 1
+    return [x for x in inputs if x.ndim >= -axis and (x.type.shape[axis] != 1 or is_broadcast)]
 
 
 def draws_of(

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError
 from pymc_srn.observations.increments import PERIOD
+from pymc_srn.observations.indexed_columns import refuse_unlabelled
 from pymc_srn.observations.panels import STATE, Panel
 from pymc_srn.observations.populations import Population
 from pymc_srn.observations.records import Columns, Records, as_records
@@ -46,7 +47,8 @@ def pack(records: Any) -> np.ndarray:
            [1., 1.],
            [1., 1.]])
     """
-    return as_records(records).to_array()
+    refuse_unlabelled((found := as_records(records)).observed + found.measured)
+    return found.to_array()
 
 
 def unpack(values: xr.DataArray | np.ndarray, *, observe: Any = None) -> Any:

@@ -20,6 +20,7 @@ from pymc_srn.distribution.experiment import Experiment
 from pymc_srn.distribution.graphs.noise_tables import engine_noise, noise_models
 from pymc_srn.distribution.graphs.start_law import trace_start
 from pymc_srn.distribution.graphs.tensors import as_tensor, current_value, foreign_draws
+from pymc_srn.distribution.indexed_variables import split_variable
 from pymc_srn.distribution.labels import ModelCells
 from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.distribution.packing import column_labels, holds_records, read_observe
@@ -28,11 +29,12 @@ from pymc_srn.distribution.step import PseudoMarginal
 from pymc_srn.distribution.variable import ReactionProcessRV, warn_if_rounded
 from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.network import Network, check_network
-from pymc_srn.network.rates import all_rates
+from pymc_srn.network.rates import all_rates, named_rates
 from pymc_srn.observations.panels import ENTRIES
-from pymc_srn.observations.records import Records
+from pymc_srn.observations.records import Columns, Records
 from pymc_srn.planning.diagnosis import check_evaluation
-from pymc_srn.problem.augmentation.counters import check_readable
+from pymc_srn.problem.augmentation.counters import check_readable, readable_members
+from pymc_srn.problem.augmentation.fixed_members import with_fixed_members
 from pymc_srn.problem.augmentation.start_columns import with_first_states_read
 from pymc_srn.problem.augmentation.studies import augment, fixed_numbers, records_for
 from pymc_srn.problem.options import Options
@@ -248,6 +250,8 @@ def _layout(
             like = with_first_states_read(network, like, initial, order)
         return _Layout(like, pt.constant(like.to_array()), True)
     columns = read_observe(observe)
+    if not holds_records(observe):
+        columns = Columns(tuple(sorted(readable_members(network, columns.observed))))
     if not columns.panel:
         check_readable(network, "observe", columns.observed + columns.measured)
     if is_array:
@@ -308,6 +312,8 @@ def _build(
             raise InputError(f"There are {cells} records, but dims or size has {wanted} cells.")
         check_size(100 * wanted, f"A draw of {wanted:,} cells", "Give fewer as size or dims.")
         cells = wanted
+    split = partial(split_variable, order)
+    rates = named_rates(network, rates, split)
     numbers = fixed_numbers(all_rates(network, rates))
     trace = partial(trace_start, arrange=order.arrange)
     network, rates = augment(
@@ -318,7 +324,9 @@ def _build(
         order=order,
         trace=trace,
         calendars=records.calendars,
+        split_variable=split,
     )
+    network = with_fixed_members(network, numbers)
     tensor, table = rate_tensor(network, rates, cells, order, _pace(layout))
     if is_open:
         template = pt.repeat(template, len(table.values) if size is None else size, axis=0)

@@ -30,7 +30,6 @@ from pymc_srn.network.network import Network
 from pymc_srn.network.rates import (
     START,
     RateTable,
-    Schedule,
     all_rates,
     describe_rate,
     in_cell_order,
@@ -38,6 +37,7 @@ from pymc_srn.network.rates import (
     rate_layout,
     rate_table,
 )
+from pymc_srn.network.schedules import Schedule
 from pymc_srn.problem.augmentation.start_columns import is_start_column, is_symbolic
 
 # A rate that starts this many times faster than the data's events is planned at the second factor.

@@ -9,7 +9,9 @@ import numpy as np
 
 from pymc_srn.network.conservation import conserved_totals
 from pymc_srn.network.expression import Expression, symbols
-from pymc_srn.network.reaction import Event, Reaction
+from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.indices import Family, Labels
+from pymc_srn.network.reaction import Event, Reaction, Transfer
 
 # A count is an int or a frozen discrete law of scipy.stats; laws in one state are independent.
 State = Mapping[str, Any]
@@ -30,6 +32,16 @@ class Additions:
     states: tuple[str, ...] = ()  # the species among which a panel's individual moves
     first_states: Mapping[float, str] = field(default_factory=dict)  # by their codes
     forcing: tuple[tuple[Expression, ...], ...] = ()  # each reaction's functions of time
+    written: tuple[Any, ...] = ()  # the line behind each reaction, unless these are the declared
+    parts: Mapping[str, tuple[str, ...]] = FrozenDict()  # the stages that add up to a species
+    transfer_times: tuple[float, ...] = ()  # of all cells, in order
+    transfer_width: float = 0.0  # the most time that the transfers at one time take
+    shared_times: Mapping[str, int] = FrozenDict()  # the length of each list that all cells share
+
+    @property
+    def copies(self) -> dict[str, str]:
+        """For each first stage, the staged species whose count it has at the start."""
+        return {stages[0]: name for name, stages in self.parts.items()}
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -47,6 +59,10 @@ class BaseNetwork:
     white_noise: Mapping[str, str | float]
     _start: Start
     _events: tuple[Event, ...]
+    indices: Mapping[str, Labels] = FrozenDict()
+    stages: Mapping[str, int] = FrozenDict()
+    _families: Mapping[str, Family] = FrozenDict()
+    _transfers: tuple[Transfer, ...] = ()
     _added: ClassVar[Additions] = Additions()
     _fixed_values: ClassVar[tuple[Any, ...]] = ()  # of an imported model, each a `FixedValue`
 
@@ -55,14 +71,33 @@ class BaseNetwork:
         """The network as its user wrote it, whose species and rates come first in this one."""
         return self._added.declared or self
 
+    @property
+    def _written(self) -> tuple[Any, ...]:
+        """What its user wrote for each reaction, which prints as that line."""
+        return self._added.written or self._declared.reactions
+
+    @cached_property
+    def _transfer_times(self) -> frozenset[str]:
+        """The rates that only give times of transfers, and so may hold several."""
+        if not self._transfers:
+            return frozenset()
+        laws = [*self._derived.values(), *(reaction.law for reaction in self.reactions)]
+        laws += [reaction.burst.mean for reaction in self.reactions if reaction.burst]
+        laws += [law for event in self._events for law in (event.time, event.amount)]
+        laws += [move.chance for transfer in self._transfers for move in transfer.moves]
+        times = (time for transfer in self._transfers for time in transfer.times)
+        names = frozenset(name for time in times for name in symbols(time))
+        return names.difference(*map(symbols, laws))
+
     @cached_property
     def _needs(self) -> np.ndarray:
         """The counts that each reaction needs, as ``int64[reaction, species]``."""
-        return self._matrix(reactants=1, products=0)
+        # A total is no reactant, but it falls with its parts.
+        return np.maximum(self._matrix(reactants=1, products=0), -self.stoichiometry)
 
     @cached_property
     def stoichiometry(self) -> np.ndarray:
-        """The change that each reaction makes, as ``int64[reaction, species]``."""
+        """The change that each reaction makes, bursts aside, as ``int64[reaction, species]``."""
         return self._matrix(reactants=-1, products=1)
 
     def _matrix(self, *, reactants: int, products: int) -> np.ndarray:
@@ -77,7 +112,11 @@ class BaseNetwork:
 
     @cached_property
     def _totals(self) -> np.ndarray:
-        return conserved_totals(self.stoichiometry)
+        changes = [dict(own.burst.products) for own in self.reactions if own.burst]
+        for move in (move for transfer in self._transfers for move in transfer.moves):
+            changes.append({**move.products, move.source: move.products.get(move.source, 0) - 1})
+        others = [[change.get(name, 0) for name in self.species] for change in changes]
+        return conserved_totals(np.vstack([self.stoichiometry, *others]))
 
 
 def columns(network: BaseNetwork, names: Iterable[str]) -> list[int]:
@@ -87,7 +126,8 @@ def columns(network: BaseNetwork, names: Iterable[str]) -> list[int]:
 
 
 def driving_species(network: BaseNetwork) -> tuple[str, ...]:
-    """Return the species that propensities read, and the watched sums of such species."""
+    """Return the species that propensities read, and the sums of such species."""
     read = {name for r in network.reactions for name in (*r.reactants, *symbols(r.law))}
+    read |= {name for name, stages in network._added.parts.items() if read.issuperset(stages)}
     read |= {name for name, law in network._added.sums.items() if read.issuperset(symbols(law))}
     return tuple(name for name in network.species if name in read)

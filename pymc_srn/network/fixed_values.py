@@ -9,8 +9,8 @@ import numpy as np
 from pymc_srn.errors import user_level
 from pymc_srn.network.base import BaseNetwork, Start
 from pymc_srn.network.expression import evaluate, symbols
-from pymc_srn.network.rates import Schedule
 from pymc_srn.network.scanner import Scanner
+from pymc_srn.network.schedules import Schedule
 
 
 class FixedValue(NamedTuple):

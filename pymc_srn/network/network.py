@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from hashlib import sha256
@@ -10,22 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError
 from pymc_srn.network import display
 from pymc_srn.network.base import BaseNetwork, Start, State
 from pymc_srn.network.fixed_values import still_fixed, warn_of_fixed_values
-from pymc_srn.network.formula import format_law
 from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.indices import read_indices
 from pymc_srn.network.limits import MAX_CHARACTERS
 from pymc_srn.network.parser import parse
 from pymc_srn.network.rates import default_rates
 from pymc_srn.network.sbml.sources import Source, Volume, require
 from pymc_srn.network.sbml.writer import write_sbml
+from pymc_srn.network.stages import read_stages
 from pymc_srn.network.start import (
     Initial,
-    complete_start,
     format_count,
-    read_initial,
+    read_mixture,
+    read_start,
     warn_if_forgotten,
 )
 from pymc_srn.network.white_noise import read_white_noise, refuse_white_noise, with_white_noise
@@ -43,6 +44,8 @@ class Network(BaseNetwork):
         ``<->`` takes two rates, ``label:`` may open a line and ``#`` starts a comment.
         ``N := S + I + R`` names an expression. ``at 10, 20: A += 5, B = 0`` gives doses and
         resets counts at set times; with ``after`` for ``at``, a reading at that time comes first.
+        ``at 10, 20: S -> V @ p`` moves each molecule with the chance ``p``, and
+        ``-> geometric(b) M @ k`` or ``poisson(b) M`` makes a burst of the mean ``b``.
     initial : mapping, or list of (probability, mapping), optional
         Each species' count at the start, as a number or a frozen discrete law from
         `scipy.stats`. Species left out start at 0.
@@ -55,6 +58,13 @@ class Network(BaseNetwork):
     white_noise : mapping, optional
         By a reaction's label, the intensity of gamma white noise on its rate: a number, or the
         name of a rate. Over a time ``h``, the rate's multiplier has variance ``intensity**2 / h``.
+    indices : mapping, optional
+        The labels of each index, as in ``{"a": ["young", "old"]}``. A line with ``S[a]`` stands for
+        one for each label, ``sum(I[b], b)`` adds up, and ``S[a + 1]`` is the next where there is
+        one. One member is ``S[young]``. A start or a rate for a whole family is one value for all,
+        an array with those axes last, or a mapping or table by label.
+    stages : mapping, optional
+        By a reaction's label, the shape of its wait, which is then gamma with the same mean.
 
     Attributes
     ----------
@@ -64,8 +74,9 @@ class Network(BaseNetwork):
         One entry for each direction of each reaction. It prints as its line of `text`, and its
         ``reactants`` and ``products`` map species to their numbers.
     text : str
-        The reactions, definitions and events in a standard form, which `Network` reads.
-    initial, rates, stationary, time, white_noise
+        The reactions, definitions and events in a standard form, which `Network` reads. With
+        indices, the lines are as they were written.
+    initial, rates, stationary, time, white_noise, indices, stages
         As given, with every species named in `initial`.
 
     Examples
@@ -99,8 +110,10 @@ class Network(BaseNetwork):
         stationary: bool = False,
         time: str | None = None,
         white_noise: Mapping[str, str | float] | None = None,
+        indices: Mapping[str, Iterable[Hashable]] | None = None,
+        stages: Mapping[str, Any] | None = None,
     ) -> None:
-        self._fill(text, initial, rates, stationary, time, white_noise)
+        self._fill(text, initial, rates, stationary, time, white_noise, indices, stages)
         warn_if_forgotten(self, self.species)
 
     def _fill(
@@ -111,6 +124,8 @@ class Network(BaseNetwork):
         stationary: bool,
         time: str | None,
         white_noise: Mapping[str, str | float] | None,
+        indices: Mapping[str, Iterable[Hashable]] | None = None,
+        stages: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(text, str):
             raise InputError(
@@ -121,31 +136,32 @@ class Network(BaseNetwork):
             raise InputError(f"stationary must be True or False, not {stationary!r}.")
         if time is not None and not (isinstance(time, str) and time.isidentifier()):
             raise InputError(f"time is a name for the laws to use, as in time='t'; got {time!r}.")
-        start = read_initial(initial)
-        parsed = parse(text, {name for _, state in start for name in state}, time)
+        start, labels = read_mixture(initial), read_indices(indices)
+        parsed = parse(text, {name for _, state in start for name in state}, time, labels)
         taken = *parsed.species, *parsed.derived, time
-        intensities = read_white_noise(white_noise, parsed.reactions, taken)
+        intensities = read_white_noise(white_noise, parsed.reactions, parsed.families, taken)
         named = [name for name in intensities.values() if isinstance(name, str)]
         reactions = tuple(with_white_noise(own, intensities) for own in parsed.reactions)
         if stationary:
             refuse_white_noise(reactions, "a stationary start cannot follow", "Give initial=.")
-        lines = [str(reaction) for reaction in parsed.reactions]
-        lines += [f"{name} := {format_law(law)}" for name, law in parsed.derived.items()]
-        lines += map(str, parsed.events)
         # Copies are made from the standard text, so it must be within the limit too.
-        if sum(map(len, lines)) + len(lines) > MAX_CHARACTERS:
+        if len(standard := parsed.text()) >= MAX_CHARACTERS:
             raise InputError(f"Written out, the network is over {MAX_CHARACTERS:,} characters.")
         vars(self).update(
             species=parsed.species,
             parameters=tuple(dict.fromkeys([*parsed.parameters, *named])),
             reactions=reactions,
             _derived=FrozenDict(parsed.derived),
-            text="\n".join(lines),
+            text=standard,
             stationary=bool(stationary),
             time=time,
             white_noise=FrozenDict(intensities),
             _events=tuple(parsed.events),
-            _start=complete_start(start, parsed.species),
+            _start=read_start(start, parsed.species, parsed.families),
+            indices=FrozenDict(labels),
+            stages=FrozenDict(read_stages(stages, reactions, parsed.families)),
+            _families=FrozenDict(parsed.families),
+            _transfers=tuple(parsed.transfers),
         )
         vars(self).update(rates=FrozenDict(default_rates(self, rates)))
 
@@ -213,7 +229,8 @@ class Network(BaseNetwork):
         """Write the network as SBML Level 3 Version 2, in counts.
 
         Doses, resets and the steps of a `Schedule` become events. A random or stationary start,
-        white noise, a linear `Schedule` and changes before time 0 are refused.
+        white noise, stages, bursts, transfers, a linear `Schedule` and changes before time 0 are
+        refused. Indices are written out, so that ``S[young]`` becomes ``S_young``.
 
         Parameters
         ----------
@@ -255,9 +272,9 @@ class Network(BaseNetwork):
         >>> decay.replace(initial={"A": 50}).initial
         {'A': 50, 'B': 0}
         """
-        start = (
-            self._start if initial is None else complete_start(read_initial(initial), self.species)
-        )
+        start = self._start
+        if initial is not None:
+            start = read_start(read_mixture(initial), self.species, self._families)
         given, named = default_rates(self, rates), () if initial is None else self.species
         network = _copy(
             self.text,
@@ -266,6 +283,8 @@ class Network(BaseNetwork):
             self.stationary if stationary is None else stationary,
             self.time,
             self.white_noise,
+            self.indices,
+            self.stages,
             still_fixed(self, given, has_new_start=initial is not None),
         )
         warn_if_forgotten(network, named)
@@ -285,7 +304,12 @@ class Network(BaseNetwork):
             for weight, state in self._start
         ]
         content = (self.text, self.species, dict(self.rates), start, self.stationary, self.time)
-        return sha256(ascii([content, *self.white_noise.items()]).encode()).hexdigest()
+        options = [
+            *self.white_noise.items(),
+            *self.indices.items(),
+            *[self.stages] * bool(self.stages),
+        ]
+        return sha256(ascii([content, *options]).encode()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return self._digest == other._digest if isinstance(other, Network) else NotImplemented
@@ -296,7 +320,8 @@ class Network(BaseNetwork):
     def __reduce__(self) -> tuple[Any, ...]:
         # Text is flat, where pickling a deep law would recurse several frames for each level.
         arguments = self.text, self._start, self.rates, self.stationary, self.time
-        return _copy, (*arguments, dict(self.white_noise), self._fixed_values)
+        options = map(dict, (self.white_noise, self.indices, self.stages))
+        return _copy, (*arguments, *options, self._fixed_values)
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -322,14 +347,6 @@ def check_network(network: object) -> None:
         raise InputError(
             f"Expected a Network, not a {type(network).__name__}. Build one with Network(text)."
         )
-
-
-def check_species(network: Network, keyword: str, names: Sequence[str]) -> None:
-    """Refuse a keyword that names no species, or anything else."""
-    if not names:
-        raise InputError(f"{keyword} names no species.{suggest('', network.species)}")
-    for name in (name for name in names if name not in network.species):
-        raise InputError(f"{keyword}: {name!r} is not a species.{suggest(name, network.species)}")
 
 
 def _fingerprint(count: Any) -> list[str]:

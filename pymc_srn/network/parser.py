@@ -1,175 +1,77 @@
-"""Parse a network's text: one reaction, definition or event to a line."""
+"""Tell the species of a network's text from its rates, and check what needs that knowledge."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network import limits
 from pymc_srn.network.expression import Expression, evaluate, symbols
 from pymc_srn.network.formula import format_law, substitute
-from pymc_srn.network.reaction import Event, Reaction, mass_action
+from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.indices import Family, Indices, Labels, family_name
+from pymc_srn.network.lines import Lines, Statement
+from pymc_srn.network.reaction import Event, Reaction, Transfer, in_written_order, mass_action
 from pymc_srn.network.scanner import Scanner
 from pymc_srn.network.start import whole_count
-
-_ONE_WAY = ("->", "-->", "=>", "→")
-_TWO_WAY = ("<->", "<-->", "<=>", "↔", "⇌", "⇄")
-_COEFFICIENT = re.compile(r"[0-9.]+")
 
 
 @dataclass
 class Parsed:
-    """What a text declares. Definitions are already written out in the laws."""
+    """What a text declares. Definitions and indices are already written out in the laws."""
 
+    written: list[str]
+    families: dict[str, Family]
     reactions: list[Reaction] = field(default_factory=list)
     derived: dict[str, Expression] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
+    transfers: list[Transfer] = field(default_factory=list)
     species: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
 
-
-@dataclass
-class _Statement:
-    """One direction of a reaction as it was written, with its place."""
-
-    scanner: Scanner
-    column: int
-    label: str
-    reactants: dict[str, int]
-    products: dict[str, int]
-    formula: Expression
-    is_mass_action: bool
+    def text(self) -> str:
+        """Return the text in a standard form, or as it was written if it has indices."""
+        if self.families:
+            return "\n".join(self.written)
+        lines = [str(reaction) for reaction in self.reactions]
+        lines += [f"{name} := {format_law(law)}" for name, law in self.derived.items()]
+        return "\n".join([*lines, *map(str, in_written_order(self.events, self.transfers))])
 
 
-def parse(text: str, counted: Collection[str] = (), time: str | None = None) -> Parsed:
+def parse(
+    text: str,
+    counted: Collection[str] = (),
+    time: str | None = None,
+    indices: Mapping[str, Labels] = FrozenDict(),
+) -> Parsed:
     """Parse a network. Names in `counted` are species even if no reaction changes them."""
-    statements: list[_Statement] = []
-    definitions: dict[str, tuple[Scanner, Expression]] = {}
-    events: list[tuple[Scanner, Event]] = []
-    size = 0
-    for scanner in _lines(text):
-        first = scanner.column
-        name = scanner.name()
-        if name and scanner.take(":="):
-            if name in definitions:
-                raise scanner.error(f"{name!r} is defined twice. Remove one definition.", first)
-            definitions[name] = scanner, scanner.law()
-        elif name in ("at", "after") and "=" in scanner.line and not {"@", ";"} & set(scanner.line):
-            events += [(scanner, event) for event in _events(scanner, name == "after")]
-        else:
-            if not (name and scanner.take(":")):
-                name, scanner.column = "", first
-            statements += _reaction(scanner, name)
-        if not scanner.done:
-            hint = "Write products with '*', and each reaction on a line of its own."
-            raise scanner.expected("an operator or the end of the line", hint)
-        if len(statements) > limits.MAX_REACTIONS:
-            raise scanner.error(f"the limit is {limits.MAX_REACTIONS:,} reactions.", first)
-        if len(events) > limits.MAX_EVENTS:
-            raise scanner.error(f"the limit is {limits.MAX_EVENTS:,} doses and resets.", first)
-        if (size := size + scanner.size) > limits.MAX_TOTAL_SIZE:
-            raise scanner.error(limits.TOO_MUCH, first)
-    if not statements:
+    lines = Lines(Indices(indices))
+    lines.read(text)
+    if not (lines.statements or lines.transfers):
         raise InputError("The network has no reactions. Write one to a line, as in 'A -> B @ k'.")
-    return _Resolver(statements, definitions, counted, time).resolve(events)
-
-
-def _lines(text: str) -> Iterator[Scanner]:
-    if len(text) > limits.MAX_CHARACTERS:
-        raise InputError(f"The network's text is over {limits.MAX_CHARACTERS:,} characters long.")
-    for number, line in enumerate(text.removeprefix("\ufeff").splitlines(), start=1):
-        if (code := line.partition("#")[0].rstrip()).strip():
-            yield Scanner(number, code)
-
-
-def _events(scanner: Scanner, is_after: bool) -> Iterator[Event]:
-    hint = "An event reads 'at 10, 20: A += 5, B = 0'."
-    times = [scanner.law()]
-    changes: list[tuple[str, Expression, bool]] = []
-    while scanner.take(","):
-        times.append(scanner.law())
-    if not scanner.take(":"):
-        raise scanner.expected("':' after the times", hint)
-    while not changes or scanner.take(","):
-        if not (species := scanner.name()):
-            raise scanner.expected("the name of a species", hint)
-        if not (sign := scanner.take("+=", "=")):
-            raise scanner.expected("'+=' for a dose or '=' for a reset", hint)
-        changes.append((species, scanner.law(), sign == "+="))
-    events = (Event(time, *change, is_after) for time in times for change in changes)
-    return islice(events, limits.MAX_EVENTS + 1)
-
-
-def _reaction(scanner: Scanner, label: str) -> list[_Statement]:
-    left = _side(scanner)
-    arrow = scanner.take(*_TWO_WAY, *_ONE_WAY)
-    if not arrow:
-        hint = "A reaction reads 'A + 2 B -> C @ k'; values go in rates= and initial=."
-        raise scanner.expected("'->' or '<->'", hint)
-    right = _side(scanner)
-    mark = scanner.take("@", ";")
-    if not mark:
-        raise scanner.expected("'@' and a mass-action constant, or ';' and a whole propensity")
-
-    def direction(name: str, reactants: dict[str, int], products: dict[str, int]) -> _Statement:
-        column = scanner.column
-        return _Statement(scanner, column, name, reactants, products, scanner.law(), mark == "@")
-
-    if arrow in _ONE_WAY:
-        forward = direction(label, left, right)
-        if scanner.line.startswith(",", scanner.column):
-            raise scanner.error("'->' takes one rate. Use '<->' for two, and '.' for decimals.")
-        return [forward]
-    forward = direction(label and f"{label}_forward", left, right)
-    if not scanner.take(","):
-        hint = f"'<->' takes one for each direction, as in 'A <-> B {mark} forward, reverse'."
-        raise scanner.expected("',' and the reverse rate", hint)
-    return [forward, direction(label and f"{label}_reverse", right, left)]
-
-
-def _side(scanner: Scanner) -> dict[str, int]:
-    side: dict[str, int] = {}
-    if scanner.take("∅"):
-        return side
-    while True:
-        first = scanner.column
-        digits = scanner.match(_COEFFICIENT)
-        starred = digits and scanner.take("*")
-        name = scanner.name()
-        if not name:
-            if not side and not starred and digits in ("", "0"):
-                return side
-            raise scanner.expected("the name of a species")
-        whole = re.fullmatch(r"0*([1-9][0-9]{0,8})(\.0*)?", digits or "1")
-        if whole:
-            side[name] = side.get(name, 0) + int(whole[1])
-        if not whole or side[name] > limits.MAX_COEFFICIENT:
-            problem = f"a coefficient must be a whole number from 1 to {limits.MAX_COEFFICIENT:,}."
-            raise scanner.error(problem, first)
-        if not scanner.take("+"):
-            return side
+    return _Resolver(lines, counted, time).resolve()
 
 
 class _Resolver:
-    """Tells species from rates once every line is read, and checks what needs that knowledge."""
+    """Builds the reactions, definitions and events once every line is read."""
 
-    def __init__(
-        self,
-        statements: list[_Statement],
-        definitions: dict[str, tuple[Scanner, Expression]],
-        counted: Collection[str],
-        time: str | None,
-    ) -> None:
-        self.time = time
-        self.statements = statements
-        self.definitions = definitions
-        self.reacting = {name: None for s in statements for name in (*s.reactants, *s.products)}
+    def __init__(self, lines: Lines, counted: Collection[str], time: str | None) -> None:
+        self.time, self.lines = time, lines
+        self.statements, self.definitions = lines.statements, lines.definitions
+        self.parsed = Parsed(lines.written, lines.indices.families())
+        self.reacting: dict[str, None] = {}
+        for own in self.statements:
+            made = own.burst.products if own.burst else ()
+            self.reacting |= dict.fromkeys([*own.reactants, *own.products, *made])
+        for move in (move for _, transfer in lines.transfers for move in transfer.moves):
+            self.reacting |= dict.fromkeys([move.source, *move.products])
         self.counted = {*self.reacting, *counted}
-        self.parsed = Parsed()
+        # If one member of a family is a species, then all are.
+        families = {family_name(str(name)) for name in self.counted}
+        self.counted |= {name for name in lines.indices.members if family_name(name) in families}
         self.size = 0
 
-    def resolve(self, events: list[tuple[Scanner, Event]]) -> Parsed:
+    def resolve(self) -> Parsed:
         parsed = self.parsed
         if self.time in {*self.counted, *self.definitions}:
             raise InputError(f"time={self.time!r} names a species or a definition. Rename one.")
@@ -179,15 +81,26 @@ class _Resolver:
         for statement in self.statements:
             if statement.label and statement.label in labels:
                 problem = f"the label {statement.label!r} is used twice. Rename one reaction."
+                if "[" in statement.scanner.line:
+                    problem += (
+                        " The label of a line with indices needs them all, as in 'onset[a]:'."
+                    )
                 raise statement.scanner.error(problem, statement.scanner.line.index(":"))
             labels.add(statement.label)
             parsed.reactions.append(self._reaction(statement))
         laws = [*(reaction.law for reaction in parsed.reactions), *parsed.derived.values()]
         names = self.reacting | {name: None for law in laws for name in symbols(law)}
-        for scanner, event in events:
+        for burst in (reaction.burst for reaction in parsed.reactions if reaction.burst):
+            names |= dict.fromkeys(symbols(burst.mean))
+        for scanner, event in self.lines.events:
             parsed.events.append(event := self._event(scanner, event))
             names |= dict.fromkeys((event.species, *symbols(event.time), *symbols(event.amount)))
+        for scanner, transfer in self.lines.transfers:
+            parsed.transfers.append(transfer := self._transfer(scanner, transfer))
+            for law in (*transfer.times, *(move.chance for move in transfer.moves)):
+                names |= dict.fromkeys(symbols(law))
         names.pop(self.time or "", None)
+        self._check_subscripts([*names, *parsed.derived])
         parsed.species = tuple(name for name in names if name in self.counted)
         parsed.parameters = tuple(name for name in names if name not in self.counted)
         if not parsed.species:
@@ -199,16 +112,50 @@ class _Resolver:
             )
         return parsed
 
+    def _check_subscripts(self, names: list[str]) -> None:
+        """Refuse a name that stands both for a family and for one thing."""
+        indexed = {family_name(name) for name in names if "[" in name}
+        scanners = [own.scanner for own in self.statements]
+        scanners += [own for own, _ in (*self.definitions.values(), *self.lines.events)]
+        for name in sorted(indexed.intersection(names)):
+            index = self.parsed.families[name].dims[0]
+            problem = (
+                f"{name!r} has a subscript elsewhere, but none here. Write {name}[{index}], or "
+                f"for the total sum({name}[{index}], {index})."
+            )
+            for scanner in scanners:
+                if found := re.search(rf"(?<!\w){re.escape(name)}(?![\w[])", scanner.line):
+                    raise scanner.error(problem, found.start())
+            raise InputError(problem)
+
+    def _of_rates(self, formula: Expression, scanner: Scanner, refusal: str) -> Expression:
+        """Write out a formula that may read no count, nor the time. The refusal names the one."""
+        law = substitute(formula, self.parsed.derived)
+        self._count(law, scanner, 0)
+        for name in (n for n in symbols(law) if n in self.counted or n == self.time):
+            raise scanner.error(refusal.format(name), scanner.column_of(name))
+        return law
+
+    def _transfer(self, scanner: Scanner, transfer: Transfer) -> Transfer:
+        refusal = (
+            "a transfer's times and chances are numbers or rates, and cannot read {!r}. For a "
+            "chance that differs from time to time, use a Schedule."
+        )
+        times = tuple(self._of_rates(time, scanner, refusal) for time in transfer.times)
+        chances = (self._of_rates(move.chance, scanner, refusal) for move in transfer.moves)
+        moves = (replace(x, chance=own) for x, own in zip(transfer.moves, chances, strict=True))
+        return replace(transfer, times=times, moves=tuple(moves))
+
     def _definition(self, name: str, scanner: Scanner, formula: Expression) -> Expression:
         if name in self.counted:
             problem = f"{name!r} is defined by ':=', so it cannot also react or have a start."
-            raise scanner.error(problem, scanner.line.index(name))
-        for used, column in scanner.mentions.items():
+            raise scanner.error(problem, scanner.line.index(family_name(name)))
+        for used in symbols(formula):
             if used in self.definitions and used not in self.parsed.derived:
                 problem = f"{used!r} is not defined yet. A definition may use only earlier ones."
-                raise scanner.error(problem, column)
+                raise scanner.error(problem, scanner.column_of(used))
         law = substitute(formula, self.parsed.derived)
-        self._count(law, scanner, scanner.line.index(name))
+        self._count(law, scanner, scanner.line.index(family_name(name)))
         return law
 
     def _event(self, scanner: Scanner, event: Event) -> Event:
@@ -217,22 +164,18 @@ class _Resolver:
                 f"{event.species!r} is in no reaction's sides and not in initial. An event changes"
                 " a count; for a rate, use a Schedule."
             )
-            column = scanner.line.index(event.species, scanner.line.index(":"))
+            column = scanner.line.index(family_name(event.species), scanner.line.index(":"))
             raise scanner.error(problem + suggest(event.species, sorted(self.counted)), column)
-        time, amount = (substitute(x, self.parsed.derived) for x in (event.time, event.amount))
-        for formula in (time, amount):
-            self._count(formula, scanner, 0)
-            for name in (n for n in symbols(formula) if n in self.counted or n == self.time):
-                problem = (
-                    f"an event's time and amount are numbers or rates, and cannot read {name!r}."
-                    " For a dose write 'A += 5'. Events that the counts trigger are not supported."
-                )
-                raise scanner.error(problem, scanner.mentions.get(name, 0))
+        refusal = (
+            "an event's time and amount are numbers or rates, and cannot read {!r}."
+            " For a dose write 'A += 5'. Events that the counts trigger are not supported."
+        )
+        time, amount = (self._of_rates(x, scanner, refusal) for x in (event.time, event.amount))
         if not symbols(amount) and whole_count(float(evaluate(amount, {}))) is None:
             raise scanner.error(f"the amount {format_law(amount)} is not a count, 0 or more.", 0)
         return replace(event, time=time, amount=amount)
 
-    def _reaction(self, statement: _Statement) -> Reaction:
+    def _reaction(self, statement: Statement) -> Reaction:
         scanner, column = statement.scanner, statement.column
         law = formula = substitute(statement.formula, self.parsed.derived)
         if statement.is_mass_action:
@@ -256,7 +199,14 @@ class _Resolver:
             problem = f"a rate must be finite and not negative, but this is {format_law(formula)}."
             raise scanner.error(problem, column)
         constant = formula if statement.is_mass_action and self.counted.isdisjoint(names) else None
-        return Reaction(statement.label, statement.reactants, statement.products, law, constant)
+        if burst := statement.burst:
+            refusal = (
+                "the mean of a burst is a number or a rate, and cannot read {!r}. Let the "
+                "frequency depend on that, or give the mean a Schedule."
+            )
+            burst = replace(burst, mean=self._of_rates(burst.mean, scanner, refusal))
+        sides = statement.reactants, statement.products
+        return Reaction(statement.label, *sides, law, constant, burst=burst)
 
     def _count(self, law: Expression, scanner: Scanner, column: int) -> None:
         try:

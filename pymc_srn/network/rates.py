@@ -1,164 +1,27 @@
 """The values of a network's rates: constant or scheduled, shared or one per cell."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_srn.arguments import CellOrder
-from pymc_srn.errors import InputError, suggest
+from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.network.base import BaseNetwork
-from pymc_srn.network.dates import as_date, holds_dates
-from pymc_srn.network.expression import Symbol, evaluate, symbols
+from pymc_srn.network.dates import holds_dates
+from pymc_srn.network.expression import Expression, Symbol, evaluate, symbols
 from pymc_srn.network.formula import format_law
-from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.indices import family_name
+from pymc_srn.network.limits import MAX_COUNT
+from pymc_srn.network.members import SplitVariable, by_member
+from pymc_srn.network.reaction import ALMOST_ONE, Reaction
+from pymc_srn.network.schedules import Schedule, as_numbers, check_times  # pickles look here
+from pymc_srn.network.transfer_times import is_by_cell, read_times
 from pymc_srn.rounding import earliest, extent_of, latest, precedes
 
 START = " (start "  # follows the species in the name of a rate that carries part of ``initial``
-_INTERPOLATIONS = ("constant", "linear")
-
-
-@dataclass(frozen=True, init=False, repr=False)
-class Schedule:
-    """A rate that is given at set times, and is constant or linear between them.
-
-    Parameters
-    ----------
-    times : sequence
-        When each value takes effect, in increasing order. The first must be no later than the
-        start of the record, and may be ``-inf``. Each is a number, or has an entry for each cell,
-        which is ``inf`` if that cell never changes. If the records were read from dates, a time
-        may be a date, or text such as ``"2020-03-23"``.
-    values : sequence
-        One value for each time; the last holds for ever. Each is whatever a rate can be: a
-        number, a PyMC variable, or either with one entry per cell. A vector variable serves too,
-        and so does a data frame with a row for each time and a column for each cell.
-    interpolation : {"constant", "linear"}, default "constant"
-        Whether a value holds until the next time, or moves in a straight line to the next value.
-
-    Examples
-    --------
-    >>> import pymc_srn as srn
-    >>> pulse = srn.Schedule([0, 10, 12], [0.5, 4.0, 0.5])
-    >>> pulse
-    Schedule(times=(0.0, 10.0, 12.0), values=(0.5, 4.0, 0.5))
-    """
-
-    times: tuple[Any, ...]
-    values: tuple[Any, ...]
-    interpolation: str = "constant"
-
-    def __init__(self, times: Any, values: Any, *, interpolation: str = "constant") -> None:
-        if interpolation not in _INTERPOLATIONS:
-            hint = suggest(interpolation, _INTERPOLATIONS)
-            raise InputError(f"Unknown interpolation {interpolation!r}.{hint}")
-        moments = _moments(times)
-        entries = _rows(values, len(moments)) if hasattr(values, "owner") else _entries(values)
-        if all(isinstance(time, float) for time in moments):
-            _check_times(np.array([moments]), interpolation, "A Schedule's times")
-        if len(entries) != len(moments):
-            raise InputError(
-                f"A Schedule has {len(moments)} times and {len(entries)} values. Give one value"
-                " for each time: the first time is the start, and a value holds from its time on."
-            )
-        vars(self).update(times=moments, values=entries, interpolation=interpolation)
-
-    def __repr__(self) -> str:
-        kind = f", interpolation={self.interpolation!r}" * (self.interpolation != "constant")
-        return f"Schedule(times={self.times!r}, values={self.values!r}{kind})"
-
-
-def _moments(times: Any) -> tuple[Any, ...]:
-    """Return each time as a float or a date, or as given if it has an entry for each cell."""
-    entries: tuple[Any, ...] = ()
-    with suppress(InputError):
-        entries = () if hasattr(times, "owner") else _entries(times)
-    moments = [_moment(time) for time in entries]
-    if not moments or any(time is None for time in moments):
-        raise InputError(
-            "A Schedule's times must be a list of fixed numbers or dates, as in [0, 10], or of "
-            "one for each cell. To infer a time, put it in a law, as in where(t < onset, a, b)."
-        )
-    dates = [time for time in moments if isinstance(time, datetime)]
-    for earlier, later in pairwise(dates):
-        if (earlier.tzinfo is None) != (later.tzinfo is None):
-            raise InputError("Give all of a Schedule's dates a time zone, or none of them.")
-        if earlier.tzinfo is None and later <= earlier:
-            raise InputError(f"A Schedule's times must increase, but {later} follows {earlier}.")
-    return tuple(moments)
-
-
-def _moment(time: Any) -> Any:
-    """Return one of a schedule's times, or None if it cannot be one."""
-    if hasattr(time, "owner"):
-        return None
-    if holds_dates(time):
-        return as_date(time) or time
-    numbers = _numbers(list(time.values()) if isinstance(time, Mapping) else time)
-    if numbers is None or numbers.ndim > 1:
-        return None
-    return time if numbers.ndim else float(time)
-
-
-def _check_times(times: np.ndarray, interpolation: str, what: str) -> None:
-    """Check ``times[cell, time]``. In some cells a constant value may last no time, or for ever."""
-    is_lax = len(times) > 1 and interpolation == "constant"
-    fine = np.isfinite(times) | (is_lax & (times == np.inf))
-    fine[:, 0] = np.isfinite(times[:, 0]) | (times[:, 0] < 0) & (interpolation == "constant")
-    whose = " of cell {}" * (len(times) > 1)
-    for cell in np.flatnonzero(~fine.all(axis=1))[:1]:
-        raise InputError(f"{what}{whose.format(cell)} must be finite, but they are {times[cell]}.")
-    back = (np.less if is_lax else np.less_equal)(times[:, 1:], times[:, :-1])
-    for cell, index in np.argwhere(back)[:1]:
-        raise InputError(
-            f"{what}{whose.format(cell)} must increase, but {times[cell, index + 1]:g} follows"
-            f" {times[cell, index]:g}."
-        )
-
-
-def _rows(variable: Any, times: int) -> tuple[Any, ...]:
-    """Split a PyTensor variable along the axis of a schedule's times, leaving it symbolic."""
-    if not variable.ndim:
-        raise InputError("A Schedule's values must be a list, with one value for each time.")
-    dims: tuple[str, ...] = getattr(variable.type, "dims", ())
-    tensor = variable.values if dims else variable
-    shape = tensor.type.shape
-    if shape[0] is None or (dims and None in shape):
-        shape = tuple(tensor.shape.eval(mode="FAST_COMPILE"))
-    # Named dimensions have no order, so the one of the times is told by its name or its length.
-    if len(dims) == 2 and (dims[1] == "time" or shape[0] != times == shape[1]):
-        tensor, shape = variable.transpose(*dims[::-1]).values, shape[::-1]
-    return tuple(tensor[index] for index in range(shape[0]))
-
-
-def _entries(values: Any) -> tuple[Any, ...]:
-    """Split values along their first axis."""
-    if hasattr(values, "iterrows"):
-        return tuple(row for _, row in values.iterrows())
-    if "time" in getattr(values, "dims", ()):
-        values = values.transpose("time", ...)
-    elif own := [dim for dim in getattr(values, "dims", ()) if dim not in ("chain", "draw")]:
-        values = values.transpose(own[0], ...)
-    if isinstance(values, str | Mapping | set) or not np.iterable(values):
-        raise InputError("A Schedule's values must be a list, with one value for each time.")
-    return tuple(values)
-
-
-def _numbers(value: Any) -> np.ndarray | None:
-    """Return real numbers as an array of doubles, or None for anything else."""
-    if hasattr(value, "owner") or np.ma.is_masked(value):
-        return None
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind == "O" and not any(item is None for item in array.flat):
-            return array.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        return None
-    return array.astype(float) if array.dtype.kind in "iuf" else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,18 +89,22 @@ class RateLayout(NamedTuple):
     since: Any
 
 
-def _named(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Check that each name given is one of the network's rates."""
+def named_rates(
+    network: BaseNetwork,
+    rates: Mapping[str, Any] | None,
+    split_variable: SplitVariable | None = None,
+) -> dict[str, Any]:
+    """Return the rates under the network's own names, with a value for each member of a family."""
     if rates is None:
         return {}
     if not hasattr(rates, "items"):
         raise InputError(
             f"rates must map names to values, as in {{'k': 1.0}}, not be a {type(rates).__name__}."
         )
-    given = dict(rates.items())
-    known = set(network.parameters)
+    known, families = set(network.parameters), network._families
+    given = by_member(families, dict(rates.items()), known, "the rate", split_variable)
     for name in (name for name in given if name not in known):
-        if name in network.species:
+        if name in (*network.species, *map(family_name, network.species)):
             raise InputError(f"{name!r} is a species, not a rate. Give its count in initial=.")
         for fixed in network._fixed_values:
             if name in fixed.inputs:
@@ -246,20 +113,22 @@ def _named(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, A
                     " model was read. Change it in the model, and read that again."
                 )
         raise InputError(f"The network has no rate {name!r}.{suggest(name, network.parameters)}")
-    return given
+    return {n: read_times(n, x) if n in network._transfer_times else x for n, x in given.items()}
 
 
 def all_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
     """Merge rates with the defaults, in the network's order, without touching the values."""
-    given = {**network.rates, **_named(network, rates)}
+    given = {**network.rates, **named_rates(network, rates)}
     if missing := [name for name in network.parameters if name not in given]:
         raise InputError(_missing(network, missing))
     return {name: given[name] for name in network.parameters}
 
 
 def _missing(network: BaseNetwork, missing: list[str]) -> str:
-    listed = ", ".join(map(repr, missing[:12])) + (", ..." if len(missing) > 12 else "")
-    message = f"No value for the rate{'s' * (len(missing) > 1)} {listed}. Give each in rates=."
+    given = {family_name(name) for name in set(network.parameters).difference(missing)}
+    names = list(dict.fromkeys(n if family_name(n) in given else family_name(n) for n in missing))
+    listed = ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")
+    message = f"No value for the rate{'s' * (len(names) > 1)} {listed}. Give each in rates=."
     for name in sorted({"t", "time"} & set(missing))[:1]:
         return f"{message} If {name!r} is the time, say so with Network(..., time={name!r})."
     name = missing[0]
@@ -305,7 +174,7 @@ def _time_table(name: str, schedule: Schedule, cells: int) -> np.ndarray:
             "one number, or one for each cell."
         )
     times = np.column_stack(np.broadcast_arrays(*schedule.times)).astype(float)
-    _check_times(times, schedule.interpolation, f"The times of {name!r}")
+    check_times(times, schedule.interpolation, f"The times of {name!r}")
     return times
 
 
@@ -344,15 +213,23 @@ def rate_table(
     values = _stack(network.parameters, layout, cells)
     declared = network._declared
     _check_signs(declared, declared.parameters, values[..., : len(declared.parameters)])
+    for name, length in network._added.shared_times.items():
+        if length == cells > 1:
+            warnings.warn(
+                f"{name!r} has as many times as there are cells, and every cell gets them all. To "
+                "give each its own, give a list for each cell, as in [[5], [7]]. To give all of "
+                "them these times without this warning, repeat the list for each.",
+                stacklevel=user_level(),
+            )
     return RateTable(values, layout.changes, layout.since)
 
 
 def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict[str, Any]:
     """Check a network's defaults, which need not cover every rate, and make them floats."""
-    given = _named(network, rates)
+    given = named_rates(network, rates)
 
     def plain(name: str, value: Any) -> float:
-        number = _numbers(value)
+        number = as_numbers(value)
         if number is None or number.ndim:
             raise InputError(
                 f"The default of {name!r} must be one number or a Schedule of numbers. Give PyMC"
@@ -360,7 +237,9 @@ def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict
             )
         return float(number)
 
-    defaults = map_entries({n: given[n] for n in network.parameters if n in given}, plain)
+    lists = {n: x for n, x in given.items() if n in network._transfer_times and not is_by_cell(x)}
+    names = tuple(n for n in network.parameters if n in given and n not in lists)
+    defaults = map_entries({name: given[name] for name in names}, plain)
     for name, rate in defaults.items():
         for time in getattr(rate, "times", ()):
             if holds_dates(time):
@@ -369,9 +248,8 @@ def default_rates(network: BaseNetwork, rates: Mapping[str, Any] | None) -> dict
                     "Give this Schedule in rates= where the network is used."
                 )
             plain(name, time)
-    names = tuple(defaults)
     _check_signs(network, names, _stack(names, rate_layout(defaults, 1), 1))
-    return defaults
+    return defaults | lists
 
 
 def _stack(names: tuple[str, ...], layout: RateLayout, cells: int) -> np.ndarray:
@@ -401,7 +279,7 @@ def describe_rate(name: str) -> str:
 
 
 def _per_cell(name: str, value: Any, cells: int) -> np.ndarray:
-    array = _numbers(value)
+    array = as_numbers(value)
     if array is None:
         raise InputError(
             f"The {describe_rate(name)} must be a number, one number per cell"
@@ -427,6 +305,15 @@ def _check_signs(network: BaseNetwork, names: tuple[str, ...], values: np.ndarra
     any_negative = (values < 0).any()
     columns = {name: values[..., index] for index, name in enumerate(names)}
     species = set(network.species)
+    for law, most, what in _means_and_chances(network):
+        if columns.keys() >= set(symbols(law)):
+            value = np.broadcast_to(evaluate(law, columns), values.shape[:2])
+            for cell, epoch in np.argwhere(~((value >= 0) & (value <= most))):
+                bound = "0 or more" if most > 2 else "from 0 to 1"
+                raise InputError(
+                    f"{what} is {value[cell, epoch]:g}{_place(values, cell, epoch)}. It must be "
+                    f"{bound}."
+                )
     for reaction in network.reactions:
         if not any_negative and isinstance(reaction.constant, Symbol | None):
             continue
@@ -445,6 +332,18 @@ def _check_signs(network: BaseNetwork, names: tuple[str, ...], values: np.ndarra
                 f"With {given}{_place(values, cell, epoch)}, the rate {format_law(law)} of"
                 f" '{reaction}' is negative or undefined. A rate must be 0 or more."
             )
+
+
+def _means_and_chances(network: BaseNetwork) -> Iterator[tuple[Expression, float, str]]:
+    """Yield the mean of each burst and the chances of the transfers, with a bound and a name."""
+    for reaction in network.reactions:
+        if reaction.burst:
+            yield reaction.burst.mean, MAX_COUNT, f"The mean of the burst in '{reaction}'"
+    for transfer in network._transfers:
+        for move in transfer.moves:
+            yield move.chance, ALMOST_ONE, f"The chance of the transfer '{move}'"
+        for source, total in transfer.total_chances().items():
+            yield total, ALMOST_ONE, f"The sum of the chances that {source!r} is transferred"
 
 
 def _never_positive(

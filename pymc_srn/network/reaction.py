@@ -1,11 +1,27 @@
-"""One reaction, the law of mass action, and a change of a count at a set time."""
+"""One reaction, the law of mass action, and the changes of counts at set times."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, product
-from pymc_srn.network.formula import format_law
+from pymc_srn.network.formula import format_law, signed_sum
 from pymc_srn.network.frozen import FrozenDict
+
+BURST_LAWS = ("geometric", "poisson")
+ALMOST_ONE = 1 + 1e-12  # what chances may add up to by rounding
+
+
+@dataclass(frozen=True)
+class Burst:
+    """A random number of a product, from 0 up."""
+
+    law: str  # one of `BURST_LAWS`
+    mean: Expression  # of rates
+    products: Mapping[str, int]  # what each one adds
+    trigger: int = -1  # see `pymc_srn.problem.augmentation.bursts`
+
+    def __str__(self) -> str:
+        return f"{self.law}({format_law(self.mean)}) {next(iter(self.products))}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,6 +40,8 @@ class Reaction:
         The mass-action constant, if the law was given as one.
     white_noise : Expression or None
         The intensity of the gamma white noise on its rate, if it has any.
+    burst : Burst or None
+        A further product whose number is random, if it has one.
     """
 
     label: str
@@ -32,10 +50,15 @@ class Reaction:
     law: Expression
     constant: Expression | None
     white_noise: Expression | None = None
+    burst: Burst | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "reactants", FrozenDict(self.reactants))
         object.__setattr__(self, "products", FrozenDict(self.products))
+
+    def used_up(self, species: str) -> int:
+        """Return by how much it lowers a count, its burst aside."""
+        return self.reactants.get(species, 0) - self.products.get(species, 0)
 
     def __str__(self) -> str:
         label = f"{self.label}: " if self.label else ""
@@ -63,13 +86,58 @@ class Event:
         return f"{word} {format_law(self.time)}: {self.species} {sign} {format_law(self.amount)}"
 
 
+@dataclass(frozen=True)
+class TransferMove:
+    """What each molecule of a species becomes, with some chance."""
+
+    source: str
+    products: Mapping[str, int]
+    chance: Expression  # of rates
+
+    def __str__(self) -> str:
+        equation = f"{self.source} -> {' + '.join(_terms(self.products))}".strip()
+        return f"{equation} @ {format_law(self.chance)}"
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """Moves that happen at once at set times. Each molecule makes at most one of them."""
+
+    times: tuple[Expression, ...]
+    moves: tuple[TransferMove, ...]
+    is_after: bool  # as for an `Event`
+    events_before: int  # the doses and resets that are written before it
+
+    def total_chances(self) -> dict[str, Expression]:
+        """Return the chance that a molecule of each source makes any move."""
+        chances: dict[str, list[tuple[bool, Expression]]] = {}
+        for move in self.moves:
+            chances.setdefault(move.source, []).append((True, move.chance))
+        return {source: signed_sum(terms) for source, terms in chances.items()}
+
+    def __str__(self) -> str:
+        word, times = "after" if self.is_after else "at", ", ".join(map(format_law, self.times))
+        return f"{word} {times}: {', '.join(map(str, self.moves))}"
+
+
+def in_written_order(
+    events: Sequence[Event], transfers: Sequence[Transfer]
+) -> list[Event | Transfer]:
+    """Return the doses, resets and transfers in the order of the text."""
+    found: list[Event | Transfer] = list(events)
+    for transfer in reversed(transfers):
+        found.insert(transfer.events_before, transfer)
+    return found
+
+
 def format_equation(reaction: Reaction) -> str:
     """Write the two sides of a reaction, as in ``A + 2 B -> C``."""
-    left, right = (
-        " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items())
-        for side in (reaction.reactants, reaction.products)
-    )
-    return f"{left} -> {right}".strip()
+    products = _terms(reaction.products) + [str(reaction.burst)] * bool(reaction.burst)
+    return f"{' + '.join(_terms(reaction.reactants))} -> {' + '.join(products)}".strip()
+
+
+def _terms(side: Mapping[str, int]) -> list[str]:
+    return [name if count == 1 else f"{count} {name}" for name, count in side.items()]
 
 
 def falling_factors(reactants: Mapping[str, int]) -> list[Expression]:

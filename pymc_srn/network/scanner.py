@@ -5,13 +5,14 @@ import re
 from functools import reduce
 
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.network.expression import ARITY, Expression, Number, Symbol
+from pymc_srn.network.expression import ARITY, Call, Expression, Number, Symbol
 from pymc_srn.network.formula import INFIX, call, compare, signed_sum
 from pymc_srn.network.limits import MAX_DEPTH, MAX_LAW_SIZE, TOO_DEEP, TOO_LONG, checked_size
 
 FUNCTIONS = {name: name for name in ARITY if name not in INFIX and name != "neg"}
 FUNCTIONS |= {"ln": "log", "pow": "pow"}
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_SUBSCRIPTS = re.compile(r"\[[^][]*\]")
 _SPACE = re.compile(r"\s*")
 # The parser's depth counts stack frames: five for a bracket, one for a sign or an exponent.
 _MAX_FRAMES = 6 * MAX_DEPTH + 1
@@ -86,6 +87,21 @@ class Scanner:
         self.advance(len(name))
         return name
 
+    def indexed_name(self) -> str:
+        """Consume and return an identifier with any subscripts, as in ``S[a + 1]``."""
+        name = self.name()
+        if not (name and self.line.startswith("[", self.column)):
+            return name
+        if not (subscripts := self.match(_SUBSCRIPTS)):
+            raise self.error("this '[' is not closed. A subscript reads S[a] or contact[a, b].")
+        return name + subscripts
+
+    def column_of(self, name: str) -> int:
+        """Return where a name is first used in a law, or else where it or its family is written."""
+        family = name.partition("[")[0]
+        found = re.search(rf"(?<!\w){re.escape(family)}(?!\w)", self.line)
+        return self.mentions.get(name, found.start() if found else 0)
+
     def law(self) -> Expression:
         """Consume and return an expression."""
         first, self._operands = self.column, 0
@@ -134,13 +150,13 @@ class Scanner:
             if not math.isfinite(float(digits)):
                 raise self.error("this number is too large.", first)
             return Number(float(digits))
-        name = self.name()
+        name = self.indexed_name()
         if not self.take("("):
             if not name:
                 raise self.expected("a name, a number or '('")
             self.mentions.setdefault(name, first)
             return Symbol(name)
-        if name and name not in FUNCTIONS:
+        if name and name not in FUNCTIONS and name != "sum":
             problem = f"{name!r} is not a function. To multiply, write '{name} * (...)'."
             raise self.error(problem + suggest(name, FUNCTIONS), first)
         arguments = [self._comparison(depth + 5)]
@@ -151,6 +167,10 @@ class Scanner:
         return self._apply(name, arguments, first) if name else arguments[0]
 
     def _apply(self, name: str, arguments: list[Expression], column: int) -> Expression:
+        if name == "sum":  # which `pymc_srn.network.indices` writes out
+            if len(arguments) != 2 or not isinstance(arguments[1], Symbol):
+                raise self.error("sum takes a term and an index, as in sum(I[b], b).", column)
+            return Call("sum", tuple(arguments))
         op = FUNCTIONS[name]
         if op in ("min", "max") and len(arguments) > 2:
             return reduce(lambda left, right: call(op, left, right), arguments)

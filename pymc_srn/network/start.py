@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest, user_level
-from pymc_srn.network.base import BaseNetwork, Start, State, driving_species
+from pymc_srn.network.base import BaseNetwork, Start, State, columns, driving_species
 from pymc_srn.network.expression import evaluate, linear_form
 from pymc_srn.network.formula import format_number
 from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.indices import Family
 from pymc_srn.network.limits import MAX_COUNT, MAX_START_COUNTS
+from pymc_srn.network.members import by_member
 
 Initial = State | Iterable[tuple[float, State]]
 
@@ -24,10 +26,10 @@ _FORMS = (
 )
 
 
-def read_initial(initial: Initial | None) -> Start:
-    """Check the form, probabilities and counts of ``initial``, whatever species it names."""
+def read_mixture(initial: Initial | None) -> Start:
+    """Check the form and the probabilities of ``initial``, but not yet its counts."""
     if initial is None or hasattr(initial, "items"):
-        return ((1.0, _read_state({} if initial is None else initial)),)
+        return ((1.0, {} if initial is None else dict(initial.items())),)
     try:
         pairs = [(weight, state) for weight, state in initial]  # type: ignore[str-unpack]
     except (TypeError, ValueError):
@@ -43,8 +45,15 @@ def read_initial(initial: Initial | None) -> Start:
     total = math.fsum(weights)
     # Leaving a sum that is 1 up to rounding alone keeps a copy of a network equal to it.
     scale = 1.0 if abs(total - 1) < 1e-14 else total
-    states = [_read_state(state) for _, state in pairs]
+    states = [dict(state.items()) for _, state in pairs]
     return tuple((w / scale, state) for w, state in zip(weights, states, strict=True) if w > 0)
+
+
+def read_start(mixture: Start, species: Sequence[str], families: Mapping[str, Family]) -> Start:
+    """Check the counts of a mixture, and give every species one."""
+    states = (by_member(families, state, species, "the initial count of") for _, state in mixture)
+    counts = [{name: read_count(name, value) for name, value in own.items()} for own in states]
+    return complete_start(tuple(zip((w for w, _ in mixture), counts, strict=True)), species)
 
 
 def complete_start(start: Start, species: Sequence[str]) -> Start:
@@ -86,10 +95,6 @@ def warn_if_forgotten(network: BaseNetwork, named: Iterable[str]) -> None:
                 stacklevel=user_level(),
             )
             return
-
-
-def _read_state(state: Any) -> State:
-    return {name: read_count(name, value) for name, value in state.items()}
 
 
 def whole_count(value: float) -> int | None:
@@ -163,7 +168,7 @@ def start_distribution(
                 f"The network has no species {name!r}.{suggest(name, network.species)}"
             )
     if network.stationary or not observed:
-        return declared
+        return with_first_stages(network, declared)
 
     seen = {name: int(count) for name, count in observed.items() if name not in sums}
     first = declared[0][1]
@@ -187,7 +192,17 @@ def start_distribution(
     given: Start = tuple((weight, FrozenDict({**state, **seen})) for weight, state in kept)
     for name in (name for name in sums if name in observed):
         given = _given_sum(given, name, linear_form(sums[name]), int(observed[name]))
-    return given
+    return with_first_stages(network, given)
+
+
+def with_first_stages(network: BaseNetwork, start: Start) -> Start:
+    """Give each first stage the count, or the law, of its staged species."""
+    if not (copies := network._added.copies):
+        return start
+    return tuple(
+        (weight, FrozenDict({**state, **{first: state[name] for first, name in copies.items()}}))
+        for weight, state in start
+    )
 
 
 def _ruled_out(counts: Mapping[str, int]) -> InputError:
@@ -262,6 +277,8 @@ def draw_start(
         for column, value in enumerate(values):
             if not isinstance(value, int):
                 counts[rows, column] = value.rvs(size=len(rows), random_state=rng)
+    copies = network._added.copies
+    counts[:, columns(network, copies)] = counts[:, columns(network, copies.values())]
     return with_sums(network, counts)
 
 

@@ -7,11 +7,16 @@ from typing import Any
 
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.expression import Number, Symbol
+from pymc_srn.network.indices import Family
+from pymc_srn.network.members import by_member
 from pymc_srn.network.reaction import Reaction
 
 
 def read_white_noise(
-    given: Any, reactions: Sequence[Reaction], taken: Iterable[str | None]
+    given: Any,
+    reactions: Sequence[Reaction],
+    families: Mapping[str, Family],
+    taken: Iterable[str | None],
 ) -> dict[str, str | float]:
     """Check the intensities by label; none may have one of the ``taken`` names."""
     if not isinstance(given := {} if given is None else given, Mapping):
@@ -20,6 +25,7 @@ def read_white_noise(
             f"{given!r}."
         )
     labels, taken = [reaction.label for reaction in reactions if reaction.label], set(taken)
+    given = by_member(families, given, labels, "the white noise of")
     for label, value in given.items():
         if label not in labels:
             raise InputError(
@@ -40,6 +46,8 @@ def with_white_noise(reaction: Reaction, intensities: Mapping[str, str | float])
     """Return a reaction with its noise, if it has any."""
     if not (value := intensities.get(reaction.label)):
         return reaction
+    if reaction.burst:
+        raise InputError(f"'{reaction}' has both a burst and white noise. Leave out one of them.")
     return replace(reaction, white_noise=Symbol(value) if isinstance(value, str) else Number(value))
 
 

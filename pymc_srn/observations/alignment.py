@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import shown
+from pymc_srn.observations.indexed_columns import columns_of
 
 
 def check_aligned(times: Any, columns: Mapping[str, Any], what: str = "the times") -> None:
@@ -14,7 +15,8 @@ def check_aligned(times: Any, columns: Mapping[str, Any], what: str = "the times
 
     They are not reordered: after a ``reset_index``, equal labels need not mean the same row.
     """
-    indexes = {repr(name): _index(values) for name, values in columns.items()}
+    members = (own for pair in columns.items() for own in columns_of(*pair).items())
+    indexes = {repr(name): _index(values) for name, values in members}
     indexes = {name: index for name, index in indexes.items() if index is not None}
     if not indexes:
         return

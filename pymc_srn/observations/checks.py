@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError, suggest, user_level
+from pymc_srn.observations.indexed_columns import by_column, columns_of
 from pymc_srn.rounding import extent_of, precedes
 
 Floats = NDArray[np.float64]
@@ -221,10 +222,12 @@ def as_columns(counts: Any, rows: int | None = None) -> dict[str, NDArray[Any]]:
             "counts must map at least one species to its counts, as in counts={'M': [0, 1, 2]}, "
             f"not {shown(counts)}."
         )
+    for name in (
+        name for name, _ in counts.items() if not (isinstance(name, str) and name.strip())
+    ):
+        raise InputError(f"A species is named by text, such as 'M', not by {shown(name)}.")
     columns = {}
-    for name, values in counts.items():
-        if not isinstance(name, str) or not name.strip():
-            raise InputError(f"A species is named by text, such as 'M', not by {shown(name)}.")
+    for name, values in (own for pair in counts.items() for own in columns_of(*pair).items()):
         if name in columns:
             raise InputError(f"The species {name!r} is given twice. Keep one column for it.")
         column = columns[str(name)] = as_vector(values, f"counts[{name!r}]")
@@ -247,7 +250,7 @@ def checked_readings(
     example = f"noise={{{next(iter(columns))!r}: lambda count: pm.Binomial.dist(count, 0.6)}}"
     if not isinstance(noise, Mapping):
         raise InputError(f"noise must map species to functions, as in {example}.")
-    for name, law in noise.items():
+    for name, law in (noise := by_column(noise, columns)).items():
         if name not in columns:
             raise InputError(f"noise names {name!r}, which has no counts.{suggest(name, columns)}")
         if not callable(law):

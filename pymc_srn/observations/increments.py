@@ -16,6 +16,7 @@ from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError, suggest, user_level
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Ints, Place, first, shown
+from pymc_srn.observations.indexed_columns import by_column
 from pymc_srn.rounding import extent_of, latest
 
 PERIOD = " (period)"
@@ -40,7 +41,7 @@ def checked_increments(
     given: Any, species: Collection[str], rows: int, place: Place
 ) -> tuple[tuple[str, ...], dict[str, Floats]]:
     """Return, in order, the columns that hold increments, and any columns of their periods."""
-    periods = as_periods(given)
+    periods = by_column(as_periods(given), species)
     for name in periods:
         if name not in species:
             raise InputError(

@@ -1,18 +1,25 @@
 """What can be said of records only once the network is known."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.observations.covariates import OwnColumn
+from pymc_srn.observations.covariates import OwnColumn, named_arguments
 from pymc_srn.observations.increments import PERIOD
+from pymc_srn.observations.indexed_columns import UNLABELLED
 from pymc_srn.observations.panels import ENTRIES, STATE
 from pymc_srn.observations.records import Records
 
+# The dimensions of a family, the labels along each, and its members.
+Axes = tuple[Sequence[str], Sequence[Sequence[Hashable]], Sequence[str]]
 
-def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Records:
+
+def match_names(
+    records: Records, readable: Mapping[str, Sequence[str]], families: Mapping[str, Axes]
+) -> Records:
     """Return the records under the network's names, which may differ from theirs in case.
 
     ``readable`` lists those names by their kind.
@@ -21,13 +28,16 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
     columns = (*records.observed, *records.measured)
     if records.columns.panel:
         known += [STATE, *(name for name in records.observed if name.endswith(ENTRIES))]
-    records = _with_own_columns(records, known)
+    members = _members(columns, families)
+    records = _with_own_columns(_with_positions(records, members, families), [*known, *members])
     known += [name for name, law in records.noise.items() if isinstance(law, OwnColumn)]
     if set(columns) <= set(known):
         return records
     names, faults = {}, []
     for column in columns:
-        alike = [name for name in known if name.casefold() == column.casefold()]
+        spelt = members.get(column, column).casefold()
+        alike = [name for name in known if name.casefold() == spelt]
+        alike = [members[column]] if members.get(column) in alike else alike
         if column in known or len(alike) == 1:
             names[column] = column if column in known else alike[0]
         elif alike:
@@ -35,7 +45,9 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
         else:
             hint = suggest(column, known)
             hint = hint if "Did you mean" in hint else ""
-            if column in records.noise and not hint:
+            if column in families:
+                hint = " It has an index, so give it a column for each label."
+            elif column in records.noise and not hint:
                 hint = " For a name of its own, its noise must name only counts and covariates."
             faults.append(f"The column {column!r} is not a species of the network.{hint}")
     taken: dict[str, str] = {}
@@ -65,6 +77,37 @@ def match_names(records: Records, readable: Mapping[str, Sequence[str]]) -> Reco
         covariates=tuple(sorted(covariates)),
         conditions=records.conditions.take(np.argsort(covariates), axis=1),
     )
+
+
+def _members(columns: Sequence[str], families: Mapping[str, Axes]) -> dict[str, str]:
+    """Return the member that each column with a subscript stands for."""
+    found = {}
+    for name, (dims, _, members) in families.items():
+        own = [column for column in columns if column.startswith(f"{name}[")]
+        placed = {f"{name}[{UNLABELLED}{place}]": member for place, member in enumerate(members)}
+        if any(f"[{UNLABELLED}" in column for column in own) and set(own) != placed.keys():
+            raise InputError(
+                f"{name!r} has {len(own)} columns without labels, but {' and '.join(dims)} give it "
+                f"{len(members)} members. Give a column for each, or label them."
+            )
+        tight = {member.replace(", ", ","): member for member in members}
+        found |= {x: placed.get(x) or tight.get(x.replace(", ", ","), x) for x in own}
+    return found
+
+
+def _with_positions(
+    records: Records, members: Mapping[str, str], families: Mapping[str, Axes]
+) -> Records:
+    """Give the noise laws that name an index the position of their own column's label."""
+    noise = dict(records.noise)
+    for column in members.keys() & noise.keys():
+        dims, labels, every = families[column.partition("[")[0]]
+        named = set(named_arguments(noise[column])).difference(records.covariates)
+        if members[column] in every and not named.isdisjoint(dims):
+            place = np.unravel_index(every.index(members[column]), [*map(len, labels)])
+            given = {dim: int(i) for dim, i in zip(dims, place, strict=True) if dim in named}
+            noise[column] = partial(noise[column], **given)
+    return records if noise == records.noise else replace(records, noise=noise)
 
 
 def _with_own_columns(records: Records, known: Sequence[str]) -> Records:

@@ -111,6 +111,7 @@ def read_snapshots(
     noise: Noise | None = None,
     increments: str | Iterable[str] | Mapping[str, Any] | None = None,
     covariates: str | Iterable[str] | Mapping[str, str | float] | None = None,
+    exposure: float | None = None,
     t_start: Any = None,
     population: bool = False,
     times: Times = None,
@@ -133,6 +134,9 @@ def read_snapshots(
         The columns that hold covariates. A mapping takes a column to a covariate's name, or a
         name to one number for all rows. A heading such as ``dose (covariate)`` or
         ``cases (increments)`` needs no option.
+    exposure : float, optional
+        As for `Snapshots`, in the unit of the times that are returned. Exposures that vary go in a
+        column headed ``exposure (period)``.
     t_start : float or date, or one for each cell, optional
         When the network was in its initial state. By default 0; dates have no default, and are
         counted from the earliest start. Cells are matched as for ``t_end`` in `read_trajectories`.
@@ -165,5 +169,5 @@ def read_snapshots(
      'b': <Snapshots of M: 1 reading from time 0 to 10>}
     """
     known = Covariates.of(covariates)
-    reading = Reading(Options.of(options), increments, known, population, times, header)
+    reading = Reading(Options.of(options), increments, known, population, times, header, exposure)
     return snapshots(Snapshots, file_readings(file, reading), reading, noise, t_start)

@@ -12,6 +12,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import Floats, Ints, Noise, Place, Source, first, shown
 from pymc_srn.observations.covariates import check_known
+from pymc_srn.observations.exposures import EXPOSURE, check_exposures
 from pymc_srn.observations.increments import PERIOD, Beginnings, Increments, period_names
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import STATE, Panel, check_first
@@ -95,6 +96,16 @@ class Records:
     def has_dead_time(self) -> bool:
         """Whether the cells were resolved, and their covariates say how."""
         return self.covariates == COLUMNS
+
+    @property
+    def has_exposures(self) -> bool:
+        """Whether the readings are means over a time before each."""
+        return EXPOSURE in self.covariates and not self.increments
+
+    @property
+    def exposures(self) -> Floats:
+        """[row] that time, or NaN."""
+        return self.conditions[:, self.covariates.index(EXPOSURE)]
 
     @property
     def spans(self) -> tuple[Floats, Floats]:
@@ -325,6 +336,8 @@ class Records:
         records = cls(*names, noise, *rows, labels, False, (), *kinds, conditions)
         for name in increments if period_names(increments, covariates) else ():
             records._check_periods(name, place)
+        if records.has_exposures:
+            check_exposures(times, readings, records.exposures, offsets, records.spans[0], place)
         return records
 
     def to_objects(self) -> list[Any]:
@@ -519,6 +532,10 @@ def _shared_kinds(
         for name in covariates.intersection(cell._species):
             raise InputError(
                 f"Cell {shown(label)} reads {name!r}, which is a covariate of others. Rename it."
+            )
+        if EXPOSURE in covariates - cell._covariates.keys():
+            raise InputError(
+                f"Cell {shown(label)} has no exposure, unlike others. Give it one, or 0."
             )
         for name in sorted(covariates - cell._covariates.keys()):
             raise InputError(f"Cell {shown(label)} lacks the covariate {name!r}. Give it one.")

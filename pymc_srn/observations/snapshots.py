@@ -26,6 +26,7 @@ from pymc_srn.observations.covariates import (
     columns_among,
     required_names,
 )
+from pymc_srn.observations.exposures import EXPOSURE, check_exposures, checked_exposure
 from pymc_srn.observations.increments import (
     PERIOD,
     Increments,
@@ -34,6 +35,7 @@ from pymc_srn.observations.increments import (
     leeway,
     without_periods,
 )
+from pymc_srn.observations.indexed_columns import refuse_unlabelled
 from pymc_srn.observations.interleaving import CellRows, after_start, among_jumps
 from pymc_srn.observations.noise_laws import same_noise
 from pymc_srn.observations.panels import (
@@ -68,17 +70,22 @@ class Snapshots:
         When the readings were taken, in order.
     counts : mapping of str to array_like
         One reading per time of each thing measured: a species, a definition, or a reaction's
-        label for the number of its firings. NaN or None is a missing reading.
+        label for the number of its firings. NaN or None is a missing reading. For a family with an
+        index, give a data frame or a dict with a column for each label, or an array (time, label).
     noise : mapping of str to callable, optional
         For any of those, a function from the true value to the PyMC distribution of a reading,
         such as ``lambda count: pm.Binomial.dist(count, p)``. The others are read exactly. Further
-        parameters that have no default name covariates, species or definitions.
+        parameters that have no default name covariates, species or definitions. One that is named
+        after a family's index gets the position of each column's label.
     increments : str, list of str, or mapping, optional
         The counts that hold a change since the time before, or since `t_start`. A missing one
         is lost, and is not part of the next. A mapping gives the time that each column's readings
         cover, as in ``{"case": 1, "death": 7}``: one period, one for each time, or None.
     covariates : mapping of str to float or array_like, optional
         Known numbers for the noise: one for each time, or one for the record.
+    exposure : float or array_like, optional
+        The time before each reading over which it was taken, as by a camera. Whatever a noise
+        function reads is then its mean over that time. Give one for all, or one for each time.
     t_start : float, optional
         When the network was in its initial state: 0, or the start of `watched`.
     watched : Trajectory, optional
@@ -116,17 +123,21 @@ class Snapshots:
         noise: Noise | None = None,
         increments: str | Iterable[str] | Mapping[str, Any] | None = None,
         covariates: Mapping[str, ArrayLike] | None = None,
+        exposure: ArrayLike | None = None,
         t_start: float | None = None,
         watched: Trajectory | None = None,
     ) -> None:
         clock = _plain_times(times)
-        self._fill(clock, counts, noise, increments, covariates)
-        check_aligned(times, {**counts, **columns_among(covariates), **_period_columns(increments)})
+        self._fill(clock, counts, noise, increments, covariates, exposure=exposure)
+        beside = columns_among(covariates) | _period_columns(increments)
+        check_aligned(times, {**counts, **beside, **columns_among({EXPOSURE: exposure})})
         checks.check_order(self._times, checks.by_index)
         self._t_start, self._watched = _start(t_start, watched), watched
         self._check_cells(np.array([0, len(clock)]), np.array([self._t_start]))
         if watched is None:
             return
+        if exposure is not None:
+            raise InputError("Readings with an exposure cannot go with watched. Leave out one.")
         self._origin, self._calendar = watched._origin, watched._calendar
         if both := sorted(set(watched.species) & set(self._species)):
             raise InputError(f"{both[0]!r} is both watched and read at times. Give it only once.")
@@ -147,6 +158,7 @@ class Snapshots:
         increments: Any,
         covariates: Any,
         source: Source | None = None,
+        exposure: Any = None,
     ) -> "Snapshots":
         """Check and take rows, which may be those of many cells. `_check_cells` comes next."""
         place = source.place if source else checks.by_index
@@ -155,6 +167,7 @@ class Snapshots:
         found = checked_readings(counts, len(times), noise, place, self._increments)
         self._species, self._readings, self._noise = found
         known = checked_covariates(covariates, *found, place) | periods
+        known |= checked_exposure(exposure, len(times), names, self._noise, self._increments, place)
         self._covariates = dict(sorted(known.items()))
         self._times, self._source, self._is_given = times, source, False
         self._watched = self._origin = self._calendar = None
@@ -164,6 +177,8 @@ class Snapshots:
         """Check the rows against the starts, where cell c has rows offsets[c] to offsets[c + 1]."""
         place = self._source.place if self._source else checks.by_index
         check_started(self._times, np.repeat(starts, np.diff(offsets)), place)
+        if (exposure := self.exposure) is not None:
+            check_exposures(self._times, self._readings, exposure, offsets, starts, place)
         for name in self._increments:
             column = self._increments_of(name, offsets, starts)
             column.check_periods(place)
@@ -348,6 +363,7 @@ class Snapshots:
         noise: Noise | None = None,
         increments: str | Iterable[str] | Mapping[str, Any] | None = None,
         covariates: str | Iterable[str] | Mapping[str, str | float] | None = None,
+        exposure: float | None = None,
         t_start: Any = None,
         population: bool = False,
         times: Times = None,
@@ -362,7 +378,9 @@ class Snapshots:
         <Snapshots of M: 2 readings from time 0 to 2>
         """
         known = Covariates.of(covariates)
-        reading = Reading(Options.of(options), increments, known, population, times)
+        reading = Reading(
+            Options.of(options), increments, known, population, times, exposure=exposure
+        )
         return snapshots(Snapshots, frame_readings(frame, reading), reading, noise, t_start)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -457,6 +475,12 @@ class Snapshots:
         return MappingProxyType({name: frozen(values) for name, values in known.items()})
 
     @property
+    def exposure(self) -> Floats | None:
+        """The time over which each reading was taken, if they are means."""
+        found = None if self._increments else self._covariates.get(EXPOSURE)
+        return None if found is None else frozen(found)
+
+    @property
     def _noise_covariates(self) -> tuple[str, ...]:
         """The covariates that `Records` holds. Of a panel's, those are only what a noise names."""
         if not self._panel:
@@ -517,13 +541,15 @@ class Snapshots:
             or (self.t_start, self.t_end) != (other.t_start, other.t_end)
             or (self._increments, self._is_given) != (other._increments, other._is_given)
             or self.covariates.keys() != other.covariates.keys()
+            or (self.exposure is None) != (other.exposure is None)
             or self._watched != other._watched
             or not all(same_noise(self._noise.get(s), other._noise.get(s)) for s in self._species)
         ):
             return False
 
         def rows(record: Snapshots) -> Floats:
-            columns = record._columns((*self._species, *self.covariates))
+            exposure = [] if self.exposure is None else [EXPOSURE]
+            columns = record._columns((*self._species, *self.covariates, *exposure))
             is_read = ~np.isnan(record._readings).all(axis=1)
             return np.column_stack([record._times, columns])[is_read]
 
@@ -545,6 +571,7 @@ class Snapshots:
         return hash((frozenset(self._species), self.t_start, self.t_end))
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        refuse_unlabelled(self._species)
         observed = tuple(sorted(self._watched.species)) if self._watched else ()
         rows = self._rows(observed, (*sorted(self._species), *self._noise_covariates))
         return np.asarray(checks.as_value(*rows[:3])[None], dtype=dtype)
@@ -562,6 +589,8 @@ class Snapshots:
         names = "the states " * bool(self._panel) + ", ".join(map(described, self.species))
         readings = plural(int(np.isfinite(self._readings).sum()), "reading")
         notes = [f"given {', '.join(self.covariates)}"] if self.covariates else []
+        if (exposure := self.exposure) is not None:
+            notes.append(f"exposed for {'up to ' * (np.ptp(exposure) > 0)}{np.nanmax(exposure):g}")
         if self._watched:
             watched = ", ".join(name.removesuffix(ENTRIES) for name in self._watched.species)
             notes.append(f"with {watched} {'exact' if self._panel else 'watched'}")

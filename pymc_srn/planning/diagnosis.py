@@ -110,6 +110,14 @@ def check_evaluation(problem: Problem, evaluation: Evaluation, noisy: bool) -> N
             AccuracyWarning,
             stacklevel=user_level(),
         )
+    elif is_inaccurate(problem, evaluation, noisy) and problem.records.has_exposures:
+        warnings.warn(
+            f"The means over the exposures could not be resolved: the log-likelihood is off by "
+            f"{amount(error)}. Check that the noise is not far too narrow, nor the rates far too "
+            "fast for the frames, and that max_counts is not too low.",
+            AccuracyWarning,
+            stacklevel=user_level(),
+        )
     elif is_inaccurate(problem, evaluation, noisy) and is_timed:
         warnings.warn(
             f"The state space could not be widened, or the steps in time shortened, enough: the "

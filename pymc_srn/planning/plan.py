@@ -17,6 +17,7 @@ _METHODS = {
     "ump": "UMP",
     "pf": "particle filter",
     "moments": "moments",
+    "exposure": "exact, with exposures",
     "hjc": "exact, with missed events",
 }
 
@@ -199,7 +200,9 @@ def _listed(names: tuple[str, ...]) -> str:
 def describe(choices: Sequence[Choice]) -> tuple[BlockPlan, ...]:
     """Return the plan of each block."""
     return tuple(
-        BlockPlan(own.block.species, own.method, own.kept, own.size, reason, *own.proposal)
+        BlockPlan(
+            own.block.species, own.method, own.kept, own.size, reason or own.note, *own.proposal
+        )
         for own, reason in choices
     )
 

@@ -20,7 +20,12 @@ from pymc_srn.planning.hidden_species import refuse_without_states
 from pymc_srn.posterior.each_draw import FEWER
 from pymc_srn.posterior.ends import states_at_the_ends
 from pymc_srn.posterior.groups import posterior_of
-from pymc_srn.problem.augmentation.counters import can_watch, check_readable, with_counters
+from pymc_srn.problem.augmentation.counters import (
+    can_watch,
+    check_readable,
+    readable_members,
+    with_counters,
+)
 from pymc_srn.progress import working_on
 from pymc_srn.simulation.ssa import simulate_records
 
@@ -83,7 +88,7 @@ def forecast(
     refuse_without_states(records)
     fitted, generator = experiment.network, np.random.default_rng(rng)
     names = _in_the_data(experiment) if species is None else species_names("species", species)
-    check_readable(fitted, "species", names)
+    check_readable(fitted, "species", names := readable_members(fitted, names))
     last = records.offsets[1:] - 1
     template = _template(records.times[last], CellOrder(process.labels)("t_end", t_end), names)
 

@@ -29,6 +29,7 @@ from pymc_srn.posterior.each_draw import (
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.definitions import add_definitions, hidden_quantities, species_behind
 from pymc_srn.problem.histograms import Bins, Histogram
+from pymc_srn.problem.indexed_results import by_family, with_indices
 from pymc_srn.progress import working_on
 from pymc_srn.queries.datasets import output_times, species_variables, states_size
 
@@ -220,6 +221,9 @@ def _states(
     shape = inside.shape if cells else inside.shape[1:]
     variables: dict[str, Any] = {}
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
+    for family in by_family(counted):
+        bins = Bins.common(sums[name] for name in family) if family[1:] else sums[family[0]].bins
+        sums |= {name: Histogram(bins, sums[name].on(bins)) for name in family}
     for name in names:
         variables[name] = ("chain", "draw", *cells, "time"), paths[name].reshape(*samples, *shape)
         if name not in counted:
@@ -228,7 +232,8 @@ def _states(
         pmf[inside] = sums[name].mass / total
         variables[f"{name}_pmf"] = (*cells, "time", f"{name}_count"), pmf.reshape(*shape, -1)
         coords[f"{name}_count"] = sums[name].bins.centres
-    return xr.Dataset(variables, coords, {"particle_noise": noise})
+    dataset = xr.Dataset(variables, coords, {"particle_noise": noise})
+    return with_indices(dataset, observed.types[0].experiment.network)
 
 
 def _widened(sums: Histogram | None, law: Histogram) -> Histogram:

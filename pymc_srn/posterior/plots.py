@@ -15,11 +15,13 @@ from scipy import stats
 from pymc_srn.arguments import CellOrder, label_order, species_names
 from pymc_srn.distribution.packing import is_labelled, read_labelled, same_times
 from pymc_srn.errors import InputError
+from pymc_srn.network.members import standard_name
 from pymc_srn.observations.panels import ENTRIES, STATE, Panel, code_of
 from pymc_srn.observations.populations import INDIVIDUAL
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.posterior.drawing import axes_or_new, choose, place_of, shade
 from pymc_srn.posterior.prediction import OBSERVED, READING
+from pymc_srn.problem.indexed_results import with_members
 
 _DRAWS = 500  # enough for a band
 _BARS = 40  # of a histogram, at most
@@ -60,6 +62,7 @@ def plot_trajectory(
         return _draw_states(axes_or_new(ax), cells, panel, style)
     known = cells.observed + cells.measured
     names = known if species is None else species_names("species", species)
+    names = tuple(x for n in names for x in [k for k in known if k.startswith(f"{n}[")] or [n])
     for name in names:
         choose("species", name, known)
     ax = axes_or_new(ax)
@@ -115,6 +118,17 @@ def plot_hidden(
     remedy = "Use pymc_srn.sample(), or plot the result of hidden_states(idata)."
     dataset = idata if isinstance(idata, xr.Dataset) else _group(idata, "hidden_states", remedy)
     prefix = "" if var_name is None or "time" in dataset.dims else f"{var_name}_"
+    dataset, species = with_members(dataset), standard_name(species)
+    if members := _members(dataset, prefix, species):
+        if kind == "heatmap":
+            raise InputError(f"A heatmap shows one member of {species!r}, such as {members[0]!r}.")
+        ax = axes_or_new(ax)
+        for member in members:
+            plot_hidden(dataset, member, truth=truth, cell=cell, var_name=var_name, ax=ax)
+        means = [line for line in ax.lines if line.get_label() == "mean"][-len(members) :]
+        ax.legend(means, map(_literal, members))
+        ax.set_ylabel(_literal(str(species)))
+        return ax
     known = [str(name)[: -len("_pmf")] for name in dataset if str(name).endswith("_pmf")]
     known = [name for name in known if f"{name}_count" in dataset[f"{name}_pmf"].dims]
     # A definition, and all that is predicted, has draws and no law.
@@ -153,6 +167,12 @@ def plot_hidden(
     return _finish(ax, species)
 
 
+def _members(dataset: xr.Dataset, prefix: str, family: str | None) -> list[str]:
+    """Return the members that a result holds, if a name is that of a family."""
+    names = (str(name).removeprefix(prefix).removesuffix("_pmf") for name in dataset)
+    return [n for n in dict.fromkeys(names) if n.startswith(f"{family}[") and n.endswith("]")]
+
+
 def _draw_bands(
     ax: Axes, draws: xr.DataArray, name: str, cell: Hashable | None, truth: Any = None
 ) -> Axes:
@@ -174,8 +194,9 @@ def _draw_bands(
 
 def _draw_prediction(ax: Axes, future: xr.Dataset, species: Any, cell: Hashable | None) -> Axes:
     """Draw a column's data, and then the bands of its future readings."""
+    future, species = with_members(future), standard_name(species)
     known = [str(name).removesuffix(OBSERVED) for name in future if str(name).endswith(OBSERVED)]
-    species = choose("species", species, [name for name in known if name.isidentifier()])
+    species = choose("species", species, [name for name in known if not name.endswith(ENTRIES)])
     data = future[["observed_time", species + OBSERVED]]
     for dim in set(data["observed_time"].dims) - {"observed_row"}:
         data = data.isel({dim: place_of(cell, CellOrder(data[dim].values).labels or [])})

@@ -13,14 +13,17 @@ from pymc_srn.arguments import CellOrder, check_names, increasing_times, within_
 from pymc_srn.distribution.observed import ObservedProcess, one_process
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.base import columns
-from pymc_srn.network.expression import Symbol, evaluate
+from pymc_srn.network.expression import evaluate
 from pymc_srn.network.rates import RateTable
-from pymc_srn.observations.panels import STATE
+from pymc_srn.observations.increments import leeway
+from pymc_srn.observations.panels import ENTRIES, STATE
 from pymc_srn.posterior.each_draw import FEWER, check_draws
 from pymc_srn.posterior.ends import states_at_the_ends
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.definitions import definition_values
+from pymc_srn.problem.indexed_results import with_indices
 from pymc_srn.progress import working_on
+from pymc_srn.simulation.exposures import arguments_of, exposure_means, species_read
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.sample_paths import run, stops_with_events
 
@@ -101,7 +104,7 @@ def predict(
     own_names = [own.species for own in process.experiment.noise if own.stands_for]
     true = [name for name in read if name not in own_names]
     names = list(dict.fromkeys([*declared.species, *declared._derived, *true]))
-    names += [name for name in records.observed if name not in names and name.isidentifier()]
+    names += [name for name in records.observed if name not in names and not name.endswith(ENTRIES)]
     taken = ["chain", "draw", "time", *cells, *names, *(name + READING for name in noisy)]
     check_names(taken, "Rename that species or dimension.")
     samples = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -113,13 +116,16 @@ def predict(
     parts: dict[str, list[np.ndarray]] = {}
     parameters = process.noise_values(posterior)
     stops = np.maximum(np.append(-np.inf, moments), ends[:, None])
-    for table, counts in _simulated(process, posterior, stops, generator, progressbar):
+    exposures = _future_exposures(process, stops)
+    for table, counts, means in _simulated(
+        process, posterior, stops, exposures, generator, progressbar
+    ):
         found = _true_values(process, table, counts, stops)
         arguments = {name: found.pop(name + READING) for name in read}
         for draw in range(len(counts) // len(records) if noisy else 0):
             own, values = slice(draw * len(records), (draw + 1) * len(records)), next(parameters)
             for name in noisy:
-                given = [x[own].ravel() for x in arguments[name]]
+                given = [x[own].ravel() for x in (means or arguments)[name]]
                 drawn = process.experiment.draw_noise(name, given, known, values, generator)
                 parts.setdefault(name + READING, []).append(drawn)
         for name in names:
@@ -134,17 +140,21 @@ def predict(
         array = array if is_future.all() else np.where(is_future, array, np.nan)
         variables[name] = ("chain", "draw", *cells, "time"), array if cells else array[:, :, 0]
     coords = {dim: posterior[dim].values for dim in ("chain", "draw")} | cells | {"time": moments}
-    return xr.Dataset(variables | _observed(process, read), coords)
+    return with_indices(xr.Dataset(variables | _observed(process, read), coords), network)
 
 
 def _simulated(
     process: ObservedProcess,
     posterior: xr.Dataset,
     stops: np.ndarray,
+    exposures: np.ndarray | None,
     rng: np.random.Generator,
     progressbar: bool,
-) -> Iterator[tuple[RateTable, np.ndarray]]:
-    """Yield the rates and counts (run, stop, species) of some draws; a run is a draw's cell."""
+) -> Iterator[tuple[RateTable, np.ndarray, dict[str, list[np.ndarray]]]]:
+    """Yield the rates and counts (run, stop, species) of some draws; a run is a draw's cell.
+
+    With exposures, each column's means (run, time) come last.
+    """
     network, cells, asked = process.experiment.network, len(stops), process.experiment.options.leap
     draws, leap = states_at_the_ends(process, posterior, rng, progressbar), None
     while batch := list(islice(draws, max(_RUNS_AT_ONCE // cells, 1))):
@@ -159,8 +169,33 @@ def _simulated(
             counted = starts[:, : len(network._declared.species)]
             wanted = bool(counted.max() >= _MANY_MOLECULES) if asked is None else asked
             leap = settle_leap(network, table, starts, schedule, wanted)[0]
-        counts = run(network, table, starts, schedule, (), None, rng, leap).counts
-        yield table, counts[schedule.resets < 0].reshape(len(starts), stops.shape[1], -1)
+        exposed = () if exposures is None else process.records.measured
+        paths = run(
+            network, table, starts, schedule, species_read(network, exposed), None, rng, leap
+        )
+        means, shape = {}, (len(starts), stops.shape[1])
+        if exposures is not None:
+            lengths = np.tile(exposures.ravel(), len(batch))
+            for name, own in exposure_means(network, paths, schedule, exposed, lengths).items():
+                means[name] = [mean.reshape(shape)[:, 1:] for mean in own]
+        yield table, paths.counts[schedule.resets < 0].reshape(*shape, -1), means
+
+
+def _future_exposures(process: ObservedProcess, stops: np.ndarray) -> np.ndarray | None:
+    """Return the exposure (cell, stop) of each future reading, which is that of the last one."""
+    records = process.records
+    if not records.has_exposures:
+        return None
+    read = np.flatnonzero(records.is_reading)
+    last = read[np.searchsorted(read, records.offsets[1:]) - 1]
+    exposures = np.where(stops > stops[:, :1], records.exposures[last, None], 0.0)
+    gaps = np.diff(stops, prepend=stops[:, :1])
+    for cell, stop in np.argwhere(gaps + leeway(stops, exposures) < exposures)[:1]:
+        raise InputError(
+            f"The exposure of {exposures[cell, stop]:g} before time {stops[cell, stop]:g} overlaps "
+            "the record or the time before. Give times that are at least that far apart."
+        )
+    return exposures
 
 
 def _true_values(
@@ -176,7 +211,7 @@ def _true_values(
     times = np.resize(stops, counts.shape[:2])[:, 1:]
     found |= definition_values(network, table, [*network._derived], runs, times, found)
     for name in process.records.measured:
-        laws = network._added.readings.get(name, [Symbol(name)])
+        laws = arguments_of(network, name)
         found[name + READING] = [np.broadcast_to(evaluate(law, found), times.shape) for law in laws]
     return found
 

@@ -13,6 +13,7 @@ from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.expression import symbols
 from pymc_srn.network.network import Network
 from pymc_srn.network.reaction import Reaction
+from pymc_srn.problem.augmentation.bursts import bursts_of
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,10 @@ def species_read(network: Network, reaction: Reaction) -> set[str]:
     return {*reaction.reactants, *symbols(reaction.law)}.intersection(network.species)
 
 
-def bursting(network: Network, block: Block) -> set[str]:
-    """Return the species that a block's reactions with white noise change."""
-    noisy = [j for j in block.reactions if network.reactions[j].white_noise]
+def bursting(network: Network, block: Block, *, any_kind: bool = False) -> set[str]:
+    """Return the species that a block's reactions with white noise change, or its bursts too."""
+    reactions = ((j, network.reactions[j]) for j in block.reactions)
+    noisy = [j for j, own in reactions if own.white_noise or (any_kind and own.burst)]
     return {network.species[i] for i in np.flatnonzero(network.stoichiometry[noisy].any(axis=0))}
 
 
@@ -58,6 +60,8 @@ def split_blocks(
         needed |= more
     hidden = [name for name in network.species if name in needed and name not in observed]
     active = [j for j, changed in enumerate(changes) if changed & needed]
+    triggers = {j: burst.trigger for j, burst in bursts_of(network).items() if j in active}
+    active = sorted({*active, *triggers.values()})
 
     # Each link holds what must be solved together: species by name, reactions by index, and an
     # observed jump, as a tuple, with every reaction that can explain it.
@@ -66,6 +70,7 @@ def split_blocks(
     for j in active:
         jump = [tuple(jumps[j])] if jumps[j].any() else []
         links.append({j, *jump, *(reads[j] | changes[j]).intersection(hidden)})
+    links += [set(pair) for pair in triggers.items()]
     links.append(_start_together(network).intersection(hidden))
     groups: list[set] = []
     for link in links:

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.expression import evaluate, symbols
+from pymc_srn.network.members import members_among
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.observations.records import Records
@@ -34,9 +35,10 @@ def hidden_quantities(
     if given is None:
         defined = varying_definitions(network) if with_definitions else ()
         return *hidden_names(network, records), *(n for n in defined if n not in records.observed)
-    names = species_names("species", given)
+    named = [*network.species, *network._derived]
+    names = members_among(network._families, species_names("species", given), named)
     for name in names:
-        if name not in (*network.species, *network._derived):
+        if name not in named:
             known = [*hidden_names(network, records), *network._derived]
             raise InputError(
                 f"species takes hidden species and definitions, and {name!r} is not a species."

@@ -1,7 +1,7 @@
 """A network and its records, checked against each other once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from pymc_srn.arguments import species_names
 from pymc_srn.errors import InputError, suggest
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Number, Symbol
+from pymc_srn.network.members import by_member, members_among
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.network.white_noise import refuse_white_noise
@@ -18,9 +19,11 @@ from pymc_srn.observations.checks import distinct_rows
 from pymc_srn.observations.panels import Panel
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.alignment import aligned
+from pymc_srn.problem.augmentation.bursts import bursts_of
 from pymc_srn.problem.augmentation.curves import CountRanges, conserved_ranges
 from pymc_srn.problem.augmentation.magnus import Clock
 from pymc_srn.problem.augmentation.resets import resets_of
+from pymc_srn.problem.augmentation.transfers import check_transfers, is_transfer
 from pymc_srn.problem.blocks import Block, joined_block, split_blocks
 from pymc_srn.problem.clearings import clearings_of
 from pymc_srn.problem.laws.programs import inputs_read, look_up
@@ -52,12 +55,14 @@ class Problem:
     has_fixed_noise: bool = False  # no gradient by the noise table will be wanted
 
     def __post_init__(self) -> None:
-        network, records, options, table = self.network, self.records, self.options, self.rates
+        network, records, table = self.network, self.records, self.rates
+        self.options = options = _by_member(network, self.options)
         for keyword, names in (("keep", options.keep or ()), ("max_counts", options.max_counts)):
             check_hidden(network, records, keyword, tuple(names))
         watched = network.stoichiometry[:, columns(network, records.observed)].any(axis=1)
         seen = (network.reactions[j] for j in np.flatnonzero(watched))
         refuse_white_noise(seen, "a Trajectory cannot hold", "Read its counts with Snapshots.")
+        _refuse_unwatchable(network, np.flatnonzero(watched).tolist())
         first, self.resets = records.offsets[:-1], resets_of(network, table, records.times)
         if {np.size(table.since), len(self.resets.times)} - {0, 1, len(records)}:
             raise InputError(
@@ -74,6 +79,7 @@ class Problem:
         self.resets.warn_if_single_precision(records.times)
         self.records = records = aligned(network, records, self.resets)
         self.resets.warn_if_past(records.times[first])
+        check_transfers(network, table, *records.spans)
         if network.stationary:
             warn_if_unsettled(table, records.times[first])
         self._clearings, self.resets = clearings_of(network, records, self.resets)
@@ -190,6 +196,28 @@ class Problem:
             raise ValueError(f"Rates {rates.shape} or weights {noise_table.shape} do not fit.")
 
 
+def _by_member(network: Network, options: Options) -> Options:
+    """Return options that name the members of families, and bound each stage with its species."""
+    families, species = network._families, network.species
+    if not (families or network._added.parts):
+        return options
+    caps = by_member(families, options.max_counts, species, "max_counts of")
+    for name, stages in network._added.parts.items():
+        caps |= dict.fromkeys(stages, caps[name]) if name in caps else {}
+    keep = options.keep and members_among(families, options.keep, species)
+    return replace(options, keep=keep, max_counts=caps)
+
+
+def _refuse_unwatchable(network: Network, watched: list[int]) -> None:
+    """Refuse bursts and transfers among the reactions that change a watched count."""
+    bursting = {k for j, burst in bursts_of(network).items() for k in (j, burst.trigger)}
+    for j in (j for j in watched if j in bursting or is_transfer(network, j)):
+        raise InputError(
+            f"'{network._written[j]}' is a {'burst' if j in bursting else 'transfer'}, so it "
+            "cannot change a count that is watched jump by jump. Read that count with Snapshots."
+        )
+
+
 def _most(count: Any) -> float:
     return count if isinstance(count, int) else count.support()[1]
 
@@ -211,5 +239,6 @@ def hidden_names(network: Network, records: Records, given: Any = None) -> tuple
     """Return the hidden species that a user has asked for, by default all."""
     if given is None:
         return tuple(name for name in network._declared.species if name not in records.observed)
-    check_hidden(network, records, "species", names := species_names("species", given))
+    names = members_among(network._families, species_names("species", given), network.species)
+    check_hidden(network, records, "species", names)
     return names

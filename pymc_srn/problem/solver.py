@@ -50,6 +50,7 @@ class Solver(ABC):
     )
     is_biased: bool  # beyond what it reports, so a finer particle filter must check it
     proposal = PLAIN  # that of its particles
+    note = ""  # what a plan should say of it
     size = 0  # the most states that it holds at once
     work = np.inf  # the multiplications in one evaluation, unless they depend on the particles
 

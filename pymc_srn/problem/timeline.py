@@ -78,7 +78,7 @@ def build_timeline(
         timeline = _with_events(timeline, *unseen)
     if table.changes.size:
         timeline = cut(timeline, table.changes)
-        cells = _cells(timeline)
+        cells = cells_of(timeline)
         # A jump at the very time of a change was made at the rates before it.
         epoch = table.epochs(timeline.end, cells, "left")
         later = np.maximum(epoch, table.epochs(records.times[first][cells], cells, "right"))
@@ -141,13 +141,14 @@ def cut(timeline: Timeline, times: np.ndarray, *, output: bool = False) -> Timel
     return _insert(timeline, place, cell, moments)
 
 
-def _cells(timeline: Timeline) -> np.ndarray:
+def cells_of(timeline: Timeline) -> np.ndarray:
+    """Return the cell of each segment."""
     return np.repeat(np.arange(len(timeline.offsets) - 1), np.diff(timeline.offsets))
 
 
 def _search(timeline: Timeline, cell: np.ndarray, times: np.ndarray, side: Any) -> np.ndarray:
     # Complex numbers sort by their real parts first.
-    return np.searchsorted(_cells(timeline) + 1j * timeline.end, cell + 1j * times, side=side)
+    return np.searchsorted(cells_of(timeline) + 1j * timeline.end, cell + 1j * times, side=side)
 
 
 def _with_events(

@@ -13,6 +13,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.observations.records import Records
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.problem.histograms import Bins
+from pymc_srn.problem.indexed_results import by_family
 from pymc_srn.problem.requests import Evaluation, Outcome, States
 from pymc_srn.rounding import within
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
@@ -31,6 +32,9 @@ def output_times(
     starts, ends = records.spans
     if times is None:
         times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
+        if records.has_exposures:  # the states at the end of a frame cost far less than within it
+            ends = np.unique(records.times)
+            times = np.unique(ends[np.searchsorted(ends, times).clip(max=len(ends) - 1)])
     moments = increasing_times(times)
     if len(faulty := moments[~within(moments, starts.min(), ends.max())[0]]):
         time = faulty[0]
@@ -90,6 +94,10 @@ def states_dataset(
         variables["marginal_error"] = ("cell", "time", "source"), marginal
         variables["advice"] = "cell", [budget.advice for budget in budgets]
         coords["source"] = list(SOURCES)
+    shared = {}
+    for names in by_family(species):
+        laws = [cell.pmf[name] for cell in found for name in names if name in cell.pmf]
+        shared |= dict.fromkeys(names, Bins.common(laws))
     for name in species:
         paths = np.full((draws, *inside.shape), np.nan)
         for index, cell in enumerate(found):
@@ -104,7 +112,7 @@ def states_dataset(
         if name in defined:
             continue
         known = [(index, cell) for index, cell in enumerate(found) if name in cell.pmf]
-        bins = Bins.common(cell.pmf[name] for _, cell in known)
+        bins = shared[name]
         pmf = bins.zeros(*inside.shape) + np.nan
         for index, cell in known:
             pmf[index, inside[index]] = cell.pmf[name].on(bins)

@@ -21,6 +21,7 @@ from pymc_srn.planning.planner import measured_likelihood
 from pymc_srn.problem.augmentation.start_columns import with_first_states_read
 from pymc_srn.problem.augmentation.studies import augment, records_for
 from pymc_srn.problem.definitions import add_definitions, hidden_quantities, species_behind
+from pymc_srn.problem.indexed_results import with_indices
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome
@@ -353,7 +354,7 @@ def _states(
     )
     if likelihood.plan.noise is not None:
         dataset["loglik_noise"] = likelihood.plan.noise
-    return dataset.assign_attrs(plan=str(likelihood.plan))
+    return with_indices(dataset, network).assign_attrs(plan=str(likelihood.plan))
 
 
 def _budget(likelihood: Likelihood, cell: int, times: np.ndarray, truncation: float) -> ErrorBudget:

@@ -20,10 +20,13 @@ from pymc_srn.distribution.packing import holds_records
 from pymc_srn.distribution.process import unplanned
 from pymc_srn.errors import AccuracyWarning, InputError, suggest, user_level
 from pymc_srn.network.expression import symbols
+from pymc_srn.network.members import members_among
 from pymc_srn.network.network import Network, check_network
-from pymc_srn.network.rates import RateTable, Schedule, all_rates, in_cell_order, map_entries
+from pymc_srn.network.rates import RateTable, all_rates, in_cell_order, map_entries
+from pymc_srn.network.schedules import Schedule
 from pymc_srn.observations.snapshots import Snapshots
 from pymc_srn.planning.likelihood import Likelihood
+from pymc_srn.problem.augmentation.counters import readable_members
 from pymc_srn.problem.problem import Problem
 from pymc_srn.progress import working_on
 
@@ -97,6 +100,8 @@ def fisher_information(
             "without keep, or method='moments' if the counts are large."
         )
     draws, solver = whole_number("draws", draws, 2), solver | {"method": method}
+    if not holds_records(observe):
+        observe = readable_members(network, species_names("observe", observe))
     observe = _planned(observe, t_end, times)
 
     def process(rates: Mapping[str, Any] | None) -> Apply:
@@ -151,6 +156,7 @@ def _planned(observe: Any, t_end: Any, times: ArrayLike | None) -> Any:
 def _unknown(network: Network, rates: Mapping[str, Any], given: Any) -> tuple[str, ...]:
     """Return the rates whose logs are asked about."""
     timed = {n for event in network._events for n in (*symbols(event.time), *symbols(event.amount))}
+    timed |= {n for own in network._transfers for time in own.times for n in symbols(time)}
     usable = [
         name
         for name, rate in rates.items()
@@ -158,6 +164,7 @@ def _unknown(network: Network, rates: Mapping[str, Any], given: Any) -> tuple[st
         and any(map(np.any, rate.values if isinstance(rate, Schedule) else [rate]))
     ]
     names = tuple(usable) if given is None else species_names("parameters", given)
+    names = members_among(network._families, names, rates)
     for name in (name for name in names if name not in usable):
         raise InputError(
             f"The rate {name!r} is 0, or sets a dose or reset. Leave it out of parameters."

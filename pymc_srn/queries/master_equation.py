@@ -23,6 +23,7 @@ from pymc_srn.observations.records import Records
 from pymc_srn.planning.diagnosis import amount
 from pymc_srn.problem.augmentation.studies import augment
 from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.indexed_results import with_indices
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem, hidden_names
 from pymc_srn.problem.requests import Outcome, Request
@@ -116,7 +117,8 @@ def solve_cme(
     cases = Cases.of(network, rates, initial)
     check_size(100 * len(moments) * cases.size, "The laws at so many times", _SMALLER)
     if not cases.sizes:
-        return _solve(network, moments, cases.rates, cases.initial, species, solver)
+        law = _solve(network, moments, cases.rates, cases.initial, species, solver)
+        return with_indices(law, network)
     found = [_solve(network, moments, *cases.one(i), species, solver) for i in range(cases.size)]
     check_names([*cases.sizes, *map(str, found[0].variables)], "Rename that dimension.")
     variables, coords = {}, cases.coords | {"time": moments}
@@ -130,7 +132,7 @@ def solve_cme(
             values.reshape(*cases.sizes.values(), *widest),
         )
         coords |= {str(dim): np.arange(widest[-1]) for dim in first.dims[1:]}
-    return xr.Dataset(variables, coords)
+    return with_indices(xr.Dataset(variables, coords), network)
 
 
 def _solve(

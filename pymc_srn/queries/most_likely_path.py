@@ -19,6 +19,7 @@ from pymc_srn.problem.definitions import (
     species_behind,
     watched_counts,
 )
+from pymc_srn.problem.indexed_results import with_indices
 from pymc_srn.progress import working_on
 from pymc_srn.queries.filters import posed
 
@@ -89,7 +90,8 @@ def most_likely_path(
             if set(own.block.species).intersection(hidden):
                 counts |= own.most_likely_path(problem.request, cell, times)
         counts |= definition_values(solved, problem.rates, names, *pairs, counts)
-        return xr.Dataset({name: ("time", counts[name]) for name in names}, {"time": times})
+        path = xr.Dataset({name: ("time", counts[name]) for name in names}, {"time": times})
+        return with_indices(path, network)
 
     paths = thread_map(path_of, range(len(records)), problem.options.threads)
     if records.single:

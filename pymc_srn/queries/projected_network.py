@@ -87,6 +87,11 @@ def project(
             f"project cannot follow doses or resets, such as '{event}'. solve_cme and filter can, "
             "with keep=."
         )
+    for line in (*network._transfers, *(own for own in network.reactions if own.burst)):
+        raise InputError(
+            f"project cannot follow transfers or bursts, such as '{line}'. solve_cme and filter "
+            "can, with keep=."
+        )
     if (t_end is None) == (observed is None):
         raise InputError("Give either t_end, for the forward problem, or observed, for a filter.")
     if observed is None:
@@ -101,8 +106,10 @@ def project(
     problem, request = pose(network, records, rates, solver | {"keep": names})
 
     # One network is asked for, so independent blocks are projected together.
-    block = joined_block(network, problem.blocks())
-    projected = ProjectedSolver(problem, block, close_kept(problem, block, names))
+    block = joined_block(problem.network, problem.blocks())
+    projected = ProjectedSolver(
+        problem, block, close_kept(problem, block, problem.options.keep or ())
+    )
     grid, answer, _ = solve_projected(projected, request, records.times[-1:])
     return ProjectedNetwork(projected, grid, answer)
 
@@ -141,7 +148,7 @@ class ProjectedNetwork:
         self._estimated = scheme.kinetics.table[self._order] >= 0
         self.reactions: dict[str, str] = {}
         for j in sorted(scheme.reactions):
-            name = str(problem.network._declared.reactions[j])
+            name = str(problem.network._written[j])
             while name in self.reactions:  # the same line may be written twice
                 name += "'"
             self.reactions[name] = _equation(

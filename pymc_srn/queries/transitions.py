@@ -18,8 +18,9 @@ from pymc_srn.network.expression import evaluate, symbols
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.network.white_noise import refuse_white_noise
-from pymc_srn.problem.augmentation.counters import state_species
+from pymc_srn.problem.augmentation.counters import readable_members, state_species
 from pymc_srn.problem.augmentation.studies import augment
+from pymc_srn.problem.augmentation.transfers import check_transfers
 from pymc_srn.progress import working_on
 from pymc_srn.simulation.labelled import Cases
 
@@ -84,19 +85,29 @@ def transitions(
     names = _states(network, states)
     size = cases.size * len(names) ** 2
     check_size(size * (2 * len(moments) + 10), "The transitions", "Give fewer times or draws.")
-    generators, changes = _generators(network, cases, names)
+    generators, changes, parts = _generators(network, cases, names)
 
-    probability, time_spent = _follow(generators, changes, moments)
+    def by_state(values: np.ndarray) -> np.ndarray:
+        """Start in the first part of each state, and add up over the parts of each target."""
+        sums = np.stack([values[..., own].sum(axis=-1) for own in parts], axis=-1)
+        return sums[..., [own[0] for own in parts], :]
+
+    probability, time_spent = map(by_state, _follow(generators, changes, moments))
     passages, stays = [], np.empty((len(generators), len(names)))
-    for target in range(len(names)):
+    for target, own in enumerate(parts):
         stopped = generators.copy()
-        stopped[:, :, target] = 0.0
-        before = _follow(stopped, changes, np.array([np.inf]))[1][:, 0]
+        stopped[:, :, own] = 0.0
+        before = by_state(_follow(stopped, changes, np.array([np.inf]))[1][:, 0])
         passages.append(np.delete(before, target, axis=2).sum(axis=2))
-        # To leave a state is to pass from it to the second of two.
-        leaving = np.zeros((*generators.shape[:2], 2, 2))
-        leaving[..., 0, 1] = generators[:, :, target].sum(axis=2)
-        stays[:, target] = _follow(leaving, changes, np.array([np.inf]))[1][:, 0, 0, 0]
+        # To leave a state is to pass from its parts to one more, which stands for all the others.
+        rows, leaving = (
+            generators[:, :, own],
+            np.zeros((*generators.shape[:2], *[len(own) + 1] * 2)),
+        )
+        leaving[..., :-1, :-1] = rows[..., own]
+        leaving[..., :-1, -1] = np.delete(rows, own, axis=3).sum(axis=3)
+        spent = _follow(leaving, changes, np.array([np.inf]))[1]
+        stays[:, target] = spent[:, 0, 0, :-1].sum(axis=1)
 
     def labelled(dims: Sequence[str], values: np.ndarray) -> tuple:
         return (*cases.sizes, *dims), values.reshape(*cases.sizes.values(), *values.shape[1:])
@@ -112,42 +123,59 @@ def transitions(
 
 def _states(network: Network, given: Any) -> list[str]:
     refuse_white_noise(network.reactions, "transitions cannot follow", "Use simulate_counts.")
-    names = state_species(
-        network, network.species if given is None else species_names("states", given)
-    )
+    for reaction in (reaction for reaction in network.reactions if reaction.burst):
+        raise InputError(f"'{reaction}' makes a burst, but transitions follows one individual.")
+    named = network.species if given is None else species_names("states", given)
+    names = state_species(network, readable_members(network, named))
     for event in network._events:
         if event.species in names:
             raise InputError(f"'{event}' changes a state, but transitions follows one individual.")
     return names
 
 
-def _generators(network: Network, cases: Cases, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rates (case, epoch, source, target) from time 0 on, and the times of changes."""
+def _generators(
+    network: Network, cases: Cases, states: list[str]
+) -> tuple[np.ndarray, np.ndarray, list[list[int]]]:
+    """Return the rates (case, epoch, source, target) from time 0 on, and the times of changes.
+
+    Sources and targets are the parts of states, such as stages. Each state's are returned last.
+    """
     solved, rates = augment(network, cases.rates)
+    totals, parts, names = solved._added.parts, [], list[str]()
+    for state in states:
+        own = [n for n in solved.species if n.partition(" (")[0] == state and n not in totals]
+        own.sort(key=lambda name: name not in (state, *totals.get(state, ())))
+        parts.append(list(range(len(names), len(names) + len(own))))
+        names += own
     if solved._added.forcing:
         raise InputError(
             "transitions needs rates that are constant between the times of their schedules. Give "
             "a Schedule with short steps, or use solve_cme with initial= for each state."
         )
-    table = _from_time_zero(rate_table(solved, rates, cases.size))
+    table = rate_table(solved, rates, cases.size)
+    check_transfers(solved, table, np.zeros(1), np.full(1, np.inf))
+    table = _from_time_zero(table)
     found = np.zeros((cases.size, table.values.shape[1], len(names), len(names)))
     values = dict(zip(solved.parameters, np.moveaxis(table.values, 2, 0), strict=True))
     places = columns(solved, names)
-    for reaction, step in zip(solved.reactions, solved.stoichiometry[:, places], strict=True):
+    steps = solved.stoichiometry[:, places]
+    for reaction, written, step in zip(solved.reactions, solved._written, steps, strict=True):
         if not step.any():
             continue
         others = set(solved.species).intersection([*reaction.reactants, *symbols(reaction.law)])
-        if others.difference(names) or sum(reaction.reactants.values()) > 1:
+        if others.difference(names, states) or sum(reaction.reactants.values()) > 1 or step.sum():
             raise InputError(
-                f"'{reaction}' needs more than the one individual that transitions follows. For "
+                f"'{written}' needs more than the one individual that transitions follows. For "
                 "many, use solve_cme or simulate_counts."
             )
         source, target = int(np.argmin(step)), int(np.argmax(step))
-        rate = evaluate(reaction.law, values | {n: float(n == names[source]) for n in names})
+        counts = {state: float(source in own) for state, own in zip(states, parts, strict=True)}
+        counts |= {name: float(name == names[source]) for name in names}
+        rate = evaluate(reaction.law, values | counts)
         if not (np.isfinite(rate) & (rate >= 0)).all():
-            raise InputError(f"The rate of '{reaction}' is negative or undefined. Check its rates.")
+            raise InputError(f"The rate of '{written}' is negative or undefined. Check its rates.")
         found[:, :, source, target] += rate
-    return found, table.changes
+    return found, table.changes, parts
 
 
 def _from_time_zero(table: RateTable) -> RateTable:

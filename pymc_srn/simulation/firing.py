@@ -30,7 +30,8 @@ class Mechanism(Struct):
     or else the coefficient times what a program gives.
     """
 
-    programs: Programs  # (3, law) the coefficient, the rest if interpreted, and any white noise
+    # (4, law) the coefficient, the rest if interpreted, any white noise, and any burst's mean.
+    programs: Programs
     monomials: Ints  # (law, 4) a, b, lag, and whether the law is interpreted instead
     tasks: Ints  # (task, 2) a slot of the row, and its change or its first child
     # (law + 1, 4) and an end: where a reaction's changes, monomials, interpreted laws and nodes
@@ -41,6 +42,9 @@ class Mechanism(Struct):
     # used up must keep or else -1, and whether any law reads it.
     changes: Ints
     first_change: Ints  # (firing + 1)
+    # (law, 2) for the trigger of a burst, the law whose changes each molecule makes, and whether
+    # the size is geometric. Otherwise -1. That law is 0 itself.
+    bursts: Ints
     depth: int
     firing: int  # the reactions that fire by themselves
     trees: int  # the laws in both trees
@@ -57,12 +61,13 @@ class Setting(Struct):
     rates: Floats  # (parameter)
     coefficients: Floats  # (law)
     variances: Floats  # (law) the square of its white noise's intensity
+    means: Floats  # (law) of the burst that it triggers
     values: Floats  # the interpreter's scratch
 
 
 def new_setting(mechanism: Mechanism, parameters: int) -> Setting:
     """Allocate a setting, for `set_rates` to fill."""
-    sizes = parameters, mechanism.laws, mechanism.laws, scratch_size(mechanism.programs)
+    sizes = parameters, *[mechanism.laws] * 3, scratch_size(mechanism.programs)
     return Setting(*map(np.empty, sizes))
 
 
@@ -77,6 +82,8 @@ def set_rates(mechanism: Mechanism, setting: Setting, rates: Span) -> None:
         value = evaluate(programs, j, setting.rates, values, values)
         noise = evaluate(programs, 2 * laws + j, setting.rates, values, values)
         is_usable = (value >= 0.0 or mechanism.monomials[4 * j + 3]) and 0.0 <= noise < 1e100
+        setting.means[j] = evaluate(programs, 3 * laws + j, setting.rates, values, values)
+        is_usable = is_usable and 0.0 <= setting.means[j] < 1e15
         setting.coefficients[j], setting.variances[j] = value if is_usable else np.nan, noise**2
 
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pymc_srn.errors import InputError
+from pymc_srn.network.indices import family_name
+from pymc_srn.network.members import by_member
 from pymc_srn.network.network import Network
-from pymc_srn.network.rates import map_entries
+from pymc_srn.network.rates import map_entries, named_rates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +34,12 @@ class Cases(NamedTuple):
     def of(cls, network: Network, rates: Any, initial: Any = None, repeats: int = 1) -> Cases:
         """Broadcast the arrays against each other, and repeat each case so many times."""
         if hasattr(rates, "data_vars"):  # a whole posterior may hold other variables too
-            rates = {name: rates[name] for name in network.parameters if name in rates}
+            names = dict.fromkeys([*map(family_name, network.parameters), *network.parameters])
+            rates = {name: rates[name] for name in names if name in rates.data_vars}
+        if network._families or network._transfers:
+            rates = named_rates(network, rates)
+        if isinstance(initial, Mapping):
+            initial = by_member(network._families, initial, network.species, "the initial count of")
         arrays: list[Any] = []
         _mapped(rates, initial, arrays.append)
         if not arrays:

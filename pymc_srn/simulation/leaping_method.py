@@ -1,4 +1,4 @@
-"""The simulation of cells that leap, or whose reactions have white noise."""
+"""The simulation of cells that leap, or that have white noise, bursts or transfers."""
 
 import numpy as np
 

@@ -26,6 +26,7 @@ from pymc_srn.simulation.tilts import PRECISION, find_tilts, part, softened
 MOVED, BAD_PROPENSITY, GAVE_UP = range(3)
 DEFAULT_LEAP = 0.3
 ABUNDANT = 25.0  # a count, over its change in one firing
+SIZE_UNIT = 2**20  # An event is logged as its reaction, plus this times the size of its burst.
 _MOST_SINGLES = 100.0  # expected in a step, after which the reactions are sorted again
 _LARGEST = 2.0**52
 _STALE = 0.2  # the square of a change in a log tilt that calls for new ones
@@ -112,7 +113,7 @@ def _sort(mechanism: Mechanism, mover: Mover, row: Span, left: float) -> tuple[f
     singles, abundant, pace = 0.0, 0.0, 0.0
     for j in range(mechanism.firing):
         entries = range(mechanism.first_change[j], mechanism.first_change[j + 1])
-        is_large = mover.logged[j] == 0
+        is_large = mover.logged[j] == 0 and mechanism.bursts[2 * j] < 0
         for e in entries:
             is_large &= (
                 row[changes[4 * e]] >= ABUNDANT * abs(changes[4 * e + 1]) * changes[4 * e + 3]
@@ -185,6 +186,7 @@ def _singly(
         if stale > _STALE:
             if n:
                 find_tilts(mechanism, stretch, n, row, time, mover.by_slot, tilts)
+                _tilt_bursts(mechanism, setting, tilts)
             for j in range(firing if beside_leaps else 0):
                 speed[j] = tilts[j] * factor[j] * (1.0 - leaps[j])
             stale, fired = 0.0, fired + 2.0 * (n > 0)
@@ -212,11 +214,15 @@ def _singly(
         u *= total
         for k in range(firing - 1):
             j += sums[k] <= u
-        fired, odds, copies = fired + 1.0, odds * tilts[j], 1.0
+        fired, odds, copies, size = fired + 1.0, odds * tilts[j], 1.0, 0.0
+        if mechanism.bursts[2 * j] >= 0:
+            size, log_weight, counter = _draw_burst(mechanism, setting, tilts, j, counter)
+            gain, stale = gain + log_weight, np.inf if n and size else stale
+            _change(mechanism, row, mechanism.bursts[2 * j], size)
         if not 1e-100 < odds < 1e100:
             gain, odds = gain - math.log(odds), 1.0
         if variances[j] > 0.0:
-            copies, counter = _burst(mechanism, row, j, variances[j], counter)
+            copies, counter = _noisy_firings(mechanism, row, j, variances[j], counter)
             if copies == 0.0:
                 continue
             _change(mechanism, row, j, copies - 1.0)
@@ -224,7 +230,8 @@ def _singly(
             for event in range(
                 mover.events, min(mover.events + int(copies), len(mover.event_times))
             ):
-                mover.event_times[event], mover.event_reactions[event] = mover.origin + time, j
+                mover.event_times[event] = mover.origin + time
+                mover.event_reactions[event] = j + SIZE_UNIT * int(size)
             mover.events += int(copies)
         fire(mechanism, setting, row, j)
         stale += (copies * sharpness[j]) ** 2 if n else 0.0
@@ -251,8 +258,38 @@ def _change(mechanism: Mechanism, row: Span, j: int, copies: float) -> None:
         row[mechanism.changes[4 * e]] += copies * mechanism.changes[4 * e + 1]
 
 
+@inlined
+def _tilt_bursts(mechanism: Mechanism, setting: Setting, tilts: Span) -> None:
+    """Turn the tilt of one molecule of each burst into those of its frequency and its mean."""
+    for j in range(mechanism.firing):
+        molecule = mechanism.bursts[2 * j]
+        if molecule >= 0:
+            lift = softened(setting.means[j] * (tilts[molecule] - 1.0))
+            # Past these bounds, the weights would have a heavy tail.
+            tilts[j], tilts[molecule] = (
+                tilts[j] * min(max(lift, 0.3), 3.0),
+                min(max(lift, 0.7), 2.0),
+            )
+
+
 @subroutine
-def _burst(
+def _draw_burst(
+    mechanism: Mechanism, setting: Setting, tilts: Span, j: int, counter: np.uint64
+) -> tuple[float, float, np.uint64]:
+    """Return the size of the burst that a reaction triggers, and the log weight of that."""
+    mean = setting.means[j]
+    if mean == 0.0 or not mechanism.bursts[2 * j + 1]:
+        size, counter = poisson(mean, counter)
+        return size, 0.0, counter
+    tilted = mean * tilts[mechanism.bursts[2 * j]]
+    wait, counter = exponential(counter)
+    size = np.floor(wait / math.log1p(1.0 / tilted))
+    log_ratio = math.log1p(1.0 / tilted) - math.log1p(1.0 / mean)
+    return size, size * log_ratio + math.log1p(tilted) - math.log1p(mean), counter
+
+
+@subroutine
+def _noisy_firings(
     mechanism: Mechanism, row: Span, j: int, variance: float, counter: np.uint64
 ) -> tuple[float, np.uint64]:
     """Return the firings at an event of a reaction with white noise, which may be none.

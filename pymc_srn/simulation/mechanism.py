@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pymc_srn.network.expression import (
     symbols,
 )
 from pymc_srn.network.network import Network
+from pymc_srn.network.reaction import Burst
 from pymc_srn.problem.augmentation.forcing import CLOCK
 from pymc_srn.problem.laws.programs import compile_programs
 from pymc_srn.simulation.firing import Mechanism
@@ -34,13 +35,25 @@ class Move:
     reactants: Mapping[str, int] = field(default_factory=dict)
     change: Mapping[str, int] = field(default_factory=dict)
     white_noise: Expression | None = None
+    burst: Burst | None = None  # that it triggers
+    molecule: int = -1  # the place of the move that makes one molecule of that
 
-    @classmethod
-    def of(cls, network: Network, reaction: int) -> Move:
-        steps = network.stoichiometry[reaction]
+
+def moves_of(network: Network, reactions: Sequence[int]) -> list[Move]:
+    """Return the moves of some reactions, among which is the trigger of each of their bursts."""
+    moves, bursts = [], {}
+    for place, j in enumerate(reactions):
+        steps, own = network.stoichiometry[j], network.reactions[j]
         change = {network.species[i]: int(steps[i]) for i in np.flatnonzero(steps)}
-        own = network.reactions[reaction]
-        return cls(own.law, own.reactants, change, own.white_noise)
+        if own.burst:
+            bursts[place] = own.burst
+            moves.append(Move(Number(0.0), change=change))
+        else:
+            moves.append(Move(own.law, own.reactants, change, own.white_noise))
+    for place, burst in bursts.items():
+        trigger = reactions.index(burst.trigger)
+        moves[trigger] = replace(moves[trigger], burst=burst, molecule=place)
+    return moves
 
 
 def padded(count: int) -> int:
@@ -97,7 +110,8 @@ def compile_mechanism(
     recipes = []
     for move in moves:
         change = {name: step for name, step in move.change.items() if name in slots}
-        recipes.append(recipe(change, set().union(*(readers[name] for name in change))))
+        changed = slots.keys() & {*change, *(moves[move.molecule].change if move.burst else ())}
+        recipes.append(recipe(change, set().union(*(readers[name] for name in changed))))
     recipes.append(recipe({}, set(range(in_trees))))
     for kind in (0, 1, 3):
         lists = [tasks[kind] for tasks in recipes[: len(firing)] if tasks[kind]]
@@ -116,6 +130,8 @@ def compile_mechanism(
     ]
     programs = [two[k] for k in range(2) for two, _ in forms]
     programs += [move.white_noise or Number(0.0) for move in moves]
+    programs += [move.burst.mean if move.burst else Number(0.0) for move in moves]
+    bursts = [(x.molecule, x.burst.law == "geometric") if x.burst else (-1, -1) for x in moves]
     return Mechanism(
         programs=compile_programs(programs, parameters, [""] * len(moves) + [*species]),
         monomials=np.array([terms for _, terms in forms], dtype=np.int64),
@@ -124,6 +140,7 @@ def compile_mechanism(
         levels=np.array(levels),
         changes=np.array([entry for own in changes for entry in own], dtype=np.int64),
         first_change=np.cumsum([0, *map(len, changes)]),
+        bursts=np.array(bursts, dtype=np.int64),
         depth=len(levels),
         firing=len(firing),
         trees=in_trees,
@@ -138,7 +155,7 @@ def compile_mechanism(
 def describe_bad_propensity(network: Network, rates: np.ndarray, state: Mapping[str, int]) -> str:
     """Say which propensity is negative or not finite in a state, and what to do."""
     values = {**dict(zip(network.parameters, rates, strict=True)), **state}
-    for reaction, written in zip(network.reactions, network._declared.reactions, strict=True):
+    for reaction, written in zip(network.reactions, network._written, strict=True):
         if not values.keys() >= {*reaction.reactants, *symbols(reaction.law)}:
             continue  # the state is one block's, and the reaction another's
         if reaction.white_noise and not (noise := evaluate(reaction.white_noise, values)) >= 0:

@@ -12,16 +12,18 @@ from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
+from pymc_srn.problem.augmentation.bursts import bursts_of
 from pymc_srn.problem.augmentation.curves import CountRanges, conserved_ranges
 from pymc_srn.problem.augmentation.magnus import Clock
 from pymc_srn.problem.augmentation.resets import resets_of
 from pymc_srn.problem.augmentation.steps import Spans
+from pymc_srn.problem.augmentation.transfers import at_stated_times, check_transfers
 from pymc_srn.rounding import earliest, latest
 from pymc_srn.simulation import direct_method
 from pymc_srn.simulation.firing import Mechanism, new_setting
 from pymc_srn.simulation.leaping_method import leap_cells
-from pymc_srn.simulation.leaps import new_mover
-from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity
+from pymc_srn.simulation.leaps import SIZE_UNIT, new_mover
+from pymc_srn.simulation.mechanism import compile_mechanism, describe_bad_propensity, moves_of
 
 # Unless told otherwise, stop before one cell's times and counts pass this many numbers.
 _MAX_VALUES = 3 * 10**7
@@ -51,6 +53,8 @@ def stops_with_events(
     resumed: bool = False,
 ) -> Stops:
     """Add a stop for each dose and reset. ``resumed`` cells have had those at their start."""
+    if not resumed and np.size(table.since) in (1, len(offsets) - 1):
+        check_transfers(network, table, times[offsets[:-1]], times[offsets[1:] - 1])
     if not network._events:
         return Stops(offsets, times, np.full(len(times), -1), np.zeros(0, np.int64))
     resets, starts = resets_of(network, table, times), times[offsets[:-1]]
@@ -107,7 +111,7 @@ def _count_ranges(network: Network, starts: np.ndarray, schedule: Stops) -> Coun
 
 @lru_cache(maxsize=16)
 def _mechanism(network: Network) -> Mechanism:
-    moves = [Move.of(network, j) for j in range(len(network.reactions))]
+    moves = moves_of(network, range(len(network.reactions)))
     return compile_mechanism(network.species, network.parameters, moves)
 
 
@@ -139,6 +143,9 @@ def run(
     )
     mechanism = _mechanism(network)
     setting, row = new_setting(mechanism, len(network.parameters)), np.zeros(mechanism.width)
+    is_logged = network.stoichiometry[:, columns(network, observed)].any(axis=1)
+    for j, burst in bursts_of(network).items():
+        is_logged[burst.trigger] |= is_logged[j]
     cells = direct_method.Cells(
         starts=np.ascontiguousarray(starts, dtype=np.int64),
         offsets=offsets,
@@ -148,7 +155,7 @@ def run(
         rates=np.ascontiguousarray(table.values, dtype=float),
         ends=ends,
         seeds=rng.integers(2**63, size=len(starts)),
-        logged=network.stoichiometry[:, columns(network, observed)].any(axis=1).astype(np.int64),
+        logged=is_logged.astype(np.int64),
         max_events=limit,
     )
     counts, before = np.zeros((len(stops), mechanism.species), int), np.zeros(len(stops), int)
@@ -159,7 +166,8 @@ def run(
         paths.event_times[: len(times)], paths.event_reactions[: len(times)] = times, reactions
         times, reactions = paths.event_times, paths.event_reactions
         job = direct_method.Simulation(mechanism, setting, row, cells, paths)
-        if leap or network.white_noise:
+        # This method counts the time from each stop, so a transfer is not lost in its rounding.
+        if leap or network.white_noise or network._transfers or bursts_of(network):
             logged = np.pad(cells.logged, (0, mechanism.laws - len(cells.logged)))
             log = {"logged": logged, "event_times": times, "event_reactions": reactions}
             mover = new_mover(mechanism, leap, np.ptp(stops), 0, **log)
@@ -202,21 +210,36 @@ def merge(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Interleave jumps and stops; return times, observed counts, and the rows of the plain stops.
 
-    A dose or reset has a row only if it changes an observed count.
+    A dose, a reset, a transfer or a burst has one row, and only if it changes an observed count.
     """
     watched, offsets, stops = columns(network, observed), schedule.offsets, schedule.times
     rows = np.arange(len(stops)) + paths.events_before
     times = np.insert(paths.event_times, paths.events_before, stops)
     effects = np.pad(network.stoichiometry[:, watched], ((0, 1), (0, 0)))
-    counts = effects.take(np.insert(paths.event_reactions, paths.events_before, -1), axis=0)
+    reactions, bursts = (
+        np.insert(paths.event_reactions, paths.events_before, -1),
+        bursts_of(network),
+    )
+    if bursts:
+        sizes, reactions = np.where(reactions < 0, [[0], [-1]], np.divmod(reactions, SIZE_UNIT))
+    counts = effects.take(reactions, axis=0)
+    for j, burst in bursts.items():
+        counts += np.outer(sizes * (reactions == burst.trigger), effects[j])
     # Each cell's first row steps from the last counts of the cell before, so one sum serves all.
     first, at_stops = offsets[:-1], paths.counts[:, watched]
     counts[rows[first]] = at_stops[first]
     counts[rows[first[1:]]] -= at_stops[first[1:] - 1]
     np.cumsum(counts, axis=0, out=counts)
-    if not (is_event := schedule.resets >= 0).any():
+    is_event = schedule.resets >= 0
+    if not (is_event.any() or bursts or network._transfers):
         return times, counts, rows
     counts += np.repeat(at_stops - counts[rows], np.diff(rows, append=len(counts)), axis=0)
-    unseen = rows[is_event][(counts[rows[is_event]] == counts[rows[is_event] - 1]).all(axis=1)]
-    rows = rows[~is_event] - np.searchsorted(unseen, rows[~is_event])
-    return np.delete(times, unseen), np.delete(counts, unseen, axis=0), rows
+    is_plain = np.isin(np.arange(len(times)), rows[~is_event])
+    is_kept = np.ones(len(times), dtype=bool)
+    if network._transfers:  # whose last row stands for all of its rows
+        moved = np.where(is_plain, times, at_stated_times(network, times))
+        is_kept[:-1] = ~((moved != times)[:-1] & (moved != times)[1:] & (np.diff(moved) == 0))
+        times = moved
+    kept = np.flatnonzero(is_kept)
+    is_kept[kept[1:]] = is_plain[kept[1:]] | np.diff(counts[kept], axis=0).any(axis=1)
+    return times[is_kept], counts[is_kept], np.flatnonzero(is_plain[is_kept])

@@ -22,18 +22,20 @@ from pymc_srn.arguments import (
 )
 from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.base import columns
-from pymc_srn.network.expression import Symbol, evaluate
+from pymc_srn.network.expression import evaluate
 from pymc_srn.network.network import Network, check_network
 from pymc_srn.network.rates import RateTable, rate_table
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.resolution import Resolution
 from pymc_srn.observations.trajectory import Trajectory
 from pymc_srn.problem.augmentation.augmented import augmented
-from pymc_srn.problem.augmentation.counters import check_readable
+from pymc_srn.problem.augmentation.counters import check_readable, readable_members
 from pymc_srn.problem.augmentation.studies import augment
 from pymc_srn.problem.definitions import definition_values
+from pymc_srn.problem.indexed_results import with_indices
 from pymc_srn.problem.states.initial import draw_cell_starts
 from pymc_srn.progress import working_on
+from pymc_srn.simulation.exposures import arguments_of, exposure_means, species_read
 from pymc_srn.simulation.labelled import Cases
 from pymc_srn.simulation.leap_error import settle_leap
 from pymc_srn.simulation.reading_stops import reading_stops
@@ -110,6 +112,7 @@ def simulate(
     size = 1 if cells is None else whole_number("cells", cells, 1)
     limit = None if max_events is None else whole_number("max_events", max_events, 1)
     names = network.species if observe is None else species_names("observe", observe)
+    names = readable_members(network, names)
     check_readable(network, "observe", names)
     resolution = Resolution.of(dead_time, t_crit, chs)
     if not chs and t_crit is None:
@@ -216,11 +219,12 @@ def simulate_counts(
     found = {name: counts[..., i] for i, name in enumerate(network.species)}
     runs, shape = np.arange(size)[:, None], (*sizes.values(), len(moments))
     found |= definition_values(network, table, names, runs, moments, found)
-    return xr.Dataset(
-        {name: ((*sizes, "time"), array.reshape(shape)) for name, array in found.items()},
+    dataset = xr.Dataset(
+        {name: ((*sizes, "time"), found[name].reshape(shape)) for name in names},
         coords={dim: np.arange(n) for dim, n in sizes.items()} | coords | {"time": moments},
         attrs={"leap": step, "leap_error": error} if step else {},
     )
+    return with_indices(dataset, network)
 
 
 @within_memory(SMALLER)
@@ -252,7 +256,19 @@ def simulate_records(
     stops = reading_stops(template, is_stop)
     schedule = stops_with_events(network, table, stops.offsets, stops.times, resumed)
     step = leap(starts, schedule) if leap else 0.0
-    paths = run(network, table, starts, schedule, observed, max_events, rng, step)
+    means = {}
+    if template.has_exposures:
+        kept = species_read(network, template.measured)
+        paths = run(network, table, starts, schedule, kept, None, rng, step)
+        exposures = np.where(template.is_reading, template.exposures, 0.0)[is_stop]
+        means = exposure_means(network, paths, schedule, template.measured, exposures)
+        paths = paths.replace(
+            events_before=0 * paths.events_before,
+            event_times=paths.event_times[:0],
+            event_reactions=paths.event_reactions[:0],
+        )
+    else:
+        paths = run(network, table, starts, schedule, observed, max_events, rng, step)
     times, counts, rows = merge(network, paths, schedule, observed)
 
     every, counters = paths.counts[schedule.resets < 0], network._added.increments
@@ -270,8 +286,10 @@ def simulate_records(
     for column, name in enumerate(template.measured):
         read = ~np.isnan(readings[rows, column]) & template.is_reading[is_stop]
         values = dict(zip(network.species, states[read].T, strict=True))
-        laws = network._added.readings.get(name, [Symbol(name)])
-        true = [np.broadcast_to(evaluate(law, values), read.sum()) for law in laws]
+        true = [
+            np.broadcast_to(evaluate(x, values), read.sum()) for x in arguments_of(network, name)
+        ]
+        true = [mean[read] for mean in means[name]] if means else true
         if noise and name in template.noise:
             true[0] = noise(name, true, conditions[rows[read]])
         readings[rows[read], column] = true[0]

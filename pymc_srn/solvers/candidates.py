@@ -17,6 +17,7 @@ from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.solver import Proposal, Solver, TooLarge
 from pymc_srn.simulation.leaps import ABUNDANT, DEFAULT_LEAP
+from pymc_srn.solvers.exposure.solver import ExposureSolver
 from pymc_srn.solvers.ffsp.exact import ExactSolver
 from pymc_srn.solvers.groups import GroupedSolver
 from pymc_srn.solvers.keep import choose_kept, ffsp_work, is_worth_keeping, more_to_keep
@@ -34,6 +35,7 @@ SOLVERS: dict[str, type[Solver]] = {
     "ump": ProjectedSolver,
     "pf": ParticleSolver,
     "moments": MomentSolver,
+    "exposure": ExposureSolver,
     "hjc": ChannelSolver,
 }
 
@@ -67,6 +69,8 @@ def asked_for(problem: Problem, block: Block) -> Solver | None:
         )
     if problem.records.has_dead_time:
         return ChannelSolver(problem, block)
+    if problem.records.has_exposures and block.species and problem.readings_of(block):
+        return ExposureSolver(problem, block)
     if not block.species or options.method == "ffsp" or problem.records.are_populations:
         return exact_solver(problem, block)
     if options.method == "pf":

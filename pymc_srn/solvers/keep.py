@@ -76,7 +76,7 @@ def more_to_keep(
         return with_genes
     counts, network = pilot_states(problem, block), problem.network
     laws = (species_read(network, network.reactions[j]) for j in block.reactions)
-    read = problem.measured.union(*laws) - bursting(network, block)
+    read = problem.measured.union(*laws) - bursting(network, block, any_kind=True)
 
     def cost(name: str) -> float:
         spread = np.mean(counts[name].var(axis=1) / (counts[name].mean(axis=1) + 1) ** 2)

@@ -9,7 +9,7 @@ from pymc_srn.observations.records import as_records
 def test_columns_take_the_networks_case_and_stay_sorted():
     watched = Trajectory([0, 2], {"a": [1, 1], "B": [2, 2]})
     record = Snapshots([1], {"m": [3], "N": [4]}, noise={"m": abs}, watched=watched)
-    matched = match_names(as_records(record), {"species": ["A", "B", "M", "N"]})
+    matched = match_names(as_records(record), {"species": ["A", "B", "M", "N"]}, {})
     assert (matched.observed, matched.measured) == (("A", "B"), ("M", "N"))
     assert (matched.counts[0].tolist(), matched.readings[1].tolist()) == ([1, 2], [3, 4])
     assert matched.noise == {"M": abs}
@@ -27,7 +27,7 @@ def test_columns_take_the_networks_case_and_stay_sorted():
 def test_columns_that_are_not_species_are_named(columns, message):
     records = as_records(Trajectory([0], {name: [0] for name in columns}))
     with pytest.raises(InputError, match=message):
-        match_names(records, {"species": ["M", "Protein", "Ab", "aB"]})
+        match_names(records, {"species": ["M", "Protein", "Ab", "aB"]}, {})
 
 
 def test_frames_are_told_from_jumps():

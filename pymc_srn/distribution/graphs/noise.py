@@ -63,6 +63,7 @@ class Column(NamedTuple):
     covariates: tuple[str, ...]
     rows: np.ndarray  # (distinct, 1 + covariate) sorted
     largest: Sequence[float]  # that each argument can be, or inf
+    is_mean: bool = False  # the arguments are means over an exposure, and so no whole numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +155,8 @@ def trace_noise(column: Column) -> tuple[NoiseModel, list[TensorVariable]]:
     if not len(column.rows):
         column = column._replace(rows=np.zeros((1, column.rows.shape[1])))
     traced = _defined_at_zero(column)
+    if column.is_mean and _rounds_a_count(traced):
+        raise _needs_counts(column)
     counts = [int(min(largest, 1)) for largest in column.largest]
     example: dict[Variable, Any] = dict(zip(traced.counts, counts, strict=True))
     example |= zip(traced.row, traced.typed([0.0, *column.rows[0, 1:]]), strict=True)
@@ -162,6 +165,8 @@ def trace_noise(column: Column) -> tuple[NoiseModel, list[TensorVariable]]:
         scalarised = scalarise(traced.log_density, traced.counts, example)
         program, inputs = scalarised.program, translate_inputs(scalarised, traced.row, example)
     except Untranslatable:
+        if column.is_mean:
+            raise _needs_counts(column) from None
         program, inputs = _tabulate(column, traced)
     model = NoiseModel(
         species=column.name,
@@ -176,6 +181,25 @@ def trace_noise(column: Column) -> tuple[NoiseModel, list[TensorVariable]]:
         stands_for=getattr(column.law, "stands_for", None),
     )
     return model, traced.parameters
+
+
+def _rounds_a_count(traced: "_Traced") -> bool:
+    """Say whether a law casts what it reads to a whole number, as a binomial does its trials."""
+    return any(
+        type(getattr(node.op, "scalar_op", None)).__name__ == "Cast"
+        and node.inputs[0].dtype.startswith("float")
+        and "int" in node.outputs[0].dtype
+        and not set(traced.counts).isdisjoint(ancestors(node.inputs))
+        for node in toposort([traced.log_density])
+    )
+
+
+def _needs_counts(column: Column) -> InputError:
+    return InputError(
+        f"The noise of {column.name!r} needs whole counts, but with an exposure it reads their "
+        "means. Write it with arithmetic and a law of a real mean, as in "
+        "lambda Low, High: pm.Poisson.dist(a * Low + b * High)."
+    )
 
 
 def past_the_end(name: str, has_covariates: bool, largest: float = np.inf) -> InputError:
@@ -216,7 +240,7 @@ def _trace(column: Column, is_count: bool) -> _Traced:
     """
     name, wanted = column.name, named_arguments(column.law)
     names = ["count", *(other for other in wanted if other not in column.covariates)]
-    are_counts = [is_count, *map(is_whole, column.arguments[1:])]
+    are_counts = [is_count, *(is_whole(x) and not column.is_mean for x in column.arguments[1:])]
     kinds = ["int64" if is_integer else "float64" for is_integer in are_counts]
 
     def call(ndim: int, indices: Sequence[str]) -> tuple[list[TensorVariable], Variable]:
@@ -278,6 +302,8 @@ def _explain(column: Column, error: Exception) -> None:
             "Write .values after the variable, as in pm.Normal.dist(count, sd.values), or use a "
             "distribution of pymc.dims."
         ) from error
+    if column.is_mean and "int" in str(error) and not named_arguments(column.law):
+        raise _needs_counts(column) from error
     if column.covariates:
         raise InputError(
             f"The noise of {column.name!r} failed: {error}. A covariate that is an index must be a "
@@ -287,7 +313,7 @@ def _explain(column: Column, error: Exception) -> None:
 
 def _defined_at_zero(column: Column) -> _Traced:
     """Trace a law, and take it at its limit wherever it is undefined at a count of 0."""
-    plain = _trace(column, is_whole(column.arguments[0]))
+    plain = _trace(column, is_whole(column.arguments[0]) and not column.is_mean)
     first, *later = _trials(column, plain)
     if not any(map(_fails_at_zero, (first, *later))):
         return plain

@@ -36,7 +36,9 @@ def noise_models(network: Network, records: Records) -> list[tuple[Model, list[T
         else:
             arguments = network._added.readings.get(name, [Symbol(name)])
             largest = [_largest(network, records, argument) for argument in arguments]
-            column = Column(name, law, arguments, records.covariates, rows, largest)
+            column = Column(
+                name, law, arguments, records.covariates, rows, largest, records.has_exposures
+            )
             found.append(trace_noise(column))
     return found
 

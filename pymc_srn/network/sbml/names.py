@@ -9,7 +9,8 @@ _NUMBERED = re.compile(r"_reaction_[0-9]+_*")
 
 
 def to_id(name: str) -> str:
-    """Spell a name in ASCII."""
+    """Spell a name in ASCII, and a member of a family without its brackets."""
+    name = re.sub(r"[^\w\x80-\U0010ffff]", "_", name.removesuffix("]").replace(", ", ","))
     return "".join(char if char.isascii() else f"_u{ord(char):04x}_" for char in name)
 
 

@@ -20,7 +20,6 @@ from pymc_srn.network.limits import (
     TOO_MUCH,
     checked_size,
 )
-from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import Event, Reaction
 from pymc_srn.network.sbml.annotations import annotated
 from pymc_srn.network.sbml.dependence import Dependence
@@ -32,6 +31,7 @@ from pymc_srn.network.sbml.scope import Scope, is_fixed, references
 from pymc_srn.network.sbml.sources import Source, Volume, clean, located, name_of, read_text
 from pymc_srn.network.sbml.timed_events import TimedEvents
 from pymc_srn.network.sbml.volume import Conversion, Counts
+from pymc_srn.network.schedules import Schedule
 from pymc_srn.network.start import whole_count
 from pymc_srn.rounding import just_after
 

@@ -15,12 +15,12 @@ from pymc_srn.network.base import BaseNetwork
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, evaluate, symbols
 from pymc_srn.network.formula import call, format_number
 from pymc_srn.network.limits import MAX_EVENTS
-from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import Reaction
 from pymc_srn.network.sbml.annotations import annotate
 from pymc_srn.network.sbml.kinetic_laws import DISCRETE, divide_out
 from pymc_srn.network.sbml.names import numbered_id, to_id, unused
 from pymc_srn.network.sbml.sources import Source
+from pymc_srn.network.schedules import Schedule
 from pymc_srn.network.white_noise import refuse_white_noise
 
 _COMPARISONS = {"lt": "lt", "le": "leq", "eq": "eq"}
@@ -57,6 +57,11 @@ def write_sbml(network: BaseNetwork, file: Source) -> None:
 def _refuse_unsupported(network: BaseNetwork) -> None:
     (_, state), *others = network._start
     refuse_white_noise(network.reactions, "SBML cannot carry", "Export the network without it.")
+    beyond = [f"the stages of {label!r}" for label, count in network.stages.items() if count > 1]
+    beyond += [f"the burst in '{own}'" for own in network.reactions if own.burst]
+    beyond += [f"the transfer '{transfer}'" for transfer in network._transfers]
+    if beyond:
+        raise InputError(f"SBML cannot carry {beyond[0]}. Export the network without that.")
     if network.stationary:
         raise InputError(
             "SBML cannot carry a stationary start. Export network.replace(stationary=False)."

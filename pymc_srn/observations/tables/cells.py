@@ -10,6 +10,7 @@ import numpy as np
 from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations import checks, events
 from pymc_srn.observations.checks import Floats, Ints, Noise, first, shown
+from pymc_srn.observations.exposures import EXPOSURE
 from pymc_srn.observations.increments import Increments, as_periods
 from pymc_srn.observations.starts import cell_starts, for_each_cell
 from pymc_srn.observations.tables import files, headers, untimed, wide
@@ -103,8 +104,15 @@ def snapshots(cls: Any, rows: Rows, reading: Reading, noise: Noise | None, t_sta
     if isinstance(noise, Mapping):
         laws = {_species_called(name, rows, reading): law for name, law in noise.items()}
         noise = laws if len(laws) == len(noise) else noise
-    extras = noise, periods, reading.covariates.beside(rows.covariates)
-    whole = object.__new__(cls)._fill(times, rows.columns, *extras, rows.source)
+    covariates = reading.covariates.beside(rows.covariates)
+    if reading.exposure is not None and (EXPOSURE in covariates or np.ndim(reading.exposure)):
+        raise InputError(
+            f"With a table, exposure is one number, or else a column headed {EXPOSURE!r}. Give one "
+            "or the other."
+        )
+    exposure = covariates.pop(EXPOSURE, reading.exposure)
+    extras = noise, periods, covariates, rows.source, exposure
+    whole = object.__new__(cls)._fill(times, rows.columns, *extras)
     _check_read(rows)
     records = whole._cells(offsets, starts, stamps)
     if reading.population:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_srn.errors import InputError
 from pymc_srn.observations.checks import LARGEST_EXACT, Floats
+from pymc_srn.observations.exposures import EXPOSURE
 from pymc_srn.observations.increments import PERIOD, without_periods
 from pymc_srn.observations.tables import headers, quoting
 from pymc_srn.observations.tables.files import File
@@ -41,6 +42,8 @@ def frame(
         for name in increments
         if name + PERIOD in covariates
     }
+    if EXPOSURE in covariates and not increments:
+        periods[EXPOSURE] = covariates[EXPOSURE]
     known = {f"{n} ({headers.COVARIATE})": x for n, x in without_periods(covariates).items()}
     return pd.DataFrame({"time": times} | read | periods | known)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pymc_srn.errors import InputError, user_level
 from pymc_srn.observations import checks
 from pymc_srn.observations.checks import MAX_COLUMNS, Floats, Ints, shown
+from pymc_srn.observations.exposures import EXPOSURE
 from pymc_srn.observations.tables import headers, quoting, workbooks
 from pymc_srn.observations.tables.cell_labels import ABSENT, SUMMARY, read_labels
 from pymc_srn.observations.tables.columns import Table
@@ -137,7 +138,10 @@ def find_covariates(
     for heading, name in covariates.items():
         among = free if headers.matches(free, [heading])[0] else table.headings
         [found[name]] = headers.find_named(among, [heading], table.source.name)
+    periods = _period_columns(table.headings, list(range(len(free)))).values()
     for column, heading in enumerate(free):
+        if heading.strip().casefold() == EXPOSURE and column not in periods:
+            found[EXPOSURE] = column
         is_new = headers.is_marked(heading, headers.COVARIATE) and column not in found.values()
         if is_new and found.setdefault(name := headers.species_name(heading), column) != column:
             raise InputError(

@@ -82,6 +82,7 @@ class Reading:
     population: bool
     times: Times
     header: bool | None = None
+    exposure: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.header, bool | None):

@@ -46,7 +46,9 @@ def substituted(network: Network, meanings: Mapping[str, Expression]) -> Network
         constant = reaction.constant and substitute(reaction.constant, meanings)
         noise = reaction.white_noise and substitute(reaction.white_noise, meanings)
         law = substitute(reaction.law, meanings)
-        return replace(reaction, law=law, constant=constant, white_noise=noise)
+        if burst := reaction.burst:
+            burst = replace(burst, mean=substitute(burst.mean, meanings))
+        return replace(reaction, law=law, constant=constant, white_noise=noise, burst=burst)
 
     events = tuple(
         replace(e, time=substitute(e.time, meanings), amount=substitute(e.amount, meanings))

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymc_srn.errors import InputError
 from pymc_srn.network.dates import as_date, holds_dates
-from pymc_srn.network.rates import Schedule
+from pymc_srn.network.schedules import Schedule
 from pymc_srn.observations.values.clock import Calendar
 
 

@@ -1,6 +1,6 @@
 """Express all that is watched or read by counts, adding species that count what others do not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymc_srn.network.expression import (
 )
 from pymc_srn.network.formula import format_law, signed_sum, substitute
 from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.members import members_among
 from pymc_srn.network.network import Network
 from pymc_srn.observations.covariates import named_arguments
 from pymc_srn.observations.matching import listing
@@ -37,6 +38,12 @@ def readable(network: Network) -> dict[str, list[str]]:
         "definitions": [n for n, law in declared._derived.items() if counted & {*symbols(law)}],
         "firings of": [reaction.label for reaction in declared.reactions if reaction.label],
     }
+
+
+def readable_members(network: Network, names: Iterable[str]) -> tuple[str, ...]:
+    """Return some names, with the members of each family in its place."""
+    known = (name for own in readable(network).values() for name in own)
+    return members_among(network._families, names, known)
 
 
 def check_readable(network: Network, keyword: str, names: Sequence[str]) -> None:
@@ -71,7 +78,7 @@ def state_species(network: Network, states: Sequence[str], whole: bool = True) -
             inside |= own[np.argmin((own & ~inside).sum(axis=1))]
     for j in np.flatnonzero(network.stoichiometry @ inside)[: int(whole)]:
         raise InputError(
-            f"'{network.reactions[j]}' does not move the individual from one state to another. "
+            f"'{network._written[j]}' does not move the individual from one state to another. "
             "Give every outcome a species, as in 'Ill -> Dead'."
         )
     return [name for name, is_state in zip(network.species, inside, strict=True) if is_state]

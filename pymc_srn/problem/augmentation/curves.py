@@ -75,7 +75,7 @@ class Functions:
     """
 
     def __init__(self, network: Network, reactions: Sequence[int]) -> None:
-        species, declared = set(network.species), network._declared.reactions
+        species, declared = set(network.species), network._written
         owners = {f: j for j in reversed(reactions) for f in network._added.forcing[j]}
         plain = [f for f in owners if species.isdisjoint(symbols(f))]
         counted = [f for f in owners if not species.isdisjoint(symbols(f))]

@@ -12,8 +12,8 @@ from typing import Any
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, factors, product, symbols
 from pymc_srn.network.formula import call, substitute
 from pymc_srn.network.network import Network
-from pymc_srn.network.rates import Schedule
 from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.schedules import Schedule
 from pymc_srn.problem.augmentation.augmented import augmented, substituted, with_rates
 
 TIME = "(time)"  # t1

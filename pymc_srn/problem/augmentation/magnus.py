@@ -36,7 +36,7 @@ def timed_laws(network: Network, reactions: Iterable[int] | None = None) -> str:
     """Name the first few reactions whose laws read the time, as their user wrote them."""
     forcing = network._added.forcing
     timed = [j for j in reactions or range(len(forcing)) if forcing[j]]
-    return ", ".join(f"'{network._declared.reactions[j]}'" for j in timed[:5])
+    return ", ".join(f"'{network._written[j]}'" for j in timed[:5])
 
 
 class Clock:

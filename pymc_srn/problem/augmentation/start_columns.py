@@ -9,9 +9,10 @@ import numpy as np
 from pymc_srn.arguments import CellOrder, find_labels
 from pymc_srn.errors import InputError
 from pymc_srn.network.frozen import FrozenDict
+from pymc_srn.network.members import SplitVariable, by_member, members_among
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import START
-from pymc_srn.network.start import complete_start, format_count, read_count, read_initial
+from pymc_srn.network.start import complete_start, format_count, read_count, read_mixture
 from pymc_srn.observations.records import Records
 from pymc_srn.problem.augmentation.augmented import augmented, with_rates
 from pymc_srn.problem.augmentation.counters import state_species
@@ -23,7 +24,12 @@ Tracer = Callable[[str, Any], tuple[Programs, float, Sequence[Any]]]
 
 
 def with_start(
-    network: Network, rates: Mapping[str, Any], initial: Any, order: CellOrder, trace: Tracer | None
+    network: Network,
+    rates: Mapping[str, Any],
+    initial: Any,
+    order: CellOrder,
+    trace: Tracer | None,
+    split_variable: SplitVariable | None,
 ) -> tuple[Network, dict[str, Any]]:
     """Return a network whose start is changed in the species that are named, and its rates."""
     added: dict[str, Any] = {}
@@ -50,10 +56,13 @@ def with_start(
         index = np.array([places[format_count(count)] for count in counts], dtype=float)
         return ByCell(column(name, index), tuple(options.values()))
 
-    pairs = _mixture(initial, network.species, order)
+    what, pairs = "the initial count of", []
+    for weight, state in _mixture(initial, network, order):
+        members = by_member(network._families, state, network.species, what, split_variable)
+        pairs.append((weight, members))
     is_weighed = any(is_symbolic(weight) or np.ndim(weight) for weight, _ in pairs)
     weights = [1 / len(pairs) if is_weighed else weight for weight, _ in pairs]
-    checked = read_initial([(w, {}) for w in weights])
+    checked = read_mixture([(w, {}) for w in weights])
     pairs = [pair for pair, weight in zip(pairs, weights, strict=True) if weight > 0]
     states = [{name: count_of(name, value) for name, value in s.items()} for _, s in pairs]
     named = {name for state in states for name in state}
@@ -85,7 +94,8 @@ def with_first_states_read(
     """
     if initial is None or not (panel := records.columns.panel):
         return records
-    named = {name for _, state in _mixture(initial, network.species, order) for name in state}
+    given = (name for _, state in _mixture(initial, network, order) for name in state)
+    named = set(members_among(network._families, given, network.species))
     first = records.offsets[:-1]
     is_given = ~np.isnan(records.readings[first]).all(axis=1)
     if named.isdisjoint(state_species(network, panel.states)) or not is_given.any():
@@ -130,7 +140,7 @@ def _by_cell(name: str, value: Any, order: CellOrder) -> list[Any] | None:
 
 
 def _mixture(
-    initial: Any, species: Sequence[str], order: CellOrder
+    initial: Any, network: Network, order: CellOrder
 ) -> list[tuple[Any, Mapping[str, Any]]]:
     """Return (probability, state) pairs. A state for each cell becomes one state of lists."""
     if hasattr(initial, "columns"):
@@ -138,21 +148,21 @@ def _mixture(
     if hasattr(initial, "items"):
         labels = list(initial.keys())
         are_cells = None not in find_labels(order.labels or range(len(labels)), labels)
-        are_cells |= set(species).isdisjoint(labels)
+        are_cells |= {*network.species, *network._families}.isdisjoint(labels)
         if not (
             labels and are_cells and all(isinstance(x, Mapping) for x in dict(initial).values())
         ):
             return [(1.0, initial)]
         initial = order("initial", initial)
     if not isinstance(initial, list | tuple) or not initial:
-        read_initial(0)  # type: ignore[arg-type]
+        read_mixture(0)  # type: ignore[arg-type]
     if all(isinstance(state, Mapping) for state in initial):
         names = dict.fromkeys(name for state in initial for name in state)
         return [(1.0, {name: [state.get(name, 0) for state in initial] for name in names})]
     if not all(
         isinstance(x, list | tuple) and len(x) == 2 and hasattr(x[1], "items") for x in initial
     ):
-        read_initial(0)  # type: ignore[arg-type]
+        read_mixture(0)  # type: ignore[arg-type]
     return [(order("a probability in initial", weight), state) for weight, state in initial]
 
 

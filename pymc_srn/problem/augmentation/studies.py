@@ -11,10 +11,13 @@ from pymc_srn.arguments import CellOrder
 from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.expression import Number, linear_form, symbols
 from pymc_srn.network.fixed_values import warn_of_fixed_values
+from pymc_srn.network.members import SplitVariable
 from pymc_srn.network.network import Network
-from pymc_srn.network.rates import Schedule, all_rates, in_cell_order
+from pymc_srn.network.rates import all_rates, in_cell_order, named_rates
+from pymc_srn.network.schedules import Schedule
 from pymc_srn.network.start import warn_if_forgotten
 from pymc_srn.observations.covariates import named_arguments
+from pymc_srn.observations.exposures import EXPOSURE
 from pymc_srn.observations.increments import period_names
 from pymc_srn.observations.matching import match_names
 from pymc_srn.observations.panels import STATE
@@ -22,10 +25,13 @@ from pymc_srn.observations.populations import INDIVIDUAL
 from pymc_srn.observations.records import Columns, Records, as_records
 from pymc_srn.observations.resolution import COLUMNS, warn_if_unresolved
 from pymc_srn.observations.values.clock import Calendar
+from pymc_srn.problem.augmentation.bursts import with_bursts
 from pymc_srn.problem.augmentation.calendars import on_calendars
 from pymc_srn.problem.augmentation.counters import readable, state_species, with_counters
 from pymc_srn.problem.augmentation.forcing import with_time
+from pymc_srn.problem.augmentation.stages import with_stages
 from pymc_srn.problem.augmentation.start_columns import Tracer, is_symbolic, with_start
+from pymc_srn.problem.augmentation.transfers import with_transfers
 
 NOTHING = Columns(())
 
@@ -39,13 +45,17 @@ def augment(
     order: CellOrder | None = None,
     trace: Tracer | None = None,
     calendars: Sequence[Calendar | None] = (),
+    split_variable: SplitVariable | None = None,
 ) -> tuple[Network, dict[str, Any]]:
     """Return the network to run and all its rates, with the cells in order.
 
     A study that needs no additions gets its own network back. ``calendars`` are the records'.
     """
     order = order or CellOrder()
-    given = on_calendars(in_cell_order(all_rates(network, rates), order), calendars)
+    own = named_rates(network, rates, split_variable)
+    given = all_rates(network, own)
+    lists = {name: given[name] for name in given if name in network._transfer_times}
+    given = on_calendars(in_cell_order(given | dict.fromkeys(lists, 0.0), order), calendars)
     for event in network._events:
         for name in (*symbols(event.time), *symbols(event.amount)):
             if isinstance(given[name], Schedule) or is_symbolic(given[name]):
@@ -54,12 +64,16 @@ def augment(
                     "each cell. To infer a time or an amount, use a law that reads the time."
                 )
     numbers = fixed_numbers(given)
-    declared, named = network, [*initial.keys()] if hasattr(initial, "keys") else []
+    declared = network
     if initial is not None:
-        network, given = with_start(network, given, initial, order, trace)
-        warn_if_forgotten(network, named)
-    own = {} if rates is None else {name: given[name] for name, _ in rates.items()}
+        network, given = with_start(network, given, initial, order, trace, split_variable)
+    named = network._added.started if hasattr(initial, "keys") else frozenset()
+    warn_if_forgotten(network, sorted(named))
+    own = {name: given[name] for name in own}
     warn_of_fixed_values(declared, own, network._start, [*named, *columns.observed])
+    network, given = with_transfers(network, given, lists, order)
+    linear = {n for n, rate in given.items() if getattr(rate, "interpolation", "") == "linear"}
+    network = with_bursts(with_stages(network), linear)
     network, given = with_time(network, given)
     network = with_counters(network, columns, numbers)
     return network, dict(zip(network.parameters, given.values(), strict=True))
@@ -72,7 +86,10 @@ def fixed_numbers(rates: Mapping[str, Any]) -> dict[str, Number]:
 
 def records_for(network: Network, observed: Any) -> Records:
     """Return what was observed under the network's names, and warn of likely slips in it."""
-    records = match_names(as_records(observed), readable(network))
+    families = {
+        name: (own.dims, own.labels, own.members()) for name, own in network._families.items()
+    }
+    records = match_names(as_records(observed), readable(network), families)
     if panel := records.columns.panel:
         named = {s for state in panel.states for s in state_species(network, [state], False)}
         unseen = [(s,) for s in state_species(network, panel.states) if s not in named]
@@ -81,7 +98,9 @@ def records_for(network: Network, observed: Any) -> Records:
     used = {name for law in records.noise.values() for name in named_arguments(law)}
     if not (records.has_dead_time or records.measured) and len(records.observed) == 1:
         _warn_of_missed_events(records)
-    used.update(COLUMNS, [INDIVIDUAL], period_names(records.increments, records.covariates))
+    used.update(
+        COLUMNS, [INDIVIDUAL, EXPOSURE], period_names(records.increments, records.covariates)
+    )
     for name in (name for name in records.covariates if name not in used):
         warnings.warn(
             f"The covariate {name!r} has no effect: no noise law has a parameter of that name "
@@ -117,7 +136,8 @@ def _only_rises(network: Network, name: str) -> bool:
         return False
     steps = network.stoichiometry @ [form[0].get(species, 0.0) for species in network.species]
     is_reset = any(event.species in form[0] and not event.is_dose for event in network._events)
-    return bool(steps.min() >= 0 and not is_reset)
+    is_reset |= any(x.source in form[0] for own in network._transfers for x in own.moves)
+    return bool(steps.min(initial=0) >= 0 and not is_reset)
 
 
 def _fall(records: Records, name: str) -> int | None:

@@ -16,18 +16,26 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, reve
 from pymc_srn.errors import InputError, user_level
 from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.conservation import null_space
-from pymc_srn.network.expression import evaluate
+from pymc_srn.network.expression import evaluate, product
 from pymc_srn.network.network import Network
 from pymc_srn.network.rates import RateTable
 from pymc_srn.network.start import draw_start, start_distribution
+from pymc_srn.problem.augmentation.bursts import (
+    bursts_of,
+    chance_of_none,
+    largest_size,
+    shares_of_sizes,
+)
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
-from pymc_srn.problem.laws.programs import compile_programs, law_gradient
+from pymc_srn.problem.laws.interpreter import Programs
+from pymc_srn.problem.laws.programs import all_law_values, compile_programs, law_gradient
 from pymc_srn.problem.states.attractors import attractors
 from pymc_srn.problem.states.boxes import UNBOUNDED, Box, Growth, StateIndex, reachable
 from pymc_srn.problem.states.elimination import eliminated, elimination_work
 from pymc_srn.problem.states.gauss_seidel import relax
 
 MOST_STATES = 100_000
+_MOST_MOVES = 3e7  # of all states together, which only the sizes of bursts can reach
 _DEAR = 1e9  # multiplications. If elimination takes more, Gauss-Seidel sweeps are tried first.
 _MOST_SWEPT = 4e9  # multiplications that those sweeps may take
 _REMEDY = "Give the start in initial= and leave out stationary=True."
@@ -60,8 +68,11 @@ class Space:
     box: Box
     counts: np.ndarray  # (state, species)
     origin: int
-    target: np.ndarray  # (reaction, state), or -1 if it cannot fire or leaves the box
-    face: np.ndarray  # (reaction, state) the face through which it leaves, or -1
+    # A *move* is a reaction, or one size of a burst. It has a share of the reaction's propensity.
+    reaction: np.ndarray  # (move)
+    shares: Programs | None  # (move) unless there is no burst
+    target: np.ndarray  # (move, state), or -1 if it cannot fire or leaves the box
+    face: np.ndarray  # (move, state) the face through which it leaves, or -1
 
 
 @lru_cache(maxsize=64)
@@ -73,10 +84,47 @@ def stationary_space(network: Network, box: Box) -> Space:
     if rows is None:
         raise _too_large(network)
     counts, index = rows[:, 1:], StateIndex(rows[:, 1:])
-    fires = (counts >= needs[:, None]).all(axis=2) & steps.any(axis=1)[:, None]
+    reaction, steps, shares = _moves(network, steps, np.ptp(counts, axis=0) + 1)
+    if len(reaction) * len(counts) > _MOST_MOVES:
+        raise _too_large(network)
+    fires = (counts >= needs[:, None]).all(axis=2)[reaction] & steps.any(axis=1)[:, None]
     target = np.where(fires, [index.find(counts + step) for step in steps], -1)
     face = np.where(fires, [box.exits(counts + step) for step in steps], -1)
-    return Space(box, counts, int(index.find(origin[None])[0]), target, face)
+    return Space(box, counts, int(index.find(origin[None])[0]), reaction, shares, target, face)
+
+
+def _moves(
+    network: Network, steps: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Programs | None]:
+    """Return the reaction, the step and the share of each move within a box of these widths."""
+    reactions, moves = list(range(len(steps))), steps.copy()
+    bursts = {j: burst for j, burst in bursts_of(network).items() if steps[j].any()}
+    if not bursts:
+        return np.array(reactions), moves, None
+    shares = [product([])] * len(steps)
+    for j, burst in bursts.items():
+        largest = largest_size(widths, steps[j], steps[burst.trigger])
+        shares[burst.trigger] = chance_of_none(burst)
+        shares[j], *others = shares_of_sizes(burst, largest)
+        sized = steps[burst.trigger] + np.outer(np.arange(1, largest + 1), steps[j])
+        moves[j] = sized[0]
+        reactions, shares = reactions + [j] * len(others), shares + others
+        moves = np.vstack([moves, sized[1:]])
+    return np.array(reactions), moves, compile_programs(shares, network.parameters, ())
+
+
+def _shares(space: Space, rates: np.ndarray) -> np.ndarray:
+    """Return each move's share of its reaction's propensity, as a column."""
+    if space.shares is None:
+        return np.ones((len(space.reaction), 1))
+    return all_law_values(space.shares, np.array(rates), np.zeros((1, 1)))
+
+
+def _propensities(network: Network, space: Space, rates: np.ndarray) -> np.ndarray:
+    """Return the laws (reaction, state)."""
+    names = *network.parameters, *stationary_part(network)[0]
+    values, size = dict(zip(names, (*rates, *space.counts.T), strict=True)), len(space.counts)
+    return np.array([np.broadcast_to(evaluate(own.law, values), size) for own in network.reactions])
 
 
 def _too_large(network: Network) -> NoStationaryDistribution:
@@ -94,9 +142,10 @@ class StationaryDistribution:
     rates: np.ndarray
     space: Space
     log_pmf: np.ndarray
-    crossing: tuple[np.ndarray, np.ndarray]  # states, and a face that each can cross
+    # States, a face that each can cross, and the log chance that its move is the one to do so.
+    crossing: tuple[np.ndarray, np.ndarray, np.ndarray]
     order: np.ndarray  # the recurrent states, as the chain has them
-    moves: tuple[np.ndarray, np.ndarray]  # reaction and state
+    moves: tuple[np.ndarray, np.ndarray]  # move and state
     pullback: Callable[[np.ndarray], np.ndarray]  # from the chain's log masses to those moves
 
     def given(self, observed: Mapping[str, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -107,19 +156,26 @@ class StationaryDistribution:
 
     def rim(self, observed: Mapping[str, int]) -> np.ndarray:
         """Return the log mass of the agreeing states that can cross each face."""
-        (states, faces), rim = self.crossing, np.full(len(self.space.box.widths), -np.inf)
+        (states, faces, chances), rim = self.crossing, np.full(len(self.space.box.widths), -np.inf)
         agrees = matches(self.network, self.space, observed)[states]
-        np.logaddexp.at(rim, faces[agrees], self.log_pmf[states[agrees]])
+        np.logaddexp.at(rim, faces[agrees], self.log_pmf[states[agrees]] + chances[agrees])
         return rim
 
     def gradient(self, log_pmf_bar: np.ndarray) -> np.ndarray:
         """Take an adjoint of the log law back to the rates; it must sum to 0."""
-        weights = np.zeros(self.space.target.shape)
-        weights[self.moves] = self.pullback(log_pmf_bar[self.order])
-        laws = [reaction.law for reaction in self.network.reactions]
-        programs = compile_programs(laws, self.network.parameters, stationary_part(self.network)[0])
-        counts = np.ascontiguousarray(self.space.counts, dtype=float)
-        return law_gradient(programs, np.array(self.rates), counts, weights)
+        network, space, rates = self.network, self.space, np.array(self.rates)
+        by_move, gradient = np.zeros(space.target.shape), np.zeros(len(rates))
+        by_move[self.moves] = self.pullback(log_pmf_bar[self.order])
+        weights = np.zeros((len(network.reactions), len(space.counts)))
+        np.add.at(weights, space.reaction, by_move * _shares(space, rates))
+        if space.shares is not None:
+            laws = np.nan_to_num(_propensities(network, space, rates), posinf=0.0)
+            by_share = (by_move * laws[space.reaction]).sum(axis=1, keepdims=True)
+            gradient = law_gradient(space.shares, rates, np.zeros((1, 1)), by_share)
+        whole = [reaction.law for reaction in network.reactions]
+        programs = compile_programs(whole, network.parameters, stationary_part(network)[0])
+        counts = np.ascontiguousarray(space.counts, dtype=float)
+        return gradient + law_gradient(programs, rates, counts, weights)
 
 
 def matches(network: Network, space: Space, observed: Mapping[str, int]) -> np.ndarray:
@@ -201,9 +257,8 @@ def _widened(network: Network, packed_rates: bytes, rows: tuple, tol: float, box
 @lru_cache(maxsize=1)
 def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistribution:
     rates, space = np.frombuffer(packed_rates), stationary_space(network, box)
-    n, species = len(space.counts), stationary_part(network)[0]
-    values = dict(zip((*network.parameters, *species), (*rates, *space.counts.T), strict=True))
-    propensity = np.array([np.broadcast_to(evaluate(r.law, values), n) for r in network.reactions])
+    n, shares = len(space.counts), _shares(space, rates)
+    propensity = _propensities(network, space, rates)[space.reaction] * shares
     usable = np.isfinite(propensity) & (propensity >= 0)
     reaction, source = np.nonzero((space.target >= 0) & usable & (propensity > 0))
     sink = space.target[reaction, source]
@@ -222,9 +277,9 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistrib
         )
     recurrent = component == closed[0]
     if (is_faulty := (~usable & (space.target >= 0))[:, recurrent].any(axis=1)).any():
-        j = int(np.argmax(is_faulty))
+        j = space.reaction[np.argmax(is_faulty)]
         raise NoStationaryDistribution(
-            f"The propensity of '{network.reactions[j]}' is negative or not finite in a state of "
+            f"The propensity of '{network._written[j]}' is negative or not finite in a state of "
             "the stationary law. Check its rates, or bound the law with max(0, ...)."
         )
 
@@ -241,8 +296,20 @@ def _solve(network: Network, packed_rates: bytes, box: Box) -> StationaryDistrib
     log_mass, pullback = found or eliminated(*chain, speeds)
     log_pmf, leaves = np.full(n, -np.inf), (space.face >= 0) & (propensity > 0)
     log_pmf[order] = log_mass - np.logaddexp.reduce(log_mass)
-    crossing, moves = (np.nonzero(leaves)[1], space.face[leaves]), (reaction, source)
+    (move, state), moves = np.nonzero(leaves), (reaction, source)
+    crossing = state, space.face[leaves], np.log(_chances(network, space, rates, shares)[move])
     return StationaryDistribution(network, rates, space, log_pmf, crossing, order, moves, pullback)
+
+
+def _chances(network: Network, space: Space, rates: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the probability of each move's size, which is 1 for a reaction without a burst."""
+    means, values = (
+        np.ones(len(network.reactions)),
+        dict(zip(network.parameters, rates, strict=True)),
+    )
+    for j, burst in bursts_of(network).items():
+        means[j] = evaluate(burst.mean, values)
+    return (shares[:, 0] * means[space.reaction]).clip(1e-300)
 
 
 def warn_if_unsettled(table: RateTable, starts: np.ndarray) -> None:

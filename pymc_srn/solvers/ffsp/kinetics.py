@@ -6,13 +6,14 @@ rates change, and so that a projection estimates only what involves dropped spec
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, factors, product, symbols
-from pymc_srn.network.reaction import Reaction
+from pymc_srn.network.reaction import Burst, Reaction
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.laws.programs import compile_programs
 from pymc_srn.problem.laws.readings import Reading, compile_noise
@@ -39,12 +40,15 @@ class Scheme:
     own_kind: np.ndarray  # (kind + 1) that number for each of the timeline's kinds, then -1
     clearing: int  # the timeline's kind of jump that clears the counters of increments, or -1
     passage: int  # and the kind, after all of its own, that leads to the next window, or -1
-    fixed: tuple[Expression, ...]  # (reaction) the factor that reads kept counts alone
+    scalars: tuple[Expression, ...]  # (reaction) the factor that reads no hidden count
+    fixed: tuple[Expression, ...]  # (reaction) that which reads kept counts alone
     coupled: tuple[Expression, ...]  # (reaction) that which reads both kept counts and more
     dropped: tuple[Expression, ...]  # (table) the distinct factors that read dropped species
     observed: list[int]  # the columns of observed counts that the other factors read
     readings: dict[int, Reading]  # by column
     is_forced: bool  # some laws read the time
+    bursts: dict[int, Burst]  # by row, until a box gives them their sizes
+    inputs: tuple[Sequence[str], Sequence[str]]  # the rates and the counts that programs read
     kinetics: Kinetics
 
     @classmethod
@@ -101,12 +105,15 @@ class Scheme:
             own_kind=own_kind,
             clearing=len(changes) if clears else -1,
             passage=len(changes) + len(keeps) - 1 if windows else -1,
+            scalars=tuple(scalars),
             fixed=tuple(fixed),
             coupled=tuple(coupled),
             dropped=tables,
             observed=observed,
             readings=readings,
             is_forced=bool(problem.clock(block)),
+            bursts={row: x for row, j in enumerate(reactions) if (x := network.reactions[j].burst)},
+            inputs=(network.parameters, counts),
             kinetics=kinetics,
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_srn.network.expression import evaluate
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.states.boxes import UNBOUNDED, Box, StateIndex, reachable
+from pymc_srn.solvers.ffsp.bursts import largest_sizes, linked_sizes, with_sizes
 from pymc_srn.solvers.ffsp.groupings import by_law, by_reading, by_tile
 from pymc_srn.solvers.ffsp.kernels.passes import FACE_BITS
 from pymc_srn.solvers.ffsp.kernels.structures import PAST_THE_DATA, Lattice
@@ -16,6 +17,8 @@ from pymc_srn.solvers.ffsp.kinetics import Scheme
 from pymc_srn.solvers.ffsp.starts import StartPmf, Starts, StationaryStarts, starts_of
 from pymc_srn.solvers.ffsp.subspaces import Subspaces
 from pymc_srn.solvers.ffsp.windows import Windows
+
+_SIZES_PER_STATE = 20  # sizes of bursts that take as much memory as one more state
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +49,13 @@ class Layout:
             return replace(self, starts=self.starts.reaching(self.first_box(box)))
         return self
 
-    def lattice(self, box: Box, most: int, most_in_all: int) -> tuple[Lattice, StateIndex] | None:
-        """Enumerate a box, unless a subspace, or all of them together, has too many states."""
+    def lattice(
+        self, box: Box, most: int, most_in_all: int
+    ) -> tuple[Scheme, Lattice, StateIndex] | None:
+        """Enumerate a box, unless a subspace, or all of them together, has too many states.
+
+        The scheme that is returned has the lattice's own rows, with the sizes of any bursts.
+        """
         scheme, subspaces, parts = self.scheme, self.subspaces, box.parts(self.windows.boxes)
         if (pmfs := self.starts.within(parts[0], most)) is None:
             return None
@@ -62,12 +70,18 @@ class Layout:
         first = np.searchsorted(subspace, np.arange(len(subspaces) + 1))
         if np.diff(first).max() > most:
             return None
+        widths = np.max([part.widths[::2] for part in parts], axis=0)
+        sizes = largest_sizes(scheme, np.minimum(widths, np.ptp(counts, axis=0) + 1))
+        if sum(sizes.values()) * len(rows) > _SIZES_PER_STATE * most_in_all:
+            return None
+        scheme, geometric = with_sizes(scheme, sizes)
 
         factor = np.zeros((len(scheme.steps), len(rows)))
         target, face = np.full(factor.shape, -1), np.full(factor.shape, -1)
         values, measured = dict(zip(scheme.species, counts.T, strict=True)), self._measured(counts)
         for j, step in enumerate(scheme.steps):
-            ahead = np.column_stack([subspaces.after[subspace, j], counts * scheme.keeps[j] + step])
+            after = subspaces.after[subspace, scheme.kind[j]]
+            ahead = np.column_stack([after, counts * scheme.keeps[j] + step])
             fires = (counts >= scheme.needs[j]).all(axis=1)
             fires &= (ahead[:, 1:] @ self.ceilings[:, 1:].T <= self.ceilings[:, 0]).all(axis=1)
             if is_passage := scheme.passage >= 0 and j == len(scheme.steps) - 1:
@@ -89,7 +103,9 @@ class Layout:
                 rim[index.find(states[_on_edge(pmf.counts, side)])] = side
         crossed = [int(side) for side in passed.union(np.unique(face)) if side >= 0]
         faces = {side % (2 * len(scheme.species)) % FACE_BITS for side in crossed}
-        first_tile, first_move, hidden_moves = by_tile(target[scheme.kind < 0], subspace, first)
+        links, is_linked = linked_sizes(target, geometric, first, subspace)
+        hidden = np.where(is_linked[:, None], -1, target)[scheme.kind < 0]
+        first_tile, first_move, hidden_moves = by_tile(hidden, subspace, first)
         lattice = Lattice(
             first=first,
             counts=np.ascontiguousarray(counts, dtype=float),
@@ -102,12 +118,13 @@ class Layout:
             first_tile=first_tile,
             first_move=first_move,
             moves=hidden_moves,
+            links=links,
             start=self.lay(pmfs, index, first)[0],
             rim=rim,
             faces=sum(1 << side for side in faces),
             face_count=len(box.widths),
         )
-        return lattice, index
+        return scheme, lattice, index
 
     def _reached(
         self, seeds: np.ndarray, parts: list[Box], most: int, most_in_all: int
@@ -129,7 +146,7 @@ class Layout:
                 parts[part],
                 min(most * int(np.sum(subspaces.window == window)), most_in_all),
                 keeps=scheme.keeps[moves],
-                next_subspace=subspaces.after[:, moves],
+                next_subspace=subspaces.after[:, scheme.kind[moves]],
                 totals=np.vstack([self.ceilings, limits]),
             )
             if rows is None:
@@ -141,7 +158,7 @@ class Layout:
 
     def _passed(self, rows: np.ndarray, box: Box) -> np.ndarray:
         """Return the rows that a window's own lead to in the next, as far as its box holds them."""
-        after, counts = self.subspaces.after[rows[:, 0], -1], rows[:, 1:]
+        after, counts = self.subspaces.after[rows[:, 0], self.scheme.kind[-1]], rows[:, 1:]
         agrees = self._agrees(self._measured(counts), self.subspaces.window[rows[:, 0]])
         counts = counts * self.scheme.keeps[-1] + self.scheme.steps[-1]
         return np.column_stack([after, counts])[agrees & (after >= 0) & (box.exits(counts) < 0)]

@@ -46,6 +46,9 @@ class FixedStarts:
 
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
         self._species, self._planned = scheme.species, self._at_planning(problem, scheme)
+        copies = problem.network._added.copies
+        # A first stage has the very count of its species, and no law of its own beside that.
+        self._copies = {n: copies[n] for n in scheme.species if copies.get(n) in scheme.species}
         size = len(scheme.species)
         ranges = [
             np.array(
@@ -85,7 +88,14 @@ class FixedStarts:
         """Return the `StartPmf` of one state of a mixture, or None past the limit."""
         counts, mass = np.zeros((1, 0), np.int64), np.zeros(1)
         beyond = np.full((len(self._species), 2), -np.inf)
-        for index, count in enumerate(state[name] for name in self._species):
+        for index, (name, count) in enumerate((name, state[name]) for name in self._species):
+            if name in self._copies and not isinstance(count, int):
+                values = counts[:, self._species.index(self._copies[name])]
+                sides = values < box.low[index], values > box.high[index]
+                beyond[index] = [np.logaddexp.reduce(mass[side], initial=-np.inf) for side in sides]
+                is_inside = ~(sides[0] | sides[1])
+                counts, mass = np.column_stack([counts, values])[is_inside], mass[is_inside]
+                continue
             least, most = (count, count) if isinstance(count, int) else count.support()
             low, high = int(max(least, box.low[index])), int(min(most, box.high[index]))
             if (high - low + 1) * len(mass) > limit:
@@ -125,7 +135,7 @@ class InferredStarts(FixedStarts):
                     self._starts[index], start, parts, bars, strict=True
                 ):
                     for name, counts in zip(self._species, part.counts.T, strict=True):
-                        if isinstance(state[name], RateLaw):
+                        if isinstance(state[name], RateLaw) and name not in self._copies:
                             gradient += state[name].gradient(rates, counts, bar)
                     if WEIGHT in state and weight:
                         share = bar.sum() - weight * adjoints[index].sum()

@@ -43,7 +43,7 @@ class Subspaces:
         after = np.full((len(self._distinct), len(causes) + 1), -1)
         after[subspace[jumps], kind[jumps]] = subspace[jumps + 1]
         after[:, -1] = np.arange(len(after))
-        self.after = after[:, scheme.kind]
+        self.after = after  # (subspace, kind), with the hidden reactions last
 
     def __len__(self) -> int:
         return len(self._distinct)

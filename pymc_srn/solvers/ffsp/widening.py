@@ -19,6 +19,7 @@ import numpy as np
 from pymc_srn.errors import InputError
 from pymc_srn.network.base import columns, driving_species
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
+from pymc_srn.problem.augmentation.transfers import between_transfers
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.feasibility import witness
 from pymc_srn.problem.problem import Problem
@@ -274,7 +275,7 @@ class StateSpace:
         driving, boxes = driving_species(network), []
         parts = box.parts(self.layout.windows.boxes)
         read = [index for index, name in enumerate(kept) if name in driving]
-        points = np.unique(rates[0], axis=0)
+        points = np.unique(between_transfers(network, rates[0]), axis=0)
         for point in points[:: -(-len(points) // 8)]:
             for mode in attractors(network, point):
                 centre = np.array([parts[0].low])
@@ -323,7 +324,10 @@ class StateSpace:
         """Enumerate a box, unless it has too many states."""
         layout = layout or self.layout
         built = layout.lattice(box, most, 10 * max(most, self._max_states // 4))
-        return Truncation(layout.reaching(box), box, *built) if built else None
+        if built is None:
+            return None
+        scheme, lattice, index = built
+        return Truncation(replace(layout.reaching(box), scheme=scheme), box, lattice, index)
 
     def _child(self, parent: Truncation, verdict: int) -> Truncation | None:
         """Return the box whose failing faces have moved outwards, unless it is too large."""

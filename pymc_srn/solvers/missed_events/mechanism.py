@@ -26,7 +26,9 @@ class Mechanism:
         if len(records.observed) != 1 or records.measured:
             raise _refusal("it needs records of one watched level, and no readings.")
         if network._events or network._added.forcing or problem.rates.changes.size:
-            raise _refusal("its rates must be constant, with no Schedule, time or event.")
+            raise _refusal("its rates must be constant, with no Schedule, time, event or transfer.")
+        if any(network.reactions[j].burst for j in block.reactions):
+            raise _refusal("it cannot follow bursts.")
         species, [watched] = (*block.species, *records.observed), records.observed
         seeds = [[state[name] for name in species] for _, state in network._start]
         is_fixed = all(isinstance(count, int) for seed in seeds for count in seed)

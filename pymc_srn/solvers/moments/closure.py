@@ -22,6 +22,7 @@ from pymc_srn.network.expression import (
 )
 from pymc_srn.network.formula import substitute
 from pymc_srn.network.reaction import Reaction
+from pymc_srn.problem.augmentation.bursts import pairs_in_a_burst
 
 _ROUGH = {"lt", "le", "eq", "floor", "ceil", "mod", "where"}
 _MOST_SHIFT = 10.0  # times its mean plus 1, which bounds a count given another's reaction
@@ -37,7 +38,7 @@ class ClosedLaw(NamedTuple):
     is_mass_action: bool  # nothing else is averaged
     mean: Expression
     slopes: Mapping[str, Expression]
-    pairs: Expression | None = None  # with white noise, the like of `mean` for pairs of firings
+    pairs: Expression | None = None  # the like of `mean` for pairs of firings that come together
 
 
 def moment_names(dropped: Sequence[str]) -> list[str]:
@@ -102,7 +103,15 @@ def close(reaction: Reaction, kept: set[str], dropped: set[str], species: set[st
     return ClosedLaw(coefficient, product(fixed), taken, not rest, mean, slopes)
 
 
-def with_bursts(law: ClosedLaw, reaction: Reaction, coefficient: str) -> ClosedLaw:
+def with_burst(law: ClosedLaw, reaction: Reaction) -> ClosedLaw:
+    """Allow for the pairs of molecules that come in one burst, if the reaction makes those."""
+    if reaction.burst is None:
+        return law
+    pairs = product([pairs_in_a_burst(reaction.burst), law.mean])
+    return law._replace(is_mass_action=False, pairs=pairs)
+
+
+def with_white_noise(law: ClosedLaw, reaction: Reaction, coefficient: str) -> ClosedLaw:
     """Allow for a reaction's white noise, given the name of the input that is its coefficient.
 
     With ``x`` the noise's variance times the rate for each molecule that can be used up, each goes
@@ -188,7 +197,14 @@ def _averaged(
 ) -> tuple[Expression, dict[str, Expression]]:
     """Return a law's mean given that some molecules are taken, and its slopes."""
     is_rough = not _operations(law).isdisjoint(_ROUGH)
+    weights = _weights_in_a_sum(law, dropped)
     law, sums = in_sums(law, dropped, species)
+    if weights is not None and len(sums) > 1:  # so its mean needs no rule, which would be long
+        counts = {name: _shifted_mean(name, _shift(name, taken)) for name in weights}
+        counts |= {
+            name: _do("add", counts[name], n) for name, n in taken.items() if name in weights
+        }
+        return _total((1.0, _do("mul", weights[n], count)) for n, count in counts.items()), weights
     rules = {name: _GaussRule.of(weights, taken) for name, weights in sums.items()}
     centres = {name: rule.centre for name, rule in rules.items()}
 
@@ -216,6 +232,19 @@ def _averaged(
         central = _total([(1.0 - len(means), _do("max", 0, substitute(law, centres)))])
         mean = _do("max", _do("add", mean, central), _do("mul", 0.1 / max(len(means), 1), mean))
     return mean, {name: _total(own) for name, own in terms.items()}
+
+
+def _weights_in_a_sum(law: Expression, dropped: set[str]) -> dict[str, Expression] | None:
+    """Return the weight of each dropped count in a law that only adds up multiples of those."""
+    if isinstance(law, Call) and law.op == "add":
+        left, right = (_weights_in_a_sum(part, dropped) for part in law.args)
+        if left is None or right is None:
+            return None
+        return left | right | {n: _do("add", left[n], right[n]) for n in left if n in right}
+    counts = [term for term in factors(law) if dropped.intersection(symbols(term))]
+    if len(counts) != 1 or not isinstance(counts[0], Symbol):
+        return None
+    return {counts[0].name: product(term for term in factors(law) if term != counts[0])}
 
 
 def _operations(law: Expression) -> set[str]:

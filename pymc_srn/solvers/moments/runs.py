@@ -76,7 +76,7 @@ def check_jumps_in_time(system: System, block: Block) -> None:
             if len(sums) > 1:
                 names = sorted({name for weights in sums.values() for name in weights})
                 raise TooLarge(
-                    f"The law of '{network._declared.reactions[j]}' jumps at a time that depends "
+                    f"The law of '{network._written[j]}' jumps at a time that depends "
                     f"on {', '.join(names)}, which moments cannot follow. Put all but one of them "
                     "in keep, or use method='ffsp'."
                 )

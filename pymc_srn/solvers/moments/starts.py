@@ -39,6 +39,13 @@ class MomentStarts:
         self.vary = network.stationary or depends_on_rates(
             network._start, system.kept + system.dropped
         )
+        # A first stage has the very count of its species, so the two have one law between them.
+        kept, dropped = (
+            [network._added.copies.get(name, name) for name in names]
+            for names in (system.kept, system.dropped)
+        )
+        self._listed, self._kept_laws, self._dropped_laws = [*dict.fromkeys(kept)], kept, dropped
+        self._is_same = np.reshape([a == b for a in dropped for b in dropped], (len(dropped),) * 2)
 
     def kept_counts(self, index: int, rates: np.ndarray) -> np.ndarray:
         """Return the kept counts that one of the problem's starts is at all likely to have."""
@@ -68,7 +75,7 @@ class MomentStarts:
         place, n = StateIndex(counts).find(own), mean.shape[1]
         centre, mass = mass @ mean / mass.sum(), mass * (place >= 0)
         shift = mean - centre
-        second = shift[:, :, None] * shift[:, None] + variance[:, :, None] * np.eye(n)
+        second = shift[:, :, None] * shift[:, None] + variance[:, :, None] * self._is_same
         parts = np.column_stack([np.ones(len(mass)), shift, second.reshape(len(mass), n * n)])
         states = np.zeros((len(counts), parts.shape[1]))
         np.add.at(states, place, mass[:, None] * parts)
@@ -77,7 +84,8 @@ class MomentStarts:
             bars = mass[:, None] * bar[1 + n :].reshape(states.shape)[place]
             halves = bars[:, 1 + n :].reshape(second.shape)
             mean_bar = bars[:, 1 : 1 + n] + np.einsum("rik,rk->ri", halves + halves.mT, shift)
-            return pullback((bars * parts).sum(axis=1), mean_bar, halves.diagonal(0, 1, 2))
+            variance_bar = (halves * self._is_same).sum(axis=2)
+            return pullback((bars * parts).sum(axis=1), mean_bar, variance_bar)
 
         return np.concatenate([[0.0], centre, states.ravel()]), to_rates
 
@@ -93,11 +101,13 @@ class MomentStarts:
             gradient, ends = np.zeros(len(rates)), np.cumsum([0, *(len(p.mass) for p in parts)])
             for k, ((_, state), (weight, laws)) in enumerate(zip(declared, start, strict=True)):
                 rows = slice(ends[k], ends[k + 1])
-                for name, counts in zip(system.kept, parts[k].counts.T, strict=True):
+                for name, counts in dict(
+                    zip(self._kept_laws, parts[k].counts.T, strict=True)
+                ).items():
                     if isinstance(state[name], RateLaw):
                         gradient += state[name].gradient(rates, counts, log_bar[rows])
-                for i, name in enumerate(system.dropped):
-                    if isinstance(state[name], RateLaw):
+                for i, name in enumerate(self._dropped_laws):
+                    if isinstance(state[name], RateLaw) and name not in self._listed:
                         counts, mass = laws[name].masses
                         gap = counts - parts[k].mean[0, i]
                         by_variance = (gap**2 - parts[k].variance[0, i]) * variance_bar[
@@ -114,15 +124,20 @@ class MomentStarts:
 
     def _product(self, weight: float, state: State) -> _Rows:
         counts, mass = np.zeros((1, 0), np.int64), np.array([weight])
-        for law in (state[name] for name in self._system.kept):
+        for law in (state[name] for name in self._listed):
             values, own = np.array([law]), np.ones(1)
             if not isinstance(law, int):
                 values = np.arange(int(law.ppf(1e-13)), int(law.isf(1e-13)) + 1)
                 own = np.exp(law.logpmf(values))
             counts = np.column_stack([counts.repeat(len(values), 0), np.tile(values, len(counts))])
             mass = np.outer(mass, own).ravel()
-        moments = np.reshape([_moments(state[name]) for name in self._system.dropped], (-1, 2))
-        return _Rows(counts, mass, *(np.tile(own, (len(mass), 1)) for own in moments.T))
+        moments = np.reshape([_moments(state[name]) for name in self._dropped_laws], (-1, 2))
+        mean, variance = (np.tile(1.0 * own, (len(mass), 1)) for own in moments.T)
+        for i, name in enumerate(self._dropped_laws):
+            if name in self._listed:
+                mean[:, i], variance[:, i] = counts[:, self._listed.index(name)], 0.0
+        kept = counts[:, [self._listed.index(name) for name in self._kept_laws]]
+        return _Rows(kept, mass, mean, variance)
 
     def _settled(self, index: int, rates: np.ndarray) -> tuple[_Rows, _Pullback]:
         system, problem = self._system, self._system.problem

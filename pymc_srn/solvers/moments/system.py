@@ -9,7 +9,7 @@ import numpy as np
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, evaluate, linear_form
 from pymc_srn.network.formula import signed_sum, substitute
-from pymc_srn.problem.blocks import Block
+from pymc_srn.problem.blocks import Block, bursting
 from pymc_srn.problem.laws.interpreter import COUNT, RATE
 from pymc_srn.problem.laws.programs import (
     compile_groups,
@@ -19,6 +19,7 @@ from pymc_srn.problem.laws.programs import (
 )
 from pymc_srn.problem.laws.readings import Reading
 from pymc_srn.problem.problem import Problem
+from pymc_srn.problem.solver import TooLarge
 from pymc_srn.problem.states.boxes import Box, StateIndex, reachable
 from pymc_srn.problem.timeline import jump_kinds
 from pymc_srn.solvers.moments.closure import (
@@ -27,7 +28,8 @@ from pymc_srn.solvers.moments.closure import (
     in_sums,
     mean_of,
     moment_names,
-    with_bursts,
+    with_burst,
+    with_white_noise,
 )
 from pymc_srn.solvers.moments.kernels.structures import CONSTANT, INTERPRETED, Closure, Gauges
 
@@ -52,12 +54,21 @@ class System:
         network, observed = problem.network, problem.records.observed
         self.problem, self.kept = problem, kept
         self.dropped = tuple(name for name in block.species if name not in kept)
+        if names := bursting(network, block, any_kind=True).intersection(kept):
+            raise TooLarge(
+                f"{min(names)} comes in bursts, which the moments can follow only if they do not "
+                "keep it. Leave it out of keep, or use method='ffsp' or 'pf'."
+            )
         changes, kinds = jump_kinds(network, observed)
         self._reactions = sorted(block.reactions, key=lambda j: kinds[j])
         self._first = np.searchsorted(kinds[self._reactions], np.arange(len(changes) + 1))
         groups = {*kept}, {*self.dropped}, {*network.species}
         named = {f"(coefficient {j})": network.reactions[j] for j in self._reactions}
-        self._laws = [with_bursts(close(x, *groups), x, name) for name, x in named.items()]
+        self._laws = [
+            with_burst(with_white_noise(close(x, *groups), x, name), x) for name, x in named.items()
+        ]
+        bursts = (network.reactions[j].burst for j in self._reactions)
+        self._trigger = _ints(self._reactions.index(own.trigger) if own else -1 for own in bursts)
         self._counts = [*kept, *observed, _SUM]
         self._inputs = [*network.parameters, *named, *moment_names(self.dropped)]
         self.readings = problem.readings_of(block)
@@ -73,6 +84,9 @@ class System:
         self._needs = np.vstack([network._needs[self._reactions], 0 * adds])[:, own]
         self._keeps = np.vstack([np.ones_like(steps), keeps])[:, own]
         self._steps = np.vstack([steps, adds])[:, own]
+        for row in np.flatnonzero(self._trigger >= 0):  # a burst arrives where its trigger leads
+            for array in (self._needs, self._steps):
+                array[row] = array[self._trigger[row]]
 
     def states(
         self, seeds: np.ndarray, box: Box, ceilings: np.ndarray, most: int
@@ -127,6 +141,7 @@ class System:
             form=_ints(forms),
             mean_slot=_ints(own[1] for own in slots),
             pairs_slot=_ints(own[0] if x.pairs else -1 for own, x in zip(slots, laws, strict=True)),
+            trigger=self._trigger,
             first_read=np.cumsum([0, *(len(law.slopes) for law in laws)]),
             species=_ints(place[name] for law in laws for name in law.slopes),
             slope_slot=_ints(slot for own in slots for slot in own[2:]),

@@ -22,7 +22,13 @@ from pymc_srn.problem.states.initial import draw_starts
 from pymc_srn.problem.timeline import Timeline, cut, jump_kinds
 from pymc_srn.simulation.firing import new_setting
 from pymc_srn.simulation.leaps import Mover, new_mover
-from pymc_srn.simulation.mechanism import Move, compile_mechanism, describe_bad_propensity, padded
+from pymc_srn.simulation.mechanism import (
+    Move,
+    compile_mechanism,
+    describe_bad_propensity,
+    moves_of,
+    padded,
+)
 from pymc_srn.solvers.particles.ancestry import Ancestry, trace_back
 from pymc_srn.solvers.particles.batches import BATCH, STOPPED, Orders, new_orders
 from pymc_srn.solvers.particles.bootstrap import bootstrap_filter
@@ -99,8 +105,8 @@ class ParticleFilter:
         self.mechanism = compile_mechanism(
             self.species,
             network.parameters,
-            [Move.of(network, j) for j in firing],
-            [Move.of(network, j) for j in observed],
+            moves_of(network, firing),
+            moves_of(network, observed),
             [*(Move(Number(1.0), change=jump) for jump in jumps), *factors],
         )
         explaining = np.column_stack([foreign + np.arange(len(jumps)), np.zeros(len(jumps), int)])
@@ -115,9 +121,8 @@ class ParticleFilter:
         self._factors, self._leap, self.guides = len(factors), proposal.leap, None
         if proposal.guided and conditional and (moments := guiding_moments(problem, block)):
             self.guides = Guides(moments, firing, self._misleads)
-        self._is_plain = not (
-            proposal.leap or any(network.reactions[j].white_noise for j in firing)
-        )
+        reactions = (network.reactions[j] for j in firing)
+        self._is_plain = not (proposal.leap or any(x.white_noise or x.burst for x in reactions))
 
     def steps(self, request: Request, cell: int, timeline: Timeline) -> tuple[Timeline, np.ndarray]:
         """Return a cell's timeline and rates, cut into steps if a law reads the time.

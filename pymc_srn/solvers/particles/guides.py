@@ -14,6 +14,7 @@ from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Call, Expression, Number, Symbol, product
 from pymc_srn.network.formula import substitute
 from pymc_srn.network.reaction import Reaction
+from pymc_srn.problem.augmentation.bursts import pairs_in_a_burst
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.laws.interpreter import scratch_size
 from pymc_srn.problem.laws.programs import compile_programs
@@ -57,7 +58,7 @@ class Guides:
         order = [*firing, *sorted(set(block.reactions) - set(firing))]
         reactions, readings = [network.reactions[j] for j in order], problem.readings_of(block)
         laws = [*map(_between_counts, reactions), *(own.value for own in readings.values())]
-        laws += [reaction.white_noise or Number(0.0) for reaction in reactions]
+        laws += map(_intensity_of_noise, reactions)
         own, (jumps, kinds) = columns(network, block.species), jump_kinds(network, observed)
         self._moments, self._read, counts = moments, [*readings], [*block.species, *observed]
         self._dynamics = Dynamics(
@@ -212,6 +213,14 @@ def _transfers(problem: Problem, block: Block) -> np.ndarray:
         ]
         transfers[fixed] = -np.linalg.lstsq(totals[:, fixed], totals)[0].round(12)
     return transfers
+
+
+def _intensity_of_noise(reaction: Reaction) -> Expression:
+    """Return that of a reaction's white noise, or of the noise that would vary as its bursts do."""
+    if reaction.burst is None:
+        return reaction.white_noise or Number(0.0)
+    molecules = Call("max", (_between_counts(reaction), Number(1e-100)))
+    return Call("sqrt", (Call("div", (pairs_in_a_burst(reaction.burst), molecules)),))
 
 
 def _between_counts(reaction: Reaction) -> Expression:

@@ -31,6 +31,7 @@ from pymc_srn.solvers.particles.weighted import Particles, fire_queue, resample,
 FULL = -1  # as an outcome
 _RESAMPLE_BELOW = 0.5  # of the particles, as an effective number
 _DOUBT = 0.05  # the share of a resampling that ignores the guide, whose tails may be too light
+_BRIEF = 1e-7  # of a record's length
 DEEPEST = 30.0  # the most by which a guide's log may fall below the best particle's
 
 
@@ -179,8 +180,10 @@ def _cross(job: Filter, progress: Progress, move: Callable) -> int:
             return FULL
         if left == 0.0:
             return FINE
+        # The pace within a transfer says nothing of the time ahead.
+        is_steady = not is_leaping and task.duration[progress.segment] > _BRIEF * task.length
         if spent > task.budget or (
-            spent > task.patience and not is_leaping and activity * progress.ahead > task.budget
+            spent > task.patience and is_steady and activity * progress.ahead > task.budget
         ):
             return TOO_COSTLY
 

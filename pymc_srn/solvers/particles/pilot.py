@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.problem.augmentation.forcing import CLOCK
+from pymc_srn.problem.augmentation.transfers import between_transfers
 from pymc_srn.problem.blocks import Block, split_blocks
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Outcome
@@ -66,7 +67,7 @@ def pilot_propensities(
     Without ``constants``, leave out the factors that read no count.
     """
     network, states = problem.network, pilot_states(problem, block)
-    rates = problem.rates.values.mean(axis=(0, 1))
+    rates = between_transfers(network, problem.rates.values.mean(axis=(0, 1)))
     values = dict(zip(network.parameters, rates, strict=True)) | states
     if network._added.forcing:
         ends, count = problem.timeline.end, max(map(len, states.values()))

@@ -1,13 +1,15 @@
 """Solve all the populations of a stationary first-order network in one compiled call."""
 
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_srn.network.base import columns, driving_species
-from pymc_srn.network.expression import evaluate
+from pymc_srn.network.expression import Expression, Number, evaluate, product
+from pymc_srn.network.network import Network
 from pymc_srn.observations.checks import distinct_rows
+from pymc_srn.problem.augmentation.bursts import bursts_of
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.laws.programs import compile_programs
 from pymc_srn.problem.laws.readings import compile_noise
@@ -26,6 +28,7 @@ from pymc_srn.solvers.populations.kernels import (
 
 _MOST_WORK = 1e8  # multiplications in one elimination. The general solver has better ways past it.
 _MARGIN = 24  # levels above that of the largest reading, in a population's first box
+_AT_ONCE = Number(1e40)  # the rate at which a burst ends
 _MOST_DENSITIES = 5e7  # that are kept between evaluations
 
 
@@ -43,29 +46,59 @@ def _suits(problem: Problem, block: Block) -> bool:
         and len(problem.readings_of(block)) == 1
         and set() < set(block.species) <= set(driving_species(network))
         and all(own.constant is not None and sum(own.reactants.values()) < 2 for own in reactions)
+        and all(own.burst.law == "geometric" for own in reactions if own.burst)
     )
+
+
+class _Reactions(NamedTuple):
+    """Reactions of the first order, on a block's species and a mark for each burst under way."""
+
+    constants: list[Expression]
+    steps: np.ndarray  # (reaction, species and mark)
+    needs: np.ndarray  # likewise
+    marks: int
+
+
+def _reactions(network: Network, block: Block) -> _Reactions:
+    """Write each geometric burst as a state that makes one molecule after another until it ends.
+
+    Elimination never subtracts, so that state can be too brief for any rounding to show it.
+    """
+    places, rows = columns(network, block.species), list(block.reactions)
+    bursts = {j: burst for j, burst in bursts_of(network).items() if j in rows}
+    reactants = network._matrix(reactants=1, products=0)
+    steps, needs = (
+        np.pad(own[rows][:, places], ((0, len(bursts)), (0, len(bursts))))
+        for own in (network.stoichiometry, reactants)
+    )
+    constants: list[Any] = [network.reactions[j].constant for j in rows]
+    for number, (j, burst) in enumerate(bursts.items()):
+        mark, making, ending = len(places) + number, rows.index(j), len(rows) + number
+        steps[rows.index(burst.trigger), mark], steps[ending, mark] = 1, -1
+        needs[making] = needs[ending] = np.arange(needs.shape[1]) == mark
+        constants[making] = product([_AT_ONCE, burst.mean])
+        constants.append(_AT_ONCE)
+    return _Reactions(constants, steps, needs, len(bursts))
 
 
 def _ladder(problem: Problem, block: Block, top: int) -> Ladder | None:
     """List the states up to a level above the start's, unless they are too many to eliminate."""
     network, species = problem.network, block.species
-    places, reactions = columns(network, species), list(block.reactions)
-    steps, needs = (own[reactions][:, places] for own in (network.stoichiometry, network._needs))
+    constants, steps, needs, marks = _reactions(network, block)
     driving, _, origin = stationary_part(network)
-    origin = origin[[driving.index(name) for name in species]]
+    origin = np.pad(origin[[driving.index(name) for name in species]], (0, marks))
     top += int(origin.sum())
-    everything = Box((0,) * len(species), (UNBOUNDED,) * len(species))
-    most, totals = (
+    everything = Box((0,) * len(origin), (UNBOUNDED,) * len(origin))
+    most, is_mark = (
         min(problem.options.max_states, MOST_STATES),
-        np.append(top, np.ones(len(origin))),
+        np.arange(len(origin)) >= len(species),
     )
-    rows = reachable(
-        np.append(0, origin)[None], needs, steps, everything, most, totals=totals[None]
-    )
+    totals = np.array([[top, *~is_mark], [1, *is_mark]])
+    rows = reachable(np.append(0, origin)[None], needs, steps, everything, most, totals=totals)
     if rows is None:
         return None
-    counts = rows[np.lexsort([*rows[:, 1:].T, rows.sum(axis=1)]), 1:]
-    level, index = counts.sum(axis=1), StateIndex(counts)
+    counts = rows[np.lexsort([*rows[:, 1:].T, rows[:, 1:] @ ~is_mark]), 1:]
+    level, index = counts @ ~is_mark, StateIndex(counts)
     factor = np.column_stack([np.prod(counts**own, axis=1) for own in needs]).astype(float)
     target = np.column_stack([index.find(counts + step) for step in steps])
     shift = np.where(target < 0, 0, target - np.arange(len(counts))[:, None])
@@ -74,7 +107,7 @@ def _ladder(problem: Problem, block: Block, top: int) -> Ladder | None:
         return None
 
     [reading] = problem.readings_of(block).values()
-    values = dict(zip(species, counts.T, strict=True))
+    values = dict(zip(species, counts.T[~is_mark], strict=True))
     laws = reading.value, *reading.others
     arguments = np.column_stack([np.resize(evaluate(law, values), len(counts)) for law in laws])
     _, examples, kind = np.unique(
@@ -82,11 +115,7 @@ def _ladder(problem: Problem, block: Block, top: int) -> Ladder | None:
     )
     states_below = np.searchsorted(level, np.arange(level[-1] + 2)).clip(min=1)
     return Ladder(
-        constants=compile_programs(
-            [network.reactions[j].constant for j in reactions],  # type: ignore[misc]
-            network.parameters,
-            (),
-        ),
+        constants=compile_programs(constants, network.parameters, ()),
         factor=factor,
         shift=shift,
         band=band,

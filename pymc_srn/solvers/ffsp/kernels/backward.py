@@ -80,8 +80,8 @@ def backward(node: Node, segments: Segments, job: Job, work: Workspace) -> None:
             credit_readings(node, segments, job, cache, segment, address_of(share))
 
         generator, occupancy = sparse(node, cache, slot), at(cache.occupancy, slot * stride)
-        if stages == 0 and factors[0] > 0.0:
-            credit_time(generator, factors[0], crossed, beta, flow, occupancy)  # nothing moves
+        if stages == 0 and factors[0] > 0.0:  # nothing moves
+            credit_time(generator, factors[0], crossed, beta, flow, occupancy, scratch)
         elif stages and job.implicit:
             retrace_implicitly(node, segments, job, work, slot, index)
         elif stages and work.dense:

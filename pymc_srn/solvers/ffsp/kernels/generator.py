@@ -28,6 +28,7 @@ class Generators(Struct):
     loss: Floats2  # (slot, index) the part of it that leaves the subspace
     exits: Floats2  # (slot, index) the rate of the hidden reactions that would leave the box
     invalid: Floats2  # (slot, index + 1) marks states with an unusable propensity, then any
+    ratios: Floats2  # (slot, burst) of the probabilities of its sizes
     fastest: Floats  # (slot) the largest total
     least_loss: Floats  # (slot) the smallest rate at which a state loses mass from the subspace
     flow: Floats3  # the adjoint of `rate` as inflow
@@ -62,6 +63,11 @@ def fill(node: Node, job: Job, cache: Generators, slot: int) -> None:
     for x in range(n):
         total[x] = invalid[x] = loss[x] = exits[x] = 0.0
     invalid[stride] = 0.0
+    for burst in range(len(kinetics.bursts)):
+        ratio = evaluate(
+            kinetics.programs, 2 * reactions + burst, theta, cache.counts, cache.values
+        )
+        cache.ratios[slot, burst] = ratio if 0.0 <= ratio <= 1.0 else 0.0
 
     for j in range(reactions):
         scalar = evaluate(kinetics.programs, j, theta, cache.counts, cache.values)

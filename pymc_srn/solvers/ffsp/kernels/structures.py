@@ -39,6 +39,9 @@ class Kinetics(Struct):
     hazards: int  # the reactions before the doses and resets
     noise: Noise  # of each column of `Segments.reading`
     is_simple: Ints  # (column) its noise takes the true value alone, and `Lattice.measured` has it
+    # (burst) the reaction of the size 1 of each geometric one. Program ``2 * reactions + burst`` is
+    # the ratio of its sizes' probabilities.
+    bursts: Ints = EMPTY
 
 
 class Lattice(Struct):
@@ -62,6 +65,7 @@ class Lattice(Struct):
     first_tile: Ints  # (subspace + 1)
     first_move: Ints2  # (2, tile + 1) inward, and outward
     moves: Ints
+    links: Ints  # (burst, 3, state) which stand in for the moves of a geometric burst
     # (2, start, index) the log laws of the first state: cut off at the box, and with the mass that
     # lies beyond it put on the rim.
     start: Floats3

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.lanes import ALL, LANES, add_product, lanes_at, put, repeated, times
 from pymc_srn.compiled.spans import Span, address_of, at
+from pymc_srn.solvers.ffsp.kernels.recursions import Bursts, add_bursts, retrace_bursts
 
 # The most that log(sum of the series) may reach in one step, well short of overflow.
 LONGEST_STEP = 300.0
@@ -33,6 +34,7 @@ class Sparse(NamedTuple):
     total: Span
     loss: Span
     fastest: float
+    bursts: Bursts
 
 
 @inlined
@@ -66,7 +68,7 @@ def uniformise(
     floor: float,
     keep_terms: bool,
 ) -> int:
-    """Sum the series of a vector into ``out``, which has room for two; return the last power.
+    """Sum the series of a vector into ``out``, which has room for three; return the last power.
 
     With ``keep_terms`` each v_k is left from `first_term` on; otherwise two places take turns.
     """
@@ -91,6 +93,8 @@ def uniformise(
             value = times(scale, value)
             put(following, x, value)
             put(out, x, add_product(lanes_at(out, x), one, value, ALL))
+        if generator.bursts.count:
+            add_bursts(generator.bursts, time / power, term, at(out, 2 * length), following, out)
         term = following
 
         # The state that had not converged last time is the likeliest to end this search at once.
@@ -136,6 +140,9 @@ def uniformise_adjoint(
                 value = add_product(value, lanes_at(generator.rate, place), bar, move)
                 put(flow, place, add_product(lanes_at(flow, place), mass, bar, move))
             put(earlier, x, add_product(lanes_at(whole, x), scale, value, ALL))
+        if generator.bursts.count:
+            sums = at(scratch, 4 * length)
+            retrace_bursts(generator.bursts, time / power, term, later, earlier, flow, sums)
         later, earlier = earlier, later
     for x in range(n):
         beta[x] = later[x]
@@ -143,10 +150,19 @@ def uniformise_adjoint(
 
 @subroutine
 def credit_time(
-    generator: Sparse, time: float, rho: Span, beta: Span, flow: Span, occupancy: Span
+    generator: Sparse,
+    time: float,
+    rho: Span,
+    beta: Span,
+    flow: Span,
+    occupancy: Span,
+    scratch: Span,
 ) -> None:
     """Add the adjoints of ``time * beta @ A @ rho`` to those of the generator A."""
     moves, index = generator.moves, generator.outward[0]
+    if generator.bursts.count:
+        sums = at(scratch, padded(generator.size))
+        retrace_bursts(generator.bursts, time, rho, beta, scratch, flow, sums)
     for x in range(generator.size):
         occupancy[x] += time * rho[x] * beta[x]
     for tile in range(padded(generator.size) // LANES):

@@ -14,6 +14,7 @@ from pymc_srn.problem.laws.interpreter import scratch_size
 from pymc_srn.problem.laws.readings import scratch_for
 from pymc_srn.solvers.ffsp.kernels.generator import Generators, fill, flush
 from pymc_srn.solvers.ffsp.kernels.powers import PowerTable, design, power_length
+from pymc_srn.solvers.ffsp.kernels.recursions import Bursts
 from pymc_srn.solvers.ffsp.kernels.structures import Job, Lattice, Node, Segments
 from pymc_srn.solvers.ffsp.kernels.uniformisation import LONGEST_STEP, Sparse, padded
 from pymc_srn.solvers.ffsp.kernels.updates import Moves
@@ -87,6 +88,16 @@ def sparse(node: Node, cache: Generators, slot: int) -> Sparse:
         at(cache.total, slot * stride),
         at(cache.loss, slot * stride),
         cache.fastest[slot],
+        Bursts(
+            len(node.kinetics.bursts),
+            at(node.kinetics.bursts, 0),
+            at(cache.ratios, slot * cache.ratios.shape[1]),
+            at(lattice.links, lattice.first[subspace]),
+            len(lattice.rim),
+            cache.size[slot],
+            at(cache.rate, slot * cache.rate.shape[1] * stride),
+            stride,
+        ),
     )
 
 
@@ -181,9 +192,8 @@ def prepare(
         steps = gap[0] + speed * gap[1] / LONGEST_STEP
         terms = speed * gap[1] + 6 * math.sqrt(speed * gap[1] * steps) + 4 * steps
         tiles = padded(n) // LANES
-        sparse_cost += terms * (
-            4.0 * (2 * tiles + generator.inward[tiles] - generator.inward[0]) + 20.0
-        )
+        moves = 2 * tiles + generator.inward[tiles] - generator.inward[0]
+        sparse_cost += terms * (4.0 * moves + 3.0 * n * generator.bursts.count + 20.0)
         if dense_cost < math.inf:
             table, cost = design(n, speed, gap[0], gap[2], gap[3])
             shape = at(work.power_tables, 4 * slot)
@@ -220,7 +230,7 @@ def prepare(
     work.steps = ints(arena, (steps_kept, 5), False)
     work.factors = floats(arena, (steps_kept, 2), False)
     work.beta = floats(arena, (lattice.start.shape[2],), False)
-    work.scratch = floats(arena, (4 * stride,), False)
+    work.scratch = floats(arena, (6 * stride,), False)
     if arena.failed:
         work.cost = math.inf
 
@@ -240,6 +250,7 @@ def reserve_cache(
     cache.loss = floats(arena, (slots, stride), False)
     cache.exits = floats(arena, (slots, stride), False)
     cache.invalid = floats(arena, (slots, stride + 1), False)
+    cache.ratios = floats(arena, (slots, len(node.kinetics.bursts)), False)
     cache.fastest, cache.least_loss = floats(arena, (slots,), False), floats(arena, (slots,), False)
     cache.flow = floats(arena, (adjoints, reactions, stride), True)
     cache.occupancy = floats(arena, (adjoints, stride), True)

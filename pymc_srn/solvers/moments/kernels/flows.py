@@ -48,8 +48,15 @@ def _close(closure: Closure, work: Workspace, j: int, means: Span, slopes: Span,
 
 @inlined
 def _pairs(closure: Closure, work: Workspace, j: int) -> float:
-    """Return what white noise adds to the squares of the firings of the law last closed."""
+    """Return what white noise or a burst adds to the squared firings of the law last closed."""
     return work.values[closure.pairs_slot[j]] if closure.pairs_slot[j] >= 0 else 0.0
+
+
+@inlined
+def _changes_of_trigger(closure: Closure, j: int) -> tuple[int, int]:
+    """Return the first and the end of the changes that come with a burst, if this is one."""
+    trigger = closure.trigger[j]
+    return closure.first_change[max(trigger, 0)], closure.first_change[trigger + 1]
 
 
 @linked
@@ -87,13 +94,14 @@ def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: i
             for e in range(reads, closure.first_read[j + 1]):
                 pace[closure.species[e]] += abs(f * slopes[e - reads]) * closure.feedback[j]
             flow, is_hidden = f * w * a, j < closure.first[0]
-            if goal != x or not is_hidden:
+            moves_weight = (goal != x or not is_hidden) and closure.trigger[j] < 0
+            if moves_weight:
                 leaving += f * (a + max(_variance(closure, j, slopes, G), 0.0) / (a + 1e-150))
             for k in range(n):
                 P[k] = f * (a * M[k] + w * G[k])
             arrives = goal >= 0 and (is_hidden or kind >= 0)
             other = at(out, 1 + n + max(goal, 0) * stride)
-            if goal != x or not is_hidden:
+            if moves_weight:
                 _second(closure, j, state, means, f, a, G, Q)
                 for side in range(0 if kind < 0 else 1, 2 if arrives else 1):
                     sums, sign = other if side else own, 2.0 * side - 1.0
@@ -103,6 +111,7 @@ def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: i
                     for k in range(n * n):
                         sums[1 + n + k] += sign * Q[k]
             changes = closure.first_change[j], closure.first_change[j + 1]
+            fixed = _changes_of_trigger(closure, j)
             squares = flow + f * w * _pairs(closure, work, j)
             for e in range(changes[0], changes[1] if arrives else 0):
                 i, step = closure.changed[e], closure.change[e]
@@ -112,6 +121,8 @@ def add_flows(closure: Closure, work: Workspace, source: int, sink: int, kind: i
                     row[k] += step * P[k]
                 for d in range(changes[0], changes[1]):
                     row[closure.changed[d]] += 0.5 * squares * step * closure.change[d]
+                for d in range(fixed[0], fixed[1]):
+                    row[closure.changed[d]] += flow * step * closure.change[d]
         outflow = max(outflow, leaving)
         for i in range(n):
             stiffness = max(stiffness, pace[i])
@@ -240,7 +251,7 @@ def flows_adjoint(
             other = at(flows, 1 + n + max(goal, 0) * stride)
             # These adjoints are for a coefficient of 1.
             flow_bar, squares_bar, a_bar, w_bar, is_tilted = 0.0, 0.0, 0.0, 0.0, True
-            if goal != x or not is_hidden:
+            if (goal != x or not is_hidden) and closure.trigger[j] < 0:
                 is_tilted = _variance(closure, j, slopes, G) >= 0.0
                 comes, goes = 1.0 * arrives, 1.0 * (kind < 0)
                 flow_bar = comes * other[0] - goes * own[0]
@@ -253,6 +264,7 @@ def flows_adjoint(
                 for k in range(n):
                     P_bar[k] = G_bar[k] = 0.0
             changes = closure.first_change[j], closure.first_change[j + 1]
+            fixed = _changes_of_trigger(closure, j)
             for e in range(changes[0], changes[1] if arrives else 0):
                 i, step = closure.changed[e], closure.change[e]
                 row = at(other, 1 + n + i * n)
@@ -261,6 +273,8 @@ def flows_adjoint(
                     P_bar[k] += step * row[k]
                 for d in range(changes[0], changes[1]):
                     squares_bar += 0.5 * step * closure.change[d] * row[closure.changed[d]]
+                for d in range(fixed[0], fixed[1]):
+                    flow_bar += step * closure.change[d] * row[closure.changed[d]]
             flow_bar, pairs = flow_bar + squares_bar, _pairs(closure, work, j)
             w_bar += pairs * squares_bar
             for k in range(n):

@@ -28,6 +28,9 @@ GIVEN_UP = -1e12  # the log-likelihood of a cell that could not be solved; a sam
 _STEP, _STAGE, _JUMP, _READ, _NORMALISE, _OUTPUT, _BEFORE_PROBE, _PROBE = range(8)
 _HEAD = 4  # of a record: the operation, the segment, and two numbers of its own
 _MOST_STAGES, _STAGE_NUMBERS, _TAPE_NUMBERS = 400, 10**7, 10**8
+_BRIEF = (
+    1e-6  # of the step before. Such a segment, as a transfer is, says nothing of the next step.
+)
 _SHORT_TAPE = 2 * 10**6  # numbers, up to which the stages are kept too, and need not be redone
 
 closure_at, gauges_at = reference_to(Closure), reference_to(Gauges)
@@ -194,7 +197,10 @@ def moments_forward(
             outcome = BAD_PROPENSITY
         if outcome == FINE:
             allowed = job.budget + job.patience * (segment - first)
+            step = work.step
             outcome = _integrate(closure, job, work, segment, runs.duration[segment], allowed)
+            if runs.duration[segment] < _BRIEF * step < math.inf:
+                work.step = step
         if len(job.terms):
             job.terms[segment, 0] = y[0]
         if outcome == FINE and not _update(closure, gauges, runs, job, work, segment):

@@ -30,7 +30,8 @@ class Closure(Struct):
     laws: Programs  # (reaction)
     form: Ints  # (reaction) the species to which ``a`` is equal, `CONSTANT` or `INTERPRETED`
     mean_slot: Ints  # (reaction) of its program
-    pairs_slot: Ints  # (reaction) likewise, or -1 unless it has white noise
+    pairs_slot: Ints  # (reaction) likewise, or -1 unless it has white noise or is a burst
+    trigger: Ints  # (reaction) of a burst, which moves the weight for it; otherwise -1
     first_read: Ints  # (reaction + 1)
     species: Ints  # (entry) the one that is read
     slope_slot: Ints  # (entry)
