@@ -57,4 +57,6 @@ def split_variable(
     parameters = [
         pt.broadcast_to(x, np.shape(example)) for x in operation.dist_params(tensor.owner)
     ]
-    return [operation(*(x[place] for x in parameters)) for place in places]
+    generator = tensor.owner.inputs[0]
+    laws = (operation.make_node(generator, None, *(x[i] for x in parameters)) for i in places)
+    return [law.default_output() for law in laws]

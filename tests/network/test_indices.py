@@ -45,7 +45,7 @@ def test_a_neighbour_exists_only_within_the_labels():
 
 
 def test_two_indices_a_label_and_a_subset():
-    assert written_out("go[a, b]: X[a] + Y[b] <-> Z @ 1, 2")[2:4] == [
+    assert written_out("go[a, b]: X[a] + Y[b] <-> Z @ 1, 2")[1::4] == [
         "go_forward[young, old]: X[young] + Y[old] -> Z @ 1",
         "go_reverse[young, old]: Z -> X[young] + Y[old] @ 2",
     ]

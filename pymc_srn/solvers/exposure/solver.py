@@ -100,10 +100,14 @@ class ExposureSolver(Solver):
             raise refusal
         self._first_box, rule = 0, self._rule(0, 0)
         with suppress(Unsolvable, UnusableStart):
-            solved = self._solve(self.problem.request, range(len(self.problem.records)))
-            if solved.done.truncation_error() > 1 and not self.problem.options.max_counts:
+            cells = range(len(self.problem.records))
+            film, request = self._film(cells, b""), self.problem.request
+            self._first_box = self._wide_box(film, request, cells)
+            lost = self._pass(self._first_box, 0, film, request, cells).truncation_error()
+            if lost > self._allowed and not self.problem.options.max_counts:
                 raise refusal
-            self._first_box, rule = solved.box, solved.done.rule
+            solved = self._solve(request, cells)
+            rule = solved.done.rule
             self.note = f"the exposure's quadrature errs by about {solved.error:.1g} (measured)"
         assert rule is not None
         self.size = len(self._chain(self._first_box).counts)  # type: ignore[union-attr]
@@ -180,15 +184,21 @@ class ExposureSolver(Solver):
             rule, terms = rule + 1, finer
 
     def _solve(self, request: Request, cells: range, times: bytes = b"") -> _Solved:
-        box, film = self._first_box, self._film(cells, times)
-        while True:
-            rule, error = self._choose_rule(box, request)
-            done = self._pass(box, rule, film, request, cells)
-            lost = done.truncation_error()
-            is_wide = lost <= self._allowed / 100 and np.isfinite(done.terms).all()
-            if is_wide or not done.chain.is_on_rim.any() or self._rule(box + 1, 1) is None:
-                return _Solved(done, box, rule, error + lost)
+        box = self._wide_box(film := self._film(cells, times), request, cells)
+        rule, error = self._choose_rule(box, request)
+        done = self._pass(box, rule, film, request, cells)
+        return _Solved(done, box, rule, error + done.truncation_error())
+
+    def _wide_box(self, film: Film, request: Request, cells: range) -> int:
+        """Return the first box that the filter hardly ever tries to leave, or else the widest."""
+        box = self._first_box
+        while (chain := self._chain(box)) and chain.is_on_rim.any():
+            done = self._pass(box, 0, film, request, cells)
+            is_wide = done.truncation_error() <= self._allowed / 100
+            if (is_wide and np.isfinite(done.terms).all()) or not self._rule(box + 1, 1):
+                break
             box += 1
+        return box
 
     def chunks(self, shared: bool) -> list[range]:
         return [range(len(self.problem.records))]  # each would choose its quadrature again

@@ -16,6 +16,7 @@ from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.errors import InputError
 from pymc_srn.network.expression import evaluate, symbols
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
+from pymc_srn.problem.augmentation.transfers import between_transfers
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.options import Options
 from pymc_srn.problem.problem import Problem
@@ -177,8 +178,8 @@ class ProjectedSolver(Solver):
 
     def _steps(
         self, request: Request, cell: int, rates: np.ndarray
-    ) -> tuple[tuple[float, ...], float]:
-        """Return the step in each epoch, and the length to which steps grow if that is longer."""
+    ) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Return for each epoch the step, and the length to which steps grow if that is longer."""
         given = self.problem.options.time_step
         first, last = self.problem.timeline.offsets[cell : cell + 2]
         length = float(self.problem.timeline.end[last - 1] - self.problem.timeline.end[first])
@@ -187,26 +188,31 @@ class ProjectedSolver(Solver):
                 f"time_step = {given:g} cuts a record of length {length:g} into over "
                 f"{_MOST_STEPS:,} steps. Give a longer one, or leave it out."
             )
-        if given is not None or not self._estimates:
-            return (given or length + 1.0,) * len(rates), 0.0
-        particles = particle_count(self.problem, request)
+        if not self._estimates:
+            return (given or length + 1.0,) * len(rates), (0.0,) * len(rates)
+        particles, network = particle_count(self.problem, request), self.problem.network
+        relaxing = np.array(self._relaxation.steps(rates, particles))
+        # No step that is chosen for the record can resolve a transfer.
+        in_transfer = (rates != between_transfers(network, rates)).any(axis=1)
+        if given is not None:
+            return tuple(np.where(in_transfer, relaxing, given).tolist()), (0.0,) * len(rates)
         most = (1000 + 4 * int(last - first)) * refinement(particles)
         # Counts that only pile up never relax, yet their tables change over the record.
         coarsest = (length or 1.0) / (_FEWEST_STEPS * refinement(particles))
-        steps = tuple(min(step, coarsest) for step in self._relaxation.steps(rates, particles))
-        return steps, length / most
+        longest = np.where(in_transfer, 0.0, length / most)
+        return tuple(np.minimum(relaxing, coarsest).tolist()), tuple(longest.tolist())
 
     def _build_grid(
         self,
         cell: int,
         steps: tuple[float, ...],
-        longest: float,
+        longest: tuple[float, ...],
         outputs: bytes,
         split: int,
         timeline: Timeline | None = None,
     ) -> tuple[Timeline, Segments]:
         timeline = timeline or self._timeline(cell, outputs)
-        timeline = subdivide(timeline, np.array(steps), longest, split)
+        timeline = subdivide(timeline, np.array(steps), np.array(longest), split)
         start = self.problem.start_of[cell : cell + 1]
         segments = build_segments(
             self.space.layout, timeline, start, merge=False, filtered=bool(outputs)
@@ -310,11 +316,11 @@ class ProjectedSolver(Solver):
         return result
 
     def _build_population_grid(
-        self, cell: int, steps: tuple[float, ...], longest: float
+        self, cell: int, steps: tuple[float, ...], longest: tuple[float, ...]
     ) -> tuple[Timeline, Segments]:
         # The steps enter the shared run as one more cell, which is never read.
         whole, start_of = self.problem.timeline, self.problem.start_of
-        cuts = subdivide(select(whole, range(cell, cell + 1)), np.array(steps), longest)
+        cuts = subdivide(select(whole, range(cell, cell + 1)), np.array(steps), np.array(longest))
         cuts = cuts._replace(reading=np.full_like(cuts.reading, -1))
         offsets = np.append(whole.offsets, len(whole.end) + len(cuts.end))
         both = Timeline(offsets, *map(np.concatenate, zip(whole[1:], cuts[1:], strict=True)))

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Expression, evaluate, factors, product, symbols
 from pymc_srn.network.network import Network
+from pymc_srn.problem.augmentation.transfers import is_transfer
 from pymc_srn.problem.blocks import Block, species_read
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.timeline import Timeline, jump_kinds
@@ -51,7 +52,10 @@ class Relaxation:
             weight = reads * np.maximum(np.abs(change[j]), seen[j]) / means
             weight += 2 * measured * np.maximum(change[j], 0) / np.sqrt(means + 1)
             if weight.any():
-                shares.append(weight * flux.mean())
+                # The pilot run never looks within a transfer, where a species may briefly be.
+                shares.append(
+                    1.0 * (weight > 0) if is_transfer(network, j) else weight * flux.mean()
+                )
                 self._constants.append(rate_constant(network, j))
         self._shares = np.reshape(shares, (len(shares), len(names))).T
 
@@ -69,14 +73,16 @@ class Relaxation:
         return tuple((2 ** (np.round(3 * np.log2(wanted)) / 3)).tolist())
 
 
-def subdivide(timeline: Timeline, steps: np.ndarray, longest: float, split: int = 1) -> Timeline:
+def subdivide(
+    timeline: Timeline, steps: np.ndarray, longest: np.ndarray, split: int = 1
+) -> Timeline:
     """Cut one cell's segments into steps of ``steps[epoch]``, and each of those into ``split``.
 
-    Where ``longest`` is longer, only the first step after an update is that short, since that is
+    Where ``longest[epoch]`` is longer, only the first step after an update is that short, since that is
     when tables change fastest, and the later ones grow to ``longest``.
     """
     short = steps[timeline.epoch]
-    long = np.maximum(short, longest)
+    long = np.maximum(short, longest[timeline.epoch])
     # A smooth map from a count of steps to time: exponential up to `bend`, and linear from there.
     bend, bend_time = np.log(long / short) / _GRADING, (long - short) / _GRADING
     early = np.minimum(timeline.duration, bend_time)

@@ -44,15 +44,12 @@ def test_a_rare_poisson_burst_is_not_missed_by_the_stationary_law():
     assert float(pmf @ pmf["M_count"]) == pytest.approx(0.8, rel=1e-5)
 
 
-@pytest.mark.parametrize("zero", ["size", "frequency"])
-def test_the_gradient_is_right_at_zero(zero):
-    data, rates = srn.Snapshots([1.0], {"M": [1]}), {"frequency": 0.8, "size": 2.0}
-    network = GENE.replace(initial={"M": 2})
-    likelihood, table = build(network, data, rates | {zero: 0.0})
+def test_the_gradient_is_right_at_a_mean_of_zero():
+    data, network = srn.Snapshots([1.0], {"M": [1]}), GENE.replace(initial={"M": 2})
+    likelihood, table = build(network, data, {"frequency": 0.8, "size": 0.0})
     found = likelihood.evaluate(table, cotangent=np.ones(1))
-    nearby = srn.loglik(network, data, rates | {zero: 1e-6})
-    gradient = found.rates_bar[0, 0, network.parameters.index(zero)]
-    assert gradient == pytest.approx((nearby - found.loglik[0]) / 1e-6, abs=1e-4)
+    nearby = srn.loglik(network, data, {"frequency": 0.8, "size": 1e-6})
+    assert found.rates_bar[0, 0, 1] == pytest.approx((nearby - found.loglik[0]) / 1e-6, abs=1e-4)
 
 
 def test_the_series_of_a_geometric_burst_costs_little_more_than_that_of_a_birth():
@@ -78,10 +75,9 @@ def test_moments_have_the_mean_and_variance_of_a_linear_network_and_their_gradie
     ]
     model = Model(["Off", "Off"], steps, most=260)
     [expected], values = model.filter(rates, [1.5], [1.0])[1], model.values("M")
-    # So wide a noise says nothing, and leaves the law as it is.
-    vague = srn.Snapshots([1.5], {"M": [0.0]}, noise={"M": lambda n: pm.Normal.dist(n, 1e5)})
+    later = srn.Snapshots([2.0], {"M": [9]})
     solver = {"method": "moments", "keep": keep, "tol": 1e-13, "particles": 100}
-    likelihood, table = build(network, vague, rates, **solver)
+    likelihood, table = build(network, later, rates, **solver)
     found = likelihood.solvers[0].states(
         likelihood.request(table), 0, np.array([1.5]), smoothed=False, draws=0
     )

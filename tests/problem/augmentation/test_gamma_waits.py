@@ -21,7 +21,9 @@ def test_the_wait_is_gamma_with_the_same_mean_and_its_stages_stay_hidden():
 def test_watched_onsets_have_the_density_of_ordered_waits(watched):
     counts = [2, 1, 0] if watched == "E" else [0, 1, 2]
     path = srn.Trajectory([0, 1.5, 4.0], counts={watched: counts})
-    network = LATENT if watched == "E" else LATENT.replace(initial={"E": 2})  # the record overrides
+    # A record's first count overrides the network's.
+    text, start = ("onset: E -> @ 1 / 3", 7) if watched == "E" else (LATENT.text, 2)
+    network = srn.Network(text, stages={"onset": 4}, initial={"E": start})
     assert srn.loglik(network, path) == pytest.approx(np.log(2 * WAIT.pdf([1.5, 4]).prod()))
 
 

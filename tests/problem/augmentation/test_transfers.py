@@ -32,13 +32,20 @@ def test_a_name_holds_one_time_several_or_a_list_for_each_cell(division, times):
     np.testing.assert_allclose(found, survivors(2, times), atol=1e-7)
 
 
-@pytest.mark.parametrize(("solver", "precision"), [({}, 1e-6), ({"method": "moments"}, 2e-2)])
-def test_the_chance_has_a_gradient(solver, precision):
-    data = srn.Snapshots([5], {"M": [2]})
-    found = differentiate(CELL, data, {"division": [1, 3], "p": 0.3}, **solver)
+def test_the_chance_has_a_gradient():
+    found = differentiate(CELL, srn.Snapshots([5], {"M": [2]}), {"division": [1, 3], "p": 0.3})
     expected = (survivors(2, 2, 0.3 + 1e-6) - survivors(2, 2, 0.3 - 1e-6)) / 2e-6
-    assert found.loglik == pytest.approx(survivors(2, 2, 0.3), abs=precision)
-    assert found.by_log_rate["p"] == pytest.approx(0.3 * expected, abs=2 * precision)
+    assert found.loglik == pytest.approx(survivors(2, 2, 0.3), abs=1e-7)
+    assert found.by_log_rate["p"] == pytest.approx(0.3 * expected, abs=1e-6)
+
+
+def test_moments_treat_a_transfer_as_a_decay_with_the_same_survivors():
+    data, solver = srn.Snapshots([5], {"M": [2]}), {"method": "moments", "tol": 1e-12}
+    found = differentiate(CELL, data, {"division": [1, 3], "p": 0.3}, **solver)
+    decay = srn.Network("M -> @ 0.1 - 0.4 * log(1 - p)", initial={"M": 9})
+    expected = differentiate(decay, data, {"p": 0.3}, **solver)
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-3)
+    assert found.by_log_rate["p"] == pytest.approx(expected.by_log_rate["p"], abs=1e-3)
 
 
 def test_ageing_moves_each_molecule_once():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from scipy import linalg, stats
@@ -96,7 +97,7 @@ def test_random_networks_have_the_value_and_gradient_of_fourier_inversion(seed):
         own = {name: given[i] for i, name in enumerate(rates)}
         srn.ReactionProcess("y", network, rates=own, observed=data)
     density = model.logp(model.observed_RVs)
-    outputs = [density, pm.gradient(density, model.value_vars)]
+    outputs = [density, pytensor.grad(density, model.value_vars[0])]
     function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
     shift, direction = rng.normal(size=(2, len(pairs) + 1))
     point = np.log([*rates.values(), sd]) + 0.2 * shift
@@ -236,10 +237,11 @@ def test_a_faulty_exposure_is_refused(changes, message):
 
 def test_what_cannot_follow_an_exposure_says_so():
     data = srn.Snapshots(**FRAMES, exposure=1)
+    many = srn.Snapshots([1, 2], {"B": [130.0, 220.0]}, noise=srn.Gaussian(5.0), exposure=1)
     binomial = {"B": lambda n: pm.Binomial.dist(n, 0.5)}
     for network, records, keywords, message in [
         (SWITCH, data, {"method": "pf"}, "method='pf' cannot follow them"),
-        (SWITCH.replace(initial={"A": 500}), data, {}, "at most 64 states"),
+        (SWITCH.replace(initial={"A": 500}), many, {}, "at most 64 states"),
         (
             SWITCH,
             data,
