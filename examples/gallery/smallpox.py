@@ -8,12 +8,11 @@ import pymc_srn as srn
 
 STAGED = srn.Network(
     """
-    S + I -> I + E1  @ beta
-    E1 -> E2         @ 0.3    # a latent period of about ten days, in three stages
-    E2 -> E3         @ 0.3
-    E3 -> I          @ 0.3
-    I -> R           @ gamma
+    S + I -> I + E  @ beta
+    onset: E -> I   @ 0.1    # a latent period of about ten days
+    I -> R          @ gamma
     """,
+    stages={"onset": 3},
     initial={"S": 119, "I": 1},
 )
 

@@ -37,7 +37,8 @@ class _HeldSignal:
 
     def release(self) -> None:
         self._depth = max(self._depth - 1, 0)
-        if self._depth == 0 and signal.getsignal(signal.SIGINT) is self:
+        is_in_place = signal.getsignal(signal.SIGINT) is self
+        if self._depth == 0 and is_in_place:
             signal.signal(signal.SIGINT, self._handler)
             self.deliver()
 

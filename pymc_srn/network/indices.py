@@ -84,7 +84,7 @@ def _first(labels: Iterable[Hashable]) -> Labels:
 class _Subscript(NamedTuple):
     """An index with a shift, or else one label."""
 
-    index: str
+    name: str  # of the index
     shift: int = 0
     label: str = ""
 
@@ -105,7 +105,7 @@ class Indices:
         """Yield each choice of the indices in some names for which all those members exist."""
         heads = list(heads)
         subscripts = [own for name in heads for own in self._subscripts(scanner, name)]
-        free = list(dict.fromkeys(own.index for own in subscripts if own.index))
+        free = list(dict.fromkeys(own.name for own in subscripts if own.name))
         count = prod(len(self._labels[index]) for index in free)
         if count > limits.MAX_REACTIONS:
             problem = f"this line stands for {count:,}, and the limit is {limits.MAX_REACTIONS:,}."
@@ -158,20 +158,20 @@ class Indices:
 
     def _is_shifted_along(self, name: str, index: str) -> bool:
         subscripts = self._written[name][1] if name in self._written else ()
-        return any(own.index == index and own.shift for own in subscripts)
+        return any(own.name == index and own.shift for own in subscripts)
 
     def _is_within(self, name: str, index: str, place: int) -> bool:
-        shifts = (own.shift for own in self._written[name][1] if own.index == index)
+        shifts = (own.shift for own in self._written[name][1] if own.name == index)
         return all(0 <= place + shift < len(self._labels[index]) for shift in shifts)
 
     def _checked_size(self, scanner: Scanner, law: Expression, bound: set[str]) -> int:
         """Count the nodes that a law will have, and refuse any index that is not bound."""
         if isinstance(law, Symbol):
             for own in self._subscripts(scanner, law.name):
-                if own.index and own.index not in bound:
+                if own.name and own.name not in bound:
                     problem = (
-                        f"the index {own.index!r} is not bound. Use it in this line's species or "
-                        f"label, or add up over it with sum(..., {own.index})."
+                        f"the index {own.name!r} is not bound. Use it in this line's species or "
+                        f"label, or add up over it with sum(..., {own.name})."
                     )
                     raise scanner.error(problem, scanner.column_of(law.name))
         if not isinstance(law, Call):
@@ -239,9 +239,9 @@ class Indices:
     def _widest(self, names: list[str], axis: int) -> str:
         """Return the index of one axis of a family, which must have the labels of all its uses."""
         uses = {name: self._written[name][1][axis] for name in names}
-        wanted = {name: set(self._texts.get(own.index, [own.label])) for name, own in uses.items()}
+        wanted = {name: set(self._texts.get(own.name, [own.label])) for name, own in uses.items()}
         every = set().union(*wanted.values())
-        indices = [own.index for own in uses.values() if own.index] or [*self._texts]
+        indices = [own.name for own in uses.values() if own.name] or [*self._texts]
         widest = max(indices, key=lambda index: len(every.intersection(self._texts[index])))
         for name, own in wanted.items():
             if odd := sorted(own.difference(self._texts[widest])):

@@ -81,7 +81,7 @@ def match_names(
 
 def _members(columns: Sequence[str], families: Mapping[str, Axes]) -> dict[str, str]:
     """Return the member that each column with a subscript stands for."""
-    found = {}
+    found: dict[str, str] = {}
     for name, (dims, _, members) in families.items():
         own = [column for column in columns if column.startswith(f"{name}[")]
         placed = {f"{name}[{UNLABELLED}{place}]": member for place, member in enumerate(members)}

@@ -590,7 +590,8 @@ class Snapshots:
         readings = plural(int(np.isfinite(self._readings).sum()), "reading")
         notes = [f"given {', '.join(self.covariates)}"] if self.covariates else []
         if (exposure := self.exposure) is not None:
-            notes.append(f"exposed for {'up to ' * (np.ptp(exposure) > 0)}{np.nanmax(exposure):g}")
+            bound = "up to " if np.ptp(exposure) > 0 else ""
+            notes.append(f"exposed for {bound}{np.nanmax(exposure):g}")
         if self._watched:
             watched = ", ".join(name.removesuffix(ENTRIES) for name in self._watched.species)
             notes.append(f"with {watched} {'exact' if self._panel else 'watched'}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -52,7 +52,7 @@ def _gathered(dataset: xr.Dataset, family: Family, members: list[str], suffix: s
             own[...] = np.nan
 
     others, counts = first.dims[: first.ndim - is_law], [f"{family.name}_count"] * is_law
-    coords = {dim: list(labels) for dim, labels in zip(family.dims, family.labels, strict=True)}
+    coords: dict[str, Any] = dict(zip(family.dims, map(list, family.labels), strict=True))
     coords |= dict.fromkeys(counts, widest[widest.dims[-1]].values)
     name = family.name + suffix
     check_names([*dataset.data_vars, name, *others, *coords], "Rename that index or species.")

@@ -94,7 +94,7 @@ def states_dataset(
         variables["marginal_error"] = ("cell", "time", "source"), marginal
         variables["advice"] = "cell", [budget.advice for budget in budgets]
         coords["source"] = list(SOURCES)
-    shared = {}
+    shared: dict[str, Bins] = {}
     for names in by_family(species):
         laws = [cell.pmf[name] for cell in found for name in names if name in cell.pmf]
         shared |= dict.fromkeys(names, Bins.common(laws))

@@ -50,7 +50,7 @@ def test_a_signal_stops_minutes_of_work(work):
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, before)
-    assert time.monotonic() - start < 20
+    assert time.monotonic() - start < 45  # With empty caches, the signal waits for a compiler pass.
     work(0)
 
 

@@ -158,8 +158,8 @@ def _steps(network: Network, values: Mapping[str, list[np.ndarray]]) -> list[_St
         together = np.concatenate([step.times[cell] for step in steps])
         ends = np.cumsum([len(step.times[cell]) for step in steps])
         parts = np.split(merged(together, extent_of(together)), ends[:-1])
-        for step, own in zip(steps, parts, strict=True):
-            step.times[cell] = own
+        for step, part in zip(steps, parts, strict=True):
+            step.times[cell] = part
     return steps
 
 
@@ -249,8 +249,10 @@ def _events_in_turn(
     network: Network, steps: Sequence[_Step], width: float, slots: int, added: dict[str, Any]
 ) -> tuple[Event, ...]:
     """Move the doses and resets that share a transfer's time to their place among its pulses."""
-    moved = {}
-    for step in (step for step in steps if isinstance(step.line, Event)):
+    moved: dict[int, Event] = {}
+    for step in steps:
+        if not isinstance(step.line, Event):
+            continue
         is_after = step.line.is_after
         # Left alone, it would follow every transfer at its time and precede every one after it.
         rivals = [

@@ -1,6 +1,7 @@
 """The density of each frame's readings at each node, and its gradient by the noise table."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,23 @@ from pymc_srn.problem.laws.readings import Reading
 from pymc_srn.solvers.exposure.kernels import credit_rows, weigh_rows
 
 
+class _Column(NamedTuple):
+    """One column's readings in some frames."""
+
+    noise: Programs
+    in_batches: bool
+    arguments: slice  # the means that its noise reads, among those of a node
+    is_read: np.ndarray  # (frame)
+    rows: np.ndarray  # of the noise table
+    places: np.ndarray | None  # of each reading among those rows, unless they are in order
+
+
 class Frames:
     """Some frames, with the distinct rows of the noise table that each of their columns has."""
 
     def __init__(self, readings: Sequence[Reading], rows: np.ndarray) -> None:
-        self._columns, self.size, first = [], len(rows), 0
+        self._columns: list[_Column] = []
+        self.size, first = len(rows), 0
         for reading, own in zip(readings, rows.T, strict=True):
             assert reading.noise is not None
             distinct, index = np.unique(own[own >= 0], return_inverse=True)
@@ -23,9 +36,8 @@ class Frames:
             is_plain = 2 * len(distinct) > len(own) == len(index)
             arguments = slice(first, first := first + 1 + len(reading.others))
             found = (own, None) if is_plain else (distinct, index)
-            self._columns.append(
-                (reading.noise, is_batchable(reading.noise), arguments, own >= 0, *found)
-            )
+            in_batches = is_batchable(reading.noise)
+            self._columns.append(_Column(reading.noise, in_batches, arguments, own >= 0, *found))
 
     def densities(self, table: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the densities (node, frame), and the log of what was divided out of each frame."""

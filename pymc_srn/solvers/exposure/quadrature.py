@@ -130,9 +130,9 @@ class Quadrature:
         shape = tables, size, -1, 3 * size
 
         def pullback(bar: np.ndarray) -> np.ndarray:
-            paths_bar, whole_bar = np.zeros(paths.shape).reshape(shape), np.zeros(whole.shape)
+            paths_bar: np.ndarray = np.zeros(paths.shape).reshape(shape)
             paths_bar[..., 2 * size :] = bar.swapaxes(1, 2)
-            half_bar = np.zeros(half.shape)
+            half_bar, whole_bar = np.zeros(half.shape), np.zeros(whole.shape)
             for part in reversed(range(parts)):
                 step, step_bar = (whole, whole_bar) if part + 1 < parts else (half, half_bar)
                 paths_bar = paths_bar.reshape(tables, -1, 3 * size)

@@ -78,8 +78,8 @@ def subdivide(
 ) -> Timeline:
     """Cut one cell's segments into steps of ``steps[epoch]``, and each of those into ``split``.
 
-    Where ``longest[epoch]`` is longer, only the first step after an update is that short, since that is
-    when tables change fastest, and the later ones grow to ``longest``.
+    Where ``longest[epoch]`` is longer, only the first step after an update is that short, since
+    that is when tables change fastest, and the later ones grow to ``longest``.
     """
     short = steps[timeline.epoch]
     long = np.maximum(short, longest[timeline.epoch])

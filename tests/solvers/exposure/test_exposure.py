@@ -237,7 +237,8 @@ def test_a_faulty_exposure_is_refused(changes, message):
 
 def test_what_cannot_follow_an_exposure_says_so():
     data = srn.Snapshots(**FRAMES, exposure=1)
-    many = srn.Snapshots([1, 2], {"B": [130.0, 220.0]}, noise=srn.Gaussian(5.0), exposure=1)
+    normal = {"B": lambda n: pm.Normal.dist(n, 5)}
+    many = srn.Snapshots([1, 2], {"B": [130.0, 220.0]}, noise=normal, exposure=1)
     binomial = {"B": lambda n: pm.Binomial.dist(n, 0.5)}
     for network, records, keywords, message in [
         (SWITCH, data, {"method": "pf"}, "method='pf' cannot follow them"),

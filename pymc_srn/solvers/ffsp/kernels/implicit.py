@@ -112,7 +112,7 @@ def retrace_implicitly(
             shared = cache.least_loss[slot] if count == 1 else shared
             _solve(node, own, work, slot, bar, bar, True)
             rho = at(start, (count * (count - 1) // 2 + step) * n)
-            credit_time(sparse(node, cache, slot), h, rho, bar, flow, occupancy)
+            credit_time(sparse(node, cache, slot), h, rho, bar, flow, occupancy, at(bar, stride))
             scale = math.exp(h * (shared - cache.least_loss[slot]))
             weight = h * cache.reflect * own.weights[1, count] / own.weights[0, count]
             for x in range(n):

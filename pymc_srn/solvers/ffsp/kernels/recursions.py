@@ -14,7 +14,7 @@ from pymc_srn.compiled.spans import Span, at
 class Bursts(NamedTuple):
     """The geometric bursts on one subspace."""
 
-    count: int
+    number: int
     rows: Span  # (burst) the reaction of its size 1, which that of the size 2 follows
     ratios: Span  # (burst)
     links: Span  # as in `Lattice`, from this subspace's first state on
@@ -29,7 +29,7 @@ def add_bursts(
     bursts: Bursts, scale: float, mass: Span, ends: Span, term: Span, total: Span
 ) -> None:
     """Add ``scale`` times the inflow from some mass to two vectors; ``ends`` is scratch."""
-    for burst in range(bursts.count):
+    for burst in range(bursts.number):
         source = at(bursts.links, 3 * burst * bursts.states)
         behind, ratio = at(source, bursts.states), bursts.ratios[burst]
         rate, flow = at(bursts.rate, bursts.rows[burst] * bursts.stride), 0.0
@@ -49,7 +49,7 @@ def retrace_bursts(
     bursts: Bursts, scale: float, mass: Span, later: Span, earlier: Span, flow: Span, sums: Span
 ) -> None:
     """Add what the adjoint ``later`` of the inflow gives; ``sums`` is scratch for two vectors."""
-    for burst in range(bursts.count):
+    for burst in range(bursts.number):
         source = at(bursts.links, 3 * burst * bursts.states)
         ahead, ratio = at(source, 2 * bursts.states), bursts.ratios[burst]
         place = bursts.rows[burst] * bursts.stride

@@ -93,7 +93,7 @@ def uniformise(
             value = times(scale, value)
             put(following, x, value)
             put(out, x, add_product(lanes_at(out, x), one, value, ALL))
-        if generator.bursts.count:
+        if generator.bursts.number:
             add_bursts(generator.bursts, time / power, term, at(out, 2 * length), following, out)
         term = following
 
@@ -140,7 +140,7 @@ def uniformise_adjoint(
                 value = add_product(value, lanes_at(generator.rate, place), bar, move)
                 put(flow, place, add_product(lanes_at(flow, place), mass, bar, move))
             put(earlier, x, add_product(lanes_at(whole, x), scale, value, ALL))
-        if generator.bursts.count:
+        if generator.bursts.number:
             sums = at(scratch, 4 * length)
             retrace_bursts(generator.bursts, time / power, term, later, earlier, flow, sums)
         later, earlier = earlier, later
@@ -160,7 +160,7 @@ def credit_time(
 ) -> None:
     """Add the adjoints of ``time * beta @ A @ rho`` to those of the generator A."""
     moves, index = generator.moves, generator.outward[0]
-    if generator.bursts.count:
+    if generator.bursts.number:
         sums = at(scratch, padded(generator.size))
         retrace_bursts(generator.bursts, time, rho, beta, scratch, flow, sums)
     for x in range(generator.size):

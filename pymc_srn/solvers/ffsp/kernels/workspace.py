@@ -193,7 +193,7 @@ def prepare(
         terms = speed * gap[1] + 6 * math.sqrt(speed * gap[1] * steps) + 4 * steps
         tiles = padded(n) // LANES
         moves = 2 * tiles + generator.inward[tiles] - generator.inward[0]
-        sparse_cost += terms * (4.0 * moves + 3.0 * n * generator.bursts.count + 20.0)
+        sparse_cost += terms * (4.0 * moves + 3.0 * n * generator.bursts.number + 20.0)
         if dense_cost < math.inf:
             table, cost = design(n, speed, gap[0], gap[2], gap[3])
             shape = at(work.power_tables, 4 * slot)
