@@ -5,20 +5,23 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 
 import pymc_srn as srn
 from tests.support.engine import build
 from tests.support.individuals import Model, Step
+from tests.support.ways import force, with_ways
 
 FEATURES = "indices", "stages", "bursts", "transfers"
 TIMES = np.array([0.4, 1.0, 1.7, 2.5])
 ALONE_AND_TOGETHER = [0b0001, 0b0010, 0b0100, 0b1000, 0b1111, 0b1110 + 16, 0b1101 + 32]
-SEEDS = [
-    *ALONE_AND_TOGETHER,
-    *(pytest.param(s, marks=[pytest.mark.slow, pytest.mark.longest]) for s in range(48, 112)),
-]
+LONGEST = [pytest.mark.slow, pytest.mark.longest]
+SEEDS = [*map(pytest.param, ALONE_AND_TOGETHER)]
+SEEDS += [pytest.param(seed, marks=LONGEST) for seed in range(48, 112)]
+FORCED = [pytest.param(0b0100), *(pytest.param(seed, marks=LONGEST) for seed in range(48, 64))]
+WAYS = with_ways(SEEDS, FORCED)
 
 
 @cache
@@ -120,13 +123,12 @@ def random_case(seed):
 
 
 def blurred(count):
-    import pymc as pm
-
     return pm.Normal.dist(count, 0.7)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_the_exact_value_gradient_and_marginals_are_those_of_the_reference(seed):
+@pytest.mark.parametrize(("seed", "way"), WAYS)
+def test_the_exact_value_gradient_and_marginals_are_those_of_the_reference(seed, way, monkeypatch):
+    force(way, monkeypatch)
     case = random_case(seed)
     expected, laws = case.model.filter(case.rates, TIMES, case.weights)
     network = pickle.loads(pickle.dumps(case.network))

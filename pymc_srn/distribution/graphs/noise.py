@@ -53,6 +53,9 @@ _NEGLIGIBLE = 25.0  # the fall in log density past which a table ends
 _MOST_ENTRIES = 10**7  # in the table of a law that the kernels cannot interpret
 _CHEAP_ENTRIES = 10**6  # in a table that is made wider than the readings need, to hold every count
 
+# How many of the first parameters of PyTensor's laws are counts.
+_WHOLE_PARAMETERS = {"binomial": 1, "beta_binomial": 1, "hypergeometric": 3}
+
 
 class Column(NamedTuple):
     """A column of noisy readings."""
@@ -155,7 +158,7 @@ def trace_noise(column: Column) -> tuple[NoiseModel, list[TensorVariable]]:
     if not len(column.rows):
         column = column._replace(rows=np.zeros((1, column.rows.shape[1])))
     traced = _defined_at_zero(column)
-    if column.is_mean and _rounds_a_count(traced):
+    if column.is_mean and _takes_whole_counts(traced):
         raise _needs_counts(column)
     counts = [int(min(largest, 1)) for largest in column.largest]
     example: dict[Variable, Any] = dict(zip(traced.counts, counts, strict=True))
@@ -183,15 +186,16 @@ def trace_noise(column: Column) -> tuple[NoiseModel, list[TensorVariable]]:
     return model, traced.parameters
 
 
-def _rounds_a_count(traced: "_Traced") -> bool:
-    """Say whether a law casts what it reads to a whole number, as a binomial does its trials."""
-    return any(
-        type(getattr(node.op, "scalar_op", None)).__name__ == "Cast"
-        and node.inputs[0].dtype.startswith("float")
-        and "int" in node.outputs[0].dtype
-        and not set(traced.counts).isdisjoint(ancestors(node.inputs))
-        for node in toposort([traced.log_density])
-    )
+def _takes_whole_counts(traced: "_Traced") -> bool:
+    """Say whether a law needs what it reads as a whole number, as a binomial does its trials."""
+    whole = []
+    for node in toposort([traced.drawn]):
+        if isinstance(node.op, RandomVariable):
+            whole += node.op.dist_params(node)[: _WHOLE_PARAMETERS.get(node.op.name, 0)]
+        elif type(getattr(node.op, "scalar_op", None)).__name__ == "Cast":
+            is_rounded = "float" in node.inputs[0].dtype and "int" in node.outputs[0].dtype
+            whole += node.inputs * is_rounded
+    return not set(traced.given[: len(traced.counts)]).isdisjoint(ancestors(whole))
 
 
 def _needs_counts(column: Column) -> InputError:

@@ -92,7 +92,7 @@ class _WithinFrames:
 
         # The chance of the readings and the last state, by the tally and the state at each moment.
         rows = done.film.steps.reading[[done.which[step]]]
-        densities = Frames(done.film.readings, rows).densities(done.table, self._means)[0]
+        densities = Frames(done.film.noises, rows).densities(done.table, self._means)[0]
         ahead = [densities[:, :, None] * np.eye(size)]
         for move, moment in zip(moves[:0:-1], order[::-1], strict=True):
             ahead.append(move @ ahead[-1])

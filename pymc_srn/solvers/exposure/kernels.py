@@ -44,23 +44,25 @@ def credit_rows(
     nodes: Floats2,
     scratch: Floats,
     seeds: Floats2,
-    rows_bar: Floats2,
+    rows_bar: Floats3,
 ) -> None:
-    """Add to ``rows_bar`` what the adjoints (node, row) of those log densities give."""
+    """Add to ``rows_bar`` what the adjoints (node, row) of those log densities give.
+
+    It has one table for all the nodes, or one for each.
+    """
     width, values, adjoints = rows.shape[1], at(scratch, 0), at(scratch, len(scratch) // 2)
     for first in range(0, len(rows), BATCH):
         n = min(BATCH, len(rows) - first)
         for node in range(len(nodes)):
             true, own = at(nodes, node * nodes.shape[1]), at(seeds, node * len(rows) + first)
+            bar = at(rows_bar, (node % len(rows_bar) * len(rows) + first) * width)
             if in_batches:
                 evaluate_batch(noise, 0, at(rows, first * width), width, n, true, values)
-                pull_back_batch(
-                    noise, 0, own, n, values, adjoints, at(rows_bar, first * width), width
-                )
+                pull_back_batch(noise, 0, own, n, values, adjoints, bar, width)
             for r in range(0 if in_batches else n):
                 if own[r] != 0.0:
                     evaluate(noise, 0, at(rows, (first + r) * width), true, values)
-                    pullback(noise, 0, own[r], values, adjoints, at(rows_bar, (first + r) * width))
+                    pullback(noise, 0, own[r], values, adjoints, at(bar, r * width))
 
 
 @inlined

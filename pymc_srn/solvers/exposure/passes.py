@@ -8,7 +8,7 @@ import numpy as np
 from pymc_srn.arguments import check_size
 from pymc_srn.problem.laws.readings import Reading
 from pymc_srn.problem.requests import Outcome
-from pymc_srn.solvers.exposure.emissions import Frames
+from pymc_srn.solvers.exposure.emissions import Frames, Noise
 from pymc_srn.solvers.exposure.exponentials import exponential, exponential_adjoint
 from pymc_srn.solvers.exposure.kernels import filter_chain, smooth_chain
 from pymc_srn.solvers.exposure.quadrature import Quadrature
@@ -28,7 +28,7 @@ class Film:
     """The steps of some cells, with all that the rates leave alone."""
 
     def __init__(self, steps: Steps, readings: Sequence[Reading], start_of: np.ndarray) -> None:
-        self.steps, self.readings, self.start_of = steps, readings, start_of
+        self.steps, self.noises, self.start_of = steps, Noise.of(readings), start_of
         self.frames = np.flatnonzero(steps.kind == FRAME)
         self.distinct = lru_cache(maxsize=None)(steps.distinct)
         self.batches = lru_cache(maxsize=None)(self._batches)
@@ -40,7 +40,7 @@ class Film:
         for group in np.split(order, np.flatnonzero(np.diff(index[order])) + 1):
             for first in range(0, len(group), _AT_ONCE):
                 own = group[first : first + _AT_ONCE]
-                found.append((index[own[0]], own, Frames(self.readings, self.steps.reading[own])))
+                found.append((index[own[0]], own, Frames(self.noises, self.steps.reading[own])))
         return found
 
 
@@ -62,10 +62,10 @@ class Pass:
         frames, shifts = np.empty((len(film.frames), size * size)), np.zeros(len(steps.kind))
         self._densities, self._batches = [], film.batches(is_shared)
         for own, members, readings in self._batches:
-            densities, shifts[film.frames[members]] = readings.densities(table, rule.nodes)
+            densities, shifts[film.frames[members]], credits = readings.densities(table, rule.nodes)
             frames[members] = densities.T @ self._tables[own].reshape(-1, size * size)
             if len(frames) * len(rule.nodes) <= _KEPT_DENSITIES:
-                self._densities.append(densities)
+                self._densities.append((densities, credits))
         parts = frames.reshape(-1, size, size), exponential(self._gap_exponents), chain.maps
         self.matrices, self.which = np.concatenate(parts), np.zeros(len(steps.kind), np.int64)
         self.which[film.frames] = np.arange(len(frames))
@@ -120,14 +120,15 @@ class Pass:
         tables_bar, table_bar = np.zeros(self._tables.shape), np.zeros(self.table.shape)
         for place, (own, members, readings) in enumerate(self._batches):
             if self._densities:
-                densities = self._densities[place]
+                densities, credits = self._densities[place]
             else:
-                densities = readings.densities(self.table, self.rule.nodes)[0]
+                densities, _, credits = readings.densities(self.table, self.rule.nodes)
             frames_bar = bar[members].reshape(-1, size * size)
             tables_bar[own] += (densities @ frames_bar).reshape(-1, size, size)
             if by_noise:
                 seeds = densities * (self._tables[own].reshape(-1, size * size) @ frames_bar.T)
-                readings.credit(self.table, self.rule.nodes, seeds, table_bar)
+                for credit in credits:
+                    credit(seeds, table_bar)
 
         gaps_bar = exponential_adjoint(self._gap_exponents, bar[frames : frames + len(self._gaps)])
         exponents_bar = np.concatenate([gaps_bar, self._tables_pullback(tables_bar)])

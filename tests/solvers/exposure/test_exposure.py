@@ -3,6 +3,7 @@ import json
 import pickle
 from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -12,6 +13,7 @@ import xarray as xr
 from scipy import linalg, stats
 
 import pymc_srn as srn
+from pymc_srn.solvers.exposure import parabolas
 from tests.support.engine import build, slope
 
 CASES = json.loads((Path(__file__).parents[2] / "cases" / "exposure.json").read_text())["records"]
@@ -105,6 +107,45 @@ def test_random_networks_have_the_value_and_gradient_of_fourier_inversion(seed):
     assert value == pytest.approx(reference(np.exp(point[:-1]), np.exp(point[-1])), abs=0.005)
     by_differences = slope(lambda h: function({"x": point + h * direction})[0])
     assert gradient @ direction == pytest.approx(by_differences, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("law", "is_quadratic"),
+    [
+        (lambda mean, width: pm.Normal.dist(mean, width * (1 + mean / 50) ** 0.5), True),
+        (lambda mean, width: pm.StudentT.dist(4, mu=mean, sigma=width), False),
+    ],
+)
+def test_interpolated_readings_have_the_value_and_gradient_of_weighed_ones(
+    law, is_quadratic, monkeypatch
+):
+    rng, times = np.random.default_rng(1), np.arange(1, 81)
+    with pm.Model() as model:
+        # The traces' levels are equal here, and yet each has its own slope.
+        levels, width = pm.Normal("level", 80, shape=2), pm.Normal("width", 8)
+        noise = {"light": lambda A, B, trace: law(20 * A + levels[trace] * B, width)}
+        traces = [
+            srn.Snapshots(
+                times,
+                {"light": rng.uniform(10, 90, 80)},
+                noise=noise,
+                covariates={"trace": trace},
+                exposure=1,
+            )
+            for trace in range(2)
+        ]
+        srn.ReactionProcess("y", SWITCH, observed=traces)
+    outputs = [model.logp(), model.dlogp()]
+    function = model.compile_fn(outputs, inputs=model.value_vars, mode="FAST_COMPILE")
+    runs = mock.Mock(wraps=parabolas.Run)
+    monkeypatch.setattr(parabolas, "Run", runs)
+    for level in ([80.0, 80.0], [75.0, 85.0]):
+        found = []
+        for fewest in (32, np.inf):
+            monkeypatch.setattr(parabolas, "_FEWEST_ROWS", fewest)
+            found.append(np.hstack(function({"level": np.array(level), "width": 8.0})))
+        np.testing.assert_allclose(*found, rtol=1e-9)
+    assert runs.called == is_quadratic
 
 
 def test_a_vanishing_exposure_gives_the_value_without_one():
