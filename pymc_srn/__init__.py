@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from pymc_srn.sampling.stages import sample
     from pymc_srn.simulation.ssa import simulate, simulate_counts
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 # Names load on first use, so that reading and simulating do not wait for PyMC's import.
 _MODULES = {

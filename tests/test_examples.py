@@ -62,6 +62,9 @@ GALLERY = {
     "stl1": ("stl1_smfish/stl1.csv", 3, near(0.5, dr=0.294)),
     "ms2": ("ms2_ush/ush.csv", 1, near(0.5, per_frame=10_019, sd=17_143)),
     "weekly": (None, 6, near(0.7, size=20)),
+    "ages": (None, 30, near(0.2, beta=0.045)),
+    "lineages": (None, 2, near(0.6, k_mat=0.1, sd=25)),
+    "kinsoft": ("kinsoft/sim_level2.csv.gz", 6, near(0.5, k23=0.37, k31=0.45)),
     "photons": ("photons_h2mm/photons.csv.gz", None, near(0.02, e0=0.6928)),
 }
 
@@ -75,7 +78,13 @@ def test_every_script_of_the_gallery_is_run():
     }
 
 
-@pytest.mark.parametrize("name", GALLERY)
+LONGEST = "ages", "lineages", "london", "ms2", "photons", "stl1"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.longest] * (name in LONGEST)) for name in GALLERY],
+)
 def test_a_script_of_the_gallery_finds_the_known_answer(name, tmp_path, request):
     data, first, expected = GALLERY[name]
     arguments = [request.getfixturevalue("shared_data") / data] if data else []
@@ -86,6 +95,7 @@ def test_a_script_of_the_gallery_finds_the_known_answer(name, tmp_path, request)
     assert {rate: means[rate] for rate in expected} == expected
 
 
+@pytest.mark.longest
 def test_the_glycine_script_draws_its_picture(shared_data, tmp_path):
     arguments = shared_data / "ionchannel_glycine", "--draws", 60
     printed, means = fit(ROOT / "examples/gallery/glycine.py", tmp_path, *arguments)

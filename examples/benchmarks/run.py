@@ -19,6 +19,7 @@ import time
 from pathlib import Path
 
 import channels
+import frames
 import genome
 import guides
 import noise
@@ -27,6 +28,7 @@ import panels
 import peers
 import published
 import sampling
+import structures
 from common import ROOT, case, compiled, engine, race, report
 
 import pymc_srn as srn
@@ -220,7 +222,10 @@ def startup():
 PARTS = {
     part.__name__: part for part in (exact, photons, particles, growth, cluster, memory, startup)
 } | {
+    "ages": structures.ages,
+    "bursts": structures.bursts,
     "channels": channels.main,
+    "frames": frames.main,
     "genome": genome.main,
     "guides": guides.main,
     "london": guides.london,

@@ -8,14 +8,13 @@ https://doi.org/10.5281/zenodo.5701310.
 import numpy as np
 import pandas as pd
 import pymc as pm
-from reporting import command_line, report, save
+from reporting import command_line, panels, report, save
 
 import pymc_srn as srn
 
 FRAME = 0.1
 TRUTH = {"k12": 0.30, "k13": 0.38, "k21": 0.05, "k23": 0.37, "k31": 0.45, "k32": 0.10}
-# The second state stays empty in the first network, so that one noise law serves both.
-TWO = srn.Network("S1 <-> S3 @ k13, k31 \n S2 := 0", initial={"S1": 1}, stationary=True)
+TWO = srn.Network("S1 <-> S2 @ k12, k21", initial={"S1": 1}, stationary=True)
 THREE = srn.Network(
     """
     S1 <-> S2  @ k12, k21
@@ -25,41 +24,44 @@ THREE = srn.Network(
     initial={"S1": 1},
     stationary=True,
 )
-LEVELS = {"Idd": [0.85, 0.5, 0.15], "Ida": [0.15, 0.5, 0.85]}  # a first guess for each state
+COLOURS = ["Idd", "Ida"]
 
 
-def colour(means, variances):
-    """Return a colour's noise law. Each state's argument is its share of the frame."""
+def traces_of(table, network, values):
+    """Return the records, given each state's share of acceptor light and the noise's variance."""
 
-    def noise(S1, S2, S3):
-        mean, variance = (x[0] * S1 + x[1] * S2 + x[2] * S3 for x in (means, variances))
-        return pm.Normal.dist(mean, variance**0.5)
+    def colour(levels):
+        def light(*shares):  # of the frame, which are spent in each state
+            mean = sum(levels[state] * share for state, share in enumerate(shares))
+            return pm.Normal.dist(mean, (values["dark"] + values["shot"] * mean) ** 0.5)
 
-    return noise
+        if network is TWO:
+            return lambda S1, S2: light(S1, S2)
+        return lambda S1, S2, S3: light(S1, S2, S3)
 
-
-def traces_of(table, values):
-    noise = {name: colour(values[name], values[f"{name}_variance"]) for name in LEVELS}
+    noise = {"Idd": colour(1 - values["fret"]), "Ida": colour(values["fret"])}
     return srn.Snapshots.from_frame(table, cell="trace", noise=noise, exposure=FRAME)
 
 
 def fit(network, table, draws):
     with pm.Model() as model:
         rates = {name: pm.LogNormal(name, np.log(0.3), 1) for name in network.parameters}
-        for name, levels in LEVELS.items():
-            pm.Normal(name, levels, 0.1)
-            pm.LogNormal(f"{name}_variance", np.log(0.01), 1, shape=3)
-        srn.ReactionProcess("y", network, rates=rates, observed=traces_of(table, model))
+        guesses = np.linspace(0.15, 0.85, len(network.species))
+        pm.Beta("fret", mu=guesses, sigma=0.07)
+        pm.LogNormal("dark", np.log(0.01), 1)
+        pm.LogNormal("shot", np.log(0.01), 1)
+        traces = traces_of(table, network, model)
+        srn.ReactionProcess("y", network, rates=rates, observed=traces)
         return srn.sample(draws, hidden_states=False, random_seed=1)
 
 
 def main():
     arguments = command_line(__doc__, data="the CSV file", first=("traces", None))
-    table = pd.read_csv(arguments.data, usecols=["trace", "time", *LEVELS])
+    table = pd.read_csv(arguments.data, usecols=["trace", "time", *COLOURS])
     table = table[table["trace"].isin(table["trace"].unique()[: arguments.first])]
     table["time"] += FRAME  # The file gives the start of each frame, and a reading is at its end.
     brightness = (table["Idd"] + table["Ida"]).groupby(table["trace"]).transform("mean")
-    table[[*LEVELS]] = table[[*LEVELS]].div(brightness, axis=0)
+    table[COLOURS] = table[COLOURS].div(brightness, axis=0)
 
     three, two = (fit(network, table, arguments.draws) for network in (THREE, TWO))
     report(three, TRUTH)
@@ -67,7 +69,7 @@ def main():
     print(f"The log of the odds on three states, against two, is {log_odds.item():.0f}.")
 
     means = {name: own.mean(("chain", "draw")).values for name, own in three.posterior.items()}
-    trace = next(iter(traces_of(table, means).values()))
+    trace = next(iter(traces_of(table, THREE, means).values()))
     path = srn.most_likely_path(THREE, trace, {name: means[name] for name in TRUTH})
     top, bottom = panels(2, 1, sharex=True)
     for name, label in (("Idd", "donor"), ("Ida", "acceptor")):

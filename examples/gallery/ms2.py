@@ -14,19 +14,15 @@ import pymc_srn as srn
 
 PUBLISHED = {"k_on": 0.287, "k_off": 0.420, "per_frame": 10_019, "sd": 17_143}
 LOADING = 10  # polymerases a minute; in arbitrary units only their light can be fitted
-# A polymerase shines for 380 seconds on average, as it passes through a chain of stages.
-STAGES = [f"P{i}" for i in range(1, 6)]
-STEP = len(STAGES) / (380 / 60)
 NETWORK = srn.Network(
-    "\n".join(
-        [
-            "Off <-> On @ k_on, k_off",
-            f"On -> On + P1 @ {LOADING}",
-            *(f"{a} -> {b} @ {STEP}" for a, b in zip(STAGES, [*STAGES[1:], ""], strict=True)),
-            f"polymerases := {' + '.join(STAGES)}",
-        ]
-    ),
+    """
+    Off <-> On     @ k_on, k_off
+    On -> On + P   @ loading
+    elongate: P -> @ 60 / 380    # A polymerase shines for 380 seconds on average.
+    """,
+    stages={"elongate": 5},
     initial={"Off": 1},
+    rates={"loading": LOADING},
 )
 
 
@@ -43,16 +39,16 @@ def main():
         gain = 3 * per_frame / LOADING  # of one polymerase, at three frames a minute
         nuclei = srn.Snapshots.from_frame(
             table,
-            species={"fluorescence": "polymerases"},
-            noise={"polymerases": lambda n: pm.Normal.dist(gain * n, sd)},
+            species={"fluorescence": "P"},
+            noise={"P": lambda n: pm.Normal.dist(gain * n, sd)},
         )
         srn.ReactionProcess("y", NETWORK, rates=rates, observed=nuclei)
         idata = srn.sample(arguments.draws, random_seed=1)
     report(idata, PUBLISHED)
 
-    # The light follows from the hidden stages and the gain of the same draw.
+    # The light follows from the hidden polymerases and the gain of the same draw.
     hidden, drawn = idata.hidden_states, idata.posterior
-    light = sum(hidden[stage] for stage in STAGES) * 3 * drawn["per_frame"] / LOADING
+    light = hidden["P"] * 3 * drawn["per_frame"] / LOADING
     axes = panels(2, 3, sharex=True, sharey="row").reshape(2, 3)
     for (top, bottom), (cell, nucleus) in zip(axes.T, nuclei.items(), strict=False):
         band(top, light.sel(cell=cell))

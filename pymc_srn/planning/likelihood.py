@@ -145,7 +145,9 @@ class Likelihood:
         table = self.problem.noise_table if noise_table is None else noise_table
         self.problem.check_shapes(rates, table)
         if seed is None:
-            point, key = rates.tobytes() + table.tobytes(), self.problem.options.seed.to_bytes(8)
+            # The table of a long film takes as long to hash as to solve.
+            point = rates.tobytes() + (table.tobytes() if self.is_noisy else b"")
+            key = self.problem.options.seed.to_bytes(8)
             seed = int.from_bytes(blake2b(point, digest_size=8, key=key).digest()) >> 1
         return Request(rates, table, seed=seed, particles=particles or self.plan.particles, **asked)
 

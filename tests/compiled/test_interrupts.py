@@ -38,6 +38,7 @@ def simulation(scale):
 
 
 @pytest.mark.parametrize("work", [exact, particles, lambda scale: particles(scale, 4), simulation])
+@pytest.mark.slow
 def test_a_signal_stops_minutes_of_work(work):
     work(0)  # compiles
     before = signal.signal(signal.SIGINT, stop)

@@ -36,6 +36,7 @@ def test_a_change_in_another_folder_renames_the_cached_kernels_that_it_reaches(p
     assert [a == b for a, b in zip(before, digests(), strict=True)] == [False, True]
 
 
+@pytest.mark.slow
 def test_kernels_compile_where_no_cache_can_be_written(package, tmp_path):
     # A file in place of each folder stops even a superuser.
     for folder in [package, *filter(Path.is_dir, package.rglob("*"))]:

@@ -163,7 +163,7 @@ def test_the_compiled_logp_and_gradient_are_those_of_loglik(study, seed, mode):
     assert along == pytest.approx(slope(moved), rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", [1, 4])
+@pytest.mark.parametrize("seed", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_hidden_states_and_predictive_draws_follow_the_posterior(seed):
     model, kinds, shapes = build(counts, seed)
     values = far_point(shapes, np.random.default_rng(seed))

@@ -43,6 +43,7 @@ def test_only_what_has_no_gradient_gets_the_pseudo_marginal_step():
     assert chosen(pm.do(model, {"other": 1.0}))["k_log__"] is PseudoMarginal
 
 
+@pytest.mark.slow
 def test_pymc_knows_the_step_as_soon_as_a_process_can_be_built():
     code = "import pymc as pm; from pymc_srn import ReactionProcess; print(pm.STEP_METHODS)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
@@ -60,6 +61,7 @@ def test_a_transformed_model_keeps_the_pseudo_marginal_step():
     assert chosen(pm.do(model, {"k": 2 * model["other"]})) == {"other_log__": PseudoMarginal}
 
 
+@pytest.mark.slow
 def test_a_few_particles_give_the_exact_posterior():
     model = fitted(QUEUE, PATH, method="pf", particles=10)
     idata = pm.sample(1200, tune=200, chains=1, cores=1, model=model, **QUICK)

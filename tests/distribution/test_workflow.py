@@ -39,6 +39,7 @@ def idata(model):
     return idata
 
 
+@pytest.mark.slow
 def test_nuts_finds_the_conjugate_posterior(idata):
     events = sum(cell.counts["B"][-1] for cell in CELLS.values())
     exact = stats.gamma(2 + events, scale=1 / (1 + 8 * (2 + np.exp(-3))))

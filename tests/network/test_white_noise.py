@@ -33,6 +33,7 @@ def test_births_are_negative_binomial(rate, leap):
 
 
 @pytest.mark.parametrize(("size", "leap"), [(12, False), (10**5, 0.05)])
+@pytest.mark.slow
 def test_deaths_share_one_gamma_clock(size, leap):
     counts = srn.simulate_counts(deaths(size), [1], draws=20_000, leap=leap, rng=1)["A"].values
     assert counts.mean() == pytest.approx(size * 1.25**-4, rel=0.012)

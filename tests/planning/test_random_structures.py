@@ -16,9 +16,10 @@ from tests.support.ways import force, with_ways
 
 FEATURES = "indices", "stages", "bursts", "transfers"
 TIMES = np.array([0.4, 1.0, 1.7, 2.5])
-ALONE_AND_TOGETHER = [0b0001, 0b0010, 0b0100, 0b1000, 0b1111, 0b1110 + 16, 0b1101 + 32]
+ALONE_AND_TOGETHER = [0b0001, 0b0010, 0b0100, 0b1000, 0b1111]
 LONGEST = [pytest.mark.slow, pytest.mark.longest]
 SEEDS = [*map(pytest.param, ALONE_AND_TOGETHER)]
+SEEDS += [pytest.param(seed, marks=pytest.mark.slow) for seed in (0b1110 + 16, 0b1101 + 32)]
 SEEDS += [pytest.param(seed, marks=LONGEST) for seed in range(48, 112)]
 FORCED = [pytest.param(0b0100), *(pytest.param(seed, marks=LONGEST) for seed in range(48, 64))]
 WAYS = with_ways(SEEDS, FORCED)

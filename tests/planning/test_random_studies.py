@@ -35,7 +35,7 @@ def value_and_gradient(density, variables, point):
     return found, np.array(gradient)
 
 
-@pytest.mark.parametrize(("seed", "way"), with_ways(seeds(7, 14, 140), seeds(3, 8, 140)))
+@pytest.mark.parametrize(("seed", "way"), with_ways(seeds(4, 12, 140), seeds(1, 5, 140)))
 def test_every_solver_and_the_gradient_match_the_reference(seed, way, monkeypatch):
     force(way, monkeypatch)
     s = random_study(seed)

@@ -145,6 +145,7 @@ def test_bad_input_is_refused_with_its_cause(draws, keywords, message):
         srn.hidden_states(posterior(**draws), model=fitted(QUEUE, PATH), **keywords, **QUIET)
 
 
+@pytest.mark.slow
 def test_paths_get_more_particles_than_a_precise_projection_needs():
     found, times = case("cascade4"), [1.0, 2.5, 4.0]
     with pm.Model():

@@ -65,6 +65,7 @@ def test_the_relay_can_be_solved_exactly_on_request():
 
 
 @pytest.mark.parametrize("name", ["relay", "cascade8", "cascade30", "smallpox_staged"])
+@pytest.mark.slow
 def test_large_networks_are_projected(name):
     c = case(name)
     assert build(c.net, c.path)[0].with_best_particles(0.3).plan.method in ("cmp", "pf")

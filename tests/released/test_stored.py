@@ -166,3 +166,29 @@ def test_a_population_as_a_pickle_and_as_draws():
     rows = [[0, none, none, none], [1, none, 1, 2], [2, 5, 1, 1], [2, 7, 1, 3]]
     columns = ["time", "M (exact reading)", "(individual) (covariate)", "depth (covariate)"]
     assert srn.unpack(draws(rows, columns)) == [cells]
+
+
+def test_indices_stages_bursts_and_transfers_as_a_pickle_a_table_and_draws():
+    network = srn.Network(
+        "onset[a]: E[a] -> geometric(b) I[a] @ k[a] \n at times: I[a] -> I[a + 1] @ 0.5",
+        indices={"a": ["young", "old"]},
+        stages={"onset": 2},
+        initial={"E": [2, 1]},
+        rates={"b": 1.5, "k": [1, 2], "times": [1, 2]},
+    )
+    record = srn.Snapshots([1, 2], {"I": {"young": [1, 0], "old": [2, None]}})
+    stored = pickle.loads(Path(__file__).with_name("structures.pickle").read_bytes())
+    assert stored == (network, record)
+    text = "time,I[young] (count),I[old] (count)\n1.0,1.0,2.0\n2.0,0.0,\n"
+    assert srn.read_snapshots(io.StringIO(text)) == record
+    rows = [[0, -np.inf, -np.inf], [1, 2, 1], [2, -np.inf, 0]]
+    columns = ["time", "I[old] (exact reading)", "I[young] (exact reading)"]
+    assert srn.unpack(draws(rows, columns)) == [record]
+
+
+def test_exposures_as_a_table_and_as_draws():
+    text = "time,light,exposure (period)\n1.0,20.5,1.0\n2.0,71.0,0.5\n"
+    rows = [[0, -np.inf, -np.inf], [1, 20.5, 1], [2, 71, 0.5]]
+    [drawn] = srn.unpack(draws(rows, ["time", "light (noisy reading)", "exposure (period)"]))
+    for film in (srn.read_snapshots(io.StringIO(text), noise=drawn.noise), drawn):
+        assert (film.counts["light"].tolist(), film.exposure.tolist()) == ([20.5, 71], [1, 0.5])

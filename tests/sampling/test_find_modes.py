@@ -49,6 +49,7 @@ def test_separate_modes_come_best_first_with_their_shares():
     assert found["share"].values == pytest.approx([odds / (1 + odds), 1 / (1 + odds)], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_density_without_a_mode_warns_and_a_discrete_variable_is_refused():
     with pm.Model():
         k = pm.LogNormal("k", 1, pm.HalfNormal("spread"), shape=4)

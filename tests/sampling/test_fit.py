@@ -121,6 +121,7 @@ def test_initvals_by_name_or_by_variable_say_which_far_mode_to_look_in():
             assert (fit(draws=50, initvals={key: -5.0}).posterior["x"] < 0).all()
 
 
+@pytest.mark.slow
 def test_a_prior_may_be_bounded_by_another_variable():
     with pm.Model():
         a = pm.Uniform("a", 0, 3)
@@ -154,6 +155,7 @@ def test_all_six_orders_of_labels_that_can_swap_are_found_and_weighed_alike():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_an_order_on_the_labels_leaves_the_evidence_as_it_is():
     ordered = {"transform": pm.distributions.transforms.ordered, "initval": [-1.0, 0, 1]}
     model, evidence = three_streams(**ordered)
@@ -244,6 +246,7 @@ def test_the_evidence_of_a_projected_plan_matches_quadrature():
     assert fit(chain.model()).evidence["log_evidence"].item() == pytest.approx(evidence, abs=0.1)
 
 
+@pytest.mark.slow
 def test_points_that_the_prior_rules_out_give_no_warning():
     with pm.Model() as model:  # this transform leaves the rate free to be negative
         k = pm.Truncated("k", pm.Gamma.dist(2, 4), upper=3)

@@ -74,6 +74,7 @@ def interrupt(*args, **kwargs):
     raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 def test_an_interrupted_correction_keeps_the_draws_and_says_so(monkeypatch):
     monkeypatch.setattr("pymc_srn.sampling.stages.smooth_weights", interrupt)
     with pytest.warns(srn.AccuracyWarning, match="NOT corrected"):
@@ -88,6 +89,7 @@ def exhaust(*args, **kwargs):
 
 
 @pytest.mark.parametrize("stage", ["Calibration.errors_at", "reweighted"])
+@pytest.mark.slow
 def test_a_correction_that_fails_keeps_the_draws_and_says_so(monkeypatch, stage):
     monkeypatch.setattr(f"pymc_srn.sampling.stages.{stage}", exhaust)
     with pytest.warns(srn.AccuracyWarning, match="NOT corrected: MemoryError"):
@@ -106,6 +108,7 @@ def test_draws_outlive_their_hidden_states_and_are_still_checked(monkeypatch):
         assert any(text in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_slow_hidden_states_go_to_some_draws_unless_asked_for_and_all_are_checked(monkeypatch):
     checked = []
     monkeypatch.setattr("pymc_srn.sampling.stages._STATES_WORK", 0)
@@ -122,6 +125,7 @@ def test_slow_hidden_states_go_to_some_draws_unless_asked_for_and_all_are_checke
 
 
 @pytest.mark.filterwarnings("ignore:Passing `log_prior`")
+@pytest.mark.slow
 def test_a_rate_of_pymc_dims_is_sampled_and_its_log_prior_follows_the_correction(monkeypatch):
     with pm.Model(coords={"cell": [0]}):
         k = pmd.LogNormal("k", 0, 1, dims="cell")
@@ -267,13 +271,8 @@ def test_defaults_match_the_reference_posteriors(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        "school_flu",
-        *(pytest.param(n, marks=pytest.mark.longest) for n in ("lotka_volterra", "consett")),
-    ],
-)
+@pytest.mark.longest
+@pytest.mark.parametrize("name", ["school_flu", "lotka_volterra", "consett"])
 def test_defaults_match_the_published_problems(name):
     c = case(name)
     with pm.Model() as model:
@@ -359,6 +358,7 @@ def test_a_hierarchy_over_cells_matches_quadrature():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_two_processes_share_rates_with_flat_and_discrete_priors():
     cells = srn.simulate(chain.NET, 4, rates={"k": 8.0}, observe="C", cells=2, rng=2)
     with pm.Model() as model:
@@ -402,6 +402,7 @@ def test_a_useless_keep_gets_more_particles_and_the_right_posterior():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_too_few_particles_give_a_warning_with_the_remedy():
     with pytest.warns(srn.AccuracyWarning, match=r"unreliable.*keep.*particles=\d+"):
         fit(case_model("cascade8", reference("cascade8"), keep=["S1"], particles=30), 300)

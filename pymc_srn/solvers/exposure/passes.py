@@ -15,7 +15,7 @@ from pymc_srn.solvers.exposure.quadrature import Quadrature
 from pymc_srn.solvers.exposure.states import SmallChain
 from pymc_srn.solvers.exposure.steps import FRAME, GAP, MAP, Steps
 
-_AT_ONCE = 1024  # frames, whose densities then stay in the processor's cache
+_AT_ONCE = 2048  # frames, whose densities then stay in the processor's cache
 _KEPT_DENSITIES = 10**7  # Past so many, the gradient works them out again.
 _STIFFEST = 1e12  # a rate times a duration, past which slow rates are rounding
 

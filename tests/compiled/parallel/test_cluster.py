@@ -50,6 +50,7 @@ def test_exact_values_and_gradients_are_the_same(client, hill):
 @pytest.mark.parametrize(
     "solver", [{}, {"keep": "On", "particles": 1000}, {"method": "pf", "particles": 1000}]
 )
+@pytest.mark.slow
 def test_likelihoods_and_hidden_states_are_the_same(client, solver):
     text = "Off <-> On @ 1, 1\nOn -> On + M @ 3\nM -> @ 1\n-> Y ; 0.5 + M"
     net = srn.Network(text, initial={"Off": 1})
@@ -70,6 +71,7 @@ def test_a_likelihood_that_outlives_its_client_is_computed_here(client, hill):
         srn.loglik(*hill, client=brief)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_midway_changes_nothing(client, hill):
     (local, rates), (remote, _) = build(*hill), build(*hill, client=client)
     points = [local.request(rates * factor) for factor in (0.8, 0.9, 1.1, 1.2)]
@@ -90,9 +92,8 @@ def _die_in_the_next_task():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver", [pytest.param({}, marks=pytest.mark.longest), {"keep": "On", "particles": 200}]
-)
+@pytest.mark.longest
+@pytest.mark.parametrize("solver", [{}, {"keep": "On", "particles": 200}])
 def test_sampling_gives_the_same_posterior(client, solver):
     import pymc as pm
 

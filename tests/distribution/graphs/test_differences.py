@@ -27,6 +27,7 @@ def test_find_hessian_gives_the_curvature_of_a_gamma_law():
     assert found == pytest.approx(np.array([[-21 * 1.5]]), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_hessian_includes_the_parameters_of_the_noise():
     readings, counts = np.array([1.2, 3.1, 2.4, 0.3]), np.arange(60)[:, None]
     with pm.Model() as model:

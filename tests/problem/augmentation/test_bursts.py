@@ -110,3 +110,17 @@ def test_what_cannot_follow_a_burst_says_so():
     ramp = srn.Schedule([0, 1], [1, 2], interpolation="linear")
     with pytest.raises(srn.InputError, match="cannot follow the linear Schedule of 'size'"):
         srn.simulate_counts(GENE, [1], rates=rates | {"size": ramp})
+
+
+def test_each_gene_gets_its_own_bursts():
+    rng = np.random.default_rng(1)
+    counts = {"few": rng.negative_binomial(2, 0.4, 60), "many": rng.negative_binomial(2, 0.05, 60)}
+    genes = {name: srn.Population(0, {"M": own}) for name, own in counts.items()}
+    network = srn.Network("-> geometric(size) M @ 2 \n M -> @ 1", stationary=True)
+    with pm.Model(coords={"gene": list(genes)}):
+        size = pm.LogNormal("size", 1, 100, dims="gene")
+        srn.ReactionProcess("y", network, rates={"size": size}, observed=genes, dims="gene")
+        modes = srn.find_modes(by="gene", rng=1, progressbar=False)
+    # The likelihood of a negative binomial law is highest where it has the sample's mean.
+    expected = [own.mean() / 2 for own in counts.values()]
+    assert modes["size"].values.ravel() == pytest.approx(expected, rel=0.01)

@@ -46,6 +46,7 @@ def test_each_gene_has_its_posterior_and_its_evidence_however_the_work_is_shared
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_a_cluster_shares_the_fits(tmp_path):
     from distributed import Client
 
@@ -132,6 +133,7 @@ def test_the_reference_genes_have_their_means_and_evidence(shared_data):
         assert found == pytest.approx(known["log_evidence"], abs=0.1), gene
 
 
+@pytest.mark.slow
 def test_a_fit_along_a_bent_ridge_is_right_or_is_marked(monkeypatch):
     """Only the sum of two rates is seen, and more cells make their ridge thinner."""
     monkeypatch.setattr(fits, "SETTINGS", replace(fits.SETTINGS, total_effective=0))

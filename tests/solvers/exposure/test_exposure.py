@@ -299,3 +299,22 @@ def test_what_cannot_follow_an_exposure_says_so():
     ]:
         with pytest.raises(srn.InputError, match=message):
             srn.loglik(network, records, **keywords)
+
+
+@pytest.mark.slow
+@pytest.mark.longest
+def test_intervals_hold_the_rates_of_states_that_last_one_frame():
+    rng, held = np.random.default_rng(1), []
+    instants = (np.arange(200 * 300) + 0.5) / 200  # The means are made without the exposure's code.
+    for _ in range(100):
+        truth = dict(zip(SWITCH.parameters, rng.lognormal(0, 0.3, 2), strict=True))
+        states = srn.simulate_counts(SWITCH, instants, rates=truth, rng=rng)["B"].values
+        light = rng.normal(20 + 60 * states.reshape(300, -1).mean(axis=1), 8)
+        film = srn.Snapshots(np.arange(1, 301), {"light": light}, noise=NOISE, exposure=1)
+        with pm.Model():
+            rates = {name: pm.LogNormal(name, 0, 0.3) for name in truth}
+            srn.ReactionProcess("y", SWITCH, rates=rates, observed=film)
+            drawn = srn.sample(100, hidden_states=False, quiet=True, random_seed=rng).posterior
+        held += [abs(np.mean(drawn[name].values < x) - 0.5) <= 0.45 for name, x in truth.items()]
+    print(f"The intervals held {np.mean(held):.1%} of the rates.")
+    assert 0.85 <= np.mean(held) <= 0.95

@@ -22,6 +22,7 @@ def gene(fast, timed=""):
 
 
 @pytest.mark.parametrize("reading", [250, 130, pytest.param(400, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_rare_readings_and_their_gradient_are_right_at_any_stiffness(reading):
     record, mean = srn.Snapshots([2.0], {"M": [reading]}), -400 * np.expm1(-1)
     works = []
@@ -33,6 +34,7 @@ def test_rare_readings_and_their_gradient_are_right_at_any_stiffness(reading):
     assert works[1] < 1.5 * works[0]
 
 
+@pytest.mark.slow
 def test_time_in_a_law_with_a_jump_that_is_inferred():
     net = gene(1e8, " * where(t < w, 1 + sin(4 * t), 0.2)")
     net = net.replace(rates={**net.rates, "w": 1.3})
@@ -62,6 +64,7 @@ def test_time_in_a_law_with_a_jump_that_is_inferred():
     ],
     ids=["no amplitude", "brief pulse", "time with counts"],
 )
+@pytest.mark.slow
 def test_implicit_steps_miss_no_change_in_a_law_or_in_its_gradient(law, shape):
     text = f"U <-> V @ 1e8, 1e8\n-> M ; 150 * (U + V) * ({law})\nM -> @ 0.5"
     net = srn.Network(text, initial={"U": 1}, rates={"w": 1.0}, time="t")

@@ -186,6 +186,7 @@ def test_the_error_reported_for_a_bound_counts_the_whole_tail_beyond_it():
     assert found.truncation_error >= srn.loglik(net, path) - found.loglik - 1e-3
 
 
+@pytest.mark.slow
 def test_data_can_favour_a_far_mode_of_the_drift():
     text = "-> X ; 2 + 4000 * X^8 / (45^8 + X^8)\nX -> @ 1\n-> Y ; 0.01 + 100 * (X > 2500)"
     path = srn.Trajectory([0, *np.linspace(3, 3.2, 20)], counts={"Y": np.arange(21)})

@@ -190,6 +190,7 @@ def test_patches_have_their_own_settings_and_rates():
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_intervals_hold_the_fast_rates_nine_times_in_ten():
     """The posterior of such long records is Gaussian, about its mode."""
     inside = []

@@ -76,6 +76,7 @@ def test_a_guide_chooses_among_random_starts():
     assert rms(errors) < 0.3
 
 
+@pytest.mark.slow
 def test_a_guide_removes_most_of_the_variance_and_serves_the_tables_too():
     posed = Posed(CASCADE, srn.simulate(CASCADE, 8, rates={}, observe="C", rng=2))
     truth = posed.loglik(posed.exact())

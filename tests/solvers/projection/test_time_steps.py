@@ -12,7 +12,7 @@ PATH = srn.Trajectory([0, 0.3, 0.3, 9], counts={"Y": [0, 1, 2, 3]})
 @pytest.mark.parametrize(("longest", "split"), [(0.0, 1), (0.0, 2), (1.0, 1)])
 def test_steps_fill_each_segment_and_leave_its_update_at_the_end(longest, split):
     whole = Posed(NET, PATH).problem.timeline
-    cut = subdivide(whole, np.array([0.01]), longest, split)
+    cut = subdivide(whole, np.array([0.01]), np.array([longest]), split)
     assert cut.end == pytest.approx(np.cumsum(cut.duration))
     assert cut.end[cut.jump >= 0].tolist() == [0.3, 0.3, 9]
     assert cut.duration.max() == pytest.approx(max(0.01, longest) / split, rel=0.1)
