@@ -40,6 +40,7 @@ class Likelihood:
         self.solvers = [choice.solver for choice in self.choices]
         self.is_noisy = any(solver.is_noisy for solver in self.solvers)
         used = set(problem.records.observed).union(*(block.species for block in blocks))
+        used.update(problem.network._added.parts)  # A staged species is the sum of its stages.
         summed_out = tuple(name for name in problem.network.species if name not in used)
         particles = options.particles if self.is_noisy else None
         self.plan = plan or Plan(describe(self.choices), summed_out, particles)
