@@ -125,7 +125,9 @@ def for_states(likelihood: Likelihood, solver: Solver, smoothed: bool, draws: in
     if solver.smooths:
         is_short = draws and not solver.draws_paths and likelihood.suits_particles(solver.block)
     else:
-        is_short = smoothed and not solver.draws_paths
+        # A model is declared without a trial, so its plain filter may be far from the best.
+        is_untried = solver.is_noisy and likelihood.plan.accuracy is None
+        is_short = smoothed and (is_untried or not solver.draws_paths)
     return likelihood.best_filter(solver.block) if is_short else solver
 
 

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import pymc_srn as srn
+from pymc_srn.solvers.particles.estimates import ParticleSolver
 from tests.support.helpers import ARRIVALS, DECAY, QUEUE, arrivals, fitted, posterior
 from tests.support.reference import case
 
@@ -161,3 +162,24 @@ def test_paths_get_more_particles_than_a_precise_projection_needs():
     for name in ("S1", "S2", "S3"):
         ours, theirs = (each[f"{name}_pmf"] @ each[f"{name}_count"] for each in (hidden, exact))
         np.testing.assert_allclose(ours, theirs, atol=0.3)
+
+
+@pytest.mark.slow
+def test_paths_come_from_the_guided_filter_where_the_plain_one_is_noisy(monkeypatch):
+    network = srn.Network("-> A @ k \n A -> B @ 1 \n B -> @ 1")
+    times, noise = np.arange(1, 21), {"B": lambda n: pm.Normal.dist(n, 1)}
+    counts = srn.simulate_counts(network, times, rates={"k": 100}, rng=1)["B"].values[0]
+    run, were_guided = ParticleSolver.states, []
+
+    def states(solver, *arguments, **keywords):
+        were_guided.append(solver.proposal.guided)
+        return run(solver, *arguments, **keywords)
+
+    monkeypatch.setattr(ParticleSolver, "states", states)
+    with pm.Model():
+        data = srn.Snapshots(times, {"B": counts}, noise=noise)
+        rates = {"k": pm.LogNormal("k", np.log(100), 0.1)}
+        srn.ReactionProcess("y", network, rates=rates, observed=data, method="pf")
+        hidden = srn.hidden_states(posterior(k=[100.0]), times=times, particles=200, **QUIET)
+    assert were_guided and all(were_guided)
+    np.testing.assert_allclose(hidden["B"].values.ravel(), counts, atol=5)

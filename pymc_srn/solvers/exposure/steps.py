@@ -38,58 +38,86 @@ class Steps(NamedTuple):
         return own[np.unique(index, return_index=True)[1]], index
 
 
+class _Frames(NamedTuple):
+    """The segments that each exposure covers."""
+
+    read: np.ndarray  # (frame) the segment that ends in its readings
+    exposure: np.ndarray  # (frame)
+    begin: np.ndarray  # (frame) a time
+    last: np.ndarray  # (frame) its last segment
+    of_segment: np.ndarray  # (segment) the next frame to end
+    is_exposed: np.ndarray  # (segment) within an exposure
+    is_inner: np.ndarray  # (segment) that, and not the last of it
+
+
 def steps_of(problem: Problem, timeline: Timeline, columns: list[int]) -> Steps:
     """Return the steps of some cells, for a block that has these columns of readings."""
     timeline = _with_beginnings(problem, timeline, columns)
-    read, exposure, begin = _exposures(problem, timeline, columns)
-    cell, end, duration = cells_of(timeline), timeline.end, timeline.duration
-
-    # Complex numbers sort by their real parts first.
-    keys, slack = cell + 1j * end, np.minimum(leeway(end[read], exposure), exposure / 2)
-    first = np.minimum(np.searchsorted(keys, cell[read] + 1j * (begin + slack), "right"), read)
-    last = np.where(exposure > 0, np.searchsorted(keys, keys[read], "left"), read)
-    first = np.where(exposure > 0, np.minimum(first, last), read)
-    is_exposed = np.cumsum(np.bincount(first, minlength=len(end) + 1)[:-1]) > np.cumsum(
-        np.bincount(last + 1, minlength=len(end) + 1)[:-1]
-    )
-    frame_of = np.searchsorted(last, np.arange(len(end))).clip(max=max(len(last) - 1, 0))
-    is_inner = is_exposed & ~np.isin(np.arange(len(end)), last)
-    is_changed = timeline.epoch != timeline.epoch[last[frame_of]] if len(last) else is_inner
-    for segment in np.flatnonzero(is_inner & ((timeline.jump >= 0) | is_changed))[:1]:
-        place = problem.records.where(int(timeline.row[read[frame_of[segment]]]))
-        raise InputError(
-            f"A dose, a reset, a transfer or a change of rate at time {end[segment]:.9g} falls "
-            f"within the exposure of {place}. Make that reading NaN, or move the change to the "
-            "start or the end of the exposure; for a transfer at its end, write 'after'."
-        )
+    frames = _frames(problem, timeline, columns)
+    _refuse_changes_within(problem, timeline, frames)
+    end, duration = timeline.end, timeline.duration
 
     # Each segment can have one step of each kind, in this order.
-    has = np.zeros((len(end), 4), dtype=bool)
-    has[timeline.offsets[:-1], START], has[last, FRAME] = True, True
-    has[:, GAP] = (duration > 0) & ~is_exposed
-    has[last[exposure == 0], GAP] = duration[last[exposure == 0]] > 0
+    has, instants = np.zeros((len(end), 4), dtype=bool), frames.last[frames.exposure == 0]
+    has[timeline.offsets[:-1], START] = True
+    has[:, GAP] = (duration > 0) & ~frames.is_exposed
+    has[instants, GAP] = duration[instants] > 0
+    has[frames.last, FRAME] = True
     has[:, MAP] = timeline.jump >= 0
     segment, kind = np.nonzero(has)
     lengths, rows = np.where(kind == GAP, duration[segment], 0.0), timeline.row[segment]
-    lengths[kind == FRAME], rows[kind == FRAME] = exposure, timeline.row[read]
+    lengths[kind == FRAME], rows[kind == FRAME] = frames.exposure, timeline.row[frames.read]
+
+    # An output follows the last step of its segment, unless it lies within a frame.
     outputs, step_after = np.flatnonzero(timeline.output >= 0), np.cumsum(has.sum(axis=1)) - 1
-    inner = is_inner[outputs]
     output_step, share = step_after[outputs], np.ones(len(outputs))
-    frames = frame_of[outputs[inner]]
-    output_step[inner] = np.flatnonzero(kind == FRAME)[frames]
-    share[inner] = ((end[outputs[inner]] - begin[frames]) / exposure[frames]).clip(0, 1 - 1e-12)
+    inner = frames.is_inner[outputs]
+    around = frames.of_segment[outputs[inner]]
+    output_step[inner] = np.flatnonzero(kind == FRAME)[around]
+    passed = end[outputs[inner]] - frames.begin[around]
+    share[inner] = (passed / frames.exposure[around]).clip(0, 1 - 1e-12)
     return Steps(
         offsets=np.append(np.flatnonzero(kind == START), len(kind)),
         kind=kind,
-        cell=cell[segment],
+        cell=cells_of(timeline)[segment],
         epoch=timeline.epoch[segment],
         duration=_without_rounding(lengths, extent_of(end)),
         map=timeline.jump[segment] - len(jump_kinds(problem.network, ())[0]),
         row=rows,
-        reading=timeline.reading[read][:, columns],
+        reading=timeline.reading[frames.read][:, columns],
         output_step=output_step,
         output_share=share,
     )
+
+
+def _frames(problem: Problem, timeline: Timeline, columns: list[int]) -> _Frames:
+    read, exposure, begin = _exposures(problem, timeline, columns)
+    cell, segments = cells_of(timeline), np.arange(len(timeline.end))
+    keys = cell + 1j * timeline.end  # Complex numbers sort by their real parts first.
+    slack = np.minimum(leeway(timeline.end[read], exposure), exposure / 2)
+    last = np.where(exposure > 0, np.searchsorted(keys, keys[read], "left"), read)
+    after_begin = np.searchsorted(keys, cell[read] + 1j * (begin + slack), "right")
+    first = np.where(exposure > 0, np.minimum(after_begin, last), read)
+
+    begun, ended = np.searchsorted(first, segments, "right"), np.searchsorted(last, segments)
+    is_exposed = begun > ended
+    is_inner = is_exposed & ~np.isin(segments, last)
+    of_segment = ended.clip(max=max(len(last) - 1, 0))
+    return _Frames(read, exposure, begin, last, of_segment, is_exposed, is_inner)
+
+
+def _refuse_changes_within(problem: Problem, timeline: Timeline, frames: _Frames) -> None:
+    inner = np.flatnonzero(frames.is_inner)
+    around = frames.of_segment[inner]
+    is_changed = timeline.epoch[inner] != timeline.epoch[frames.last[around]]
+    if (is_faulty := is_changed | (timeline.jump[inner] >= 0)).any():
+        segment, frame = inner[is_faulty][0], around[is_faulty][0]
+        place = problem.records.where(int(timeline.row[frames.read[frame]]))
+        raise InputError(
+            f"A dose, a reset, a transfer or a change of rate at time {timeline.end[segment]:.9g} "
+            f"falls within the exposure of {place}. Make that reading NaN, or move the change to "
+            "the start or the end of the exposure; for a transfer at its end, write 'after'."
+        )
 
 
 def _exposures(
