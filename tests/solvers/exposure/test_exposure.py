@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from scipy import linalg, stats
+from scipy import interpolate, linalg, stats
 
 import pymc_srn as srn
 from pymc_srn.solvers.exposure import parabolas
@@ -306,15 +306,19 @@ def test_what_cannot_follow_an_exposure_says_so():
 def test_intervals_hold_the_rates_of_states_that_last_one_frame():
     rng, held = np.random.default_rng(1), []
     instants = (np.arange(200 * 300) + 0.5) / 200  # The means are made without the exposure's code.
-    for _ in range(100):
-        truth = dict(zip(SWITCH.parameters, rng.lognormal(0, 0.3, 2), strict=True))
-        states = srn.simulate_counts(SWITCH, instants, rates=truth, rng=rng)["B"].values
+    knots, grid = np.linspace(-1.2, 1.2, 7), np.linspace(-1.2, 1.2, 241)  # of the log rates
+    for _ in range(150):
+        truth = rng.normal(0, 0.3, 2)
+        rates = dict(zip(SWITCH.parameters, np.exp(truth), strict=True))
+        states = srn.simulate_counts(SWITCH, instants, rates=rates, rng=rng)["B"].values
         light = rng.normal(20 + 60 * states.reshape(300, -1).mean(axis=1), 8)
         film = srn.Snapshots(np.arange(1, 301), {"light": light}, noise=NOISE, exposure=1)
-        with pm.Model():
-            rates = {name: pm.LogNormal(name, 0, 0.3) for name in truth}
-            srn.ReactionProcess("y", SWITCH, rates=rates, observed=film)
-            drawn = srn.sample(100, hidden_states=False, quiet=True, random_seed=rng).posterior
-        held += [abs(np.mean(drawn[name].values < x) - 0.5) <= 0.45 for name, x in truth.items()]
+        likelihood = build(SWITCH, film)[0]
+        logs = [likelihood.evaluate(np.exp([[x]])).loglik[0] for x in product(knots, knots)]
+        loglik = interpolate.RectBivariateSpline(knots, knots, np.reshape(logs, (7, 7)))(grid, grid)
+        prior = stats.norm.pdf(grid, 0, 0.3)
+        posterior = np.exp(loglik - loglik.max()) * np.outer(prior, prior)
+        for true, marginal in zip(truth, (posterior.sum(1), posterior.sum(0)), strict=True):
+            held.append(0.05 < marginal[grid < true].sum() / marginal.sum() < 0.95)
     print(f"The intervals held {np.mean(held):.1%} of the rates.")
     assert 0.85 <= np.mean(held) <= 0.95
