@@ -33,8 +33,8 @@ def output_times(
     if times is None:
         times = np.unique(np.linspace(starts.min(), ends.max(), int(np.clip(most, 2, 101))))
         if records.has_exposures:  # the states at the end of a frame cost far less than within it
-            ends = np.unique(records.times)
-            times = np.unique(ends[np.searchsorted(ends, times).clip(max=len(ends) - 1)])
+            rows = np.unique(records.times)
+            times = np.unique(rows[np.searchsorted(rows, times).clip(max=len(rows) - 1)])
     moments = increasing_times(times)
     if len(faulty := moments[~within(moments, starts.min(), ends.max())[0]]):
         time = faulty[0]

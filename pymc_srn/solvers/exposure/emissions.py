@@ -95,7 +95,8 @@ class _Column:
         def credit(seeds: np.ndarray, table_bar: np.ndarray) -> None:
             if not self._is_plain:
                 places = self._places + shape[1] * np.arange(len(nodes))[:, None]
-                sums = np.bincount(places.ravel(), seeds[:, self._is_read].ravel(), np.prod(shape))
+                size = len(nodes) * len(self._rows)
+                sums = np.bincount(places.ravel(), seeds[:, self._is_read].ravel(), size)
                 seeds = sums.reshape(shape).astype(float)
             entries = self._rows[:, None] * table.shape[1] + np.arange(table.shape[1])
             np.add.at(table_bar.reshape(-1), entries.ravel(), pullback(seeds).ravel())

@@ -33,7 +33,7 @@ def quadratic_columns(noise: Programs, width: int) -> np.ndarray:
             degrees[slot] = np.inf
         elif operation not in (ops.NUMBER, ops.COUNT):
             is_square = noise.code[b, 0] == ops.NUMBER and noise.numbers[noise.code[b, 1]] == 2
-            degrees[slot] = _degree(operation, *degrees[[a, b, c]], is_square)
+            degrees[slot] = _degree(operation, degrees[a], degrees[b], degrees[c], is_square)
     return degrees[-1] <= 2
 
 

@@ -202,6 +202,18 @@ def test_hidden_states_at_the_ends_of_frames_and_within_them():
     assert tuple(srn.most_likely_path(SWITCH, data)["B"].values) == best
 
 
+def test_the_default_times_of_hidden_states_are_the_ends_of_frames():
+    short = {"times": [1, 2], "counts": {"light": [25, 50]}, "noise": NOISE}
+    films = [srn.Snapshots(**own, exposure=1) for own in (FRAMES, short)]
+    posterior = xr.Dataset({"up": (("chain", "draw"), [[0.4, 0.4]])})
+    with pm.Model():
+        srn.ReactionProcess("y", SWITCH, rates={"up": pm.LogNormal("up")}, observed=films)
+        hidden = srn.hidden_states(posterior, rng=1, progressbar=False)
+    assert hidden["time"].values.tolist() == [0, 1, 2, 3, 4]
+    assert np.isnan(hidden["B"].values[0, 0]).sum(axis=1).tolist() == [0, 2]
+    np.testing.assert_allclose(hidden["B_pmf"][0], srn.smooth(SWITCH, films[0])["B_pmf"], atol=1e-9)
+
+
 def test_draws_and_predictions_are_of_the_mean():
     noise = {"B": lambda mean: pm.Normal.dist(mean, 0.01)}
     data = srn.Snapshots([2, 4], {"B": [1.0, 1.0]}, noise=noise, exposure=1.5)
