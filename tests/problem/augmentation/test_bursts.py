@@ -118,7 +118,7 @@ def test_each_gene_gets_its_own_bursts():
     genes = {name: srn.Population(0, {"M": own}) for name, own in counts.items()}
     network = srn.Network("-> geometric(size) M @ 2 \n M -> @ 1", stationary=True)
     with pm.Model(coords={"gene": list(genes)}):
-        size = pm.LogNormal("size", 1, 100, dims="gene")
+        size = pm.LogNormal("size", 1, 2, dims="gene")
         srn.ReactionProcess("y", network, rates={"size": size}, observed=genes, dims="gene")
         modes = srn.find_modes(by="gene", rng=1, progressbar=False)
     # The likelihood of a negative binomial law is highest where it has the sample's mean.
