@@ -129,4 +129,5 @@ def test_pm_sample_runs_nuts_and_warns_only_where_particles_disagree(sampler):
     with pm.Model(), pytest.warns(srn.AccuracyWarning, match="conditional moments"):
         rates = {name: pm.LogNormal(name, np.log(c.rates[name]), 0.5) for name in "bd"}
         srn.ReactionProcess("y", c.net, rates=rates, observed=c.path, method="moments", keep=[])
-        pm.sample(600, **options | {"cores": 2 if sampler == "nutpie" else 1})
+        # With two threads, their timing would choose the points at which the moments are checked.
+        pm.sample(600, **options | {"cores": 1})
