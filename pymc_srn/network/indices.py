@@ -6,7 +6,7 @@ A name with subscripts, such as ``S[a]``, stands for a *family*. Each *member* o
 
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from itertools import product
+from itertools import islice, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -77,8 +77,7 @@ def read_indices(given: Any) -> dict[str, Labels]:
 
 def _first(labels: Iterable[Hashable]) -> Labels:
     """Return some labels, but only one past the limit."""
-    counted = zip(labels, range(limits.MAX_REACTIONS + 1), strict=False)
-    return tuple(plain_labels(label for label, _ in counted))
+    return tuple(plain_labels(islice(labels, limits.MAX_REACTIONS + 1)))
 
 
 class _Subscript(NamedTuple):

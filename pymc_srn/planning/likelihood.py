@@ -18,7 +18,7 @@ from pymc_srn.problem.augmentation.curves import TooManyChanges
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.budgets import BUDGETS, WORK_PER_SECOND
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.requests import Evaluation, Outcome, Request
+from pymc_srn.problem.requests import Evaluation, Request
 from pymc_srn.problem.solver import Choice, Proposal, Solver
 from pymc_srn.solvers import candidates
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
@@ -226,7 +226,4 @@ def _evaluate_chunk(
     try:
         return likelihood.solvers[block].evaluate(request, cells)
     except TooManyChanges:  # which planning would have refused, but a sampler must get past
-        found = Evaluation.zeros(len(cells))
-        found.loglik[:], found.outcome[:] = -np.inf, Outcome.TOO_COSTLY
-        found.row[:] = likelihood.problem.records.offsets[cells]
-        return found
+        return likelihood.solvers[block].unsolved(cells)

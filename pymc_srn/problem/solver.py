@@ -10,7 +10,7 @@ from pymc_srn.errors import InputError
 from pymc_srn.problem.blocks import Block, bursting
 from pymc_srn.problem.calls import CompiledChunk
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.requests import Evaluation, Request, States
+from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 
 
 class TooLarge(InputError):
@@ -77,6 +77,15 @@ class Solver(ABC):
     def awaited_rows(self) -> np.ndarray | None:
         """Mark the rows after each cell's first that end a whole wait, unless all jumps do."""
         return None
+
+    def unsolved(
+        self, cells: range, outcome: Outcome = Outcome.TOO_COSTLY, loglik: float = -np.inf
+    ) -> Evaluation:
+        """Return the evaluation of cells that were given up at their first rows."""
+        found = Evaluation.zeros(len(cells))
+        found.loglik[:], found.outcome[:] = loglik, outcome
+        found.row[:] = self.problem.records.offsets[cells]
+        return found
 
     def chunks(self, shared: bool) -> list[range]:
         """Split the cells into units of work, whatever the number of threads."""

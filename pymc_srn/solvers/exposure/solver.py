@@ -217,10 +217,8 @@ class ExposureSolver(Solver):
         return found
 
     def _failure(self, error: Exception, cells: range) -> Evaluation:
-        found = Evaluation.zeros(len(cells))
-        found.outcome[:] = error.args[0] if isinstance(error, Unsolvable) else Outcome.TOO_COSTLY
-        found.loglik[:], found.row[:] = -np.inf, self.problem.records.offsets[cells]
-        return found
+        outcome = error.args[0] if isinstance(error, Unsolvable) else Outcome.TOO_COSTLY
+        return self.unsolved(cells, outcome)
 
     def _evaluation(self, solved: _Solved, request: Request, cells: range) -> Evaluation:
         done, found = solved.done, Evaluation.zeros(len(cells))

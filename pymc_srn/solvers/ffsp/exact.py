@@ -17,7 +17,7 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.calls import CompiledChunk
 from pymc_srn.problem.laws.programs import is_batchable
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
+from pymc_srn.problem.requests import Evaluation, Request, States
 from pymc_srn.problem.solver import Solver
 from pymc_srn.problem.timeline import cut, select
 from pymc_srn.solvers.ffsp.following import fitted_space
@@ -180,10 +180,7 @@ class ExactSolver(Solver):
             if request.cotangent is not None:
                 result.rates_bar, result.noise_bar = answer.gradient(), answer.job.noise_bar
             return result
-        result = Evaluation.zeros(len(cells))
-        result.loglik[:], result.outcome[:] = -np.inf, Outcome.TOO_COSTLY
-        result.row[:] = self.problem.records.offsets[cells]
-        return result
+        return self.unsolved(cells)
 
     def states(
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int

@@ -283,10 +283,7 @@ class MomentSolver(Solver):
             if request.cotangent is not None:
                 result.rates_bar, result.noise_bar = done.gradient(), done.job.noise_bar
             return result
-        result = Evaluation.zeros(len(cells))
-        result.loglik[:], result.outcome[:] = GIVEN_UP, Outcome.TOO_COSTLY
-        result.row[:] = self.problem.records.offsets[cells]
-        return result
+        return self.unsolved(cells, loglik=GIVEN_UP)
 
     def assumed_bias(self, request: Request) -> float | None:
         """Bound the error where every count's sd is small beside its mean.
