@@ -1,16 +1,19 @@
 """Eight floats at a time, for loops that are too short or too ragged for the compiler to vectorise.
 
 Lanes may overhang a span by up to seven places at either end, so it must come from an `Arena`,
-which leaves that margin. A bit mask says which of them count.
+which leaves that margin. A bit mask says which of them count. Two sets of lanes can be added,
+subtracted, multiplied and divided, and ``<`` gives 1 or 0 in each lane.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pymc_srn.compiled.spans import WORD
 
@@ -71,10 +74,28 @@ def repeated(_: Any, value: Any) -> Any:
     return _lanes(types.float64), generate
 
 
-@intrinsic
-def times(_: Any, left: Any, right: Any) -> Any:
-    """Multiply lane by lane."""
-    return _lanes(_lanes, _lanes), lambda _, builder, __, given: builder.fmul(*given, flags=_FUSED)
+def _define(operation: Callable, emit: Callable) -> None:
+    """Give an operator its meaning for lanes; ``emit`` takes a builder and the two operands."""
+
+    @type_callable(operation)
+    def infer(_: Any) -> Callable:
+        return lambda left, right: _lanes if left == right == _lanes else None
+
+    @lower_builtin(operation, _LanesType, _LanesType)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *arguments)
+
+
+_define(operator.add, lambda builder, *pair: builder.fadd(*pair, flags=_FUSED))
+_define(operator.sub, lambda builder, *pair: builder.fsub(*pair, flags=_FUSED))
+_define(operator.mul, lambda builder, *pair: builder.fmul(*pair, flags=_FUSED))
+_define(operator.truediv, lambda builder, *pair: builder.fdiv(*pair))
+_define(
+    operator.lt,
+    lambda builder, *pair: builder.select(
+        builder.fcmp_ordered("<", *pair), _VECTOR([1.0] * LANES), _VECTOR([0.0] * LANES)
+    ),
+)
 
 
 @intrinsic

@@ -13,17 +13,16 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
-from pytensor.compile.mode import Mode
 from pytensor.graph import Variable
 
 from pymc_srn.compiled.parallel.cluster import Remote
 from pymc_srn.compiled.parallel.threads import thread_map
 from pymc_srn.distribution.graphs.op import likelihoods_in
 from pymc_srn.problem.budgets import WORK_PER_SECOND
+from pymc_srn.sampling.numpy_mode import NUMPY
 from pymc_srn.sampling.space import Space
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 
-NUMPY = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
 _building = threading.Lock()
 
 

@@ -185,7 +185,8 @@ def _warn_of_faults(space: Space, best: Mode, is_complete: bool) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=user_level())
     elif not is_complete:
         message = (
-            "New modes were still turning up when the search ended, so there may be better ones. "
-            "If labels can swap, tell them apart by their priors or by an order."
+            "The search ran out of starts or of work, so there may be better modes. Give initvals "
+            "near any that you suspect. If labels can swap, tell them apart by their priors or by "
+            "an order."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=user_level())

@@ -8,8 +8,8 @@ import pymc as pm
 
 from pymc_srn.compiled.parallel.threads import available_cores
 from pymc_srn.posterior.groups import posterior_of
-from pymc_srn.problem.budgets import BUDGETS
-from pymc_srn.progress import log
+from pymc_srn.problem.budgets import BUDGETS, WORK_PER_SECOND
+from pymc_srn.progress import duration, log
 from pymc_srn.sampling.importance import Evidence, bridged_evidence, evidence_of
 from pymc_srn.sampling.posterior import Posterior
 from pymc_srn.sampling.results import result_of
@@ -25,6 +25,7 @@ _LARGEST_R_HAT, _MOST_DIVERGENT = 1.05, 0.001  # and the share of the draws that
 # Chains that are worth fewer draws than this, and than this share of theirs, have mixed too slowly
 # for their sds or R-hat to be trusted (Vehtari and others, 2021).
 _FEWEST_EFFECTIVE, _LEAST_SHARE = 400, 0.2
+_NUTS_GRADIENTS, _LONG_WAIT = 15_000, 1800.0  # of a usual run, and the seconds that earn a notice
 
 
 @dataclass(eq=False)
@@ -75,7 +76,11 @@ def draw(
         fit = Fit(idata, "importance", True, posterior.is_accurate, [sample.weights])
         fit.evidence = evidence_of(sample.weights)
     else:
-        log.info(f"Using NUTS, since {sample.weights.faults[0] if sample else posterior.obstacle}.")
+        why = sample.weights.faults[0] if sample else posterior.obstacle
+        seconds = _NUTS_GRADIENTS * posterior.density.work / WORK_PER_SECOND
+        log.info(f"Using NUTS, since {why}.")
+        if seconds > _LONG_WAIT:
+            log.warning(f"That may take {duration(seconds)} or more. find_modes is far quicker.")
         if sample is not None and sample.weights.usable:
             known = sample.best(SETTINGS.first_points, posterior.rng)
         if known is not None:

@@ -45,7 +45,7 @@ class Search(NamedTuple):
     """The distinct modes, best first."""
 
     modes: list[Mode]
-    is_complete: bool = True  # False if new ones were still turning up when the starts ran out
+    is_complete: bool = True  # False if new ones were still turning up, or starts were given up
 
     @property
     def shares(self) -> np.ndarray:
@@ -59,26 +59,39 @@ class Search(NamedTuple):
         return int(np.sum(self.shares > SETTINGS.minor_mode)) if self.modes else 0
 
 
-def search(starts: Callable[[int], np.ndarray]) -> Asking[Search]:
-    """Climb from several starts, and from more for as long as they find new modes that matter."""
+def search(starts: Callable[[int], np.ndarray], budget: float = np.inf) -> Asking[Search]:
+    """Climb from several starts, and from more for as long as they find new modes that matter.
+
+    The ``budget`` is that of `climb_to_modes`.
+    """
     found, tried = Search([]), 0
     while tried < (wanted := min(SETTINGS.starts * max(found.major, 1), _MOST_STARTS)):
-        modes = yield from climb_to_modes(starts(wanted - tried), found.modes)
-        found, tried = Search(modes), wanted
-        if not found.modes or not found.modes[0].is_peak:
+        found = yield from climb_to_modes(starts(wanted - tried), found.modes, budget)
+        tried = wanted
+        if not (found.is_complete and found.modes and found.modes[0].is_peak):
             break
-    return found._replace(is_complete=tried >= SETTINGS.starts * found.major)
+    return found._replace(is_complete=found.is_complete and tried >= SETTINGS.starts * found.major)
 
 
-def climb_to_modes(starts: np.ndarray, known: list[Mode]) -> Asking[list[Mode]]:
-    """Return the known modes and any others that some starts lead to, best first."""
+def climb_to_modes(starts: np.ndarray, known: list[Mode], budget: float = np.inf) -> Asking[Search]:
+    """Return the known modes and any others that some starts lead to.
+
+    Once the ``budget`` of gradients is spent, the lower half of the searches is given up. The rest
+    go on with half of it, and so on.
+    """
     climbers = _Climbers(starts, *(yield Query(starts, True)))
     modes, is_active, patience = list(known), climbers.values > -np.inf, _MOST_STEPS
+    spent, is_complete = 0, True
     for step in range(_MOST_STEPS):
         active = np.flatnonzero(is_active)
+        if spent > budget and len(active) > 1:
+            lower, active = np.split(
+                active[np.argsort(climbers.values[active])], [len(active) // 2]
+            )
+            is_active[lower], spent, budget, is_complete = False, 0, budget / 2, False
         if not len(active) or step > patience:
             break
-        tried = climbers.next_points(active)
+        tried, spent = climbers.next_points(active), spent + len(active)
         is_done = climbers.update(active, tried, *(yield Query(tried, True)))
         for own in sorted(active[is_done], key=lambda own: -climbers.values[own]):
             point, value, gradient = climbers.at(own)
@@ -96,7 +109,7 @@ def climb_to_modes(starts: np.ndarray, known: list[Mode]) -> Asking[list[Mode]]:
     leader = int(np.argmax(np.where(is_active, climbers.values, -np.inf)))
     if is_active[leader] and all(climbers.values[leader] > mode.log_density for mode in modes):
         modes.append((yield from _mode_at(*climbers.at(leader), is_converged=False)))
-    return sorted(modes, key=lambda mode: -mode.log_density)
+    return Search(sorted(modes, key=lambda mode: -mode.log_density), is_complete)
 
 
 def _may_matter(value: float, modes: list[Mode]) -> bool:

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -51,12 +51,12 @@ class Posterior:
         arguments = self.density, "Finding the modes", self._show
         if self.search is not None and self.search.modes:
             starts = np.array([mode.point for mode in self.search.modes])
-            self.search = self.search._replace(
-                modes=answered(climb_to_modes(starts, []), *arguments)
-            )
+            moved = answered(climb_to_modes(starts, []), *arguments)
+            self.search = self.search._replace(modes=moved.modes)
         else:
             self._say_how_long()
-            asking = search(lambda count: self.space.starts(self._initvals, count, self.rng))
+            budget = SETTINGS.search_work / max(self.density.work, 1.0)
+            asking = search(partial(self.space.starts, self._initvals, rng=self.rng), budget)
             self.search = answered(asking, *arguments)
         return self.search
 

@@ -11,6 +11,8 @@ class Settings:
     most_variables: int = 100
     #: Starts of the search for modes, for each mode that is found. With 8, few are missed.
     starts: int = 8
+    #: Work of a search, by the plans. Past this, it gives up its lowest starts.
+    search_work: float = 1e11
     #: Distance. Starts and steps go no farther, since absurd rates are slow to solve.
     reach: float = 2.0
     #: Log density. A search has converged when it can gain no more than this.

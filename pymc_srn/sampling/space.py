@@ -89,7 +89,8 @@ class Space:
         if draws is not None:
             draws = draws[np.isfinite(draws).all(axis=1)]
         if draws is None or len(draws) < 8:
-            draws = self._first + rng.uniform(-1, 1, (max(count, _PRIOR_DRAWS), self.size))
+            first = np.where(np.isfinite(self._first), self._first, 0.0)  # a mean may overflow
+            draws = first + rng.uniform(-1, 1, (max(count, _PRIOR_DRAWS), self.size))
         median = np.median(draws, axis=0)
         points = [self._centre(own, median) for own in given]
         centres = np.array(list({point.tobytes(): point for point in points}.values()))

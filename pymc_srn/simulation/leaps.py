@@ -29,8 +29,8 @@ ABUNDANT = 25.0  # a count, over its change in one firing
 SIZE_UNIT = 2**20  # An event is logged as its reaction, plus this times the size of its burst.
 _MOST_SINGLES = 100.0  # expected in a step, after which the reactions are sorted again
 _LARGEST = 2.0**52
-_STALE = 0.2  # the square of a change in a log tilt that calls for new ones
-_POLL = 10**6  # reactions between looks for an interrupt
+STALE = 0.2  # the square of a change in a log tilt that calls for new ones
+POLL = 10**6  # reactions between looks for an interrupt
 _TILT, _SPEED, _FACTOR, _LEAPS, _EXPOSURE, _SUMS, _BEFORE, _DRIFT = range(8)
 _TRIAL, _FLOWS = 2, 3  # rows, after those for the tilts
 
@@ -46,6 +46,7 @@ class Mover(Struct):
     by_law: Floats
     by_slot: Floats  # (4, slot)
     logged: Ints  # (law) 1 if its events are to be recorded; it then never leaps
+    in_step: Floats = EMPTY  # scratch, if particles are to move in step
     event_times: Floats = EMPTY
     event_reactions: Ints = EMPTY
     events: int = 0  # which goes on counting when there is no more room
@@ -179,11 +180,11 @@ def _singly(
     n, firing, logged, variances = mover.guided, mechanism.firing, mover.logged, setting.variances
     sharpness, speed = at(part(stretch, PRECISION + n, n), firing), speed if beside_leaps else tilts
     counter, fired, gain, odds = np.uint64(mover.counter), mover.fired + 1.0, 0.0, 1.0
-    end, stale, limit = time + duration, np.inf, min(mover.most, mover.polled + _POLL)
+    end, stale, limit = time + duration, np.inf, min(mover.most, mover.polled + POLL)
     for j in range(mechanism.trees if beside_leaps else 0):
         exposure[j] = 0.0
     while True:
-        if stale > _STALE:
+        if stale > STALE:
             if n:
                 find_tilts(mechanism, stretch, n, row, time, mover.by_slot, tilts)
                 _tilt_bursts(mechanism, setting, tilts)
@@ -196,7 +197,7 @@ def _singly(
         if fired > limit:
             if fired > mover.most or interrupted():
                 return GAVE_UP
-            mover.polled, limit = fired, min(mover.most, fired + _POLL)
+            mover.polled, limit = fired, min(mover.most, fired + POLL)
         for k in range(firing):
             total = sums[k] = total + row[k] * speed[k]
         wait, counter = exponential(counter)

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
 from scipy.optimize import minimize
 
 import pymc_srn as srn
+from pymc_srn.sampling import posterior
+from pymc_srn.sampling.settings import SETTINGS
 from tests.support import chain
 from tests.support.helpers import ARRIVALS, arrivals
 
@@ -68,3 +72,22 @@ def test_the_mode_of_a_projected_plan_is_that_of_the_closed_form():
         lambda x: np.sum((x - [np.log(2), 0]) ** 2 / 0.98) - chain.loglik(*np.exp(x)), [1, 0]
     )
     assert np.log([best["k"], best["c"]]) == pytest.approx(mode.x, abs=0.08)
+
+
+def test_a_model_may_have_more_variables_than_numpy_takes_in_one_sum():
+    events = np.arange(10, 50)
+    paths = [arrivals(np.linspace(0.1, 9.9, n), 10) for n in events]
+    with pm.Model():
+        rates = {"k": [pm.LogNormal(f"k{n}", 0, 1000) for n in events]}
+        srn.ReactionProcess("y", ARRIVALS, rates=rates, observed=paths)
+        best = modes().isel(mode=0)
+    assert [best[f"k{n}"] for n in events] == pytest.approx(events / 10, rel=1e-3)
+
+
+def test_a_search_that_runs_out_of_work_follows_its_best_start_and_warns(monkeypatch):
+    monkeypatch.setattr(posterior, "SETTINGS", replace(SETTINGS, search_work=1.0))
+    with pm.Model():
+        rates = {"k": pm.LogNormal("k", 0, 1000)}
+        srn.ReactionProcess("y", ARRIVALS, rates=rates, observed=PATHS["b"])
+        with pytest.warns(srn.AccuracyWarning, match="ran out of starts or of work"):
+            assert modes()["k"].item() == pytest.approx(40, rel=1e-4)

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from pymc_srn.compiled.gamma import digamma, log_gamma
 from pymc_srn.compiled.incomplete import incomplete_slopes, log_incomplete
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.spans import Floats, Ints, Span, at
@@ -57,6 +58,10 @@ def evaluate(programs: Programs, program: int, rates: Span, counts: Span, values
             result = programs.numbers[a]
         elif op == MUL:
             result = values[a] * values[code[2]]
+        elif op == ADD:
+            result = values[a] + values[code[2]]
+        elif op == SUB:
+            result = values[a] - values[code[2]]
         elif op == WHERE:
             result = values[code[2]] if values[a] != 0.0 else values[code[3]]
         elif op == LOOK_UP:
@@ -113,7 +118,7 @@ def apply(op: int, x: float, y: float) -> float:
     if op == TANH:
         return math.tanh(x)
     if op == GAMMALN:
-        return math.lgamma(x)
+        return log_gamma(x)
     if op == LOG1P:
         return math.log1p(x)
     if op == EXPM1:
@@ -127,16 +132,6 @@ def apply(op: int, x: float, y: float) -> float:
     if op == ARCTAN:
         return math.atan(x)
     return math.gamma(x + 1.0)
-
-
-@subroutine
-def digamma(x: float) -> float:
-    """Return the derivative of the log of the gamma function."""
-    total = 0.0
-    for _ in range(10):
-        total, x = total - 1.0 / x, x + 1.0
-    u = 1.0 / (x * x)
-    return total + math.log(x) - 0.5 / x - u * (1 / 12 - u * (1 / 120 - u * (1 / 252 - u / 240)))
 
 
 @subroutine

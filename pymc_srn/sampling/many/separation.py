@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable, ancestors
 
 from pymc_srn.errors import InputError, suggest
-from pymc_srn.sampling.density import NUMPY, Density
+from pymc_srn.sampling.density import Density
+from pymc_srn.sampling.numpy_mode import NUMPY
 from pymc_srn.sampling.space import Space
 
 _NUDGE = 0.3  # the sd of the moves that show what a term depends on

@@ -72,13 +72,13 @@ class SteppedSpace(StateSpace):
 
     def explicit_budget(self, segments: Segments) -> float:
         """Return the work within which `solve` is sure to take no implicit steps."""
-        return min(self.budget, break_even(self.root, segments, 1))
+        return min(self.budget, break_even(self.root, segments, 1, self._planned_cuts))
 
     def is_stiff(self, answer: Answer, segments: Segments) -> bool:
         box, work = answer.truncation, answer.job.work[0]
         if answer.job.implicit:
             return True
-        return work > _STIFF_WORK * break_even(box, segments, box.band[1].max())
+        return work > _STIFF_WORK * break_even(box, segments, box.band[1].max(), NO_CUTS)
 
     def run(
         self, box: Truncation, segments: Segments, job: Job, budget: float, is_trial: bool = False
@@ -104,7 +104,7 @@ class SteppedSpace(StateSpace):
     ) -> Answer:
         """Solve by explicit or by implicit steps, whichever finishes with less work."""
         segments, pieces = cutter.segments, len(cutter.mesh.row) if cutter.mesh else 0
-        least_implicit = break_even(box, segments, 1, pieces)
+        least_implicit = break_even(box, segments, 1, self._planned_cuts, pieces)
         explicit = _solve_explicitly(box, cutter, min(least_implicit, budget), is_trial)
         # That guess of the work may be far too high, so it rules out only steps that never paid.
         has_paid = len(self._planned_cuts.time) > 0
@@ -114,7 +114,7 @@ class SteppedSpace(StateSpace):
 
         cuts = self._trial_cuts.get(segments, NO_CUTS) if is_trial else self._planned_cuts
         share = _PLANNED_SHARE if is_trial else 1.0
-        work = break_even(box, segments, box.band[1].max(), pieces)
+        work = break_even(box, segments, box.band[1].max(), self._planned_cuts, pieces)
         is_possible, unfinished = work < np.inf, list[Answer]()
         # Neither cost is known beforehand, so the two ways take turns with ever more work.
         while True:

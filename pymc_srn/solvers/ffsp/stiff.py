@@ -20,8 +20,8 @@ from pymc_srn.solvers.ffsp.truncation import Answer, Truncation
 _LEAST_WORK = 5e7
 # The implicit steps that a segment is expected to need.
 _STEPS = 20
-# The cost of finding and taking them, in forward passes.
-_PASSES = 4
+# The cost of finding and taking them, in forward passes, and that of adapting planned ones.
+_PASSES, _PLANNED_PASSES = 4, 3
 # One round cuts a step into at most this many parts, since a large error is a rough guide.
 _MOST_PARTS = 6
 # The most rounds, which ends a refinement that does not converge.
@@ -36,15 +36,20 @@ _SHARE_OF_TRUNCATION = 0.01
 _MOST_ROUGH_ERROR = 1e-3
 
 
-def break_even(box: Truncation, segments: Segments, width: int, pieces: int = 0) -> float:
+def break_even(
+    box: Truncation, segments: Segments, width: int, planned: Cuts, pieces: int = 0
+) -> float:
     """Return the work of series or tables at which implicit steps in a band cost as much.
 
-    Each of the ``pieces`` of a mesh is expected to need a step too.
+    Each of the ``pieces`` of a mesh is expected to need a step too. Steps that were ``planned``
+    need not be found again.
     """
     if box.size * (2 * width + 1) > _MOST_NUMBERS:
         return np.inf
-    steps = max(_STEPS * int(np.count_nonzero(segments.duration)), pieces)
-    return max(_LEAST_WORK, _PASSES * steps * _step_work(box, width))
+    steps = _PASSES * max(_STEPS * int(np.count_nonzero(segments.duration)), pieces)
+    if known := np.count_nonzero(np.isin(planned.row, segments.row)):
+        steps = min(steps, _PLANNED_PASSES * known)
+    return max(_LEAST_WORK, steps * _step_work(box, width))
 
 
 def _step_work(box: Truncation, width: int) -> float:

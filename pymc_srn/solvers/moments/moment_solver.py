@@ -314,8 +314,8 @@ class MomentSolver(Solver):
 
     def smoothed_means(
         self, request: Request, cell: int, timeline: Timeline, rates: np.ndarray
-    ) -> np.ndarray | None:
-        """Return the means (output, species) on a timeline that has its own rates, if it can."""
+    ) -> tuple[np.ndarray, float] | None:
+        """Return the means (output, species) and the log-likelihood, at a timeline's own rates."""
         runs = build_runs(self.system, timeline, self.problem.start_of[cell : cell + 1], False)
         asked: Any = {"cotangent": np.ones(1), "outputs": np.count_nonzero(timeline.output >= 0)}
         with suppress(UnusableStart):
@@ -330,7 +330,7 @@ class MomentSolver(Solver):
             means = np.hstack([weight @ counts, np.einsum("tx,txi->ti", weight, mean)])
             order = [(self.kept + self.system.dropped).index(name) for name in self.block.species]
             if not job.outcome[0, 0] and np.isfinite(means).all():
-                return means.take(order, axis=1).clip(0)
+                return means.take(order, axis=1).clip(0), job.loglik[0]
         return None
 
     def states(

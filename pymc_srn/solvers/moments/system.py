@@ -35,6 +35,7 @@ from pymc_srn.solvers.moments.kernels.structures import CONSTANT, INTERPRETED, C
 
 _SUM = "(sum)"  # the count through which a reading sees the dropped species
 _LEVEL = 2.0**20  # a mean so large that the law of a sum which may be negative is Gaussian
+_MOST_PROPAGATED = 6  # species. With more, a propagator's gradient costs as much as the steps do.
 
 
 def must_keep(problem: Problem, block: Block) -> set[str]:
@@ -158,7 +159,16 @@ class System:
             rim=np.flatnonzero(leaves.any(axis=1)),
             maps=np.ascontiguousarray(maps, dtype=float),
             mapped=np.ascontiguousarray(target[:, len(laws) :].T),
+            propagator_stages=self._propagator_stages(forms),
         )
+
+    def _propagator_stages(self, forms: list[int]) -> float:
+        """Return about how many evaluations of the equations cost as much as a propagator."""
+        n, is_hidden = len(self.dropped), self._first[0] == len(forms)
+        is_linear = INTERPRETED not in forms and not any(law.pairs for law in self._laws)
+        if self.kept or n > _MOST_PROPAGATED or not (is_hidden and is_linear):
+            return np.inf
+        return np.inf if (self._trigger >= 0).any() else (1 + n + n * n) ** 3 / 20
 
     def _gauges(self, readings: Iterable[Reading]) -> Gauges:
         readings = list(readings)

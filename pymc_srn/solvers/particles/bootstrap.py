@@ -7,11 +7,10 @@ from pymc_srn.compiled.jit import heapless_kernel, subroutine
 from pymc_srn.compiled.random import exponential
 from pymc_srn.compiled.spans import at
 from pymc_srn.simulation.firing import choose
+from pymc_srn.simulation.leaps import POLL
 from pymc_srn.solvers.particles.batches import orders_at
 from pymc_srn.solvers.particles.loop import Filter, filter_cell
 from pymc_srn.solvers.particles.weighted import fire_queue
-
-_POLL = 10**6  # reactions between looks for an interrupt
 
 
 @heapless_kernel
@@ -31,7 +30,7 @@ def move(job: Filter, first: int, last: int, counter: np.uint64) -> float:
     queue, gains, clocks = particles.queue, particles.gains, particles.clocks
     orders = orders_at(job.orders)
     duration, most, waiting = orders.duration, orders.most, last
-    fired, turns, poll = 0, 0, job.mover.polled - job.mover.fired + _POLL
+    fired, turns, poll = 0, 0, job.mover.polled - job.mover.fired + POLL
     for p in range(first, last):
         queue[p], clocks[p], gains[p] = p, 0.0, 0.0
     while waiting > first:
@@ -55,6 +54,6 @@ def move(job: Filter, first: int, last: int, counter: np.uint64) -> float:
         if turns > most or fired > poll:
             if turns > most or interrupted():
                 return np.inf
-            poll = fired + _POLL
-    job.mover.polled, job.mover.fired = poll - _POLL, fired
+            poll = fired + POLL
+    job.mover.polled, job.mover.fired = poll - POLL, fired
     return float(fired)

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_srn.arguments import check_size
 from pymc_srn.compiled.interrupts import INTERRUPTED, resume
 from pymc_srn.compiled.parallel.threads import helped
+from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.network.base import columns
 from pymc_srn.network.expression import Number
 from pymc_srn.problem.augmentation.start_laws import UnusableStart
@@ -34,6 +35,7 @@ from pymc_srn.solvers.particles.batches import BATCH, STOPPED, Orders, new_order
 from pymc_srn.solvers.particles.bootstrap import bootstrap_filter
 from pymc_srn.solvers.particles.guided import guided_filter
 from pymc_srn.solvers.particles.guides import NO_GUIDE, Guides, chosen_starts, guiding_moments
+from pymc_srn.solvers.particles.in_step import rows_in_step
 from pymc_srn.solvers.particles.loop import FULL, Filter, Guide, Observer, Results, Task
 from pymc_srn.solvers.particles.summaries import COUNTS, Summaries, new_index
 from pymc_srn.solvers.particles.weighted import Particles, new_particles
@@ -123,6 +125,8 @@ class ParticleFilter:
             self.guides = Guides(moments, firing, self._misleads)
         reactions = (network.reactions[j] for j in firing)
         self._is_plain = not (proposal.leap or any(x.white_noise or x.burst for x in reactions))
+        is_interpreted = self.mechanism.monomials[: self.mechanism.trees, 3]
+        self._moves_in_step = self._is_plain and bool(firing) and not is_interpreted.any()
 
     def steps(self, request: Request, cell: int, timeline: Timeline) -> tuple[Timeline, np.ndarray]:
         """Return a cell's timeline and rates, cut into steps if a law reads the time.
@@ -176,20 +180,21 @@ class ParticleFilter:
     ) -> bool:
         """Say whether a few particles, with a seed of their own, fare far better without a guide.
 
-        Where the moments are wrong, it can drive every particle away from the data.
+        Where the moments are wrong, it can drive every particle away from the data. It has not done
+        so if the particles agree with the moments.
         """
-        few, unread = (
-            replace(request, seed=-1, particles=_JUDGES),
-            np.full_like(timeline.output, -1),
+        few = replace(request, seed=-1, particles=_JUDGES)
+        unread, whole = (
+            timeline._replace(output=np.full_like(timeline.output, -1)),
+            len(timeline.jump),
         )
-        runs = (
-            self._run(few, cell, timeline._replace(output=unread), rates, own)
-            for own in (guide, NO_GUIDE)
-        )
-        guided, plain = ((run.segment, run.results.terms.sum()) for run in runs)
-        if guided[0] == len(timeline.jump):
-            return plain > (guided[0], guided[1] + _MISLED)
-        return plain[0] == len(timeline.jump)
+        guided = self._run(few, cell, unread, rates, guide)
+        loglik = guided.results.terms.sum()
+        if guided.segment == whole and abs(loglik - guide.loglik) < _MISLED:
+            return False
+        plain = self._run(few, cell, unread, rates, NO_GUIDE)
+        is_better = guided.segment < whole or plain.results.terms.sum() > loglik + _MISLED
+        return plain.segment == whole and is_better
 
     def _run(
         self,
@@ -264,7 +269,8 @@ class ParticleFilter:
         )
 
     def _mover(self, task: Task, guide: Guide) -> Mover:
-        return new_mover(self.mechanism, self._leap, task.length, guide.species)
+        rows = rows_in_step(self.mechanism) if self._moves_in_step and guide.species else EMPTY
+        return new_mover(self.mechanism, self._leap, task.length, guide.species, in_step=rows)
 
     def _filter(self, job: Filter, orders: Orders) -> tuple[int, int]:
         kernel = bootstrap_filter if self._is_plain and not job.guide.species else guided_filter

@@ -7,6 +7,7 @@ from pymc_srn.compiled.random import as_word
 from pymc_srn.compiled.spans import at
 from pymc_srn.simulation.leaps import BAD_PROPENSITY, advance
 from pymc_srn.solvers.particles.batches import orders_at
+from pymc_srn.solvers.particles.in_step import move_in_step
 from pymc_srn.solvers.particles.loop import Filter, filter_cell
 
 
@@ -22,6 +23,8 @@ def move(job: Filter, first: int, last: int, counter: np.uint64) -> float:
     particles, orders, mover = job.particles, orders_at(job.orders), job.mover
     stretch = at(job.guide.stretches, orders.stretch * job.guide.width)
     mover.counter, mover.polled, mover.fired = as_word(counter), mover.polled - mover.fired, 0.0
+    if len(mover.in_step):
+        return move_in_step(job, first, last, counter, stretch)
     for p in range(first, last):
         row = at(particles.rows, p * particles.width)
         mover.gain, mover.most = 0.0, mover.fired + orders.most

@@ -128,8 +128,9 @@ class Guides:
         offsets, cut = np.append(0, np.cumsum(parts + 1)), _in_parts(timeline, parts)
         if offsets[-1] * (self._moments.size + 2) * (1 + n + n * n) > _MOST_NUMBERS:
             return NO_GUIDE
-        if (means := self._moments.smoothed_means(request, cell, cut, rates_of_means)) is None:
+        if (found := self._moments.smoothed_means(request, cell, cut, rates_of_means)) is None:
             return NO_GUIDE
+        means, loglik = found[0], found[1] if rates_of_means is rates else np.nan
         means, updates = np.vstack([means[:1], means]), offsets[1:][timeline.jump < 0]
         means[updates - 1] = means[updates]  # a reading moves nothing, and the later is the better
         dynamics, room = self._dynamics, 2 * len(means) + 200
@@ -169,7 +170,7 @@ class Guides:
                 )
                 _raise_to_power(stretches, n, dynamics.firing)
                 _raise_to_power(start, n, 0)
-                return Guide(stretches, first[offsets], width, n, start)
+                return Guide(stretches, first[offsets], width, n, start, loglik)
             room *= 4
         return NO_GUIDE
 

@@ -71,6 +71,7 @@ class Guide(Struct):
     width: int
     species: int  # the block's, or 0 if there is no guide
     start: np.ndarray = EMPTY  # a stretch of no length, before any reading at the start
+    loglik: float = math.nan  # by the moments that it was built from, if they had the same rates
 
 
 class Results(Struct):

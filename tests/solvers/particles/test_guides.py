@@ -12,10 +12,12 @@ from pymc_srn.simulation.tilts import PRECISION, SLOPE
 from pymc_srn.solvers.particles.filter import ParticleFilter
 from pymc_srn.solvers.particles.guides import Guides
 from tests.planning.test_random_networks import random_problem
+from tests.solvers.moments.test_propagators import random_linear_study
 from tests.support import noises
 from tests.support.engine import build
 from tests.support.posed import Posed, distance, is_unbiased, rms
 from tests.support.reference import case
+from tests.support.ways import seeds
 
 SEEDS = [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))]
 CASCADE = srn.Network("-> A @ 12\nA -> B @ 1\nB -> C @ 1", initial={"A": 10, "B": 10})
@@ -47,6 +49,19 @@ def test_the_estimate_is_unbiased_on_random_networks(seed, is_poor, monkeypatch)
     truth = p.dense[0].solve(p.own[0]).loglik
     errors = posed.errors(posed.particles(guided=True), truth, 80, 1500)
     assert is_unbiased(errors) or rms(errors) < 1e-9  # where nothing hidden matters
+
+
+@pytest.mark.parametrize("seed", seeds(2, 6, 60))
+def test_particles_in_step_agree_with_those_that_move_singly_on_random_networks(seed):
+    net, cells, rates = random_linear_study(2 * seed)
+    likelihood, values = build(net, cells[0], rates, method="pf", guide=True, particles=150)
+    runner, runs = likelihood.solvers[0].particle_filter, []
+    assert runner._moves_in_step
+    for in_step in (True, False):
+        runner._moves_in_step = in_step
+        runs.append([likelihood.evaluate(values, seed=own).loglik[0] for own in range(30)])
+    assert runs[0] != runs[1] and np.std(runs[0]) < 2 * np.std(runs[1]) + 0.01
+    assert stats.ttest_ind(*runs).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(("rate", "first", "second"), [(2, 9, 1), (300, 350, 250)])

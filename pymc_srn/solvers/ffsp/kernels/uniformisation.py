@@ -11,7 +11,7 @@ favour a state whose mass is tiny now.
 from typing import NamedTuple
 
 from pymc_srn.compiled.jit import inlined, subroutine
-from pymc_srn.compiled.lanes import ALL, LANES, add_product, lanes_at, put, repeated, times
+from pymc_srn.compiled.lanes import ALL, LANES, add_product, lanes_at, put, repeated
 from pymc_srn.compiled.spans import Span, address_of, at
 from pymc_srn.solvers.ffsp.kernels.recursions import Bursts, add_bursts, retrace_bursts
 
@@ -84,13 +84,13 @@ def uniformise(
         scale, index = repeated(time / power), generator.inward[0]
         for tile in range(length // LANES):
             x, last = tile * LANES, generator.inward[tile + 1]
-            value = times(lanes_at(diagonal, x), lanes_at(term, x))
+            value = lanes_at(diagonal, x) * lanes_at(term, x)
             while index < last:
                 move, index = moves[index], index + 1
                 source = x - (move >> 24)
                 rate = lanes_at(generator.rate, (move >> 8 & 65535) * generator.stride + source)
                 value = add_product(value, rate, lanes_at(term, source), move)
-            value = times(scale, value)
+            value = scale * value
             put(following, x, value)
             put(out, x, add_product(lanes_at(out, x), one, value, ALL))
         if generator.bursts.number:
@@ -130,9 +130,9 @@ def uniformise_adjoint(
         index = generator.outward[0]
         for tile in range(length // LANES):
             x, last = tile * LANES, generator.outward[tile + 1]
-            mass, bar = times(scale, lanes_at(term, x)), lanes_at(later, x)
+            mass, bar = scale * lanes_at(term, x), lanes_at(later, x)
             put(occupancy, x, add_product(lanes_at(occupancy, x), mass, bar, ALL))
-            value = times(lanes_at(diagonal, x), bar)
+            value = lanes_at(diagonal, x) * bar
             while index < last:
                 move, index = moves[index], index + 1
                 place = (move >> 8 & 65535) * generator.stride + x
@@ -167,7 +167,7 @@ def credit_time(
         occupancy[x] += time * rho[x] * beta[x]
     for tile in range(padded(generator.size) // LANES):
         x, last = tile * LANES, generator.outward[tile + 1]
-        mass = times(repeated(time), lanes_at(rho, x))
+        mass = repeated(time) * lanes_at(rho, x)
         while index < last:
             move, index = moves[index], index + 1
             place, bar = (

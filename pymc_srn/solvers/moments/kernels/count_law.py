@@ -7,9 +7,9 @@ Gaussian factor. No count is impossible under either, however wrong the rates ar
 import math
 from typing import NamedTuple
 
+from pymc_srn.compiled.gamma import digamma, log_gamma
 from pymc_srn.compiled.jit import inlined, kernel, subroutine
 from pymc_srn.compiled.spans import Floats, Floats2
-from pymc_srn.problem.laws.interpreter import digamma
 
 
 class CountLaw(NamedTuple):
@@ -42,7 +42,7 @@ def count_law(mean: float, variance: float) -> CountLaw:
     excess = variance - mean
     if excess > max(1e-4 * mean, 1e-9 * mean * mean):  # or the size is too large to compute with
         size, log_share = mean * mean / excess, -math.log1p(excess / mean)
-        constant, by_size = size * log_share - math.lgamma(size), log_share - digamma(size)
+        constant, by_size = size * log_share - log_gamma(size), log_share - digamma(size)
         return CountLaw(
             mean, variance, size, math.log(excess / variance), 0.0, constant, 0.0, by_size
         )
@@ -69,11 +69,9 @@ def count_law(mean: float, variance: float) -> CountLaw:
 def log_mass(law: CountLaw, count: float) -> float:
     """Return the log probability of a count."""
     own = (
-        math.lgamma(count + law.size)
-        if law.size
-        else -0.5 * law.narrowing * (count - law.mean) ** 2
+        log_gamma(count + law.size) if law.size else -0.5 * law.narrowing * (count - law.mean) ** 2
     )
-    return law.constant + count * law.slope + own - math.lgamma(count + 1.0)
+    return law.constant + count * law.slope + own - log_gamma(count + 1.0)
 
 
 @subroutine

@@ -13,6 +13,17 @@ from pymc_srn.problem.laws.interpreter import evaluate, pullback, scratch_size
 from pymc_srn.problem.requests import BAD_PROPENSITY, FINE, TOO_COSTLY, UNREACHED
 from pymc_srn.solvers.moments.kernels.conditional import normalise, normalise_adjoint
 from pymc_srn.solvers.moments.kernels.equations import jump, jump_adjoint
+from pymc_srn.solvers.moments.kernels.propagators import (
+    IS_MADE,
+    SLOTS,
+    SPENT,
+    find_slot,
+    is_regular,
+    make_propagator,
+    propagate,
+    propagate_adjoint,
+    slot_size,
+)
 from pymc_srn.solvers.moments.kernels.readings import MOST_NODES, read, read_adjoint
 from pymc_srn.solvers.moments.kernels.steps import (
     choose_step,
@@ -25,12 +36,10 @@ from pymc_srn.solvers.moments.kernels.steps import (
 from pymc_srn.solvers.moments.kernels.structures import Closure, Gauges, Pass, Runs, Workspace
 
 GIVEN_UP = -1e12  # the log-likelihood of a cell that could not be solved; a sampler needs a number
-_STEP, _STAGE, _JUMP, _READ, _NORMALISE, _OUTPUT, _BEFORE_PROBE, _PROBE = range(8)
+_STEP, _STAGE, _JUMP, _READ, _NORMALISE, _OUTPUT, _BEFORE_PROBE, _PROBE, _PROPAGATE = range(9)
 _HEAD = 4  # of a record: the operation, the segment, and two numbers of its own
 _MOST_STAGES, _STAGE_NUMBERS, _TAPE_NUMBERS = 400, 10**7, 10**8
-_BRIEF = (
-    1e-6  # of the step before. Such a segment, as a transfer is, says nothing of the next step.
-)
+_BRIEF = 1e-6  # of the last step. So brief a segment, as a transfer, says nothing of the next.
 _SHORT_TAPE = 2 * 10**6  # numbers, up to which the stages are kept too, and need not be redone
 
 closure_at, gauges_at = reference_to(Closure), reference_to(Gauges)
@@ -55,6 +64,7 @@ def _reserve(closure: Closure, gauges: Gauges, runs: Runs, job: Pass, work: Work
     work.most_stages = max(min(_MOST_STAGES, _STAGE_NUMBERS // (2 * size)), 8)
     work.stages = floats(arena, (2 * (work.most_stages + 2) * size,), False)
     work.bars = floats(arena, (7 * size,), False)
+    work.slots = floats(arena, ((SLOTS + 1) * slot_size(closure),), True)
     records = 64 + 24 * len(runs.jump) // len(runs.start) if len(job.cotangent) else 0
     work.tape = floats(arena, (min(records * (_HEAD + size), _STAGE_NUMBERS),), False)
 
@@ -151,6 +161,27 @@ def _normalised(closure: Closure, job: Pass, work: Workspace, segment: int) -> b
 
 
 @subroutine
+def _cross(
+    closure: Closure, job: Pass, work: Workspace, segment: int, duration: float, allowed: float
+) -> int:
+    """Cross the time before an update: by a propagator if one is due, and otherwise in steps."""
+    if duration == 0.0 or len(work.slots) == 0 or not is_regular(closure, stage(work, 0)):
+        return _integrate(closure, job, work, segment, duration, allowed)
+    slot, before = find_slot(closure, work, duration), work.spent
+    if slot[SPENT] < closure.propagator_stages:
+        outcome = _integrate(closure, job, work, segment, duration, allowed)
+        slot[SPENT] += work.spent - before
+        return outcome
+    if not slot[IS_MADE]:
+        make_propagator(closure, work, duration, len(closure.form) if len(job.cotangent) else 0)
+    _normalised(closure, job, work, segment)
+    _record(work, job, _PROPAGATE, segment, 0.0, 0.0)
+    propagate(closure, work, slot, stage(work, 0))
+    work.spent += 1.0
+    return FINE
+
+
+@subroutine
 def _update(
     closure: Closure, gauges: Gauges, runs: Runs, job: Pass, work: Workspace, segment: int
 ) -> bool:
@@ -198,7 +229,7 @@ def moments_forward(
         if outcome == FINE:
             allowed = job.budget + job.patience * (segment - first)
             step = work.step
-            outcome = _integrate(closure, job, work, segment, runs.duration[segment], allowed)
+            outcome = _cross(closure, job, work, segment, runs.duration[segment], allowed)
             if runs.duration[segment] < _BRIEF * step < math.inf:
                 work.step = step
         if len(job.terms):
@@ -252,6 +283,8 @@ def moments_backward(
                 take_step(closure, work, head[2], int(head[3]))
             step_adjoint(closure, work, head[2], int(head[3]), bar)
             has_stages = False
+        elif operation == _PROPAGATE:
+            propagate_adjoint(closure, work, runs.duration[segment], y, bar)
         elif operation == _NORMALISE:
             normalise_adjoint(closure, work, y, bar)
         elif operation == _JUMP:

@@ -48,6 +48,7 @@ class Closure(Struct):
     rim: Ints  # the states from which a reaction would leave the box
     maps: Floats3  # (map, 2, dropped) what each dose or reset keeps and adds
     mapped: Ints2  # (map, state) where it leads, or -1
+    propagator_stages: float  # that cost as much as to make one; infinite unless one can serve
 
 
 class Gauges(Struct):
@@ -131,5 +132,7 @@ class Workspace(Struct):
     bars: Floats  # (7, vector) scratch
     tape: Floats  # (record, 4 + vector) each operation, and the vector before it
     records: int
+    slots: Floats  # the propagators that are remembered, and room for one matrix
+    slot_uses: float
     step: float  # the length to try next
     spent: float  # stages in this run
