@@ -4,6 +4,7 @@ import os
 import re
 import runpy
 import shutil
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -59,8 +60,7 @@ GALLERY = {
     "london": ("london_measles", 26, near(0.3, R0=56.8)),
     "lotka_volterra": ("lotka_volterra/lv.csv", None, reference("lotka_volterra")),
     "cav": ("cav/cav.csv", 150, near(0.4, q12=0.12787, q23=0.34261, q34=0.30648)),
-    "stl1": ("stl1_smfish/stl1.csv", 3, near(0.5, dr=0.294)),
-    "ms2": ("ms2_ush/ush.csv", 1, near(0.5, per_frame=10_019, sd=17_143)),
+    "ms2": ("ms2_ush/ush.csv", 3, near(0.5, per_frame=10_019, k_on=0.287)),
     "weekly": (None, 6, near(0.7, size=20)),
     "ages": (None, 30, near(0.2, beta=0.045)),
     "lineages": (None, 2, near(0.6, k_mat=0.1, sd=25)),
@@ -74,11 +74,13 @@ def test_every_script_of_the_gallery_is_run():
         *GALLERY,
         "genome",
         "glycine",
+        "prepare",
         "reporting",
+        "stl1",
     }
 
 
-LONGEST = "ages", "lineages", "london", "ms2", "photons", "stl1"
+LONGEST = "ages", "lineages", "london", "ms2", "photons"
 
 
 @pytest.mark.parametrize(
@@ -114,14 +116,56 @@ def test_the_genome_script_tells_bursts_from_a_poisson_law(tmp_path):
     assert "100% of 1 published" in printed
 
 
-def test_both_networks_of_stl1_have_the_reference_likelihood(shared_data, monkeypatch):
+def test_the_network_of_stl1_has_the_reference_likelihood(shared_data, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples/gallery")
     script = runpy.run_path(str(ROOT / "examples/gallery/stl1.py"))
     table = pd.read_csv(shared_data / "stl1_smfish/stl1.csv").query("replica == 1")
     cells = srn.Snapshots.population(table["time"], counts={"M": table["total"]})
     expected = json.loads((shared_data.parent / "cases/stl1.json").read_text())["loglik"]
-    assert srn.loglik(script["FULL"], cells).sum() == pytest.approx(expected, abs=0.05)
-    assert srn.loglik(script["LUMPED"], cells).sum() == pytest.approx(expected, abs=3)
+    found = srn.loglik(script["NETWORK"], cells, script["RATES"] | script["PULSE"])
+    assert found.sum() == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.longest
+def test_the_stl1_script_finds_a_mode_and_draws_it(shared_data, tmp_path):
+    arguments = shared_data / "stl1_smfish/stl1.csv", "--first", 2
+    modes = fit(ROOT / "examples/gallery/stl1.py", tmp_path, *arguments, may_warn=True)[1]
+    assert modes["t0"] == pytest.approx(3.17, rel=0.01)  # which those early cells say nothing of
+
+
+def prepared(problem, folder, written=""):
+    run(sys.executable, ROOT / "examples/gallery/prepare.py", problem, folder, folder / "made")
+    return pd.read_csv(folder / "made" / written).to_dict("list")
+
+
+def test_each_public_format_becomes_the_table_that_its_script_reads(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("photons")
+    (folder / "sample_data_2det.txt").write_text("5 9\n0 1\n70\n1\n")
+    expected = {"burst": [0, 0, 1], "time": [5, 9, 70], "colour": [0, 1, 1]}
+    assert prepared("photons", folder) == expected
+
+    folder = tmp_path_factory.mktemp("kinsoft")
+    (folder / "sim_level2").mkdir()
+    for trace in (10, 2):
+        text = "%t (s)\tIdd (a.u.)\tIda (a.u.)\tIaa (a.u.)\tFRET E\n"
+        text += f"0.000\t+{trace}e+01\t-3\t4\t+0.5\n"
+        (folder / f"sim_level2/trace_{trace}.txt").write_text(text)
+    expected = {"time": [0, 0], "Idd": [20, 100], "Ida": [-3, -3], "trace": [2, 10]}
+    assert prepared("kinsoft", folder) == expected
+
+    folder, rows = tmp_path_factory.mktemp("ms2"), np.zeros((23, 13))
+    rows[:, 2], rows[21, 1] = np.arange(23), 1  # the brightness, and another cluster
+    rows[[20, 22], 11:] = [7, np.nan], [8, 9]
+    pd.DataFrame(rows[::-1]).to_csv(folder / "uwt_e1_no_bd.csv")
+    expected = {"cell": [0, 1, 1], "time": [0, 0, 1 / 3], "fluorescence": [7, 8, 9]}
+    assert prepared("ms2", folder) == expected
+
+    folder = tmp_path_factory.mktemp("glycine")
+    for name in ("A-10", "B-30", "C-100", "D-1000"):
+        record = struct.pack("<3i4x2f2h2b", 104, 17, 2, 500, 250, -900, 0, 0, 8)
+        (folder / f"{name}.scn").write_bytes(record)
+    expected = {"duration": [0.5, 0.25], "open": [1, 0], "flag": [0, 8]}
+    assert prepared("glycine", folder, "D_1000uM.csv") == expected
 
 
 def test_a_missing_file_is_named_with_the_way_to_get_it(tmp_path):

@@ -1,7 +1,9 @@
 """Measles in Consett, 1948: weekly reports of a small share of the cases.
 
-The data are pfilter/Measles_Consett_1948.csv in https://github.com/kingaa/sbied, with the columns
-week and cases.
+The file has the columns week and cases. It is that of King and Ionides' course:
+
+    git clone https://github.com/kingaa/sbied
+    cp sbied/pfilter/Measles_Consett_1948.csv consett.csv
 """
 
 import numpy as np

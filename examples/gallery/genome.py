@@ -1,7 +1,10 @@
 """The bursting of every gene in mouse stem cells, from allele-resolved single-cell counts.
 
-The file has a row for each gene and a column for each cell. Larsson et al. (2019) give their counts
-of the C57 allele, and their estimates, in the folder data of https://github.com/sandberg-lab/txburst.
+The file has a row for each gene and a column for each cell. The counts are those of the C57 allele
+in Larsson et al. (2019), whose estimates are in the same folder:
+
+    git clone https://github.com/sandberg-lab/txburst
+    cp txburst/data/SS3_c57_UMIs_mESC.csv counts.csv
 """
 
 import numpy as np

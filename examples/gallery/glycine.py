@@ -1,9 +1,10 @@
 """A glycine receptor's openings at four concentrations, allowing for missed events.
 
-The records are those of Burzomato et al. (2004), in dcpyps/samples/glydemo of
-https://github.com/DCPROGS/DCPYPS, which can read their SCN format. The folder holds each as a CSV
-file with the columns duration (seconds), open (0 or 1) and flag (8 or more if the duration is
-unusable), under the names in PATCHES.
+The folder holds a CSV file for each of PATCHES, with the columns duration (seconds), open (0 or 1)
+and flag (8 or more if the duration is unusable). The records are those of Burzomato et al. (2004):
+
+    git clone https://github.com/DCPROGS/DCPYPS
+    python prepare.py glycine DCPYPS glycine
 """
 
 import numpy as np

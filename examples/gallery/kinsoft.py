@@ -1,8 +1,10 @@
 """Single-molecule FRET in camera frames of 0.1 s: a blind test of the kinSoftChallenge.
 
 The file has the columns trace, time (seconds), Idd and Ida: the donor's and the acceptor's light.
-The traces are the simulated ones of level 2 in Goetz et al. (2022), at
-https://doi.org/10.5281/zenodo.5701310.
+The traces are the simulated ones of level 2 in Goetz et al. (2022). Unpack their archive from
+https://doi.org/10.5281/zenodo.5701310 into a folder, such as kinsoft, and then:
+
+    python prepare.py kinsoft kinsoft kinsoft.csv
 """
 
 import numpy as np

@@ -1,7 +1,12 @@
 """Measles in London from 1950, under the model of He, Ionides and King (2010). Time is in years.
 
-The folder holds cases.csv (time, cases) and demography.csv (year, pop, births): the London rows of
-their data, which the R package spatPomp and the Python package pypomp both carry.
+The data come with the R package spatPomp. This R code writes the folder's two files:
+
+    cases <- subset(spatPomp::he10measles, town == "London")
+    cases$time <- 1950 + as.numeric(as.Date(cases$date) - as.Date("1950-01-01")) / 365.25
+    write.csv(subset(cases, time > 1950 & time < 1964), "cases.csv", row.names = FALSE)
+    people <- subset(spatPomp::he10demography, town == "London")
+    write.csv(people, "demography.csv", row.names = FALSE)
 """
 
 import numpy as np

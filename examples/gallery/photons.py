@@ -1,8 +1,10 @@
 """Single-molecule FRET: the arrival times and colours of photons, in bursts, under three states.
 
 The file has the columns burst, time (clock ticks) and colour (0 or 1). The photons are the tutorial
-data of H2MM_C: docs/source/notebooks/sample_data_2det.txt in
-https://github.com/harripd/H2MMpythonlib, where each burst is a line of times and one of colours.
+data of H2MM_C:
+
+    git clone https://github.com/harripd/H2MMpythonlib
+    python prepare.py photons H2MMpythonlib photons.csv
 """
 
 import numpy as np

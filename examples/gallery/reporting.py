@@ -25,7 +25,9 @@ def command_line(about, *, data=None, draws=1000, first=None, extra=None):
         parser.add_argument("--first", type=int, default=first[1], help=text)
     if extra:
         parser.add_argument(f"--{extra[0]}", type=Path, help=extra[1])
-    parser.add_argument("--draws", type=int, default=draws, help=f"per chain (default: {draws})")
+    if draws:
+        text = f"per chain (default: {draws})"
+        parser.add_argument("--draws", type=int, default=draws, help=text)
     parser.add_argument("--figure", type=Path, default=f"{Path(sys.argv[0]).stem}.png")
     arguments = parser.parse_args()
     if data and not arguments.data.exists():

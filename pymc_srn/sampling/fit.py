@@ -8,7 +8,7 @@ import pymc as pm
 
 from pymc_srn.compiled.parallel.threads import available_cores
 from pymc_srn.posterior.groups import posterior_of
-from pymc_srn.problem.budgets import BUDGETS, WORK_PER_SECOND
+from pymc_srn.problem.budgets import WORK_PER_SECOND
 from pymc_srn.progress import duration, log
 from pymc_srn.sampling.importance import Evidence, bridged_evidence, evidence_of
 from pymc_srn.sampling.posterior import Posterior
@@ -65,10 +65,7 @@ def draw(
         fit = _by_chain(posterior, draws, options, seed)
         fit.doubts += _chain_faults(fit)
         return fit
-    # The weights should be worth as many points as there are draws, or half if those are slow.
-    total = max(chains * draws, SETTINGS.first_points)
-    quick = 2 * BUDGETS.slow_work / max(posterior.density.work, 1.0)
-    sample = posterior.weighted_sample(np.clip(quick, total / 2, total), chains)
+    sample = posterior.weighted_sample(max(chains * draws, SETTINGS.first_points), chains)
     if sample is not None and not sample.weights.faults:
         idata = result_of(
             posterior.space, sample, draws, options.get("idata_kwargs", {}), posterior.rng

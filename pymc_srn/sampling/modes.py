@@ -11,6 +11,7 @@ from pymc_srn.sampling.settings import SETTINGS
 _MOST_STEPS = 400  # of one search
 _MOST_STARTS = 64
 _DIFFERENCE = 1e-3  # the step of the differences that give the curvature
+_LARGEST_FALL = 0.1  # of the log density, in one such step
 _FLATTEST = 1e-2  # the least curvature that is taken where the density has no peak
 
 
@@ -192,23 +193,32 @@ def _longest_step(points: np.ndarray) -> np.ndarray:
     return np.maximum(SETTINGS.reach / 2, np.abs(points).max(axis=-1) / 4)
 
 
+def _differences(
+    point: np.ndarray, value: float, scales: np.ndarray
+) -> Asking[tuple[np.ndarray, np.ndarray]]:
+    """Return the curvature in units of some scales, and how far the density fell in each step."""
+    size, steps = len(point), np.diag(_DIFFERENCE * scales)
+    values, gradients = yield Query(np.vstack([point + steps, point - steps]), True)
+    curvature = (gradients[size:] - gradients[:size]) * scales / (2 * _DIFFERENCE)
+    curvature = (curvature + curvature.T) / 2 if np.isfinite(values).all() else -np.eye(size)
+    return curvature, value - values.reshape(2, size).min(axis=0)
+
+
 def _mode_at(
     point: np.ndarray, value: float, gradient: np.ndarray, is_converged: bool
 ) -> Asking[Mode]:
     """Take the curvature from central differences of the gradient, and one last Newton step."""
-    size = len(point)
     scales = np.maximum(np.abs(point) / 20, 1.0)
-    for _ in range(5):
-        steps = np.diag(_DIFFERENCE * scales)
-        values, gradients = yield Query(np.vstack([point + steps, point - steps]), True)
-        curvature = (gradients[size:] - gradients[:size]) * scales / (2 * _DIFFERENCE)
-        is_defined = np.isfinite(values).all()
-        # A step must be short beside the variable's sd, and so lower the density by little.
-        is_long = values.reshape(2, size).min(axis=0) < value - 0.1
-        if not (is_long.any() and is_converged):
-            break
-        scales = np.where(is_long, scales / 30, scales)
-    curvature = (curvature + curvature.T) / 2 if is_defined else -np.eye(size)
+    curvature, falls = yield from _differences(point, value, scales)
+    # A step must be short beside the variable's sd, and so lower the density by little.
+    for _ in range(4):
+        if is_converged and (falls > _LARGEST_FALL).any():
+            scales = np.where(falls > _LARGEST_FALL, scales / 30, scales)
+            curvature, falls = yield from _differences(point, value, scales)
+    # But a solver's steps leave small jumps in the gradient, which can swamp short differences.
+    if is_converged and np.linalg.eigvalsh(curvature).min() <= 0 and np.isfinite(falls).all():
+        scales = scales * np.sqrt(_LARGEST_FALL / 10 / falls.clip(1e-6)).clip(1.0)
+        curvature, falls = yield from _differences(point, value, scales)
     curvatures, axes = np.linalg.eigh(curvature)
     is_peak = is_converged and bool(curvatures.min() > 1e-12)
     if not is_peak:

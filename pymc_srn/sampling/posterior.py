@@ -12,6 +12,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from pytensor.gradient import NullTypeGradError
 
 from pymc_srn.compiled.parallel.threads import available_cores
+from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.progress import duration, log
 from pymc_srn.sampling.density import Density
 from pymc_srn.sampling.importance import Sample, importance_sample
@@ -35,6 +36,7 @@ class Posterior:
         self.model, self.space = model, Space(model)
         self._initvals, self.rng, self._show = initvals, rng, show
         self.search: Search | None = None
+        self._has_peak = False
         self.is_accurate = False  # no solver reported a trouble at a point of the last sample
         self.obstacle = ""  # why NUTS has to serve, if it has to
         if model.discrete_value_vars:
@@ -72,8 +74,8 @@ class Posterior:
             "takes several times that if NUTS or particles are needed."
         )
 
-    def weighted_sample(self, wanted: float, chains: int) -> Sample | None:
-        """Return points whose weights are worth so many, or None if there is no mode to go by."""
+    def _proposal(self) -> Proposal | None:
+        """Return the law round the modes, or None if there is no mode to go by."""
         if self.obstacle:
             return None
         try:
@@ -81,11 +83,29 @@ class Posterior:
         except (NullTypeGradError, NotImplementedError):
             self.obstacle = "the model has no gradient"
             return None
-        if not found.modes or not found.modes[0].is_peak:
+        # A correction is bounded, so it can hide a mode from the search but not remove it.
+        self._has_peak |= bool(found.modes) and found.modes[0].is_peak
+        if not (found.modes and self._has_peak):
             self.obstacle = "the density has no mode"
             return None
-        troubles = self.density.troubles
-        asking = importance_sample(Proposal.at_modes(found), wanted, chains, self.rng)
+        return Proposal.at_modes(found)
+
+    def sketch(self) -> np.ndarray | None:
+        """Return points round the modes, if there are any, without weighing them."""
+        proposal = self._proposal()
+        rng = np.random.default_rng(0)
+        return None if proposal is None else proposal.draw(SETTINGS.first_points, rng)
+
+    def weighted_sample(self, wanted: float, chains: int) -> Sample | None:
+        """Return points whose weights are worth so many, or half if the density is slow.
+
+        There are none if there is no mode to go by.
+        """
+        if (proposal := self._proposal()) is None:
+            return None
+        troubles, quick = self.density.troubles, 2 * BUDGETS.slow_work / max(self.density.work, 1.0)
+        wanted = float(np.clip(quick, wanted / 2, wanted))
+        asking = importance_sample(proposal, wanted, chains, self.rng)
         sample = answered(asking, self.density, "Drawing", self._show)
         self.is_accurate = self.density.troubles == troubles
         return sample

@@ -21,6 +21,7 @@ from pymc_srn.sampling.space import Space
 
 BATCH = 16  # points that are measured together
 _SPAN = 60  # rows, over which the particles' noise stays small
+_MOST_NARROWING = 4.0  # the factor by which the power of the likelihood may grow in one round
 
 
 class Measured(NamedTuple):
@@ -45,7 +46,7 @@ class Corrector:
         self._arguments = space.function([process.rates, process.noise_table])
         self.density, self.correction = CorrectedDensity(process, moments), Correction.none()
         self.reference: Likelihood = moments  # with particles in place of the moments, later
-        self.particles, self.power = 0, 1.0
+        self.particles, self.power, self._least_power = 0, 1.0, 1.0
         self.is_exact = moments.plan.exact  # or so nearly that no particles need check it
         self.fit = Fit(self.correction, 0.0, 0.0, 0.0)
         self.hides_mass = False
@@ -56,13 +57,24 @@ class Corrector:
         """Return all that the correction may depend on (point, input)."""
         return np.array([self._inputs(point)[0] for point in points])
 
-    def tempering_for(self, ensemble: np.ndarray) -> float:
-        """Return the power of the likelihood that spreads the points as far as is needed."""
-        if self.is_exact:
-            return 1.0
-        groups = len(self._frame_over(ensemble).level)
-        power = SETTINGS.rows * groups / len(self.process.records.times)
-        return power if power < 0.6 else 1.0
+    def temper_for(self, ensemble: np.ndarray) -> None:
+        """Choose the power of the likelihood that spreads the points as far as may be needed."""
+        self.power = 1.0
+        if not self.is_exact:
+            groups = len(self._frame_over(ensemble).level)
+            self.power = _rounded(SETTINGS.rows * groups / len(self.process.records.times))
+        self._least_power = self.power
+
+    def narrow(self) -> bool:
+        """Spread the points less if the particles' noise allows it, and say whether it does.
+
+        The error is nearer to a quadratic over a smaller region.
+        """
+        room = SETTINGS.noise / max(self.fit.noise, SETTINGS.noise / _MOST_NARROWING)
+        if self.power == 1 or self.is_exact or room < 2:
+            return False
+        self.power = _rounded(room * self.power)
+        return True
 
     def begin(self, ensemble: np.ndarray) -> None:
         """Forget the measurements so far, and choose the particles for a new ensemble."""
@@ -72,10 +84,8 @@ class Corrector:
         self._frame = self._frame_over(ensemble)
         typical = self._request(ensemble[np.argsort(_distances(ensemble))[len(ensemble) // 2]])
         # The work of a run grows with the data, as does the noise that is allowed to it.
-        work, allowed = (
-            BUDGETS.slow_work / 3 * self.groups / self.power,
-            SETTINGS.noise / self.power,
-        )
+        work = BUDGETS.slow_work / 3 * self.groups / self._least_power
+        allowed = SETTINGS.noise / self.power
         if self.reference is self.moments:
             self.reference = self.process.likelihood.with_particles_at(typical, allowed)
         noise = np.inf
@@ -252,6 +262,11 @@ class Corrector:
             sums[span[found.row[cell] : offsets[cell + 1]]] = np.nan
             sums[span[found.row[cell]]] = -np.inf
         return sums.reshape(self.groups, spans)
+
+
+def _rounded(power: float) -> float:
+    """Return a power of the likelihood, or 1 if it would spread the points too little to matter."""
+    return power if power < 0.6 else 1.0
 
 
 def _runs(

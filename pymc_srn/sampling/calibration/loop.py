@@ -110,20 +110,30 @@ class Calibration:
     def run(self, share: float = 1.0) -> None:
         """Calibrate the model, with a share of the measurements that are wanted."""
         for _ in range(SETTINGS.rounds):
-            self.ensemble = self.posterior.ensemble()
-            for own in self.correctors:
-                own.power = own.tempering_for(self.ensemble)
-            for index in range(SETTINGS.rounds):
-                if index or any(own.power < 1 for own in self.correctors):
-                    self.publish(is_tempered=True)
-                    self.ensemble = self.posterior.ensemble()
-                self._measure(share)
-                if self.is_settled or any(own.fit.misfit > 3 for own in self.correctors):
-                    break
+            self._measure_in_rounds(share)
             self.publish(is_tempered=False)
             if not self.faults and all(own.power == 1 for own in self.correctors):
                 self._look_outside()
             if self.rounds >= 3 * SETTINGS.rounds or not self._keep_more():
+                break
+
+    def _measure_in_rounds(self, share: float) -> None:
+        """Measure, and again while the posterior moves or a narrower region may fit better."""
+        sketch = self.posterior.sketch()
+        self.ensemble = self.posterior.ensemble() if sketch is None else sketch
+        for own in self.correctors:
+            own.temper_for(self.ensemble)
+        for index in range(SETTINGS.rounds):
+            if index or sketch is not None or any(own.power < 1 for own in self.correctors):
+                self.publish(is_tempered=True)
+                self.ensemble = self.posterior.ensemble()
+            self._measure(share)
+            if index == SETTINGS.rounds - 1:
+                break
+            wanting = [own for own in self.correctors if own.is_misfit or not self.is_settled]
+            narrowed = [own for own in wanting if own.narrow()]
+            is_hopeless = any(own.fit.misfit > 3 for own in self.correctors)
+            if not narrowed and (self.is_settled or is_hopeless):
                 break
 
     def publish(self, is_tempered: bool) -> None:

@@ -190,17 +190,19 @@ class Layout:
         self, pmfs: list[StartPmf], index: StateIndex, first: np.ndarray
     ) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return `Lattice.start`, and the index that each state of each law has in it."""
-        start, places = np.full((2, len(pmfs), np.diff(first).max()), -np.inf), []
-        for inside, whole, pmf, subspace in zip(*start, pmfs, self.subspaces.of_start, strict=True):
+        start = np.full((2, len(pmfs), np.diff(first).max()), -np.inf)
+        places = [np.zeros(0, np.int64)] * len(pmfs)
+        for own in [own for own, pmf in enumerate(pmfs) if len(pmf.counts)]:
+            (inside, whole), pmf, subspace = start[:, own], pmfs[own], self.subspaces.of_start[own]
             states = np.column_stack([np.full(len(pmf.counts), subspace), pmf.counts])
-            places.append(index.find(states) - first[subspace])
-            np.logaddexp.at(inside, places[-1], pmf.log_mass)
+            places[own] = index.find(states) - first[subspace]
+            np.logaddexp.at(inside, places[own], pmf.log_mass)
             whole[:] = inside
-            for side in np.flatnonzero(pmf.beyond > -np.inf) if len(states) else ():
+            for side in np.flatnonzero(pmf.beyond > -np.inf):
                 edge = _on_edge(pmf.counts, side)
                 shares = np.maximum(pmf.log_mass[edge], -1e9)
                 shares += pmf.beyond[side] - np.logaddexp.reduce(shares)
-                np.logaddexp.at(whole, places[-1][edge], shares)
+                np.logaddexp.at(whole, places[own][edge], shares)
         return start, places
 
 

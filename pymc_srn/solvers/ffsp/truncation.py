@@ -167,7 +167,7 @@ class Truncation:
         @np.errstate(invalid="ignore")
         def through_start() -> np.ndarray:
             # The states of a mixture may share a place, and then share its adjoint.
-            adjoints = [np.zeros(len(law.counts)) for law in laws]
+            adjoints = [np.zeros(len(law.counts)) if len(law.counts) else EMPTY for law in laws]
             for laid in np.unique(segments.start):
                 at = places[laid]
                 shares = np.nan_to_num(np.exp(starts[laid].log_mass - start[0, laid, at]))

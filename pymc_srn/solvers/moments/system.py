@@ -7,7 +7,15 @@ from math import lcm
 import numpy as np
 
 from pymc_srn.network.base import columns
-from pymc_srn.network.expression import Call, Expression, Number, Symbol, evaluate, linear_form
+from pymc_srn.network.expression import (
+    Call,
+    Expression,
+    Number,
+    Symbol,
+    evaluate,
+    linear_form,
+    symbols,
+)
 from pymc_srn.network.formula import signed_sum, substitute
 from pymc_srn.problem.blocks import Block, bursting
 from pymc_srn.problem.laws.interpreter import COUNT, RATE
@@ -176,10 +184,12 @@ class System:
         noise = join_programs([reading.noise for reading in readings if reading.noise])
         loads = noise.code[:, 0] == COUNT  # as rates, the arguments get a gradient
         noise.code[loads, 0], noise.code[loads, 1] = RATE, noise.code[loads, 1] + width
-        sums, arguments = [], []
+        sums, arguments, reads_state = [], [], []
+        of_state = {*self.kept, *moment_names(self.dropped)}
         for reading in readings:
             weights, own = self._through_one_sum([reading.value, *reading.others])
             sums.append([weights.get(name, 0.0) for name in self.dropped])
+            reads_state.append(any(of_state.intersection(symbols(law)) for law in own))
             arguments += own
         table = np.array(sums, dtype=float).reshape(len(readings), len(self.dropped))
         noisy = np.array([reading.noise is not None for reading in readings], dtype=bool)
@@ -190,6 +200,7 @@ class System:
             first=np.cumsum([0, *(1 + len(reading.others) for reading in readings)]),
             noise=noise,
             program=np.where(noisy, np.cumsum(noisy) - 1, -1),
+            reads_state=_ints(reads_state),
             width=width,
         )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_srn.arguments import check_size
 from pymc_srn.compiled.interrupts import INTERRUPTED, resume
+from pymc_srn.compiled.memo import MEMO_SIZE
 from pymc_srn.compiled.parallel.threads import helped
 from pymc_srn.compiled.structs import EMPTY
 from pymc_srn.network.base import columns
@@ -235,6 +236,7 @@ class ParticleFilter:
             noise_table=request.noise_table,
             scratch=np.empty(max(map(scratch_size, (noise.arguments, noise.programs)))),
             true=np.empty(len(noise.arguments.start)),
+            densities=np.empty(MEMO_SIZE),
             starts=starts,
             length=timeline.end[-1] - timeline.end[0],
             budget=allowed,

@@ -15,6 +15,7 @@ import numpy as np
 
 from pymc_srn.compiled.interrupts import INTERRUPTED, POLL_WORK, interrupted
 from pymc_srn.compiled.jit import inlined, subroutine
+from pymc_srn.compiled.memo import entry, forget
 from pymc_srn.compiled.random import uniform
 from pymc_srn.compiled.spans import Floats, Floats2, Ints, Span, at
 from pymc_srn.compiled.structs import EMPTY, Struct, on_stack
@@ -57,6 +58,7 @@ class Task(Struct):
     noise_table: Floats2  # (reading, input) for `Observer.noise`
     scratch: Floats  # for the interpreter
     true: Floats  # scratch for the arguments of a reading
+    densities: Floats  # scratch: a memo of one reading's log density, by its true value
     starts: Ints  # (particle, species)
     length: float  # of the whole record
     budget: float  # reactions for each particle
@@ -322,12 +324,16 @@ def _weigh(job: Filter, s: int) -> tuple[bool, float]:
         reading = task.reading[s * columns + m]
         if reading < 0:
             continue
-        shift = -1e300
+        shift, has_others = -1e300, observer.noise.first[m + 1] > observer.noise.first[m] + 1
+        forget(task.densities)
         for p in range(particles.size):
             row = at(particles.rows, p * particles.width)
             find_arguments(observer.noise, m, row, task.true, scratch)
-            gain = log_density(observer.noise, m, reading, table, task.true, scratch)
-            gains[p] = gains[p] + gain if is_read else gain
+            known = entry(task.densities, task.true[0])
+            if has_others or known[0] != task.true[0]:
+                known[0] = task.true[0]
+                known[1] = log_density(observer.noise, m, reading, table, task.true, scratch)
+            gains[p] = gains[p] + known[1] if is_read else known[1]
             shift = max(shift, gains[p])
         is_read = True
     for p in range(particles.size * is_read):

@@ -6,6 +6,7 @@ from pymc_srn.compiled.arena import floats, release
 from pymc_srn.compiled.interrupts import INTERRUPTED, interrupted
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.memo import MEMO_SIZE
 from pymc_srn.compiled.spans import Span, address_of, at
 from pymc_srn.compiled.structs import on_stack, reference_to
 from pymc_srn.compiled.vectors import copy, zero
@@ -60,6 +61,7 @@ def _reserve(closure: Closure, gauges: Gauges, runs: Runs, job: Pass, work: Work
     row = gauges.width + len(gauges.arguments.start)
     work.row, work.row_bar = floats(arena, (row,), True), floats(arena, (row,), True)
     work.nodes = floats(arena, (2 * MOST_NODES,), False)
+    work.densities = floats(arena, (MEMO_SIZE,), False)
     work.by_state = floats(arena, (len(closure.counts),), False)
     work.most_stages = max(min(_MOST_STAGES, _STAGE_NUMBERS // (2 * size)), 8)
     work.stages = floats(arena, (2 * (work.most_stages + 2) * size,), False)

@@ -8,6 +8,7 @@ import math
 
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.linking import linked
+from pymc_srn.compiled.memo import entry, forget
 from pymc_srn.compiled.spans import Span, at, floats_at
 from pymc_srn.compiled.vectors import copy, dot, zero
 from pymc_srn.problem.laws.interpreter import evaluate, pullback
@@ -51,7 +52,10 @@ def _log_density(gauges: Gauges, work: Workspace, column: int, count: float) -> 
 def _log_joint(gauges: Gauges, work: Workspace, column: int, law: CountLaw, count: float) -> float:
     if count < 0.0:
         return -math.inf
-    return log_mass(law, count) + _log_density(gauges, work, column, count)
+    known = entry(work.densities, count)
+    if known[0] != count:
+        known[0], known[1] = count, _log_density(gauges, work, column, count)
+    return log_mass(law, count) + known[1]
 
 
 @subroutine
@@ -139,6 +143,8 @@ def _weigh_state(
     weights, spread = at(gauges.weights, column * gauges.weights.shape[1]), max(variance, 0.0)
     law = count_law(positive(mean, variance)[0], spread + _LEAST_VARIANCE)
     if dot(weights, weights, gauges.weights.shape[1]) > 0.0:
+        if gauges.reads_state[column]:
+            forget(work.densities)
         loglik, after, left, used = _posterior(gauges, work, column, reading, law)
         return loglik, after - mean, left - spread, used, law
     work.nodes[0], work.nodes[1], loglik = 0.0, 1.0, _log_density(gauges, work, column, 0.0)
@@ -149,6 +155,7 @@ def _weigh_state(
 
 @inlined
 def _load_row(gauges: Gauges, work: Workspace, job: Pass, column: int, reading: int) -> None:
+    forget(work.densities)
     if gauges.program[column] >= 0:
         copy(at(job.noise_table, reading * job.noise_table.shape[1]), work.row, gauges.width)
 
@@ -235,10 +242,10 @@ def read_adjoint(
         for i in range(n):
             by_after, by_slopes = 0.0, 0.0
             for k in range(n):
-                entry = bars[(2 + i) * n + k] = weight * own[1 + n + i * n + k]
-                pair = entry + weight * own[1 + n + k * n + i]
+                element = bars[(2 + i) * n + k] = weight * own[1 + n + i * n + k]
+                pair = element + weight * own[1 + n + k * n + i]
                 by_after, by_slopes = by_after + pair * after[k], by_slopes + pair * slopes[k]
-                log_bar += entry * means[(2 + i) * n + k]
+                log_bar += element * means[(2 + i) * n + k]
             log_bar += (weight * own[1 + i] + 0.5 * by_after) * after[i]
             narrowed_bar += 0.5 * by_slopes * slopes[i]
             shift_bar[i] = weight * own[1 + i] + by_after

@@ -60,6 +60,7 @@ class Gauges(Struct):
     first: Ints  # (column + 1) its first argument
     noise: Programs  # whose rates are a row of the noise table, and then the arguments
     program: Ints  # (column) or -1 if it is read exactly
+    reads_state: Ints  # (column) whether its arguments differ among the kept states, given ``q``
     width: int  # of such a row
 
 
@@ -124,6 +125,7 @@ class Workspace(Struct):
     row: Floats  # a reading's row of the noise table, and its arguments
     row_bar: Floats
     nodes: Floats  # (node, 2) a count, and its share of a reading's likelihood
+    densities: Floats  # a memo of one reading's log density, by the count
     by_state: Floats  # (state) scratch
     stiffness: float  # a bound on the rates of decay, from the last derivative
     outflow: float  # and the fastest rate at which a kept state loses weight to others
