@@ -53,7 +53,7 @@ def main():
     print(pd.DataFrame(columns).to_string(float_format="{:.4g}".format))
     print(f"The log-likelihood of each mode: {modes['log_likelihood'].values.round(1)}")
 
-    law = srn.solve_cme(NETWORK, np.linspace(0, times[-1], 111), rates=estimates)
+    law = srn.solve_cme(NETWORK, np.linspace(0, times[-1], 111), rates=estimates, tol=1e-4)
     axes = panels(1, 3)
     mean = law["M_pmf"].dot(law["M_count"])
     axes[0].plot(law["time"], mean, label="fit")

@@ -14,6 +14,8 @@ from pymc_srn.problem.solver import Choice, Solver, telling_cells
 from pymc_srn.progress import working_on
 from pymc_srn.solvers.candidates import Candidate
 
+_ROUND = 16  # Particles come in multiples of this, which fill the processor's vectors.
+
 
 class Estimate(NamedTuple):
     """What repeated runs say of a log-likelihood. Each field has an entry for each cell."""
@@ -75,13 +77,12 @@ def choose_particles(
     most = int(max(min(most, BUDGETS.most_particles), fewest))
     tried = fewest
     variances = variances_with(tried)
-    while variances.max() > max(min(4 * target, 1.0), target) and 2 * tried <= min(
-        most_tried, most
-    ):
+    small = max(min(4 * target, 1.0), 2 * target)  # enough to be scaled down from
+    while variances.max() > small and 2 * tried <= min(most_tried, most):
         tried = int(min(4 * tried, most_tried, most))
         variances = variances_with(tried)
     of_one = float(variances.sum()) * tried
-    particles = int(np.clip(np.round(of_one / target, -1), tried, most))
+    particles = int(np.clip(_ROUND * np.round(of_one / target / _ROUND), tried, most))
     return particles, of_one / particles
 
 

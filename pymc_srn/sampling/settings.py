@@ -34,12 +34,14 @@ class Settings:
     #: Posterior sds. The error of each mean that the correction of moments aims at. It settles
     #: for twice this where particles are slow, and warns past three times.
     shift: float = 0.05
-    #: Posterior sds. A correction that moves the posterior farther is measured again there.
+    #: Sds of the measured points. A correction that moves them farther is measured again there.
     far: float = 0.6
     #: Variance of the log-likelihood. The error that a correction may fail to follow.
     misfit: float = 0.08
     #: Variance of the log-likelihood. The particles' noise that makes a measurement cheapest.
     noise: float = 0.6
+    #: The same, where particles are slow. With more, the fewest points would not fix the means.
+    most_noise: float = 1.2
     #: Rows. Past this, particles measure at points spread wider than the posterior. The spread
     #: then grows as their noise does, so the correction costs in proportion to the data.
     rows: int = 150

@@ -46,7 +46,7 @@ class Corrector:
         self._arguments = space.function([process.rates, process.noise_table])
         self.density, self.correction = CorrectedDensity(process, moments), Correction.none()
         self.reference: Likelihood = moments  # with particles in place of the moments, later
-        self.particles, self.power, self._least_power = 0, 1.0, 1.0
+        self.particles, self.power = 0, 1.0
         self.is_exact = moments.plan.exact  # or so nearly that no particles need check it
         self.fit = Fit(self.correction, 0.0, 0.0, 0.0)
         self.hides_mass = False
@@ -63,17 +63,17 @@ class Corrector:
         if not self.is_exact:
             groups = len(self._frame_over(ensemble).level)
             self.power = _rounded(SETTINGS.rows * groups / len(self.process.records.times))
-        self._least_power = self.power
 
     def narrow(self) -> bool:
         """Spread the points less if the particles' noise allows it, and say whether it does.
 
         The error is nearer to a quadratic over a smaller region.
         """
-        room = SETTINGS.noise / max(self.fit.noise, SETTINGS.noise / _MOST_NARROWING)
+        room = min(SETTINGS.most_noise / max(self.fit.noise, 1e-9), _MOST_NARROWING)
         if self.power == 1 or self.is_exact or room < 2:
             return False
-        self.power = _rounded(room * self.power)
+        before, self.power = self.power, _rounded(room * self.power)
+        self.fit = self.fit._replace(noise=self.fit.noise * self.power / before)
         return True
 
     def begin(self, ensemble: np.ndarray) -> None:
@@ -82,14 +82,19 @@ class Corrector:
         if self.is_exact:
             return
         self._frame = self._frame_over(ensemble)
+        if SETTINGS.noise / 3 < self.fit.noise < 1.5 * SETTINGS.most_noise:  # they still serve
+            self.fit = Fit(self.correction, self.fit.noise, 0.0, 0.0)
+            return
         typical = self._request(ensemble[np.argsort(_distances(ensemble))[len(ensemble) // 2]])
         # The work of a run grows with the data, as does the noise that is allowed to it.
-        work = BUDGETS.slow_work / 3 * self.groups / self._least_power
+        work = BUDGETS.slow_work / 3 * self.groups / self.power
         allowed = SETTINGS.noise / self.power
         if self.reference is self.moments:
             self.reference = self.process.likelihood.with_particles_at(typical, allowed)
         noise = np.inf
         solvers = self.reference.part("noisy")
+        if affordable(solvers, BUDGETS.slow_work) < fewest_particles(solvers):
+            allowed = SETTINGS.most_noise / self.power
         if affordable(solvers, 10 * work) >= fewest_particles(solvers):
             noise = self._choose_particles(ensemble[:6], allowed, work)
         elif all(own.assumed_bias(typical) is not None for own in self.moments.part("projected")):

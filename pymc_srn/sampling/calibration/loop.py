@@ -154,7 +154,8 @@ class Calibration:
                 if shift < 1.5 * SETTINGS.far and own.fit.misfit < 3:
                     wanted = min(int(share * own.points_wanted), most)
                     own.measure(self.ensemble[own.count : wanted], self._show)
-                    shift = own.power**0.5 * (own.correction.at(inputs) - before).std(axis=0).max()
+                    change = own.correction.at(inputs) - before
+                    shift = own.power * change.std(axis=0).max()  # in sds of the ensemble
             self.is_settled &= bool(shift < SETTINGS.far)
             log.debug(f"{own.process.name}: {own.count} points, {own.accuracy}, shift {shift:.2f}")
 

@@ -18,8 +18,8 @@ from pymc_srn.solvers.ffsp.truncation import Answer, Truncation
 
 # A pass by series or tables of fewer multiplications than this is not worth replacing.
 _LEAST_WORK = 5e7
-# The implicit steps that a segment is expected to need.
-_STEPS = 20
+# The implicit steps that a segment is expected to need, and one that no update has upset.
+_STEPS, _QUIET_STEPS = 20, 1
 # The cost of finding and taking them, in forward passes, and that of adapting planned ones.
 _PASSES, _PLANNED_PASSES = 4, 3
 # One round cuts a step into at most this many parts, since a large error is a rough guide.
@@ -46,7 +46,11 @@ def break_even(
     """
     if box.size * (2 * width + 1) > _MOST_NUMBERS:
         return np.inf
-    steps = _PASSES * max(_STEPS * int(np.count_nonzero(segments.duration)), pieces)
+    is_read = (segments.reading >= 0).any(axis=1) & (segments.probe < 0)
+    is_quiet = (segments.jump < 0) & ~is_read
+    lasting = segments.duration > 0
+    guess = _STEPS * len(segments.start) + np.where(is_quiet, _QUIET_STEPS, _STEPS)[lasting].sum()
+    steps = _PASSES * max(guess, pieces)
     if known := np.count_nonzero(np.isin(planned.row, segments.row)):
         steps = min(steps, _PLANNED_PASSES * known)
     return max(_LEAST_WORK, steps * _step_work(box, width))

@@ -32,7 +32,7 @@ from pymc_srn.solvers.particles.weighted import Particles, fire_queue, resample,
 FULL = -1  # as an outcome
 _RESAMPLE_BELOW = 0.5  # of the particles, as an effective number
 _DOUBT = 0.05  # the share of a resampling that ignores the guide, whose tails may be too light
-_BRIEF = 1e-7  # of a record's length
+_FASTER = 3.0  # than so far, is the most that is expected of the time ahead: a pulse soon ends
 DEEPEST = 30.0  # the most by which a guide's log may fall below the best particle's
 
 
@@ -183,11 +183,9 @@ def _cross(job: Filter, progress: Progress, move: Callable) -> int:
             return FULL
         if left == 0.0:
             return FINE
-        # The pace within a transfer says nothing of the time ahead.
-        is_steady = not is_leaping and task.duration[progress.segment] > _BRIEF * task.length
-        if spent > task.budget or (
-            spent > task.patience and is_steady and activity * progress.ahead > task.budget
-        ):
+        pace = min(activity, _FASTER * spent / max(task.length - progress.ahead, 1e-300))
+        is_hopeless = spent > task.patience and pace * progress.ahead > task.budget
+        if spent > task.budget or (is_hopeless and not is_leaping):
             return TOO_COSTLY
 
         # They must move between resamplings, and a leap has much to gain from a long step.

@@ -67,7 +67,7 @@ def pilot_propensities(
     Without ``constants``, leave out the factors that read no count.
     """
     network, states = problem.network, pilot_states(problem, block)
-    rates = between_transfers(network, problem.rates.values.mean(axis=(0, 1)))
+    rates = between_transfers(network, _mean_rates(problem))
     values = dict(zip(network.parameters, rates, strict=True)) | states
     if network._added.forcing:
         ends, count = problem.timeline.end, max(map(len, states.values()))
@@ -82,6 +82,15 @@ def pilot_propensities(
             value = np.where(states[name] >= need, value, 0.0)
         found[j] = np.where(np.isfinite(value), np.abs(value), 0.0)
     return found
+
+
+def _mean_rates(problem: Problem) -> np.ndarray:
+    """Return each rate's mean over the time of all the records, in which a pulse counts little."""
+    timeline, values = problem.timeline, problem.rates.values
+    cell = np.repeat(np.arange(len(problem.records)), np.diff(timeline.offsets))
+    times = np.zeros(values.shape[:2])
+    np.add.at(times, (cell % len(values), timeline.epoch), timeline.duration)
+    return np.tensordot(times, values) / times.sum() if times.any() else values.mean(axis=(0, 1))
 
 
 def pilot_reactions(problem: Problem, block: Block) -> float:
