@@ -160,6 +160,8 @@ class Likelihood:
         **asked: Any,
     ) -> Evaluation:
         """Evaluate a part, as in `blocks_in`, at one point; the keywords are those of a request."""
+        if not self.is_noisy:
+            asked.setdefault("seed", 0)  # which spares hashing the point
         request = self.request(rates, noise_table, **asked)
         if not self.is_noisy or part != "all" or any(x is not None for x in asked.values()):
             return rule_out(self.problem, request, self.evaluate_many([request], part)[0])

@@ -62,9 +62,13 @@ class Student:
         """For each variable, the direction in standard units in which it grows fastest."""
         return self.root / np.linalg.norm(self.root, axis=1, keepdims=True)
 
+    @cached_property
+    def _inverse_root(self) -> np.ndarray:
+        return np.linalg.inv(self.root)
+
     def standard(self, points: np.ndarray) -> np.ndarray:
         """Return some points in its standard units."""
-        return (points - self.centre) @ np.linalg.inv(self.root).T
+        return (points - self.centre) @ self._inverse_root.T
 
 
 def _student(squares: np.ndarray, size: int, freedom: float) -> np.ndarray:

@@ -221,23 +221,23 @@ class StationaryPopulations:
         own, wants_gradient = slice(cells.start, cells.stop), request.cotangent is not None
         wants_noise = wants_gradient and not problem.has_fixed_noise
         rates = np.broadcast_to(request.rates[:, 0], last.rates.shape)
-        is_known = (last.has_slopes if wants_gradient else last.has_loglik)[own]
-        is_known = is_known & (rates[own] == last.rates[own]).all(axis=1)
+        is_known = (last.has_slopes if wants_gradient else last.has_loglik)[own].copy()
+        is_known[np.flatnonzero(rates[own] != last.rates[own]) // rates.shape[1]] = False
         chosen = cells.start + np.flatnonzero(~is_known | (wants_noise and len(table) > 0))
         noise_bar = np.zeros(table.shape if wants_noise else (0, 1))
         last.has_loglik[chosen] = last.has_slopes[chosen] = False  # in case of an interrupt
+        last.rates[chosen] = rates[chosen]
         last.fate[chosen] = solve_populations(
             self._ladder,
             self._histograms,
             emissions,
             chosen,
-            np.array(rates, order="C"),
+            last.rates,
             problem.options.tol,
             last.loglik,
             last.slopes if wants_gradient else last.slopes[:0],
             np.array(request.cotangent if wants_noise else [], dtype=float),
             noise_bar,
         )
-        last.rates[chosen] = rates[chosen]
         last.has_loglik[chosen], last.has_slopes[chosen] = True, wants_gradient
         return last.loglik[own].copy(), last.fate[own], last.slopes[own], noise_bar
