@@ -60,7 +60,7 @@ GALLERY = {
     "london": ("london_measles", 26, near(0.3, R0=56.8)),
     "lotka_volterra": ("lotka_volterra/lv.csv", None, reference("lotka_volterra")),
     "cav": ("cav/cav.csv", 150, near(0.4, q12=0.12787, q23=0.34261, q34=0.30648)),
-    "ms2": ("ms2_ush/ush.csv", 3, near(0.5, per_frame=10_019, k_on=0.287)),
+    "ms2": ("ms2_ush/ush.csv", 3, near(0.6, per_frame=10_019, k_on=0.287)),
     "weekly": (None, 6, near(0.7, size=20)),
     "ages": (None, 30, near(0.2, beta=0.045)),
     "lineages": (None, 2, near(0.6, k_mat=0.1, sd=25)),

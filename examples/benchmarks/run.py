@@ -22,14 +22,16 @@ import channels
 import frames
 import genome
 import guides
+import linear
 import noise
 import numpy as np
 import panels
 import peers
 import published
+import pymc as pm
 import sampling
 import structures
-from common import ROOT, case, compiled, engine, race, report
+from common import ROOT, case, compiled, engine, function_of, race, report
 
 import pymc_srn as srn
 
@@ -104,6 +106,16 @@ def particles():
     )
 
 
+def inferred_starts(cells):
+    """Return a gradient for records that each begin at their own count, with their own law."""
+    network = srn.Network("A -> @ 0.4 \n -> B ; A")
+    paths = [srn.Trajectory([0, 0.1, 0.2], {"B": first + np.arange(3)}) for first in range(cells)]
+    with pm.Model() as model:
+        initial = {"A": pm.Poisson.dist(pm.LogNormal("mean", 3, 0.3, shape=cells))}
+        srn.ReactionProcess("y", network, initial=initial, observed=paths, threads=1)
+    return function_of(model.value_vars[0], model.logp(), np.full(cells, 3.0), gradient=True)
+
+
 def growth():
     network, _ = case("hill")
     short, long = (
@@ -131,6 +143,9 @@ def growth():
     read = [srn.Snapshots.population(10.0, counts={"M": counts[:n]}) for n in (5000, 50)]
     times = race(*(compiled(network, group) for group in read))
     report("logp, 5,000 cells read once", *times, "50 cells", faster=False)
+
+    times = race(inferred_starts(200), inferred_starts(20))
+    report("200 cells with inferred starts", *times, "20 cells", faster=False)
 
     calls = []
     for length in (100, 50, 10):
@@ -225,9 +240,11 @@ PARTS = {
     "ages": structures.ages,
     "bursts": structures.bursts,
     "channels": channels.main,
+    "far": linear.far,
     "frames": frames.main,
     "genome": genome.main,
     "guides": guides.main,
+    "kalman": linear.kalman,
     "london": guides.london,
     "noise": noise.main,
     "panels": panels.main,

@@ -30,7 +30,7 @@ def film(lineages, rng):
 
 
 def main():
-    arguments = command_line(__doc__, first=("lineages", 10))
+    arguments = command_line(__doc__, first=("lineages", 100))
     divisions, true, lights = film(arguments.first, np.random.default_rng(1))
     with pm.Model():
         medians = {"k_tx": 0.4, "k_tl": 10, "k_mat": 0.13}

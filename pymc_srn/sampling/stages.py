@@ -29,7 +29,7 @@ from pymc_srn.sampling.weights import smooth_weights
 
 _SHARE = 0.7  # of the particles' measurements that come before the draws; the rest check those
 _ROUGH_EVIDENCE = 0.5  # a standard error of its log, past which it is left out
-_STATES_SHARE = 0.25  # of the work of a fit, which hidden states may take by default
+_STATES_SHARE = 0.15  # of the work of a fit, for hidden states; in time that is up to a quarter
 _STATES_WORK = 6e9  # multiplications that they may take in any case
 _FEWEST_STATES = 4  # draws in each chain that get them
 _FIT_PASSES = 2000  # of the likelihood, which take about as long as a fit
