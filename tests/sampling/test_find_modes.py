@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 import pymc_srn as srn
 from pymc_srn.sampling import posterior
+from pymc_srn.sampling.modes import search
 from pymc_srn.sampling.settings import SETTINGS
 from tests.support import chain
 from tests.support.helpers import ARRIVALS, arrivals
@@ -91,3 +92,14 @@ def test_a_search_that_runs_out_of_work_follows_its_best_start_and_warns(monkeyp
         srn.ReactionProcess("y", ARRIVALS, rates=rates, observed=PATHS["b"])
         with pytest.warns(srn.AccuracyWarning, match="ran out of starts or of work"):
             assert modes()["k"].item() == pytest.approx(40, rel=1e-4)
+
+
+def test_small_jumps_in_the_gradient_do_not_hide_a_peak():
+    """As a solver's steps leave them: the slope here is a saw that rises round the mode."""
+    asking, answer = search(lambda count: np.zeros((count, 1))), None
+    with pytest.raises(StopIteration) as end:
+        while True:
+            points = asking.send(answer).points
+            answer = -(points[:, 0] ** 2) / 2, -points + 0.003 * np.sin(1000 * points)
+    [mode] = end.value.value.modes
+    assert mode.is_peak and mode.covariance.item() == pytest.approx(1, rel=0.05)

@@ -50,8 +50,8 @@ def break_even(
     is_quiet = (segments.jump < 0) & ~is_read
     lasting = segments.duration > 0
     guess = _STEPS * len(segments.start) + np.where(is_quiet, _QUIET_STEPS, _STEPS)[lasting].sum()
-    steps = _PASSES * max(guess, pieces)
-    if known := np.count_nonzero(np.isin(planned.row, segments.row)):
+    steps = _PASSES * max(int(guess), pieces)
+    if known := int(np.isin(planned.row, segments.row).sum()):
         steps = min(steps, _PLANNED_PASSES * known)
     return max(_LEAST_WORK, steps * _step_work(box, width))
 

@@ -1,8 +1,11 @@
 import numpy as np
+import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.problem.requests import Outcome
+from tests.support.engine import build
 from tests.support.noises import binomial
 from tests.support.posed import Posed, distance, is_unbiased
 from tests.support.reference import case
@@ -100,3 +103,17 @@ def test_smoothed_draws_are_whole_paths_that_obey_the_data():
     removed = known.path.counts["R"][np.searchsorted(known.path.times, times, "right") - 1]
     assert (sum(paths.values()) + removed == 120).all()
     assert (np.diff(paths["S"]) <= 0).all()
+
+
+def test_brief_pulses_count_by_their_length_in_the_plan_and_stop_no_particles():
+    """Each of 40 pulses takes half the molecules, at a pace that could not last."""
+    starts = np.arange(1, 41) * 5.0 - 2.5
+    times = [0, *np.column_stack([starts, starts + 0.001]).ravel()]
+    loss = srn.Schedule(times, [0.0, *[np.log(2) / 0.001, 0.0] * 40])
+    net = srn.Network("-> A @ 100 \n A -> @ loss", initial={"A": 750}, rates={"loss": loss})
+    cell = srn.Snapshots([200.0], {"A": [750]}, noise={"A": lambda n: pm.Normal.dist(n, 30)})
+    likelihood, rates = build(net, cell, method="pf", particles=50, guide=False)
+    [solver] = likelihood.solvers
+    assert not solver.proposal.leap and solver.reactions == pytest.approx(40_000, rel=0.5)
+    expected = stats.norm.logpdf(0, 0, np.sqrt(750 + 30**2))
+    assert likelihood.evaluate(rates, seed=1).loglik[0] == pytest.approx(expected, abs=0.3)
