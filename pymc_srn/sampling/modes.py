@@ -86,9 +86,8 @@ def climb_to_modes(starts: np.ndarray, known: list[Mode], budget: float = np.inf
     for step in range(_MOST_STEPS):
         active = np.flatnonzero(is_active)
         if spent > budget and len(active) > 1:
-            lower, active = np.split(
-                active[np.argsort(climbers.values[active])], [len(active) // 2]
-            )
+            rising = active[np.argsort(climbers.values[active])]
+            lower, active = np.split(rising, [len(active) // 2])
             is_active[lower], spent, budget, is_complete = False, 0, budget / 2, False
         if not len(active) or step > patience:
             break

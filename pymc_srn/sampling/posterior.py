@@ -60,6 +60,8 @@ class Posterior:
             budget = SETTINGS.search_work / max(self.density.work, 1.0)
             asking = search(partial(self.space.starts, self._initvals, rng=self.rng), budget)
             self.search = answered(asking, *arguments)
+            if not self.search.is_complete:
+                log.info("The search ran out of starts or of work, so it may have missed a mode.")
         return self.search
 
     def _say_how_long(self) -> None:

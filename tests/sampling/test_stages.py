@@ -10,6 +10,8 @@ import pymc_srn as srn
 from pymc_srn.distribution.observed import find_processes
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.sampling.calibration.corrector import Corrector
+from pymc_srn.sampling.results import reweighted
+from pymc_srn.sampling.weights import smooth_weights
 from tests.support import chain
 from tests.support.chain import QUIET, assert_matches
 from tests.support.helpers import ARRIVALS, DECAY, PYTHON, QUEUE, arrivals, fitted
@@ -45,6 +47,9 @@ def test_the_diagnostics_are_recorded(idata):
 
 
 def test_all_groups_are_resampled_together(idata):
+    # The fit's own weights may be too even to copy any draw.
+    rng = np.random.default_rng(1)
+    idata = reweighted(idata, smooth_weights(rng.normal(0, 0.5, (2, 400))), {}, rng)
     posterior, stats = idata.posterior, idata.sample_stats
     copies = np.diff(stats["source_draw"]) == 0
     assert copies.any()

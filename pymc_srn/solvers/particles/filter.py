@@ -185,10 +185,8 @@ class ParticleFilter:
         so if the particles agree with the moments.
         """
         few = replace(request, seed=-1, particles=_JUDGES)
-        unread, whole = (
-            timeline._replace(output=np.full_like(timeline.output, -1)),
-            len(timeline.jump),
-        )
+        unread = timeline._replace(output=np.full_like(timeline.output, -1))
+        whole = len(timeline.jump)
         guided = self._run(few, cell, unread, rates, guide)
         loglik = guided.results.terms.sum()
         if guided.segment == whole and abs(loglik - guide.loglik) < _MISLED:

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_srn as srn
-from tests.support.engine import assert_same_pmf, differentiate, slope
+from tests.support.engine import assert_same_pmf, build, differentiate, slope
 
 SHARED = Path(__file__).parents[4] / "shared"
 # Both states of the gene make M alike, so M is Poisson however fast they switch.
@@ -105,7 +105,17 @@ def test_stl1_is_solved_with_default_settings():
         **{name: case[name] for name in ("time", "stationary", "initial", "rates")},
     )
     cells = srn.Snapshots.population(table["time"], {"M": table["total"]})
-    assert differentiate(net, cells).loglik == pytest.approx(case["loglik"], abs=1e-3)
+    likelihood, rates = build(net, cells)
+    found = likelihood.evaluate(rates, cotangent=np.ones(len(table)))
+    likelihood.check(found)
+    assert found.loglik.sum() == pytest.approx(case["loglik"], abs=1e-3)
+
+    # Where the rates are less stiff a series could do too, but with ten times the work.
+    [solver], slower = likelihood.solvers, rates.copy()
+    slower[..., likelihood.problem.network.parameters.index("k21o")] /= 4
+    everyone = range(len(table))
+    job = solver._job(likelihood.request(slower), everyone)
+    assert solver.space.solve(solver.segments(everyone, True), job).job.implicit
 
 
 def test_many_jumps_behind_a_stiff_block_take_few_steps_each():
