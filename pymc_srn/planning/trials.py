@@ -14,8 +14,6 @@ from pymc_srn.problem.solver import Choice, Solver, telling_cells
 from pymc_srn.progress import working_on
 from pymc_srn.solvers.candidates import Candidate
 
-_ROUND = 16  # Particles come in multiples of this, which fill the processor's vectors.
-
 
 class Estimate(NamedTuple):
     """What repeated runs say of a log-likelihood. Each field has an entry for each cell."""
@@ -67,12 +65,13 @@ def choose_particles(
     most_tried: float,
     most: float,
     fewest: int = BUDGETS.fewest_particles,
+    multiple: int = 10,
 ) -> tuple[int, float]:
     """Return the particles that bring a summed variance down to a target, and that variance.
 
     ``variances_with`` measures the variance of each cell with some number of particles. A variance
     falls in proportion to that number only once it is small, so the number is tried in steps of
-    four, up to ``most_tried``.
+    four, up to ``most_tried``. The result is rounded to a ``multiple``.
     """
     most = int(max(min(most, BUDGETS.most_particles), fewest))
     tried = fewest
@@ -82,7 +81,7 @@ def choose_particles(
         tried = int(min(4 * tried, most_tried, most))
         variances = variances_with(tried)
     of_one = float(variances.sum()) * tried
-    particles = int(np.clip(_ROUND * np.round(of_one / target / _ROUND), tried, most))
+    particles = int(np.clip(multiple * np.round(of_one / target / multiple), tried, most))
     return particles, of_one / particles
 
 

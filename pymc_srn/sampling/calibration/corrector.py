@@ -21,6 +21,7 @@ from pymc_srn.sampling.space import Space
 
 BATCH = 16  # points that are measured together
 _SPAN = 60  # rows, over which the particles' noise stays small
+_MULTIPLE = 16  # of the particles. They are few in each run, and should fill whole vectors.
 _MOST_NARROWING = 4.0  # the factor by which the power of the likelihood may grow in one round
 
 
@@ -225,7 +226,9 @@ class Corrector:
         else:
             fewest = fewest_particles(solvers)
             most = max(affordable(solvers, work), BUDGETS.fewest_particles)
-            self.particles, variance = choose_particles(variances_with, target, most, most, fewest)
+            self.particles, variance = choose_particles(
+                variances_with, target, most, most, fewest, _MULTIPLE
+            )
         return variance
 
     def _errors(
