@@ -24,7 +24,7 @@ Sampler = Callable[[int, np.random.Generator], Asking[Result]]
 
 # Fits that run side by side. Each pass costs the whole model's graph, so few would waste it, and
 # many would all end together, too late for an interrupt to keep any.
-_WAVE = 6000
+_WAVE = 3000
 _CLUSTER_WAVES = 8  # at the least, if a cluster shares them
 _POINTS_AT_ONCE = 100  # of each query, before the fits whose queries were shorter may go on
 _REPORTS = 10.0  # seconds between two messages
