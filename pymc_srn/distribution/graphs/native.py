@@ -84,8 +84,7 @@ class Evaluator:
         """Fill in a call's outputs by the general way, and prepare the quick one."""
         raise_pending()
         asked.loglik[:], asked.rates_bar[:], asked.noise_bar[:] = -np.inf, 0.0, 0.0
-        is_lost = np.zeros(len(asked.rates), dtype=bool)
-        is_lost[np.flatnonzero(~np.isfinite(asked.rates)) // max(asked.rates[:1].size, 1)] = True
+        is_lost = ~np.isfinite(asked.rates).all(axis=(1, 2))
         if len(is_lost) and is_lost.all():
             return
         value = asked.value if asked.value.shape[1] else self._planned.value

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_srn.network.expression import evaluate, factors, product, symbols
 from pymc_srn.problem.augmentation.forcing import CLOCK
+from pymc_srn.problem.augmentation.steps import Spans
 from pymc_srn.problem.augmentation.transfers import between_transfers
 from pymc_srn.problem.blocks import Block, split_blocks
 from pymc_srn.problem.problem import Problem
@@ -87,9 +88,9 @@ def pilot_propensities(
 def _mean_rates(problem: Problem) -> np.ndarray:
     """Return each rate's mean over the time of all the records, in which a pulse counts little."""
     timeline, values = problem.timeline, problem.rates.values
-    cell = np.repeat(np.arange(len(problem.records)), np.diff(timeline.offsets))
-    times = np.zeros(values.shape[:2])
-    np.add.at(times, (cell % len(values), timeline.epoch), timeline.duration)
+    sets, epochs, _ = values.shape
+    rows = Spans.of(timeline, timeline.epoch, values).row
+    times = np.bincount(rows, timeline.duration, sets * epochs).reshape(sets, epochs)
     return np.tensordot(times, values) / times.sum() if times.any() else values.mean(axis=(0, 1))
 
 
