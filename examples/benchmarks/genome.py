@@ -1,11 +1,13 @@
-"""Many genes at once, on counts drawn from the Beta-Poisson law of a two-state gene."""
+"""Many genes at once: a real genome, and counts from the Beta-Poisson law of a two-state gene."""
 
+import itertools
 import resource
 import time
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-from common import duration, race, report
+from common import ROOT, duration, race, report
 from scipy import optimize, special
 
 import pymc_srn as srn
@@ -16,6 +18,7 @@ NETWORK = srn.Network(
     stationary=True,
 )
 MEDIANS, SPREAD = {"k_on": 1.0, "k_off": 10.0, "k_syn": 40.0}, 1.5
+COUNTS = ROOT.parent / "shared" / "data" / "txburst" / "counts_mesc_c57.csv.gz"
 
 
 def simulated(genes, cells, capture=1.0):
@@ -58,30 +61,49 @@ def beta_poisson_fit(counts):
         return optimize.minimize(loss, [10, 10, 10], method="L-BFGS-B", bounds=bounds)
 
 
-def main():
-    rates, counts = simulated(500, 100)
-    fit(counts[:2])  # which loads the kernels
+def real():
+    """Fit a whole genome, beside the point estimates of one gene in a hundred."""
+    if not COUNTS.is_file():
+        print(f"| genome: skipped, as {COUNTS} is absent | | | | |")
+        return
+    counts = pd.read_csv(COUNTS, index_col=0)
     (idata, seconds), start = fit(counts), time.perf_counter()
-    for own in counts[:100]:
-        beta_poisson_fit(own)
-    peer = (time.perf_counter() - start) / 100
-    report("The posterior of a gene, among 500", seconds / 500, peer, "Its maximum, by L-BFGS-B")
+    for own in (some := counts.to_numpy()[::100]):
+        beta_poisson_fit(own[~np.isnan(own)])
+    peer = (time.perf_counter() - start) / len(some)
+    work = f"The posterior of a gene, among {len(counts):,}"
+    report(work, seconds / len(counts), peer, "Its maximum, by L-BFGS-B")
+    stats, peak = idata.sample_stats, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print(f"All took {duration(seconds)}, and {peak:.1f} GB at the peak.")
+    print(f"{int((stats['reliable'] == 0).sum())} fits were unreliable.")
+    print(f"{int((stats['weights_ess'] < 300).sum())} had under 300 effective draws.", flush=True)
+
+
+def main():
+    """Measure the coverage, the growth, the cost of capture, and a hierarchy's gradient."""
+    rates, counts = simulated(2000, 100)
+    fit(counts[:2])  # which loads the kernels
+    idata, seconds = fit(counts)
     ends = [idata.posterior[name].quantile([0.05, 0.95], ("chain", "draw")) for name in MEDIANS]
     low, high = np.swapaxes(ends, 0, 1)
-    held = np.mean((low < rates) & (rates < high), axis=1)
-    failed = int((1 - idata.sample_stats["reliable"]).sum())
-    print(f"90% intervals held {np.round(held, 3)}, and {failed} fits were unreliable", flush=True)
+    is_held = (low < rates) & (rates < high)
+    for genes in (500, 2000):
+        held = is_held[:, :genes].mean(axis=1).round(3)
+        failed = int((idata.sample_stats["reliable"][:genes] == 0).sum())
+        print(f"Of {genes} genes, 90% intervals held {held}, and {failed} fits were unreliable")
 
-    few = fit(counts[:50])[1]
-    report("500 genes", seconds, few, "50 genes", faster=False)
-    report("10,000 cells", fit(simulated(50, 10_000)[1])[1], few, "100 cells", faster=False)
+    few = fit(counts[:200])[1]
+    report("2,000 genes", seconds, few, "200 genes", faster=False)
+    report("10,000 cells", fit(simulated(200, 10_000)[1])[1], few, "100 cells", faster=False)
     capture = np.random.default_rng(2).uniform(0.1, 0.5, 200)
     noise = {"M": lambda n, capture: pm.Binomial.dist(n, capture)}
     reading = {"noise": noise, "covariates": {"capture": capture}}
-    seconds = fit(simulated(50, 200, capture)[1], **reading)[1]
-    print(f"With a capture efficiency for each of 200 cells: {duration(seconds / 50)} a gene")
+    seconds = fit(simulated(500, 200, capture)[1], **reading)[1]
+    print(f"With a capture efficiency for each of 200 cells: {duration(seconds / 500)} a gene")
 
     model = model_of(counts[:200], hierarchy=True)
-    gradient, point = model.compile_dlogp(), model.initial_point()
-    print(f"The gradient of a hierarchy of 200 genes: {duration(race(lambda: gradient(point))[0])}")
-    print(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB at the peak")
+    gradient, start = model.compile_dlogp(), model.initial_point()
+    # The solver recalls its last results, so the calls take turns between two points.
+    points = itertools.cycle([start, {name: x + 0.01 for name, x in start.items()}])
+    [seconds] = race(lambda: gradient(next(points)))
+    print(f"The gradient of a hierarchy of 200 genes: {duration(seconds)}")

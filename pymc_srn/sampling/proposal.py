@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import lgamma, log, pi
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import softmax
 
 from pymc_srn.sampling.modes import Search
 
@@ -35,12 +36,13 @@ class Student:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density of each point."""
-        size, standard = len(self.centre), self.standard(points)
-        squares = np.sum(standard**2, axis=1)
-        stretched = squares[:, None] - (1 - _STRETCH**-2) * (standard @ self._axes.T) ** 2
+        # NumPy sums far faster over a first axis than over a short last one.
+        size, standard = len(self.centre), self._inverse_root @ (points - self.centre).T
+        squares = np.sum(standard**2, axis=0)
+        stretched = squares - (1 - _STRETCH**-2) * (self._axes @ standard) ** 2
         tails = _student(stretched, size, _TAIL_FREEDOM)
-        largest = tails.max(axis=1)
-        tail = largest + np.log(np.exp(tails - largest[:, None]).mean(axis=1) / _STRETCH)
+        largest = tails.max(axis=0)
+        tail = largest + np.log(np.exp(tails - largest).sum(axis=0) / (size * _STRETCH))
         bulk = _student(squares, size, _FREEDOM)
         mixed = np.logaddexp(bulk + np.log1p(-_TAIL_SHARE), tail + np.log(_TAIL_SHARE))
         return mixed - np.log(np.diag(self.root)).sum()
@@ -74,7 +76,7 @@ class Student:
 def _student(squares: np.ndarray, size: int, freedom: float) -> np.ndarray:
     """Return the log density of a standard Student law, at squared distances from its centre."""
     power = (freedom + size) / 2
-    constant = gammaln(power) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+    constant = lgamma(power) - lgamma(freedom / 2) - size / 2 * log(freedom * pi)
     return constant - power * np.log1p(squares / freedom)
 
 

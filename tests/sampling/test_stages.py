@@ -47,14 +47,14 @@ def test_the_diagnostics_are_recorded(idata):
 
 
 def test_all_groups_are_resampled_together(idata):
-    # The fit's own weights may be too even to copy any draw.
-    rng = np.random.default_rng(1)
-    idata = reweighted(idata, smooth_weights(rng.normal(0, 0.5, (2, 400))), {}, rng)
-    posterior, stats = idata.posterior, idata.sample_stats
-    copies = np.diff(stats["source_draw"]) == 0
+    # The fit's own weights may be too even to copy any draw. Copies that it has get equal weights.
+    log_weights = stats.zscore(idata.posterior["k"].values, axis=None) / 2
+    idata = reweighted(idata, smooth_weights(log_weights), {}, np.random.default_rng(1))
+    posterior, of_draws = idata.posterior, idata.sample_stats
+    copies = np.diff(of_draws["source_draw"]) == 0
     assert copies.any()
-    assert (np.diff(stats["source_draw"]) >= 0).all()
-    for values in (posterior["k"], stats["lp"], stats["energy"]):
+    assert (np.diff(of_draws["source_draw"]) >= 0).all()
+    for values in (posterior["k"], of_draws["lp"], of_draws["energy"]):
         assert (np.diff(values)[copies] == 0).all()
     np.testing.assert_allclose(posterior["ratio"], posterior["k"] / posterior["c"])
     assert idata.hidden_states["A"].shape[:2] == posterior["k"].shape

@@ -24,8 +24,8 @@ Sampler = Callable[[int, np.random.Generator], Asking[Result]]
 
 # Fits that run side by side. Each pass costs the whole model's graph, so few would waste it, and
 # many would all end together, too late for an interrupt to keep any.
-_WAVE = 3000
-_CLUSTER_WAVES = 8  # at the least, if a cluster shares them
+_AT_ONCE = 3000
+_CLUSTER_SHARES = 8
 _POINTS_AT_ONCE = 100  # of each query, before the fits whose queries were shorter may go on
 _REPORTS = 10.0  # seconds between two messages
 INTERRUPTED = "sampling was interrupted before it ended"
@@ -63,17 +63,18 @@ class Fits:
     def run(self, sampler: Sampler[Result], title: str, show: bool) -> list[Result | str]:
         """Return the result of each fit, or in its place the reason why it has none."""
         count, seed = len(self.places), int(self._rng.integers(2**63))
-        waves = max(-(-count // _WAVE), _CLUSTER_WAVES if self.density.has_cluster else 1)
+        # Threads would only contend for Python's lock here, so the solvers have them.
+        shares = _CLUSTER_SHARES if self.density.has_cluster else 1
         ended = _Ended(title if show else "", count)
         tasks = [
             (self.separation, self.origin, sampler, seed, own, ended)
-            for own in np.array_split(np.arange(count), min(waves, count))
+            for own in np.array_split(np.arange(count), min(shares, count))
         ]
         with warnings.catch_warnings():
             # Among so many points, the far tails of a few proposals are always cut off.
             warnings.filterwarnings("ignore", "The log-likelihood was taken as -inf")
             try:
-                for found in self.density.map(_run_wave, tasks, heavy=True):
+                for found in self.density.map(_run_together, tasks, heavy=False):
                     ended.results.update(found)  # a cluster's workers have filled in copies
             except KeyboardInterrupt:
                 if not ended.results:
@@ -123,7 +124,7 @@ class _Running:
             self.send((self.values, self.gradients) if self.query.with_gradient else self.values)
 
 
-def _run_wave(
+def _run_together(
     density: Terms,
     separation: Separation,
     origin: np.ndarray,
@@ -132,10 +133,8 @@ def _run_wave(
     fits: np.ndarray,
     ended: _Ended,
 ) -> dict[int, Any]:
-    """Run some fits to their ends. The others stay at the origin, where solvers remember them."""
-    running = {
-        fit: _Running(sampler(fit, np.random.default_rng([seed, fit]))) for fit in fits.tolist()
-    }
+    """Run some fits to their ends. Those that are not running stay put, so solvers recall them."""
+    waiting, running = fits.tolist(), dict[int, _Running]()
 
     def advance(fit: int, method: Callable, *arguments: Any) -> None:
         try:
@@ -147,10 +146,15 @@ def _run_wave(
             ended.results[fit] = f"{error!r} was raised"
         del running[fit]
 
-    for fit, own in list(running.items()):
-        advance(fit, own.send, None)
     point = origin.copy()
-    while running and not is_stopping():
+    while (waiting or running) and not is_stopping():
+        if waiting and len(running) <= _AT_ONCE // 3:
+            room = _AT_ONCE - len(running)
+            new, waiting = waiting[:room], waiting[room:]
+            for fit in new:
+                running[fit] = _Running(sampler(fit, np.random.default_rng([seed, fit])))
+                advance(fit, running[fit].send, None)
+            continue
         # Those that look for modes go first, so that all then draw their many points together.
         wants_gradient = any(own.query.with_gradient for own in running.values())
         chosen = {f: own for f, own in running.items() if own.query.with_gradient == wants_gradient}

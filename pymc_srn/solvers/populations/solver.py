@@ -12,7 +12,7 @@ from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver, TooLarge
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.groups import Group
-from pymc_srn.solvers.populations.kernels import IRREGULAR, SOLVED, TOO_WIDE
+from pymc_srn.solvers.populations.kernels.solve import IRREGULAR, SOLVED, TOO_WIDE
 from pymc_srn.solvers.populations.stationary import StationaryPopulations
 
 ONE_BY_ONE = "Give the individuals one by one, with Snapshots.population."
@@ -50,6 +50,8 @@ class PopulationSolver(Solver):
 
     def chunks(self, shared: bool) -> list[range]:
         cells = len(self.problem.records)
+        if self._stationary is not None:  # which shares out just those whose rates have changed
+            return [range(cells)]
         size = -(-cells // int(np.clip(self.work / CHUNK_WORK, 1, _MOST_CHUNKS)))
         return [range(first, min(first + size, cells)) for first in range(0, cells, size)]
 
@@ -60,9 +62,9 @@ class PopulationSolver(Solver):
             found.rates_bar = np.zeros((1 if is_shared else len(cells), *request.rates.shape[1:]))
             found.noise_bar = np.zeros(request.noise_table.shape)
         if self._stationary is not None:
-            found.loglik, fate, slopes, noise_bar = self._stationary.solve(request, cells)
+            found.loglik, fate, slopes, noise_bar = self._stationary.solve(request)
             if weights is not None:
-                slopes = weights[cells.start : cells.stop, None] * slopes
+                slopes = weights[:, None] * slopes
                 slopes[fate != SOLVED] = 0.0
                 found.rates_bar = (slopes.sum(axis=0)[None] if is_shared else slopes)[:, None]
                 found.noise_bar = noise_bar if len(noise_bar) else found.noise_bar

@@ -1,10 +1,12 @@
 """Solve all the populations of a stationary first-order network in one compiled call."""
 
 import threading
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_srn.compiled.parallel.threads import thread_map
 from pymc_srn.network.base import columns, driving_species
 from pymc_srn.network.expression import Expression, Number, evaluate, product
 from pymc_srn.network.network import Network
@@ -18,18 +20,15 @@ from pymc_srn.problem.requests import Request
 from pymc_srn.problem.states.boxes import UNBOUNDED, Box, StateIndex, reachable
 from pymc_srn.problem.states.stationary import MOST_STATES, stationary_part
 from pymc_srn.problem.timeline import exact_offset
-from pymc_srn.solvers.populations.kernels import (
-    SOLVED,
-    Emissions,
-    Histograms,
-    Ladder,
-    solve_populations,
-)
+from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
+from pymc_srn.solvers.populations.kernels.solve import SOLVED, solve_populations
+from pymc_srn.solvers.populations.kernels.structures import Emissions, Histograms, Ladder, Workspace
 
 _MOST_WORK = 1e8  # multiplications in one elimination. The general solver has better ways past it.
 _MARGIN = 24  # levels above that of the largest reading, in a population's first box
 _AT_ONCE = Number(1e40)  # the rate at which a burst ends
 _MOST_DENSITIES = 5e7  # that are kept between evaluations
+_MOST_CHUNKS = 8  # of the populations that one call solves, for threads to share
 
 
 def _suits(problem: Problem, block: Block) -> bool:
@@ -152,6 +151,14 @@ def _histograms(problem: Problem, block: Block, ladder: Ladder) -> Histograms:
     )
 
 
+def _ranges_of(kinds: int) -> np.ndarray:
+    """Return the edges of ranges of kinds, which widen so that they stay few."""
+    edges = [0]
+    while edges[-1] < kinds:
+        edges.append(min(edges[-1] + 8 * max(edges[-1] // 32, 2), kinds))
+    return np.array(edges)
+
+
 class _Results(NamedTuple):
     """Each population's latest results under one table of noise."""
 
@@ -179,11 +186,13 @@ class StationaryPopulations:
     def __init__(self, problem: Problem, block: Block, ladder: Ladder) -> None:
         self._problem, self._ladder = problem, ladder
         self._histograms = _histograms(problem, block, ladder)
-        self._emissions, self._last = self._new_emissions(problem.noise_table), threading.local()
+        self._edges = _ranges_of(len(ladder.arguments))
+        self._emissions, self._local = self._new_emissions(problem.noise_table), threading.local()
         states = 2 * ladder.states_below[self._histograms.first_level]
         self.size = int(states.max())
         readings = np.diff(self._histograms.offsets) * (states / 4 if ladder.is_noisy else 20)
-        self.work = float(np.sum(states * (40 + ladder.band**2) + readings))
+        self._works = states * (40 + ladder.band**2) + readings
+        self.work = float(self._works.sum())
         # A law that outgrows so many states would outgrow the general solver's too.
         self.is_widest = 2 * len(ladder.kind) > min(problem.options.max_states, MOST_STATES)
 
@@ -205,39 +214,54 @@ class StationaryPopulations:
 
     def _new_emissions(self, table: np.ndarray) -> Emissions:
         room = int(min(len(self._ladder.arguments), _MOST_DENSITIES / max(len(table), 1), 4096))
-        return Emissions(table.copy(), np.empty((len(table), room)), np.zeros(len(table), np.int64))
+        peaks = np.zeros((len(table), len(self._edges) - 1))
+        return Emissions(table.copy(), self._edges, peaks, np.empty((len(table), room)))
 
-    def solve(self, request: Request, cells: range) -> tuple[np.ndarray, ...]:
-        """Return the log-likelihood and fate of these populations, and any gradients.
+    def solve(self, request: Request) -> tuple[np.ndarray, ...]:
+        """Return the log-likelihood and fate of each population, and any gradients.
 
         Those are each one's by its rates, and that of the weighted sum by the noise table.
         """
         problem, table, count = self._problem, request.noise_table, len(self._problem.records)
         if not np.array_equal((emissions := self._emissions).table, table, equal_nan=True):
             emissions = self._emissions = self._new_emissions(table)
-        last = getattr(self._last, "results", None)
+        last = getattr(self._local, "results", None)
         if last is None or last.emissions is not emissions:
-            last = self._last.results = _Results.none(emissions, count, request.rates.shape[2])
-        own, wants_gradient = slice(cells.start, cells.stop), request.cotangent is not None
-        wants_noise = wants_gradient and not problem.has_fixed_noise
+            last = self._local.results = _Results.none(emissions, count, request.rates.shape[2])
+        wants_gradient = request.cotangent is not None
+        wants_noise = wants_gradient and not problem.has_fixed_noise and len(table) > 0
         rates = np.broadcast_to(request.rates[:, 0], last.rates.shape)
-        is_known = (last.has_slopes if wants_gradient else last.has_loglik)[own].copy()
-        is_known[np.flatnonzero(rates[own] != last.rates[own]) // rates.shape[1]] = False
-        chosen = cells.start + np.flatnonzero(~is_known | (wants_noise and len(table) > 0))
-        noise_bar = np.zeros(table.shape if wants_noise else (0, 1))
+        is_known = (last.has_slopes if wants_gradient else last.has_loglik) & (not wants_noise)
+        is_known[np.flatnonzero(rates != last.rates) // rates.shape[1]] = False
+        chosen = np.flatnonzero(~is_known)
         last.has_loglik[chosen] = last.has_slopes[chosen] = False  # in case of an interrupt
         last.rates[chosen] = rates[chosen]
-        last.fate[chosen] = solve_populations(
+
+        weights = np.array(request.cotangent if wants_noise else [], dtype=float)
+        solve = partial(self._solve_some, last, wants_gradient, weights)
+        chunks = int(np.clip(self._works[chosen].sum() / CHUNK_WORK, 1, _MOST_CHUNKS))
+        noise_bars = thread_map(solve, np.array_split(chosen, chunks), problem.options.threads)
+        last.has_loglik[chosen], last.has_slopes[chosen] = True, wants_gradient
+        return last.loglik.copy(), last.fate, last.slopes, np.sum(noise_bars, axis=0)
+
+    def _solve_some(
+        self, results: _Results, gradient: bool, weights: np.ndarray, chosen: np.ndarray
+    ) -> np.ndarray:
+        """Renew some results, and return their weighted gradient by the noise table, if any."""
+        if not hasattr(self._local, "workspace"):
+            self._local.workspace = Workspace.for_ladder(self._ladder)
+        noise_bar = np.zeros(results.emissions.table.shape if len(weights) else (0, 1))
+        solve_populations(
             self._ladder,
             self._histograms,
-            emissions,
+            results.emissions,
+            self._local.workspace.replace(noise_bar=noise_bar),
             chosen,
-            last.rates,
-            problem.options.tol,
-            last.loglik,
-            last.slopes if wants_gradient else last.slopes[:0],
-            np.array(request.cotangent if wants_noise else [], dtype=float),
-            noise_bar,
+            results.rates,
+            self._problem.options.tol,
+            weights,
+            results.fate,
+            results.loglik,
+            results.slopes if gradient else results.slopes[:0],
         )
-        last.has_loglik[chosen], last.has_slopes[chosen] = True, wants_gradient
-        return last.loglik[own].copy(), last.fate[own], last.slopes[own], noise_bar
+        return noise_bar

@@ -40,7 +40,7 @@ def test_each_gene_has_its_posterior_and_its_evidence_however_the_work_is_shared
     for gene in COUNTS:
         assert_conjugate(idata, gene)
     assert idata.posterior.attrs["reliable"] == 1 and idata.sample_stats["reliable"].all()
-    monkeypatch.setattr(together, "_WAVE", 1)
+    monkeypatch.setattr(together, "_AT_ONCE", 1)
     again = srn.sample(model=genes(threads=2), by="gene", **QUIET)
     np.testing.assert_allclose(again.posterior["k"], idata.posterior["k"])
 
@@ -91,7 +91,7 @@ def test_an_interrupt_keeps_the_fits_that_have_ended(monkeypatch):
         if ended.results:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(together, "_WAVE", 1)
+    monkeypatch.setattr(together, "_AT_ONCE", 1)
     monkeypatch.setattr(together._Ended, "report", report)
     with pytest.warns(srn.AccuracyWarning, match="2 of its 3.*interrupted"):
         idata = srn.sample(model=genes(threads=1), by="gene", **QUIET)

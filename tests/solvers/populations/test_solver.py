@@ -111,3 +111,23 @@ def test_a_rate_of_zero_and_an_impossible_reading_go_to_the_general_solver():
 def test_what_a_population_cannot_have_is_refused_with_the_other_way(call):
     with pytest.raises(srn.InputError, match=r"Snapshots\.population"):
         call(TELEGRAPH, srn.Population(0, {"M": [1, 2]}), {"k_on": 1, "k_off": 1, "k_syn": 5})
+
+
+@pytest.mark.parametrize("mean", [0.01, 30.0, 900.0, 9000.0])
+def test_thinned_counts_far_from_the_mean_keep_their_poisson_value_and_gradient(mean):
+    """A reading's likely counts are a narrow part of the box, which may outgrow what is kept."""
+    counts, capture = np.array([0, 3, 40, 700]), np.array([0.5, 0.1, 0.2, 0.1])
+    known = {"noise": {"M": NOISES[2]}, "covariates": {"capture": capture}}
+    net = srn.Network("-> M @ k \n M -> @ 1", stationary=True)
+    likelihood, rates = build(net, srn.Population(0, {"M": counts}, **known), {"k": 5.0})
+    found = likelihood.evaluate(rates * 0 + mean, cotangent=np.ones(1))
+    expected = stats.poisson.logpmf(counts, mean * capture).sum()
+    assert found.loglik[0] == pytest.approx(expected, abs=1e-6)
+    assert found.rates_bar.item() == pytest.approx(counts.sum() / mean - capture.sum(), rel=1e-7)
+    assert not likelihood.solvers[0]._groups
+
+
+def test_threads_share_populations_and_sum_their_gradients_by_the_noise(monkeypatch):
+    monkeypatch.setattr("pymc_srn.solvers.populations.stationary.CHUNK_WORK", 1.0)
+    rng = np.random.default_rng(1)
+    assert_as_individuals(first_order_network(rng), rng, 0.0, "M", NOISES[1], True)

@@ -1,0 +1,1 @@
+"""The compiled likelihood of many histograms under a stationary first-order network."""
