@@ -39,3 +39,6 @@ def force(way, monkeypatch):
             "_solve_explicitly",
             lambda box, cutter, _, trial: solve(box, cutter, 0, trial),
         )
+        # Implicit steps are not tried at all if a guess of their work is above the budget.
+        guess = stepping.break_even
+        monkeypatch.setattr(stepping, "break_even", lambda *given: min(guess(*given), 1e9))
