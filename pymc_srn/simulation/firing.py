@@ -18,6 +18,7 @@ from pymc_srn.compiled.spans import Floats, Ints, Span, at
 from pymc_srn.compiled.structs import Struct
 from pymc_srn.problem.laws.interpreter import Programs, evaluate, scratch_size
 
+POLL = 10**6  # reactions between looks for an interrupt
 # Whether child i lies before child j. A comparison in its place would compile to a branch, which
 # no processor could predict.
 _PASSED = np.triu(np.ones((3, 4)), 1)

@@ -20,7 +20,7 @@ from pymc_srn.compiled.random import as_word, exponential, uniform
 from pymc_srn.compiled.spans import Floats, Ints, Span, at
 from pymc_srn.compiled.structs import EMPTY, Struct
 from pymc_srn.compiled.variates import binomial, gamma, poisson
-from pymc_srn.simulation.firing import Mechanism, Setting, fire
+from pymc_srn.simulation.firing import POLL, Mechanism, Setting, fire
 from pymc_srn.simulation.tilts import PRECISION, find_tilts, part, softened
 
 MOVED, BAD_PROPENSITY, GAVE_UP = range(3)
@@ -30,8 +30,7 @@ SIZE_UNIT = 2**20  # An event is logged as its reaction, plus this times the siz
 _MOST_SINGLES = 100.0  # expected in a step, after which the reactions are sorted again
 _LARGEST = 2.0**52
 STALE = 0.2  # the square of a change in a log tilt that calls for new ones
-POLL = 10**6  # reactions between looks for an interrupt
-_TILT, _SPEED, _FACTOR, _LEAPS, _EXPOSURE, _SUMS, _BEFORE, _DRIFT = range(8)
+_TILT, _SPEED, _FACTOR, _LEAPS, _INTEGRAL, _SUMS, _BEFORE, _DRIFT = range(8)
 _TRIAL, _FLOWS = 2, 3  # rows, after those for the tilts
 
 
@@ -176,13 +175,13 @@ def _singly(
     """Fire the reactions that do not leap, and integrate the propensities of those that do."""
     tilts, speed = _vector(mechanism, mover, _TILT), _vector(mechanism, mover, _SPEED)
     factor, leaps = _vector(mechanism, mover, _FACTOR), _vector(mechanism, mover, _LEAPS)
-    exposure, sums = _vector(mechanism, mover, _EXPOSURE), _vector(mechanism, mover, _SUMS)
+    integral, sums = _vector(mechanism, mover, _INTEGRAL), _vector(mechanism, mover, _SUMS)
     n, firing, logged, variances = mover.guided, mechanism.firing, mover.logged, setting.variances
     sharpness, speed = at(part(stretch, PRECISION + n, n), firing), speed if beside_leaps else tilts
     counter, fired, gain, odds = np.uint64(mover.counter), mover.fired + 1.0, 0.0, 1.0
     end, stale, limit = time + duration, np.inf, min(mover.most, mover.polled + POLL)
     for j in range(mechanism.trees if beside_leaps else 0):
-        exposure[j] = 0.0
+        integral[j] = 0.0
     while True:
         if stale > STALE:
             if n:
@@ -206,7 +205,7 @@ def _singly(
         if beside_leaps:
             true = 0.0
             for k in range(mechanism.trees):
-                exposure[k] += row[k] * factor[k] * spent
+                integral[k] += row[k] * factor[k] * spent
                 true += row[k] * factor[k] * (1.0 - leaps[k])
         gain, time = gain + (total - true) * spent, time + spent
         if spent < wait:
@@ -316,10 +315,10 @@ def _noisy_firings(
 def _leap(mechanism: Mechanism, setting: Setting, mover: Mover, row: Span, duration: float) -> int:
     """Fire the reactions that leap, and set the factors that extrapolate the propensities."""
     tilts, leaps = _vector(mechanism, mover, _TILT), _vector(mechanism, mover, _LEAPS)
-    exposure, before = _vector(mechanism, mover, _EXPOSURE), _vector(mechanism, mover, _BEFORE)
+    integral, before = _vector(mechanism, mover, _INTEGRAL), _vector(mechanism, mover, _BEFORE)
     counter, gain, fired = np.uint64(mover.counter), 0.0, 6.0
     for j in range(mechanism.firing):
-        mean, tilt = exposure[j], tilts[j]
+        mean, tilt = integral[j], tilts[j]
         if leaps[j] == 0.0 or mean == 0.0:
             continue
         if not mean * tilt < _LARGEST:

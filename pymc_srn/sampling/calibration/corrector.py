@@ -22,7 +22,10 @@ from pymc_srn.sampling.space import Space
 BATCH = 16  # points that are measured together
 _SPAN = 60  # rows, over which the particles' noise stays small
 _MULTIPLE = 16  # of the particles. They are few in each run, and should fill whole vectors.
-_MOST_NARROWING = 4.0  # the factor by which the power of the likelihood may grow in one round
+# The factors by which the power of the likelihood may grow in one round. Less is not worth a round.
+_LEAST_NARROWING, _MOST_NARROWING = 2.0, 4.0
+# Particles whose noise lies between these serve for a new ensemble too, and are not chosen again.
+_LEAST_KEPT_NOISE, _MOST_KEPT_NOISE = SETTINGS.noise / 3, 1.5 * SETTINGS.most_noise
 
 
 class Measured(NamedTuple):
@@ -71,7 +74,7 @@ class Corrector:
         The error is nearer to a quadratic over a smaller region.
         """
         room = min(SETTINGS.most_noise / max(self.fit.noise, 1e-9), _MOST_NARROWING)
-        if self.power == 1 or self.is_exact or room < 2:
+        if self.power == 1 or self.is_exact or room < _LEAST_NARROWING:
             return False
         before, self.power = self.power, _rounded(room * self.power)
         self.fit = self.fit._replace(noise=self.fit.noise * self.power / before)
@@ -83,7 +86,7 @@ class Corrector:
         if self.is_exact:
             return
         self._frame = self._frame_over(ensemble)
-        if SETTINGS.noise / 3 < self.fit.noise < 1.5 * SETTINGS.most_noise:  # they still serve
+        if _LEAST_KEPT_NOISE < self.fit.noise < _MOST_KEPT_NOISE:
             self.fit = Fit(self.correction, self.fit.noise, 0.0, 0.0)
             return
         typical = self._request(ensemble[np.argsort(_distances(ensemble))[len(ensemble) // 2]])

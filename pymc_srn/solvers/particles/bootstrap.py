@@ -6,8 +6,7 @@ from pymc_srn.compiled.interrupts import interrupted
 from pymc_srn.compiled.jit import heapless_kernel, subroutine
 from pymc_srn.compiled.random import exponential
 from pymc_srn.compiled.spans import at
-from pymc_srn.simulation.firing import choose
-from pymc_srn.simulation.leaps import POLL
+from pymc_srn.simulation.firing import POLL, choose
 from pymc_srn.solvers.particles.batches import orders_at
 from pymc_srn.solvers.particles.loop import Filter, filter_cell
 from pymc_srn.solvers.particles.weighted import fire_queue

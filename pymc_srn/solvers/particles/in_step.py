@@ -14,8 +14,8 @@ from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.lanes import LANES, lanes_at, put, repeated
 from pymc_srn.compiled.random import exponential, uniform
 from pymc_srn.compiled.spans import Span, at
-from pymc_srn.simulation.firing import Mechanism, fire
-from pymc_srn.simulation.leaps import POLL, STALE
+from pymc_srn.simulation.firing import POLL, Mechanism, fire
+from pymc_srn.simulation.leaps import STALE
 from pymc_srn.simulation.tilts import PRECISION, find_tilts, part
 from pymc_srn.solvers.particles.batches import BATCH, orders_at
 from pymc_srn.solvers.particles.loop import Filter

@@ -2,10 +2,10 @@
 
 If no species is kept and no reaction is above the first order, the vector ``z`` of 1, the means
 and the covariance obeys a linear equation. Its *propagator* is ``exp(sum(u[j] G[j]))``, where
-``u[j]``, reaction ``j``'s *exposure*, is its coefficient times the segment's duration.
+``u[j]``, reaction ``j``'s *scaled rate*, is its coefficient times the segment's duration.
 
 A propagator costs more than the steps of one segment. So it is made only when segments with the
-same exposures have spent as much on steps, which at worst doubles the work.
+same scaled rates have spent as much on steps, which at worst doubles the work.
 """
 
 import math
@@ -17,9 +17,9 @@ from pymc_srn.compiled.vectors import copy, dot, zero
 from pymc_srn.solvers.moments.kernels.conditional import positive
 from pymc_srn.solvers.moments.kernels.structures import Closure, Workspace
 
-SLOTS = 8  # sets of exposures that are remembered; the least recently used gives way
-LAST_USE, SPENT, IS_MADE, EXPOSURES = range(4)  # the entries of a slot, before its matrices
-_SAME = 1e-9  # the relative difference between exposures that the rounding of times can make
+SLOTS = 8  # sets of scaled rates that are remembered; the least recently used gives way
+LAST_USE, SPENT, IS_MADE, SCALED_RATES = range(4)  # the entries of a slot, before its matrices
+_SAME = 1e-9  # the relative difference between them that the rounding of times can make
 _TERMS, _NORM = 10, 0.25  # of the series, which reach the rounding of a double at that norm
 
 
@@ -33,17 +33,17 @@ def slot_size(closure: Closure) -> int:
     """Count the numbers in a slot, which ends with a propagator and its derivatives."""
     if closure.propagator_stages == math.inf:
         return 0
-    return EXPOSURES + len(closure.form) + (1 + len(closure.form)) * _side(closure) ** 2
+    return SCALED_RATES + len(closure.form) + (1 + len(closure.form)) * _side(closure) ** 2
 
 
 @inlined
 def _matrix(closure: Closure, slot: Span, index: int) -> Span:
-    """Return a slot's propagator, or from 1 on its derivative by each exposure."""
-    return at(slot, EXPOSURES + len(closure.form) + index * _side(closure) ** 2)
+    """Return a slot's propagator, or from 1 on its derivative by each scaled rate."""
+    return at(slot, SCALED_RATES + len(closure.form) + index * _side(closure) ** 2)
 
 
 @inlined
-def _exposure(closure: Closure, work: Workspace, j: int, duration: float) -> float:
+def _scaled_rate(closure: Closure, work: Workspace, j: int, duration: float) -> float:
     return closure.factor[0, j] * work.inputs[work.parameters + j] * duration
 
 
@@ -55,8 +55,8 @@ def find_slot(closure: Closure, work: Workspace, duration: float) -> Span:
     for index in range(SLOTS):
         slot, is_same = at(work.slots, index * size), True
         for j in range(reactions):
-            exposure = _exposure(closure, work, j, duration)
-            is_same &= abs(slot[EXPOSURES + j] - exposure) <= _SAME * exposure
+            scaled_rate = _scaled_rate(closure, work, j, duration)
+            is_same &= abs(slot[SCALED_RATES + j] - scaled_rate) <= _SAME * scaled_rate
         if is_same:
             slot[LAST_USE] = work.slot_uses
             return slot
@@ -64,7 +64,7 @@ def find_slot(closure: Closure, work: Workspace, duration: float) -> Span:
     slot = at(work.slots, oldest * size)
     slot[LAST_USE], slot[SPENT], slot[IS_MADE] = work.slot_uses, 0.0, 0.0
     for j in range(reactions):
-        slot[EXPOSURES + j] = _exposure(closure, work, j, duration)
+        slot[SCALED_RATES + j] = _scaled_rate(closure, work, j, duration)
     return slot
 
 
@@ -115,10 +115,10 @@ def _add_product(left: Span, right: Span, sink: Span, side: int) -> None:
 def make_propagator(closure: Closure, work: Workspace, duration: float, derivatives: int) -> None:
     """Make that of the segment that is loaded, and so many derivatives, by scaling and squaring."""
     slot, side = find_slot(closure, work, duration), _side(closure)
-    reactions, exposures, norm = len(closure.form), at(slot, EXPOSURES), 0.0
+    reactions, scaled_rates, norm = len(closure.form), at(slot, SCALED_RATES), 0.0
     for j in range(reactions):
         for e in range(closure.first_change[j], closure.first_change[j + 1]):
-            norm += 2.0 * exposures[j] * abs(closure.change[e]) * (closure.form[j] >= 0)
+            norm += 2.0 * scaled_rates[j] * abs(closure.change[e]) * (closure.form[j] >= 0)
     squarings = math.ceil(math.log2(max(norm / _NORM, 1.0)))
     found, new = _matrix(closure, slot, 0), at(work.slots, SLOTS * slot_size(closure))
     zero(found, (1 + derivatives) * side**2)
@@ -130,7 +130,7 @@ def make_propagator(closure: Closure, work: Workspace, duration: float, derivati
             if power > 0:  # a step of Horner's rule
                 scale = 0.5**squarings / power
                 for j in range(reactions):
-                    _add_reaction(closure, j, scale * exposures[j], own, new)
+                    _add_reaction(closure, j, scale * scaled_rates[j], own, new)
                 if index:
                     _add_reaction(closure, index - 1, scale, found, new)
                 for i in range(0 if index else side):
@@ -182,7 +182,7 @@ def propagate_adjoint(
         _add_row(own, at(_matrix(closure, slot, 0), entry * side), z_bar, side)
         _add_row(own, z, at(outer, entry * side), side)
     for j in range(reactions):
-        by_exposure = dot(outer, _matrix(closure, slot, 1 + j), side**2)
-        work.inputs_bar[work.parameters + j] += closure.factor[0, j] * duration * by_exposure
+        by_scaled_rate = dot(outer, _matrix(closure, slot, 1 + j), side**2)
+        work.inputs_bar[work.parameters + j] += closure.factor[0, j] * duration * by_scaled_rate
     for entry in range(1, side):
         bar[_place(closure, entry)] = z_bar[entry]
