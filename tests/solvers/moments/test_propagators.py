@@ -53,7 +53,8 @@ def test_propagators_agree_with_short_steps_on_random_linear_networks(seed, monk
     assert propagated.rates_bar * rates == pytest.approx(stepped.rates_bar * rates, abs=0.01)
 
     direction = rates * np.random.default_rng(seed).normal(size=rates.shape)
-    moved = slope(lambda h: likelihood.evaluate(rates + h * direction).loglik.sum())
+    # The value jumps by about 1e-7 where a reading's sum gains a node, so the step cannot be tiny.
+    moved = slope(lambda h: likelihood.evaluate(rates + h * direction).loglik.sum(), 3e-4)
     assert np.sum(propagated.rates_bar * direction) == pytest.approx(moved, abs=1e-3, rel=1e-4)
 
 
