@@ -15,6 +15,7 @@ from pymc_srn.errors import AccuracyWarning, InputError, user_level
 from pymc_srn.planning.hidden_species import all_cells_states, for_states, hidden_species
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.trials import Estimate, choose_particles
+from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.progress import with_progress
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
@@ -22,6 +23,7 @@ from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
 Result = TypeVar("Result")
 
 _BATCH = 16  # runs handed to the threads at once
+_ATTEMPTS = 10  # after every particle has died, each with twice as many as the last
 _MAX_BYTES = 2 * 10**9
 FEWER = "Use fewer draws, as in idata.sel(draw=slice(None, None, 10))"
 _PAIRS, _MOST_PARTICLES = 16, 20_000
@@ -40,23 +42,26 @@ class EqualDraws(NamedTuple):
 def at_each_draw(
     process: ObservedProcess,
     posterior: xr.Dataset,
-    solve: Callable[[Sequence[EqualDraws]], Sequence[Result]],
+    solve: Callable[[Sequence[EqualDraws], int], Sequence[Result]],
     evaluation_of: Callable[[Result], Evaluation],
     description: str,
     progressbar: bool,
 ) -> Iterator[tuple[EqualDraws, Result]]:
-    """Yield each run with its result. The least accurate run gives one warning, at the end."""
+    """Yield each run with its result. The least accurate run gives one warning, at the end.
+
+    ``solve`` takes some runs, and a factor for the number of any particles.
+    """
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     runs = _runs(iter(with_progress(process.inputs(posterior), description, total, progressbar)))
     likelihood, worst = process.likelihood, None
     while batch := list(islice(runs, _BATCH)):
-        for run, result in zip(batch, solve(batch), strict=True):
-            for _ in range(10):
+        for run, result in zip(batch, solve(batch, 1), strict=True):
+            for attempt in range(1, _ATTEMPTS + 1):
                 evaluation = evaluation_of(result)
                 if evaluation.outcome.max() != Outcome.PARTICLES_DIED:
                     break
-                # The sampler's particles survived at these rates, so fresh ones can.
-                [result] = solve([run])
+                # In a posterior's tails, the data may need many more particles than elsewhere.
+                [result] = solve([run], 2**attempt)
             if (evaluation := process.faults(evaluation_of(result))).outcome.any():
                 likelihood.check(evaluation)
                 raise InputError(f"The data of {process.name!r} are impossible at a draw.")
@@ -72,7 +77,7 @@ def evaluate_each_draw(
 ) -> Iterator[tuple[EqualDraws, Evaluation]]:
     """Yield each run with the likelihood of the blocks that have no noise."""
 
-    def solve(runs: Sequence[EqualDraws]) -> list[Evaluation]:
+    def solve(runs: Sequence[EqualDraws], _: int) -> list[Evaluation]:
         requests = [process.likelihood.request(run.rates, run.noise_table) for run in runs]
         return process.likelihood.evaluate_many(requests, "noise-free")
 
@@ -97,8 +102,9 @@ def states_at_each_draw(
     With a likelihood on ``moments``, no particles run, and the draws are not joined up in time.
     """
 
-    def solve(runs: Sequence[EqualDraws]) -> Sequence[States]:
-        requests = requests_for(process, runs, rng, particles=particles, is_joined=not moments)
+    def solve(runs: Sequence[EqualDraws], factor: int) -> Sequence[States]:
+        more = more_particles(process, particles, factor)
+        requests = requests_for(process, runs, rng, particles=more, is_joined=not moments)
         draws = [len(run.draws) for run in runs]
         return all_cells_states(
             moments or process.likelihood, requests, times, species, smoothed, draws
@@ -117,6 +123,12 @@ def requests_for(
     likelihood, seeds = process.likelihood, rng.integers(2**63, size=len(points)).tolist()
     pairs = zip(points, seeds, strict=True)
     return [likelihood.request(point[0], point[1], seed, **asked) for point, seed in pairs]
+
+
+def more_particles(process: ObservedProcess, given: int | None, factor: int) -> int:
+    """Multiply the particles that are given, or else the plan's, as far as is allowed."""
+    usual = given or process.likelihood.plan.particles or DEFAULT_PARTICLES
+    return max(min(factor * usual, BUDGETS.most_particles), usual)
 
 
 def uses_particles(process: ObservedProcess, species: tuple[str, ...]) -> bool:

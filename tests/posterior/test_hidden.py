@@ -183,3 +183,18 @@ def test_paths_come_from_the_guided_filter_where_the_plain_one_is_noisy(monkeypa
         hidden = srn.hidden_states(posterior(k=[100.0]), times=times, particles=200, **QUIET)
     assert were_guided and all(were_guided)
     np.testing.assert_allclose(hidden["B"].values.ravel(), counts, atol=5)
+
+
+@pytest.mark.filterwarnings("ignore:The hidden states of 'y' may be biased")
+def test_a_draw_at_which_every_particle_dies_is_solved_again_with_more():
+    """At the last draw, one particle in 3,000 keeps the molecule that the jump needs."""
+    net = srn.Network("A -> @ loss \n A -> B @ 1", initial={"A": 1})
+    solver = {"method": "pf", "particles": 10, "guide": False}
+    with pm.Model():
+        rates = {"loss": pm.LogNormal("loss", -3, 1)}
+        srn.ReactionProcess("y", net, rates=rates, observed=arrivals([1.0], 2.0, "B"), **solver)
+        draws = posterior(loss=[0.1, 8.0])
+        hidden = srn.hidden_states(draws, times=[0.5, 1.5], particles=10, **QUIET)
+        terms = srn.event_terms(draws, **QUIET)
+    assert hidden["A"].values.tolist() == [[[1, 0], [1, 0]]]
+    np.testing.assert_allclose(terms["loglik"].values[0].sum(axis=1), [-1.1, -9.0], atol=2.5)
