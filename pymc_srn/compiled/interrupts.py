@@ -72,11 +72,6 @@ def raise_pending() -> None:
         _restore_error(*error)
 
 
-def is_stopping() -> bool:
-    """Say whether the main thread has asked the others to stop."""
-    return bool(_state[1])
-
-
 @contextmanager
 def stopping() -> Iterator[None]:
     """Stop the kernels of all other threads."""

@@ -3,13 +3,11 @@
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
 
-from pymc_srn.compiled.interrupts import is_stopping
 from pymc_srn.distribution.observed import find_processes
 from pymc_srn.errors import InputError
 from pymc_srn.progress import duration, log
@@ -25,6 +23,8 @@ Sampler = Callable[[int, np.random.Generator], Asking[Result]]
 # Fits that run side by side. Each pass costs the whole model's graph, so few would waste it, and
 # many would all end together, too late for an interrupt to keep any.
 _AT_ONCE = 3000
+# New fits join in large groups, as their searches hold up the rest.
+_REFILLED_AT = 1 / 3  # the share of those that is then still running
 _CLUSTER_SHARES = 8
 _POINTS_AT_ONCE = 100  # of each query, before the fits whose queries were shorter may go on
 _REPORTS = 10.0  # seconds between two messages
@@ -147,8 +147,8 @@ def _run_together(
         del running[fit]
 
     point = origin.copy()
-    while (waiting or running) and not is_stopping():
-        if waiting and len(running) <= _AT_ONCE // 3:
+    while waiting or running:
+        if waiting and len(running) <= _REFILLED_AT * _AT_ONCE:
             room = _AT_ONCE - len(running)
             new, waiting = waiting[:room], waiting[room:]
             for fit in new:
@@ -159,16 +159,11 @@ def _run_together(
         wants_gradient = any(own.query.with_gradient for own in running.values())
         chosen = {f: own for f, own in running.items() if own.query.with_gradient == wants_gradient}
         parts = [own.query.points[own.done : own.done + _POINTS_AT_ONCE] for own in chosen.values()]
-        with suppress(_Stopped):
-            answers = _evaluate(density, separation, point, list(chosen), parts, wants_gradient)
-            for (fit, own), *answer in zip(chosen.items(), *answers, strict=True):
-                advance(fit, own.take, *answer)
+        answers = _evaluate(density, separation, point, list(chosen), parts, wants_gradient)
+        for (fit, own), *answer in zip(chosen.items(), *answers, strict=True):
+            advance(fit, own.take, *answer)
         ended.report()
-    return {fit: ended.results[fit] for fit in fits.tolist() if fit in ended.results}
-
-
-class _Stopped(Exception):
-    """The main thread was interrupted."""
+    return {fit: ended.results[fit] for fit in fits.tolist()}
 
 
 def _evaluate(
@@ -186,8 +181,6 @@ def _evaluate(
     points = np.concatenate(parts)[np.cumsum(lengths) - lengths + steps]
     values, gradients = np.empty(steps.shape), np.zeros(points.shape)
     for index, own in enumerate(points):
-        if is_stopping():
-            raise _Stopped
         point[places] = own
         terms, slopes = density.at(point, gradient)
         values[index] = separation.summed(terms)[fits]

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.spans import Span, at
+from pymc_srn.compiled.vectors import dot
 from pymc_srn.problem.laws.interpreter import pullback
 from pymc_srn.problem.laws.readings import log_density
 from pymc_srn.solvers.populations.kernels.structures import Emissions, Histograms, Ladder, Workspace
@@ -101,7 +102,7 @@ def _noisy_chance(
         return 0.0
     first, end = edges[best], min(edges[best + 1], box.kinds)
     densities = _densities(ladder, emissions, reading, first, end, box)
-    least = _NEGLIGIBLE * _dot(at(densities, first), at(kind_law, first), end - first)
+    least = _NEGLIGIBLE * dot(at(densities, first), at(kind_law, first), end - first)
 
     low, high = 0, ranges - 1
     while low < best and peaks[low] * range_law[low] <= least:
@@ -110,7 +111,7 @@ def _noisy_chance(
         high -= 1
     first, end = edges[low], min(edges[high + 1], box.kinds)
     densities = _densities(ladder, emissions, reading, first, end, box)
-    chance = _dot(at(densities, first), at(kind_law, first), end - first)
+    chance = dot(at(densities, first), at(kind_law, first), end - first)
     if credit != 0.0 and chance > _UNDERFLOW:
         kind_bar, factor = box.kind_bar, credit / chance
         for kind in range(first, end):
@@ -119,14 +120,6 @@ def _noisy_chance(
             seed = noise_weight * factor * densities[kind] * kind_law[kind]
             _credit_noise(ladder, emissions, reading, kind, seed, box)
     return chance
-
-
-@inlined
-def _dot(first: Span, second: Span, size: int) -> float:
-    total = 0.0
-    for index in range(size):
-        total += first[index] * second[index]
-    return total
 
 
 @subroutine
