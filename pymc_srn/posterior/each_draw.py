@@ -3,6 +3,7 @@
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby, islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,7 +19,7 @@ from pymc_srn.planning.trials import Estimate, choose_particles
 from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.progress import with_progress
-from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES
+from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES, particle_count
 
 Result = TypeVar("Result")
 
@@ -103,8 +104,8 @@ def states_at_each_draw(
     """
 
     def solve(runs: Sequence[EqualDraws], factor: int) -> Sequence[States]:
-        more = more_particles(process, particles, factor)
-        requests = requests_for(process, runs, rng, particles=more, is_joined=not moments)
+        asked = {"particles": particles, "is_joined": not moments}
+        requests = requests_for(process, runs, rng, factor, **asked)
         draws = [len(run.draws) for run in runs]
         return all_cells_states(
             moments or process.likelihood, requests, times, species, smoothed, draws
@@ -117,18 +118,23 @@ def requests_for(
     process: ObservedProcess,
     points: Sequence[Sequence[Any]],
     rng: np.random.Generator,
+    factor: int = 1,
     **asked: Any,
 ) -> list[Request]:
-    """Return a request with a fresh seed for each point, which begins with its rates and noise."""
+    """Return a request with a fresh seed for each point, which begins with its rates and noise.
+
+    Any particles are multiplied by the ``factor``.
+    """
     likelihood, seeds = process.likelihood, rng.integers(2**63, size=len(points)).tolist()
     pairs = zip(points, seeds, strict=True)
-    return [likelihood.request(point[0], point[1], seed, **asked) for point, seed in pairs]
+    requests = (likelihood.request(point[0], point[1], seed, **asked) for point, seed in pairs)
+    return [_with_more_particles(process, request, factor) for request in requests]
 
 
-def more_particles(process: ObservedProcess, given: int | None, factor: int) -> int:
-    """Multiply the particles that are given, or else the plan's, as far as is allowed."""
-    usual = given or process.likelihood.plan.particles or DEFAULT_PARTICLES
-    return max(min(factor * usual, BUDGETS.most_particles), usual)
+def _with_more_particles(process: ObservedProcess, request: Request, factor: int) -> Request:
+    """Multiply the particles that a request would get, as far as is allowed."""
+    usual = particle_count(process.likelihood.problem, request)
+    return replace(request, particles=max(min(factor * usual, BUDGETS.most_particles), usual))
 
 
 def uses_particles(process: ObservedProcess, species: tuple[str, ...]) -> bool:

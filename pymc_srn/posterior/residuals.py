@@ -15,14 +15,7 @@ import xarray as xr
 from pymc_srn.arguments import check_names, within_memory
 from pymc_srn.distribution.observed import one_process
 from pymc_srn.errors import InputError
-from pymc_srn.posterior.each_draw import (
-    FEWER,
-    EqualDraws,
-    at_each_draw,
-    check_draws,
-    more_particles,
-    requests_for,
-)
+from pymc_srn.posterior.each_draw import FEWER, EqualDraws, at_each_draw, check_draws, requests_for
 from pymc_srn.posterior.groups import posterior_of
 from pymc_srn.problem.requests import Evaluation
 from pymc_srn.problem.timeline import jump_kinds
@@ -92,8 +85,7 @@ def event_terms(
     loglik, residual = np.full((2, shape[0] * shape[1], len(events)), np.nan)
 
     def solve(runs: Sequence[EqualDraws], factor: int) -> list[Evaluation]:
-        particles = more_particles(process, None, factor)
-        requests = requests_for(process, runs, generator, particles=particles, terms=True)
+        requests = requests_for(process, runs, generator, factor, terms=True)
         return process.likelihood.evaluate_many(requests)
 
     for run, found in at_each_draw(process, posterior, solve, lambda e: e, "Events", progressbar):

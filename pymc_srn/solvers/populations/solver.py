@@ -10,13 +10,11 @@ from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.problem import Problem
 from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
 from pymc_srn.problem.solver import Solver, TooLarge
-from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
 from pymc_srn.solvers.groups import Group
 from pymc_srn.solvers.populations.kernels.solve import IRREGULAR, SOLVED, TOO_WIDE
-from pymc_srn.solvers.populations.stationary import StationaryPopulations
+from pymc_srn.solvers.populations.stationary import StationaryPopulations, chunk_count
 
 ONE_BY_ONE = "Give the individuals one by one, with Snapshots.population."
-_MOST_CHUNKS = 8
 
 
 class PopulationSolver(Solver):
@@ -52,7 +50,7 @@ class PopulationSolver(Solver):
         cells = len(self.problem.records)
         if self._stationary is not None:  # which shares out just those whose rates have changed
             return [range(cells)]
-        size = -(-cells // int(np.clip(self.work / CHUNK_WORK, 1, _MOST_CHUNKS)))
+        size = -(-cells // chunk_count(self.work))
         return [range(first, min(first + size, cells)) for first in range(0, cells, size)]
 
     def evaluate(self, request: Request, cells: range) -> Evaluation:

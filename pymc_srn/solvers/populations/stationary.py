@@ -28,7 +28,7 @@ _MOST_WORK = 1e8  # multiplications in one elimination. The general solver has b
 _MARGIN = 24  # levels above that of the largest reading, in a population's first box
 _AT_ONCE = Number(1e40)  # the rate at which a burst ends
 _MOST_DENSITIES = 5e7  # that are kept between evaluations
-_MOST_CHUNKS = 8  # of the populations that one call solves, for threads to share
+_MOST_CHUNKS = 8
 
 
 def _suits(problem: Problem, block: Block) -> bool:
@@ -151,6 +151,11 @@ def _histograms(problem: Problem, block: Block, ladder: Ladder) -> Histograms:
     )
 
 
+def chunk_count(work: float) -> int:
+    """Return the chunks into which populations with so much work are cut, for threads to share."""
+    return int(np.clip(work / CHUNK_WORK, 1, _MOST_CHUNKS))
+
+
 def _ranges_of(kinds: int) -> np.ndarray:
     """Return the edges of ranges of kinds, which widen so that they stay few."""
     edges = [0]
@@ -239,7 +244,7 @@ class StationaryPopulations:
 
         weights = np.array(request.cotangent if wants_noise else [], dtype=float)
         solve = partial(self._solve_some, last, wants_gradient, weights)
-        chunks = int(np.clip(self._works[chosen].sum() / CHUNK_WORK, 1, _MOST_CHUNKS))
+        chunks = chunk_count(self._works[chosen].sum())
         noise_bars = thread_map(solve, np.array_split(chosen, chunks), problem.options.threads)
         last.has_loglik[chosen], last.has_slopes[chosen] = True, wants_gradient
         return last.loglik.copy(), last.fate, last.slopes, np.sum(noise_bars, axis=0)

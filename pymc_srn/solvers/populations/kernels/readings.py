@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_srn.compiled.jit import inlined, subroutine
 from pymc_srn.compiled.spans import Span, at
-from pymc_srn.compiled.vectors import dot
+from pymc_srn.compiled.vectors import add_up, dot
 from pymc_srn.problem.laws.interpreter import pullback
 from pymc_srn.problem.laws.readings import log_density
 from pymc_srn.solvers.populations.kernels.structures import Emissions, Histograms, Ladder, Workspace
@@ -68,10 +68,8 @@ def _sum_by_kind(ladder: Ladder, emissions: Emissions, box: Workspace) -> int:
         shares[x] = 0.0
     ranges = 0
     while ladder.is_noisy and emissions.edges[ranges] < box.kinds:
-        total = 0.0
-        for kind in range(emissions.edges[ranges], min(emissions.edges[ranges + 1], box.kinds)):
-            total += kind_law[kind]
-        box.range_law[ranges] = total
+        first, end = emissions.edges[ranges], min(emissions.edges[ranges + 1], box.kinds)
+        box.range_law[ranges] = add_up(at(kind_law, first), end - first)
         ranges += 1
     return ranges
 

@@ -48,7 +48,7 @@ class Emissions(Struct):
     table: Floats2  # the noise table
     edges: Ints  # (range + 1) its first kind
     peaks: Floats2  # (reading, range) above 0 and no less than any density, or 0 if not yet known
-    densities: Floats2  # (reading, kind) in as many of the first ranges as there is room for
+    densities: Floats2  # (reading, kind) in as many of the first kinds as there is room for
 
 
 class Workspace(Struct):
