@@ -27,7 +27,8 @@ NETWORK = srn.Network(
 
 
 def main():
-    arguments = command_line(__doc__, data="the CSV file", first=("nuclei", None))
+    normal = "normal", "take the noise as Normal, as the published fit does"
+    arguments = command_line(__doc__, data="the CSV file", first=("nuclei", None), switch=normal)
     table = pd.read_csv(arguments.data)
     table = table[table["cell"].isin(table["cell"].unique()[: arguments.first])]
     with pm.Model():
@@ -35,9 +36,12 @@ def main():
         rates = {name: pm.LogNormal(name, np.log(x), 1) for name, x in medians.items()}
         per_frame = pm.LogNormal("per_frame", np.log(10_000), 0.7)  # the light that is loaded
         gain = pm.Deterministic("gain", 3 * per_frame / rates["loading"])  # of one polymerase
-        scale = pm.LogNormal("scale", np.log(8000), 0.7)
+        scale = pm.LogNormal("scale", np.log(15_000 if arguments.normal else 8000), 0.7)
 
-        def light_of(n):  # The traces have spikes, and read 0 where no spot was found.
+        def light_of(n):
+            if arguments.normal:
+                return pm.Normal.dist(gain * n, scale)
+            # The traces have spikes, and read 0 where no spot was found.
             return pm.Censored.dist(pm.Logistic.dist(gain * n, scale), lower=0)
 
         nuclei = srn.Snapshots.from_frame(

@@ -9,11 +9,11 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 
-def command_line(about, *, data=None, draws=1000, first=None, extra=None):
+def command_line(about, *, data=None, draws=1000, first=None, extra=None, switch=None):
     """Read the arguments.
 
     `data` describes a path, `first` is a name and its default number, and `extra` is the name and
-    the description of an optional file.
+    the description of an optional file. `switch` is the same for a choice of yes or no.
     """
     parser = argparse.ArgumentParser(
         description=about, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -25,6 +25,8 @@ def command_line(about, *, data=None, draws=1000, first=None, extra=None):
         parser.add_argument("--first", type=int, default=first[1], help=text)
     if extra:
         parser.add_argument(f"--{extra[0]}", type=Path, help=extra[1])
+    if switch:
+        parser.add_argument(f"--{switch[0]}", action="store_true", help=switch[1])
     if draws:
         text = f"per chain (default: {draws})"
         parser.add_argument("--draws", type=int, default=draws, help=text)

@@ -48,14 +48,16 @@ def hidden_species(
     *,
     smoothed: bool,
     draws: int = 0,
+    cells: Sequence[int] | None = None,
 ) -> list[list[States]]:
-    """Return, for each point and cell, the states at the times within its record."""
+    """Return the states at the times within each record, by point and cell; or in some cells."""
     refuse_without_states(likelihood.problem.records)
-    cells = len(likelihood.problem.records)
+    every = range(len(likelihood.problem.records))
+    cells = every if cells is None else cells
     work = sum(solver.work for solver in likelihood.solvers_for(species))
-    tasks = [(r, cell, times, species, smoothed, draws) for r in requests for cell in range(cells)]
-    found = likelihood.map(_of_cell, tasks, work / cells > CHUNK_WORK / 4)
-    return [found[first : first + cells] for first in range(0, len(found), cells)]
+    tasks = [(r, cell, times, species, smoothed, draws) for r in requests for cell in cells]
+    found = likelihood.map(_of_cell, tasks, work / len(every) > CHUNK_WORK / 4)
+    return [found[first : first + len(cells)] for first in range(0, len(found), len(cells))]
 
 
 def all_cells_states(

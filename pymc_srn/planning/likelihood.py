@@ -18,7 +18,7 @@ from pymc_srn.problem.augmentation.curves import TooManyChanges
 from pymc_srn.problem.blocks import Block
 from pymc_srn.problem.budgets import BUDGETS, WORK_PER_SECOND
 from pymc_srn.problem.problem import Problem
-from pymc_srn.problem.requests import Evaluation, Request
+from pymc_srn.problem.requests import Evaluation, ParticleCounts, Request
 from pymc_srn.problem.solver import Choice, Proposal, Solver
 from pymc_srn.solvers import candidates
 from pymc_srn.solvers.ffsp.exact import CHUNK_WORK
@@ -135,7 +135,7 @@ class Likelihood:
         rates: np.ndarray,
         noise_table: np.ndarray | None = None,
         seed: int | None = None,
-        particles: int | None = None,
+        particles: ParticleCounts | None = None,
         **asked: Any,
     ) -> Request:
         """Fill in what a request leaves out.

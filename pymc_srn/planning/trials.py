@@ -14,6 +14,10 @@ from pymc_srn.problem.solver import Choice, Solver, telling_cells
 from pymc_srn.progress import working_on
 from pymc_srn.solvers.candidates import Candidate
 
+# A cell gets more particles if its variance is so many times the median, as it seldom is by chance.
+_UNUSUAL = 4.0
+_MOST_ALLOCATED = 16.0  # times as many as the other cells
+
 
 class Estimate(NamedTuple):
     """What repeated runs say of a log-likelihood. Each field has an entry for each cell."""
@@ -83,6 +87,19 @@ def choose_particles(
     of_one = float(variances.sum()) * tried
     particles = int(np.clip(multiple * np.round(of_one / target / multiple), tried, most))
     return particles, of_one / particles
+
+
+def allocate_particles(variances: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return the factor by which to multiply each cell's particles, given its variance.
+
+    A few cells with surprising data often make most of the noise. For a given work, the sum of the
+    variances is least if particles are in proportion to the sd of a row (Neyman, 1934).
+    """
+    by_row = variances / rows
+    usual = _UNUSUAL * np.median(by_row)
+    if not usual > 0:
+        return np.ones(len(rows))
+    return np.sqrt(by_row / usual).clip(1.0, _MOST_ALLOCATED)
 
 
 def fewest_particles(solvers: Iterable[Solver]) -> int:

@@ -17,7 +17,7 @@ from pymc_srn.planning.hidden_species import all_cells_states, for_states, hidde
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.trials import Estimate, choose_particles
 from pymc_srn.problem.budgets import BUDGETS
-from pymc_srn.problem.requests import Evaluation, Outcome, Request, States
+from pymc_srn.problem.requests import Evaluation, Outcome, ParticleCounts, Request, States
 from pymc_srn.progress import with_progress
 from pymc_srn.solvers.particles.filter import DEFAULT_PARTICLES, particle_count
 
@@ -95,7 +95,7 @@ def states_at_each_draw(
     *,
     species: tuple[str, ...],
     smoothed: bool,
-    particles: int | None,
+    particles: ParticleCounts | None,
     moments: Likelihood | None = None,
 ) -> Iterator[tuple[EqualDraws, States]]:
     """Yield each run with `all_cells_states`, which hold a path for each of its draws.
@@ -133,8 +133,12 @@ def requests_for(
 
 def _with_more_particles(process: ObservedProcess, request: Request, factor: int) -> Request:
     """Multiply the particles that a request would get, as far as is allowed."""
-    usual = particle_count(process.likelihood.problem, request)
-    return replace(request, particles=max(min(factor * usual, BUDGETS.most_particles), usual))
+    if factor == 1:
+        return request
+    problem = process.likelihood.problem
+    usual = [particle_count(problem, request, cell) for cell in range(len(problem.records))]
+    more = (max(min(factor * own, BUDGETS.most_particles), own) for own in usual)
+    return replace(request, particles=tuple(more))
 
 
 def uses_particles(process: ObservedProcess, species: tuple[str, ...]) -> bool:
@@ -149,8 +153,8 @@ def enough_particles(
     species: tuple[str, ...],
     given: int | None,
     rng: np.random.Generator,
-) -> tuple[int | None, float]:
-    """Return the particles for hidden states, and the noise of their log-likelihood in one cell.
+) -> tuple[ParticleCounts | None, float]:
+    """Return each cell's particles for hidden states, and the noise of the worst log-likelihood.
 
     A path drawn from one run of particles is biased towards those that ignore the data, by more
     as that noise grows. A projection can be precise with too few particles for this.
@@ -162,19 +166,25 @@ def enough_particles(
     points = list(process.inputs(posterior.isel(chain=[0], draw=np.resize(draws, _PAIRS))))
     times = np.unique(process.records.times[process.records.offsets[:-1]])
     used = np.max(posterior.attrs.get("particles", likelihood.plan.particles or DEFAULT_PARTICLES))
+    counts, variances = np.zeros(len(process.records), int), np.full(len(process.records), np.inf)
 
     def variances_with(particles: int) -> np.ndarray:
+        """Try so many in the cells that fewer left too noisy, and return the worst variance."""
+        noisy = np.flatnonzero(variances > _NOISE**2).tolist()
         requests = requests_for(process, 2 * points, rng, particles=particles)
-        found = hidden_species(likelihood, requests, times, species, smoothed=True)
+        found = hidden_species(likelihood, requests, times, species, smoothed=True, cells=noisy)
         estimates = np.array([[_estimate(cell) for cell in cells] for cells in found])
-        variances = Estimate.of(estimates.reshape(2, _PAIRS, -1)).variance
-        return np.atleast_1d(variances.clip(max=_TOO_NOISY**2 * 4).mean(axis=0).max())
+        by_pair = Estimate.of(estimates.reshape(2, _PAIRS, -1)).variance
+        variances[noisy] = by_pair.clip(max=_TOO_NOISY**2 * 4).mean(axis=0)
+        counts[noisy] = particles
+        return variances.max(keepdims=True)
 
     if given:
         particles, variance = given, variances_with(given).item()
     else:
         most = max(_MOST_PARTICLES, int(used))
         particles, variance = choose_particles(variances_with, _NOISE**2, most, most, int(used))
+    counts[variances > _NOISE**2] = particles
     noise = variance**0.5
     if noise > _TOO_NOISY:
         warnings.warn(
@@ -184,7 +194,7 @@ def enough_particles(
             AccuracyWarning,
             stacklevel=user_level(),
         )
-    return particles, noise
+    return tuple(counts.tolist()), noise
 
 
 def _estimate(cell: States) -> float:

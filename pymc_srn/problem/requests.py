@@ -25,6 +25,8 @@ class Outcome(IntEnum):
 # The same, for kernels.
 FINE, PARTICLES_DIED, UNREACHED, IMPOSSIBLE, TOO_COSTLY, BAD_PROPENSITY = map(int, Outcome)
 
+ParticleCounts = int | tuple[int, ...]  # one number for all cells, or one for each
+
 
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -34,7 +36,7 @@ class Request:
     noise_table: np.ndarray  # (reading, input), with no rows unless some readings are noisy
     cotangent: np.ndarray | None = None  # (cell) ask for the gradient of this sum of the cells
     seed: int = 0  # each cell and block derives its own stream from this
-    particles: int | None = None
+    particles: ParticleCounts | None = None
     terms: bool = False
     samples: int = 0  # the effective particles wanted behind smoothed laws, from more runs
     is_joined: bool = True  # smoothed draws should be whole paths, even if that needs particles

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_srn.sampling.queries import Asking, Query
 from pymc_srn.sampling.settings import SETTINGS
 
+NO_SHARE = 1e-6  # of the posterior. No point is drawn from a mode that has less.
 _MOST_STEPS = 400  # of one search
 _MOST_STARTS = 64
 _DIFFERENCE = 1e-3  # the step of the differences that give the curvature
@@ -47,6 +48,8 @@ class Search(NamedTuple):
 
     modes: list[Mode]
     is_complete: bool = True  # False if new ones were still turning up, or starts were given up
+    # The log densities and the points of the maxima that lie too low to be worth their curvature.
+    low: tuple[tuple[float, np.ndarray], ...] = ()
 
     @property
     def shares(self) -> np.ndarray:
@@ -59,6 +62,14 @@ class Search(NamedTuple):
         """The number of modes that matter."""
         return int(np.sum(self.shares > SETTINGS.minor_mode)) if self.modes else 0
 
+    @property
+    def passed_over(self) -> list[tuple[float, np.ndarray]]:
+        """The distinct maxima that hold next to nothing, highest first, in the form of `low`."""
+        pairs = zip(self.modes, self.shares, strict=True)
+        minor = [(mode.log_density, mode.point) for mode, share in pairs if share <= NO_SHARE]
+        by_height = {round(value): point for value, point in (*self.low, *minor)}
+        return [(float(value), by_height[value]) for value in sorted(by_height, reverse=True)]
+
 
 def search(starts: Callable[[int], np.ndarray], budget: float = np.inf) -> Asking[Search]:
     """Climb from several starts, and from more for as long as they find new modes that matter.
@@ -67,22 +78,22 @@ def search(starts: Callable[[int], np.ndarray], budget: float = np.inf) -> Askin
     """
     found, tried = Search([]), 0
     while tried < (wanted := min(SETTINGS.starts * max(found.major, 1), _MOST_STARTS)):
-        found = yield from climb_to_modes(starts(wanted - tried), found.modes, budget)
+        found = yield from climb_to_modes(starts(wanted - tried), found, budget)
         tried = wanted
         if not (found.is_complete and found.modes and found.modes[0].is_peak):
             break
     return found._replace(is_complete=found.is_complete and tried >= SETTINGS.starts * found.major)
 
 
-def climb_to_modes(starts: np.ndarray, known: list[Mode], budget: float = np.inf) -> Asking[Search]:
+def climb_to_modes(starts: np.ndarray, known: Search, budget: float = np.inf) -> Asking[Search]:
     """Return the known modes and any others that some starts lead to.
 
     Once the ``budget`` of gradients is spent, the lower half of the searches is given up. The rest
     go on with half of it, and so on.
     """
     climbers = _Climbers(starts, *(yield Query(starts, True)))
-    modes, is_active, patience = list(known), climbers.values > -np.inf, _MOST_STEPS
-    spent, is_complete = 0, True
+    modes, is_active, patience = list(known.modes), climbers.values > -np.inf, _MOST_STEPS
+    low, spent, is_complete = list(known.low), 0, True
     for step in range(_MOST_STEPS):
         active = np.flatnonzero(is_active)
         if spent > budget and len(active) > 1:
@@ -96,7 +107,9 @@ def climb_to_modes(starts: np.ndarray, known: list[Mode], budget: float = np.inf
         for own in sorted(active[is_done], key=lambda own: -climbers.values[own]):
             point, value, gradient = climbers.at(own)
             is_active[own] = False
-            if _may_matter(value, modes) and not any(mode.holds(point[None]) for mode in modes):
+            if not all(may_matter(value, mode.log_density, len(point)) for mode in modes):
+                low.append((value, point))
+            elif not any(mode.holds(point[None]) for mode in modes):
                 mode = yield from _mode_at(point, value, gradient, is_converged=True)
                 is_active[own] = climbers.goes_on_from(own, mode)
                 if not is_active[own]:
@@ -109,12 +122,12 @@ def climb_to_modes(starts: np.ndarray, known: list[Mode], budget: float = np.inf
     leader = int(np.argmax(np.where(is_active, climbers.values, -np.inf)))
     if is_active[leader] and all(climbers.values[leader] > mode.log_density for mode in modes):
         modes.append((yield from _mode_at(*climbers.at(leader), is_converged=False)))
-    return Search(sorted(modes, key=lambda mode: -mode.log_density), is_complete)
+    return Search(sorted(modes, key=lambda mode: -mode.log_density), is_complete, tuple(low))
 
 
-def _may_matter(value: float, modes: list[Mode]) -> bool:
-    """Say whether a mode so high could hold any mass, even if it is far wider than the others."""
-    return all(value > mode.log_density - 20 - 3 * len(mode.point) for mode in modes)
+def may_matter(value: float, best: float, variables: int) -> bool:
+    """Say whether a mode so high could hold any mass, even if it is far wider than the best."""
+    return value > best - 20 - 3 * variables
 
 
 class _Climbers:

@@ -24,6 +24,7 @@ from pymc_srn.sampling.space import Space
 
 _NUTS = {"target_accept", "max_treedepth", "early_max_treedepth", "Emax"}  # options of PyMC's own
 _OTHER_SAMPLER = {"init", "backend", "compile_kwargs", "nuts_sampler_kwargs"}
+_SEARCHING = "Finding the modes"
 _USUAL_GRADIENTS = 2000  # take as long as the search and the draws of a usual fit; for a message
 
 
@@ -50,19 +51,22 @@ class Posterior:
 
     def find_modes(self) -> Search:
         """Search from several starts the first time, and later from the modes as they were."""
-        arguments = self.density, "Finding the modes", self._show
         if self.search is not None and self.search.modes:
-            starts = np.array([mode.point for mode in self.search.modes])
-            moved = answered(climb_to_modes(starts, []), *arguments)
-            self.search = self.search._replace(modes=moved.modes)
+            self.move_to(np.array([mode.point for mode in self.search.modes]))
         else:
             self._say_how_long()
             budget = SETTINGS.search_work / max(self.density.work, 1.0)
             asking = search(partial(self.space.starts, self._initvals, rng=self.rng), budget)
-            self.search = answered(asking, *arguments)
+            self.search = answered(asking, self.density, _SEARCHING, self._show)
             if not self.search.is_complete:
                 log.info("The search ran out of starts or of work, so it may have missed a mode.")
         return self.search
+
+    def move_to(self, starts: np.ndarray) -> None:
+        """Take the modes that some points lead to, in place of all that the search found."""
+        assert self.search is not None
+        moved = answered(climb_to_modes(starts, Search([])), self.density, _SEARCHING, self._show)
+        self.search = moved._replace(is_complete=self.search.is_complete)
 
     def _say_how_long(self) -> None:
         start = self.space.starts(self._initvals, 1, np.random.default_rng(0))[:1]

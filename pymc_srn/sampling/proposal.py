@@ -7,7 +7,7 @@ from math import lgamma, log, pi
 import numpy as np
 from scipy.special import softmax
 
-from pymc_srn.sampling.modes import Search
+from pymc_srn.sampling.modes import NO_SHARE, Search
 
 _FREEDOM = 20  # of the bulk of the points
 # The other points guard against a long tail, as that of a rate that may be near 0. Each is
@@ -90,7 +90,7 @@ class Proposal:
     @classmethod
     def at_modes(cls, found: Search) -> "Proposal":
         """Return Laplace's approximation, without the modes that hold next to nothing."""
-        kept = np.flatnonzero(found.shares > 1e-6)
+        kept = np.flatnonzero(found.shares > NO_SHARE)
         modes = [found.modes[index] for index in kept]
         laws = [Student(mode.point, np.linalg.cholesky(mode.covariance)) for mode in modes]
         return cls(laws, _hedged(found.shares[kept]))

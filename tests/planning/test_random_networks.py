@@ -166,6 +166,20 @@ def test_likelihood_gradient_terms_and_marginals_match_the_dense_reference(seed,
                 assert_same_pmf(own.pmf[name].mass, getattr(reference, kind)[name])
 
 
+@pytest.mark.parametrize("method", ["pf", "cmp"])
+@pytest.mark.parametrize("seed", seeds(3, 10, 40))
+def test_a_cell_with_particles_of_its_own_runs_as_if_all_had_so_many(seed, method):
+    p = random_problem(seed)
+    # The steps of a projection follow the fewest particles, unless they are given.
+    solver = {"time_step": 0.1} if method == "cmp" else {}
+    likelihood, rates = build(p.net, p.records, p.rates, method=method, **solver)
+    counts = tuple(p.rng.integers(50, 400, p.cells).tolist())
+    found = likelihood.evaluate(rates, seed=1, particles=counts).loglik
+    for cell, count in enumerate(counts):
+        expected = likelihood.evaluate(rates, seed=1, particles=count).loglik[cell]
+        assert found[cell] == pytest.approx(expected, abs=0.01)
+
+
 @pytest.mark.parametrize(("seed", "way"), with_ways(seeds(12, 80, 80), seeds(3, 10, 80)))
 def test_planning_at_other_rates_changes_nothing(seed, way, monkeypatch):
     force(way, monkeypatch)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_srn.planning.trials import Estimate, best_by_trial, choose_particles
+from pymc_srn.planning.trials import Estimate, allocate_particles, best_by_trial, choose_particles
 from pymc_srn.solvers.candidates import Candidate
 from tests.support import chain
 from tests.support.engine import build
@@ -31,6 +31,12 @@ def test_particles_are_extrapolated_only_from_a_small_variance_and_within_their_
     assert choose_particles(variances_with, 0.09, 1e6, 1e6) == (10_000, pytest.approx(0.09))
     assert tried == [200, 800, 3200]
     assert choose_particles(variances_with, 0.09, 500, 3000) == (3000, pytest.approx(0.3))
+
+
+def test_only_cells_that_are_far_noisier_by_the_row_get_more_particles():
+    variances, rows = np.array([1, 1, 1, 3, 50, 36, 1e6]), np.array([1, 1, 1, 1, 50, 1, 1])
+    assert allocate_particles(variances, rows).tolist() == [1, 1, 1, 1, 1, 3, 16]
+    assert allocate_particles(np.zeros(2), np.ones(2)).tolist() == [1, 1]
 
 
 def test_of_two_filters_that_are_equally_steady_the_one_that_lies_lower_loses():

@@ -5,6 +5,7 @@ from scipy import stats
 
 import pymc_srn as srn
 from pymc_srn.solvers.particles.estimates import ParticleSolver
+from pymc_srn.solvers.particles.filter import particle_count
 from tests.support.helpers import ARRIVALS, DECAY, QUEUE, arrivals, fitted, posterior
 from tests.support.reference import case
 
@@ -162,6 +163,27 @@ def test_paths_get_more_particles_than_a_precise_projection_needs():
     for name in ("S1", "S2", "S3"):
         ours, theirs = (each[f"{name}_pmf"] @ each[f"{name}_count"] for each in (hidden, exact))
         np.testing.assert_allclose(ours, theirs, atol=0.3)
+
+
+def test_a_cell_with_surprising_data_alone_gets_more_particles_for_its_paths(monkeypatch):
+    net = srn.Network("-> A @ k \n A -> @ 1", initial={"A": 3})
+    noise, times = {"A": lambda n: pm.Normal.dist(n, 0.7)}, [1, 2, 3]
+    cells = [srn.Snapshots(times, {"A": [3, x, 3]}, noise=noise) for x in (3, 11, 4)]
+    run, last = ParticleSolver.states, {}
+
+    def states(solver, request, cell, *arguments, **keywords):
+        last[cell] = particle_count(solver.problem, request, cell)
+        return run(solver, request, cell, *arguments, **keywords)
+
+    monkeypatch.setattr(ParticleSolver, "states", states)
+    with pm.Model():
+        solver = {"method": "pf", "particles": 100, "guide": False}
+        srn.ReactionProcess("y", net, rates={"k": pm.LogNormal("k")}, observed=cells, **solver)
+        hidden = srn.hidden_states(posterior(k=3 + 1e-9 * np.arange(50)), times=[2], **QUIET)
+    assert last[0] == last[2] == 100 < last[1] / 3
+    exact = srn.smooth(net, cells[1], rates={"k": 3}, times=[2], method="ffsp")
+    mean = (exact["A_pmf"] @ exact["A_count"]).item()
+    assert hidden["A"].isel(cell=1).mean().item() == pytest.approx(mean, abs=1)
 
 
 @pytest.mark.slow

@@ -10,7 +10,14 @@ from pymc_srn.distribution.observed import ObservedProcess
 from pymc_srn.planning.accuracy import warn_of_bias
 from pymc_srn.planning.likelihood import Likelihood
 from pymc_srn.planning.plan import ASSUMED, MEASURED, Accuracy, Figure
-from pymc_srn.planning.trials import Estimate, affordable, choose_particles, fewest_particles
+from pymc_srn.planning.trials import (
+    Estimate,
+    affordable,
+    allocate_particles,
+    choose_particles,
+    fewest_particles,
+    scored,
+)
 from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.problem.requests import Evaluation, Outcome, Request
 from pymc_srn.progress import with_progress
@@ -34,6 +41,7 @@ class Measured(NamedTuple):
     inputs: np.ndarray  # (point, input)
     errors: np.ndarray  # (point, run, group, span) -inf where the particles died, and NaN after
     moments: np.ndarray  # (point, group) their own log-likelihood
+    variances: np.ndarray  # (point, cell) of the particles' log-likelihood
 
 
 class Corrector:
@@ -51,6 +59,7 @@ class Corrector:
         self.density, self.correction = CorrectedDensity(process, moments), Correction.none()
         self.reference: Likelihood = moments  # with particles in place of the moments, later
         self.particles, self.power = 0, 1.0
+        self._allocation = np.ones(len(process.records))  # multiplies each cell's particles
         self.is_exact = moments.plan.exact  # or so nearly that no particles need check it
         self.fit = Fit(self.correction, 0.0, 0.0, 0.0)
         self.hides_mass = False
@@ -71,21 +80,36 @@ class Corrector:
     def narrow(self) -> bool:
         """Spread the points less if the particles' noise allows it, and say whether it does.
 
-        The error is nearer to a quadratic over a smaller region.
+        The error is nearer to a quadratic over a smaller region. The noise may grow as large as a
+        misfit, but no larger: it would then bend the correction more than the misfit does.
         """
-        room = min(SETTINGS.most_noise / max(self.fit.noise, 1e-9), _MOST_NARROWING)
+        allowed = max(SETTINGS.most_noise, self.fit.misfit)
+        room = min(allowed / max(self.fit.noise, 1e-9), _MOST_NARROWING)
         if self.power == 1 or self.is_exact or room < _LEAST_NARROWING:
             return False
         before, self.power = self.power, _rounded(room * self.power)
         self.fit = self.fit._replace(noise=self.fit.noise * self.power / before)
         return True
 
+    def start_at(self, sketch: np.ndarray) -> None:
+        """Take no correction yet, in the coordinates of some points as tempering spreads them."""
+        frame = self._frame_over(sketch)
+        self.correction = frame._replace(whitening=frame.whitening * self.power**0.5)
+
+    def confine(self, reach: float) -> None:
+        """Hold the posterior within so many times the ensemble's extent, until the next fit."""
+        self.correction = self.correction.confined(reach, 1 / self.power)
+
     def begin(self, ensemble: np.ndarray) -> None:
-        """Forget the measurements so far, and choose the particles for a new ensemble."""
-        self._measured, self._worst, self.hides_mass = [], None, False
+        """Forget the measurements that lie far from a new ensemble, and choose its particles."""
+        earlier, self._measured, self._worst, self.hides_mass = self._measured, [], None, False
         if self.is_exact:
             return
         self._frame = self._frame_over(ensemble)
+        for own in earlier:
+            is_near = self._frame.is_near(own.inputs)
+            if is_near.any() and own.moments.shape[1] == self.groups:
+                self._measured.append(Measured(*(field[is_near] for field in own)))
         if _LEAST_KEPT_NOISE < self.fit.noise < _MOST_KEPT_NOISE:
             self.fit = Fit(self.correction, self.fit.noise, 0.0, 0.0)
             return
@@ -159,17 +183,34 @@ class Corrector:
             more = min(BATCH * self.particles, BUDGETS.most_particles)
             new.errors[lost] = self._errors(points[lost], 2, more).errors
         self._measured.append(new)
-        inputs, errors, loglik = map(np.concatenate, zip(*self._measured, strict=True))
+        inputs, errors, loglik, _ = map(np.concatenate, zip(*self._measured, strict=True))
         tempered = self.power * loglik if self.power < 1 else None
         self.correction, *variances = fit_correction(self._frame, inputs, errors, tempered)
         self.fit = Fit(self.correction, *(self.power * variance for variance in variances))
+
+    def error_at(self, point: np.ndarray) -> Figure:
+        """Measure the error at one point, by the particles that suit it, with one run's noise."""
+        if self.is_exact:
+            return Figure(MEASURED, 0.0)
+        request = self._request(point)
+        reference = self.process.likelihood.with_particles_at(request, SETTINGS.noise)
+        solvers = reference.part("noisy")
+        most, fewest = affordable(solvers, BUDGETS.slow_work), fewest_particles(solvers)
+        if most < fewest / 10:
+            return Figure(MEASURED, 0.0, np.inf)
+        particles = int(np.clip(most / 4, fewest, 10 * fewest))
+        runs = [replace(self._request(point), particles=particles) for _ in range(4)]
+        live = Estimate.of(np.array([found.loglik for found in reference.evaluate_many(runs)]))
+        [smooth] = self.moments.evaluate_many([request])
+        return Figure(MEASURED, (live.level - smooth.loglik).sum(), live.variance.sum() ** 0.5)
 
     def missed_mass(self, points: np.ndarray, log_weights: np.ndarray) -> float:
         """Return the mass at some weighted points where the corrected moments are far too low."""
         if self.is_exact:
             return 0.0
         blocks = self._noisy_blocks
-        requests = [replace(self._request(point), particles=self.particles) for point in points]
+        counts = self._by_cell(self.particles)
+        requests = [replace(self._request(point), particles=counts) for point in points]
         live, smooth = (
             np.array([found.loglik.sum() for found in own.evaluate_many(requests, blocks)])
             for own in (self.reference, self.moments)
@@ -212,19 +253,30 @@ class Corrector:
         rates, noise_table = self._arguments(point)
         return self.moments.request(rates, noise_table, int(self._rng.integers(2**62)))
 
+    def _by_cell(self, particles: int) -> tuple[int, ...]:
+        """Return each cell's particles, if most have so many."""
+        most = max(particles, BUDGETS.most_particles)
+        return tuple((particles * self._allocation).clip(max=most).astype(int).tolist())
+
     def _choose_particles(self, points: np.ndarray, target: float, work: float) -> float:
         """Aim at a variance for each group within some work, and return the one expected."""
         # Long data have many spans, each of which tells of the noise, so two runs are enough.
         runs = 4 if self.power == 1 else 2
+        given = self.reference.problem.options.particles
+        rows = np.diff(self.process.records.offsets)
 
         def variances_with(particles: int) -> np.ndarray:
-            errors = np.nan_to_num(self._errors(points, runs, particles).errors, neginf=-np.inf)
+            found = self._errors(points, runs, particles)
+            if not given:
+                unallocated = found.variances.mean(axis=0) * self._allocation
+                self._allocation = allocate_particles(unallocated, rows)
+            errors = np.nan_to_num(found.errors, neginf=-np.inf)
             variances = Estimate.of(errors.swapaxes(0, 1)).variance.clip(max=BUDGETS.dead_run)
             # The median over the points ignores one at which the data are all but lost.
             return np.median(variances.sum(axis=2).mean(axis=1), keepdims=True)
 
         solvers = self.reference.part("noisy")
-        if given := self.reference.problem.options.particles:
+        if given:
             self.particles, variance = given, variances_with(given).item()
         else:
             fewest = fewest_particles(solvers)
@@ -238,7 +290,8 @@ class Corrector:
         self, points: np.ndarray, runs: int, particles: int, show: bool = False
     ) -> Measured:
         """Run fresh particles some times at each point."""
-        requests = [replace(self._request(x), particles=particles, terms=True) for x in points]
+        counts = self._by_cell(particles)
+        requests = [replace(self._request(x), particles=counts, terms=True) for x in points]
         batches = [requests[first : first + BATCH] for first in range(0, len(points), BATCH)]
         blocks = self._noisy_blocks
         title = f"Checking the moments of {self.process.name!r} against particles"
@@ -255,7 +308,8 @@ class Corrector:
         base = np.array([self._by_span(found) for found in smooth])
         spans = np.array([[self._by_span(found) for found in own] for own in live])
         errors = spans - np.nan_to_num(base, neginf=0.0)[:, None]
-        return Measured(self.inputs(points), errors, base.sum(axis=2))
+        by_cell = np.array([[found.loglik for found in own] for own in live]).swapaxes(0, 1)
+        return Measured(self.inputs(points), errors, base.sum(axis=2), scored(by_cell).var(axis=0))
 
     def _by_span(self, found: Evaluation) -> np.ndarray:
         """Sum the terms of an evaluation over stretches (group, span) of the rows."""

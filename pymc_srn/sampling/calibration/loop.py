@@ -19,10 +19,14 @@ from pymc_srn.problem.budgets import BUDGETS
 from pymc_srn.progress import log, working_on
 from pymc_srn.sampling.calibration.corrected_model import corrected_copy
 from pymc_srn.sampling.calibration.corrector import BATCH, Corrector
+from pymc_srn.sampling.calibration.false_modes import FalseMode, find_false_mode
 from pymc_srn.sampling.posterior import Posterior
 from pymc_srn.sampling.settings import SETTINGS
 from pymc_srn.sampling.space import Space
 from pymc_srn.sampling.start_checks import check_arguments
+
+_HOPELESS = 3.0  # a misfit that neither more points nor another round of the same would mend
+_WIDE_REACH = 1.5  # times an ensemble's extent, which leaves the tails of its posterior whole
 
 
 @working_on("Calibrating the moments")
@@ -97,6 +101,7 @@ class Calibration:
         self._original, self._space = model, Space(model)
         self._initvals, self._rng, self._show = initvals, rng, show
         self.rounds, self.is_settled = 0, True
+        self._false_mode: FalseMode | None = None
         self.correctors = [
             Corrector(process, process.likelihood.with_moments(), self._space, rng.spawn(1)[0])
             for process in projected_processes(model)
@@ -120,21 +125,60 @@ class Calibration:
     def _measure_in_rounds(self, share: float) -> None:
         """Measure, and again while the posterior moves or a narrower region may fit better."""
         sketch = self.posterior.sketch()
+        if sketch is not None and self._leave_false_mode():
+            sketch = self.posterior.sketch()
         self.ensemble = self.posterior.ensemble() if sketch is None else sketch
         for own in self.correctors:
             own.temper_for(self.ensemble)
+            if self._false_mode is not None:
+                own.start_at(self.ensemble)
+                own.confine(_WIDE_REACH)
         for index in range(SETTINGS.rounds):
             if index or sketch is not None or any(own.power < 1 for own in self.correctors):
-                self.publish(is_tempered=True)
-                self.ensemble = self.posterior.ensemble()
+                self.ensemble = self._tempered_ensemble()
             self._measure(share)
+            self._confine()
             if index == SETTINGS.rounds - 1:
                 break
             wanting = [own for own in self.correctors if own.is_misfit or not self.is_settled]
             narrowed = [own for own in wanting if own.narrow()]
-            is_hopeless = any(own.fit.misfit > 3 for own in self.correctors)
+            is_hopeless = any(own.fit.misfit >= _HOPELESS for own in self.correctors)
             if not narrowed and (self.is_settled or is_hopeless):
                 break
+
+    def _tempered_ensemble(self) -> np.ndarray:
+        """Return points as far apart as tempering spreads them, but round the posterior itself.
+
+        A tempered posterior lies nearer to the prior, and the correction would hold only there.
+        """
+        is_tempered = any(own.power < 1 for own in self.correctors)
+        self.publish(is_tempered=True)
+        ensemble, tempered = self.posterior.ensemble(), self.posterior.search
+        if not is_tempered or self.posterior.obstacle or tempered is None or tempered.major != 1:
+            return ensemble
+        self.publish(is_tempered=False)
+        whole = self.posterior.find_modes()
+        return ensemble + (whole.modes[0].point - tempered.modes[0].point if whole.modes else 0.0)
+
+    def _leave_false_mode(self) -> bool:
+        """Go to a lower mode if particles favour it over the highest, and say whether they do."""
+        assert self.posterior.search is not None
+        self._false_mode = find_false_mode(self.posterior.search, self.correctors)
+        if self._false_mode is not None:
+            log.info("The particles refute the moments' highest mode, and favour another.")
+            self.posterior.move_to(self._false_mode.better.point[None])
+        return self._false_mode is not None
+
+    def _confine(self) -> None:
+        """Keep the posterior near the ensemble if it is on the move, or a false mode could draw it.
+
+        Farther out the correction is a guess, and the moments may favour rates that they fit badly.
+        """
+        for own in self.correctors:
+            if not self.is_settled:
+                own.confine(1.0)
+            elif self._false_mode is not None:
+                own.confine(_WIDE_REACH)
 
     def publish(self, is_tempered: bool) -> None:
         """Hand the corrections to the model."""
@@ -149,11 +193,13 @@ class Calibration:
             inputs = own.inputs(self.ensemble)
             before, shift = own.correction.at(inputs), 0.0
             own.begin(self.ensemble)
-            # The first points may already show that the rest would be in the wrong place.
+            reused = own.count
+            # The first points may show that the rest would be in the wrong place.
             for most in (2 * BATCH, len(self.ensemble)):
-                if shift < 1.5 * SETTINGS.far and own.fit.misfit < 3:
+                if shift < 1.5 * SETTINGS.far and own.fit.misfit < _HOPELESS:
                     wanted = min(int(share * own.points_wanted), most)
-                    own.measure(self.ensemble[own.count : wanted], self._show)
+                    fresh = max(wanted - reused, min(wanted, BATCH))
+                    own.measure(self.ensemble[own.count - reused : fresh], self._show)
                     change = own.correction.at(inputs) - before
                     shift = own.power * change.std(axis=0).max()  # in sds of the ensemble
             self.is_settled &= bool(shift < SETTINGS.far)
@@ -201,13 +247,15 @@ class Calibration:
         The weights (draw, group) are the change in the correction. Where no correction fits, they
         are the particles' own estimates at every draw.
         """
-        weights, is_mended = {}, not any(own.hides_mass for own in self.correctors)
+        weights = {}
+        is_mended = self._false_mode is None and not any(own.hides_mass for own in self.correctors)
         distinct = self._rng.permutation(np.unique(points, axis=0))
         for own in self.correctors:
             inputs, name = own.inputs(points), own.process.name
             used = own.correction.at(inputs)
             if self.is_settled and not (own.is_exact or own.is_noisy or own.is_misfit):
                 own.measure(distinct[: max(own.points_wanted - own.count, BATCH)], self._show)
+                self._confine()
             weights[name] = own.correction.at(inputs) - used
             is_steady = weights[name].std(axis=0).mean() < SETTINGS.far / 2
             if not own.is_exact and (
@@ -222,7 +270,7 @@ class Calibration:
     @property
     def faults(self) -> list[str]:
         """The reasons not to trust the correction."""
-        faults = []
+        faults = [] if self._false_mode is None else [self._false_mode.describe(self._space)]
         for own in self.correctors:
             name = own.process.name
             if own.hides_mass:
@@ -241,6 +289,11 @@ class Calibration:
     @property
     def remedy(self) -> str:
         """What to change, if there are faults."""
+        if self._false_mode is not None:
+            return (
+                "The network may suit the data badly. Look for readings that its noise cannot "
+                "explain, and give that heavier tails; or give priors that rule out one mode."
+            )
         own = max(self.correctors, key=lambda own: own.fit.noise)
         if own.fit.noise > BUDGETS.large_noise**2:
             particles = max(own.particles, BUDGETS.fewest_particles) * min(own.fit.noise, 100)

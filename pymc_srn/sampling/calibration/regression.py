@@ -1,8 +1,8 @@
 """Fit the error of the moments as a quadratic in the log rates, from noisy measurements of it.
 
 Each group of cells has its own fit. With ``u`` the inputs, whitened over an ensemble and levelled
-off far from it, the correction is ``level + slopes u + u' curvature u``. It is bounded, so no
-sampler can follow it away.
+off far from it, the correction is ``level + slopes u + u' curvature u``. It is bounded above, so no
+sampler can follow it away. A penalty may hold the posterior within a trust region, near the points.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ class Correction(NamedTuple):
     level: np.ndarray  # (group)
     slopes: np.ndarray  # (group, direction)
     curvature: np.ndarray  # (group, direction, direction) symmetric
+    radius: np.ndarray = np.ones(1)  # of the trust region, in standard deviations
+    penalty: np.ndarray = np.zeros(1)  # its curvature at that edge, past which it is a quartic
 
     @classmethod
     def none(cls) -> "Correction":
@@ -74,14 +76,36 @@ class Correction(NamedTuple):
 
     def whiten(self, inputs: Any, xp: Any = np) -> Any:
         """Return ``u`` (..., group, direction). ``xp`` is NumPy, or PyTensor's like of it."""
-        logs = xp.arcsinh(inputs[..., self.columns] / self.unit) - self.centre
-        return _REACH * xp.tanh((logs[..., None] * self.whitening).sum(axis=-2) / _REACH)
+        return _REACH * xp.tanh(self._standardise(inputs, xp) / _REACH)
 
     def at(self, inputs: Any, xp: Any = np) -> Any:
         """Return the correction (..., group) at inputs (..., input)."""
         u = self.whiten(inputs, xp)
         bent = (u[..., None] * self.curvature).sum(axis=-2)
-        return self.level + (u * (self.slopes + bent)).sum(axis=-1)
+        fitted = self.level + (u * (self.slopes + bent)).sum(axis=-1)
+        outside = xp.maximum(self._squares(inputs, xp) - self.radius[0] ** 2, 0.0)
+        return fitted - self.penalty[0] * (outside / self.radius[0]) ** 2 / 8
+
+    def is_near(self, inputs: np.ndarray) -> np.ndarray:
+        """Mark the inputs (point, input) that lie among the ensemble's, in every group."""
+        return (self._squares(inputs) < self._extent**2).all(axis=-1)
+
+    def confined(self, reach: float, penalty: float) -> "Correction":
+        """Return it with a trust region of so many times the ensemble's extent."""
+        return self._replace(radius=np.array([reach * self._extent]), penalty=np.array([penalty]))
+
+    @property
+    def _extent(self) -> float:
+        """The distance from the ensemble's centre within which most of its points lie."""
+        return self.slopes.shape[1] ** 0.5 + 1.0
+
+    def _standardise(self, inputs: Any, xp: Any) -> Any:
+        logs = xp.arcsinh(inputs[..., self.columns] / self.unit) - self.centre
+        return (logs[..., None] * self.whitening).sum(axis=-2)
+
+    def _squares(self, inputs: Any, xp: Any = np) -> Any:
+        """Return the squared distance (..., group) from that centre, in standard deviations."""
+        return (self._standardise(inputs, xp) ** 2).sum(axis=-1)
 
 
 class Fit(NamedTuple):

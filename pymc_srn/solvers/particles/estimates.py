@@ -70,7 +70,8 @@ class ParticleSolver(Solver):
         self, request: Request, cell: int, times: np.ndarray, *, smoothed: bool, draws: int
     ) -> States:
         timeline = cut(select(self.problem.timeline, range(cell, cell + 1)), times, output=True)
-        asked, size = np.flatnonzero(timeline.output >= 0), particle_count(self.problem, request)
+        asked = np.flatnonzero(timeline.output >= 0)
+        size = particle_count(self.problem, request, cell)
         if smoothed:
             timeline = _with_crossings(timeline, size * len(self.particle_filter.species))
 

@@ -71,9 +71,12 @@ class Run:
         return trace_back(found.counts, found.weights, found.origins, mass, draws, self.rng)
 
 
-def particle_count(problem: Problem, request: Request) -> int:
-    """Return the number of particles that the request or the solver asks for."""
-    return request.particles or problem.options.particles or DEFAULT_PARTICLES
+def particle_count(problem: Problem, request: Request, cell: int | None = None) -> int:
+    """Return the particles that the request or the solver asks for: in a cell, or the fewest."""
+    counts = request.particles or problem.options.particles or DEFAULT_PARTICLES
+    if isinstance(counts, tuple):
+        return min(counts) if cell is None else counts[cell]
+    return counts
 
 
 class ParticleFilter:
@@ -138,7 +141,7 @@ class ParticleFilter:
         rates = request.rates_of(cell)[None]
         if not self.clock:
             return timeline, rates[0]
-        growth = max(particle_count(self.problem, request) / 500, 1.0)
+        growth = max(particle_count(self.problem, request, cell) / 500, 1.0)
         mesh = self.clock.checked_mesh(Spans.of(timeline, timeline.epoch, rates))
         density, ends = _DENSITY * growth**0.125, timeline.duration > 0
         shares = 0.5 ** np.arange(1, _HALVINGS + np.log2(growth) / 2 + 1) / density
@@ -206,7 +209,7 @@ class ParticleFilter:
     ) -> Run:
         problem, index = self.problem, self.problem.start_of[cell]
         rng = np.random.default_rng([request.seed % 2**64, self._stream, cell])
-        size, first_rates = particle_count(problem, request), rates[timeline.epoch[0]]
+        size, first_rates = particle_count(problem, request, cell), rates[timeline.epoch[0]]
         outputs = int(np.count_nonzero(timeline.output >= 0))
         numbers = size * (self.mechanism.width + 10 + (outputs + 2) * (len(self.species) + 2))
         check_size(numbers, f"{size:,} particles", "Give fewer particles, or fewer times.")

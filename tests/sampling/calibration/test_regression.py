@@ -21,3 +21,12 @@ def test_cells_are_corrected_together_unless_they_vary_in_many_directions():
     hierarchy = np.exp(shared + rng.normal(0, 0.1, (300, 40)))
     assert Correction.over(regression, 40, 40).slopes.shape == (1, 2)
     assert Correction.over(hierarchy, 40, 40).slopes.shape == (40, 1)
+
+
+def test_a_penalty_is_absent_within_the_trust_region_and_a_quartic_beyond_it():
+    logs = np.random.default_rng(3).normal(0, 0.1, (4000, 1))
+    frame = Correction.over(np.exp(logs), 1, 1).confined(1.0, 32.0)
+    # In one dimension the region reaches two sds each way.
+    sds = np.array([[-9.0], [-1.9], [0.0], [1.9], [4.0]])
+    found = frame.at(np.exp(logs.mean() + sds * logs.std()))
+    np.testing.assert_allclose(found[:, 0], [-(77**2), 0, 0, 0, -(12**2)], rtol=0.01)
