@@ -41,7 +41,7 @@ class Measured(NamedTuple):
     inputs: np.ndarray  # (point, input)
     errors: np.ndarray  # (point, run, group, span) -inf where the particles died, and NaN after
     moments: np.ndarray  # (point, group) their own log-likelihood
-    variances: np.ndarray  # (point, cell) of the particles' log-likelihood
+    by_cell: np.ndarray  # (point, run, cell) the same errors, summed over each cell
 
 
 class Corrector:
@@ -178,10 +178,13 @@ class Corrector:
             return
         new = self._errors(points, 2, self.particles, show)
         # Both runs may have lost the data, as when an epidemic dies out in all their particles.
+        lost_cells = outliers(new.by_cell.max(axis=1))
         lost = outliers(np.nansum(new.errors, axis=3).max(axis=1)).any(axis=1)
+        lost &= lost_cells.any(axis=1)
         if 0 < lost.sum() <= BATCH / 4:
             more = min(BATCH * self.particles, BUDGETS.most_particles)
-            new.errors[lost] = self._errors(points[lost], 2, more).errors
+            counts = np.where(lost_cells[lost].any(axis=0), more, self.particles)
+            new.errors[lost] = self._errors(points[lost], 2, counts).errors
         self._measured.append(new)
         inputs, errors, loglik, _ = map(np.concatenate, zip(*self._measured, strict=True))
         tempered = self.power * loglik if self.power < 1 else None
@@ -209,7 +212,7 @@ class Corrector:
         if self.is_exact:
             return 0.0
         blocks = self._noisy_blocks
-        counts = self._by_cell(self.particles)
+        counts = self._allocated(self.particles)
         requests = [replace(self._request(point), particles=counts) for point in points]
         live, smooth = (
             np.array([found.loglik.sum() for found in own.evaluate_many(requests, blocks)])
@@ -233,12 +236,13 @@ class Corrector:
         self.fit = Fit(self.correction, self.power * noise, 0.0, 0.0)
         return np.nansum(self._errors(points, 1, self.particles, show).errors[:, 0], axis=2)
 
-    def check_reference(self, point: np.ndarray) -> None:
-        """Warn if the likelihood that is taken as true was cut short, or is biased at a point."""
+    def check_reference(self, ensemble: np.ndarray) -> None:
+        """Warn if the likelihood that is taken as true was cut short, or is biased amid points."""
         if self._worst is not None:
             self.reference.check(self._worst)
         if self.count and not self.is_noisy:
-            request = replace(self._request(point), particles=self.particles)
+            central = ensemble[np.argmin(_distances(ensemble))]
+            request = replace(self._request(central), particles=self.particles)
             warn_of_bias(self.reference, request, (self.groups / self.power) ** 0.5)
 
     @property
@@ -253,9 +257,9 @@ class Corrector:
         rates, noise_table = self._arguments(point)
         return self.moments.request(rates, noise_table, int(self._rng.integers(2**62)))
 
-    def _by_cell(self, particles: int) -> tuple[int, ...]:
-        """Return each cell's particles, if most have so many."""
-        most = max(particles, BUDGETS.most_particles)
+    def _allocated(self, particles: int | np.ndarray) -> tuple[int, ...]:
+        """Return each cell's particles, which are more than so many if it is unusually noisy."""
+        most = np.maximum(particles, BUDGETS.most_particles)
         return tuple((particles * self._allocation).clip(max=most).astype(int).tolist())
 
     def _choose_particles(self, points: np.ndarray, target: float, work: float) -> float:
@@ -268,8 +272,8 @@ class Corrector:
         def variances_with(particles: int) -> np.ndarray:
             found = self._errors(points, runs, particles)
             if not given:
-                unallocated = found.variances.mean(axis=0) * self._allocation
-                self._allocation = allocate_particles(unallocated, rows)
+                by_cell = scored(found.by_cell.swapaxes(0, 1)).var(axis=0).mean(axis=0)
+                self._allocation = allocate_particles(by_cell * self._allocation, rows)
             errors = np.nan_to_num(found.errors, neginf=-np.inf)
             variances = Estimate.of(errors.swapaxes(0, 1)).variance.clip(max=BUDGETS.dead_run)
             # The median over the points ignores one at which the data are all but lost.
@@ -287,10 +291,10 @@ class Corrector:
         return variance
 
     def _errors(
-        self, points: np.ndarray, runs: int, particles: int, show: bool = False
+        self, points: np.ndarray, runs: int, particles: int | np.ndarray, show: bool = False
     ) -> Measured:
         """Run fresh particles some times at each point."""
-        counts = self._by_cell(particles)
+        counts = self._allocated(particles)
         requests = [replace(self._request(x), particles=counts, terms=True) for x in points]
         batches = [requests[first : first + BATCH] for first in range(0, len(points), BATCH)]
         blocks = self._noisy_blocks
@@ -308,8 +312,9 @@ class Corrector:
         base = np.array([self._by_span(found) for found in smooth])
         spans = np.array([[self._by_span(found) for found in own] for own in live])
         errors = spans - np.nan_to_num(base, neginf=0.0)[:, None]
-        by_cell = np.array([[found.loglik for found in own] for own in live]).swapaxes(0, 1)
-        return Measured(self.inputs(points), errors, base.sum(axis=2), scored(by_cell).var(axis=0))
+        by_cell = np.array([[found.loglik for found in own] for own in live])
+        by_cell -= np.nan_to_num([[found.loglik] for found in smooth], neginf=0.0)
+        return Measured(self.inputs(points), errors, base.sum(axis=2), by_cell)
 
     def _by_span(self, found: Evaluation) -> np.ndarray:
         """Sum the terms of an evaluation over stretches (group, span) of the rows."""

@@ -343,4 +343,4 @@ class Calibration:
     def check_references(self) -> None:
         """Warn if the particles that were taken as true are inaccurate themselves."""
         for own in self.correctors:
-            own.check_reference(self.ensemble[0])
+            own.check_reference(self.ensemble)

@@ -36,8 +36,9 @@ def test_a_point_at_which_both_runs_lose_the_data_does_not_spoil_the_correction(
 
     def unlucky(self, points, runs, particles, show=False):
         found = errors(self, points, runs, particles, show)
-        if runs == 2 and particles == self.particles:
+        if runs == 2 and np.all(particles == self.particles):
             found.errors[0] -= 5000
+            found.by_cell[0] -= 5000
             spoilt.append(points[0])
         return found
 
