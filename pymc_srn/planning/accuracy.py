@@ -16,6 +16,7 @@ from pymc_srn.problem.solver import Solver
 from pymc_srn.progress import working_on
 
 _TOO_NOISY = "the particle filter is too noisy or slow on these data"
+_REPEATS = 5  # times the usual runs, where those measure a bias too roughly
 
 
 @working_on("Measuring the noise of the particles")
@@ -40,16 +41,19 @@ def measure_noise(likelihood: Likelihood, target: float) -> tuple[int, Figure]:
 
 
 @working_on("Checking the approximation against a particle filter")
-def measure_bias(likelihood: Likelihood, requests: Sequence[Request]) -> Figure | None:
+def measure_bias(
+    likelihood: Likelihood, requests: Sequence[Request], repeats: int = 1
+) -> Figure | None:
     """Return the bias of a likelihood, or None if it can have none.
 
-    At one point, that is the error of the log-likelihood. Over several points of a posterior it is
-    the standard deviation of that error, since a constant one shifts nothing.
+    At one point, that is the error of the log-likelihood, from ``repeats`` times the usual runs.
+    Over several points of a posterior it is the standard deviation of that error, since a constant
+    one shifts nothing.
     """
     if likelihood.problem.options.method == "ump":  # which has had its warning
         return Figure.unknown("UMP is inconsistent")
     figures = [
-        _compared(likelihood, solver, requests) or _assumed(solver, requests[-1])
+        _compared(likelihood, solver, requests, repeats) or _assumed(solver, requests[-1])
         for solver in likelihood.solvers
         if solver.is_biased
     ]
@@ -62,7 +66,9 @@ def _assumed(solver: Solver, request: Request) -> Figure:
     return Figure(ASSUMED, bound, note="the counts vary little")
 
 
-def _compared(likelihood: Likelihood, solver: Solver, requests: Sequence[Request]) -> Figure | None:
+def _compared(
+    likelihood: Likelihood, solver: Solver, requests: Sequence[Request], repeats: int
+) -> Figure | None:
     """Compare one block with its reference, unless that is too slow or too noisy to tell."""
     cells, is_level = len(likelihood.problem.records), len(requests) == 1
     count = min(cells, BUDGETS.checked_cells) if is_level else cells
@@ -89,8 +95,8 @@ def _compared(likelihood: Likelihood, solver: Solver, requests: Sequence[Request
     if not is_level:
         return _spread(solver, reference, requests, particles, chosen)
 
-    ours = Estimate.of(repeated(solver, requests[0], chosen, runs))
-    theirs = estimate(particles, replace(requests[0], seed=BUDGETS.runs), runs)
+    ours = Estimate.of(repeated(solver, requests[0], chosen, repeats * runs))
+    theirs = estimate(particles, replace(requests[0], seed=repeats * BUDGETS.runs), repeats * runs)
     if max(theirs.variance.max(), ours.variance.max()) > BUDGETS.large_noise**2:
         return None
     # The log of a mean of a few runs is low by about half its variance, in every cell alike.
@@ -158,7 +164,11 @@ def warn_of(likelihood: Likelihood, accuracy: Accuracy, scale: float = 1.0) -> N
 
 def warn_of_bias(likelihood: Likelihood, request: Request, scale: float = 1.0) -> None:
     """Warn if a projection or a leap is biased at a point."""
-    warn_of(likelihood, Accuracy(bias=measure_bias(likelihood, [request])), scale)
+    bias = measure_bias(likelihood, [request])
+    # Over many cells, the usual runs may be too few to tell.
+    if bias and bias.standard_error > max(scale * BUDGETS.large_bias, BUDGETS.large_noise):
+        bias = measure_bias(likelihood, [request], _REPEATS)
+    warn_of(likelihood, Accuracy(bias=bias), scale)
 
 
 def warn_if_posterior_shifts(likelihood: Likelihood, requests: Sequence[Request]) -> None:

@@ -5,6 +5,7 @@ import pytest
 
 import pymc_srn as srn
 from pymc_srn.planning.accuracy import measure_bias, warn_of_bias
+from pymc_srn.planning.plan import MEASURED, Figure
 from pymc_srn.solvers.moments.moment_solver import MomentSolver
 from tests.support.engine import build
 from tests.support.noises import normal
@@ -73,6 +74,20 @@ def test_the_bias_of_many_cells_has_the_error_that_their_variation_gives(monkeyp
     bias = measure_bias(likelihood, [likelihood.request(rates)])
     assert bias.standard_error == pytest.approx(cells * 0.5 / 8**0.5, rel=0.6)
     assert abs(bias.value - offsets.sum()) < 3 * bias.standard_error
+
+
+def test_a_bias_that_the_usual_runs_measure_too_roughly_is_measured_again(monkeypatch):
+    likelihood, rates = bursty(keep="M")
+
+    def measured(likelihood, requests, repeats=1):
+        return Figure(MEASURED, 0.0, rough / repeats**0.5)
+
+    monkeypatch.setattr("pymc_srn.planning.accuracy.measure_bias", measured)
+    rough = 2.5
+    warn_of_bias(likelihood, likelihood.request(rates))
+    rough = 10.0
+    with pytest.warns(srn.AccuracyWarning, match="would miss one of 13"):
+        warn_of_bias(likelihood, likelihood.request(rates))
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ Where a network suits the data badly, its moments may suit them better than it d
 have a mode that the true likelihood lacks, and no correction that is measured there leads away.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -54,11 +55,11 @@ def find_false_mode(found: Search, correctors: Sequence[Corrector]) -> FalseMode
         for log_density, point in found.passed_over:
             if may_matter(log_density, best.log_density, len(point)):
                 rival = _measured(point, log_density, correctors)
-                doubt = BUDGETS.standard_errors * np.hypot(rival.noise, best.noise)
+                doubt = BUDGETS.standard_errors * math.hypot(rival.noise, best.noise)
                 best = rival if rival.log_density > best.log_density + doubt else best
     return None if best is highest else FalseMode(highest, best)
 
 
 def _measured(point: np.ndarray, log_density: float, correctors: Sequence[Corrector]) -> Maximum:
     error = Figure.total([own.error_at(point) for own in correctors])
-    return Maximum(point, log_density + error.value, error.standard_error)
+    return Maximum(point, float(log_density + error.value), error.standard_error)

@@ -130,7 +130,7 @@ class Calibration:
         self.ensemble = self.posterior.ensemble() if sketch is None else sketch
         for own in self.correctors:
             own.temper_for(self.ensemble)
-            if self._false_mode is not None:
+            if self._false_mode is not None and not own.is_exact:
                 own.start_at(self.ensemble)
                 own.confine(_WIDE_REACH)
         for index in range(SETTINGS.rounds):
