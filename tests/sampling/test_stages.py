@@ -407,7 +407,11 @@ def test_a_useless_keep_gets_more_particles_and_the_right_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.longest
-def test_too_few_particles_give_a_warning_with_the_remedy():
+@pytest.mark.parametrize(
+    "solver",
+    [pytest.param({"keep": ["S1"]}, marks=pytest.mark.longest), {"method": "pf", "guide": False}],
+)
+def test_too_few_particles_give_a_warning_with_the_remedy(solver):
+    """So few would shift the means by half a standard deviation."""
     with pytest.warns(srn.AccuracyWarning, match=r"unreliable.*keep.*particles=\d+"):
-        fit(case_model("cascade8", reference("cascade8"), keep=["S1"], particles=30), 300)
+        fit(case_model("cascade8", reference("cascade8"), particles=30, **solver), 300)

@@ -144,6 +144,15 @@ class Corrector:
         return self.fit.noise / 2 > (3 * SETTINGS.shift) ** 2 * SETTINGS.first_points
 
     @property
+    def is_biased(self) -> bool:
+        """Whether a span's estimates have tails so heavy that their mean falls short of the truth.
+
+        No number of points mends that, and the fit cannot see it.
+        """
+        spans = self._measured[0].errors.shape[3] if self._measured else np.inf
+        return bool(self.fit.noise / self.power / spans > BUDGETS.large_noise**2)
+
+    @property
     def is_misfit(self) -> bool:
         """Whether they show that the correction does not follow the error."""
         return self.fit.misfit - BUDGETS.standard_errors * self.fit.doubt > SETTINGS.misfit

@@ -258,9 +258,8 @@ class Calibration:
                 self._confine()
             weights[name] = own.correction.at(inputs) - used
             is_steady = weights[name].std(axis=0).mean() < SETTINGS.far / 2
-            if not own.is_exact and (
-                own.is_noisy or own.is_misfit or not (self.is_settled and is_steady)
-            ):
+            is_faulty = own.is_noisy or own.is_biased or own.is_misfit
+            if not own.is_exact and (is_faulty or not (self.is_settled and is_steady)):
                 if (errors := own.errors_at_every_point(points, self._show)) is None:
                     is_mended = False
                 else:
@@ -275,7 +274,7 @@ class Calibration:
             name = own.process.name
             if own.hides_mass:
                 faults.append(f"the moments of {name!r} rule out rates that the particles favour")
-            elif own.is_noisy:
+            elif own.is_noisy or own.is_biased:
                 faults.append(f"the particles are too noisy, or too slow, to check {name!r}")
             elif own.is_misfit:
                 faults.append(
