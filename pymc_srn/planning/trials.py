@@ -93,7 +93,7 @@ def allocate_particles(variances: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Return the factor by which to multiply each cell's particles, given its variance.
 
     A few cells with surprising data often make most of the noise. For a given work, the sum of the
-    variances is least if particles are in proportion to the sd of a row (Neyman, 1934).
+    variances is least if particles are in proportion to the sd of a row: the Neyman allocation.
     """
     by_row = variances / rows
     usual = _UNUSUAL * np.median(by_row)
